@@ -1,0 +1,119 @@
+"""Operations that turn tariffs of the common form into others of that form."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from tariff_models.arrays import Codes, Floats
+from tariff_models.factors import Factor, positions
+from tariff_models.tariff import RateTable, Tariff
+
+
+def base_rate(tariff: Tariff) -> float:
+    """The rate at the base levels."""
+    return float(tariff.evaluate({f.name: np.array([f.code(f.base)]) for f in tariff.factors}, 1)[0])
+
+
+def relativities(tariff: Tariff, name: str) -> Floats:
+    """Each level's rate over the base level's, with the other factors at their base levels."""
+    levels = len(tariff.factor(name).levels)
+    codes = {f.name: np.full(levels, f.code(f.base)) for f in tariff.factors} | {name: np.arange(levels)}
+    rates, factor = tariff.evaluate(codes, levels), tariff.factor(name)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.asarray(rates / rates[factor.code(factor.base)])
+
+
+def scaled(tariff: Tariff, by: float) -> Tariff:
+    """Every rate times a constant."""
+    tables = [replace(t, values=t.values * by) if t.kind == "base" else t for t in tariff.tables]
+    if tariff.of_kind("interaction"):
+        tables.append(RateTable.constant("interaction", by))
+    return replace(tariff, tables=tuple(tables)).merged()
+
+
+def scaled_by_level(tariff: Tariff, name: str, by: Floats) -> Tariff:
+    """Every rate times a number for its level of one factor."""
+    added = [RateTable("multiplier", (name,), by)]
+    if tariff.of_kind("interaction"):
+        added.append(RateTable("interaction", (name,), by))
+    return replace(tariff, tables=(*tariff.tables, *added)).merged()
+
+
+def plus(tariff: Tariff, amount: float) -> Tariff:
+    """Every rate plus a constant. The slot of the interaction term holds it, where that is free."""
+    if not tariff.of_kind("interaction"):
+        return replace(tariff, tables=(*tariff.tables, RateTable.constant("interaction", amount)))
+    if tariff.of_kind("multiplier"):
+        tariff = _listed_in_full(tariff)
+    return replace(tariff, tables=(*tariff.tables, RateTable.constant("base", amount))).merged()
+
+
+def relevelled(tariff: Tariff, factor: Factor, rated_as: Codes) -> Tariff:
+    """With the levels of `factor`, each rated as the old level whose position `rated_as` gives."""
+    tables = [
+        replace(t, values=t.values.take(rated_as, t.factors.index(factor.name)))
+        if factor.name in t.factors
+        else t
+        for t in tariff.tables
+    ]
+    return Tariff(tuple(factor if f.name == factor.name else f for f in tariff.factors), tuple(tables))
+
+
+def over_levels(tariff: Tariff, factors: Sequence[Factor]) -> Tariff:
+    """With other lists of levels. A level that the tariff lacks is rated as its base level."""
+    for factor in factors:
+        own = tariff.factor(factor.name)
+        found = positions(factor.levels, own.levels)
+        tariff = relevelled(tariff, factor, np.where(found < 0, own.code(own.base), found))
+    return tariff
+
+
+def at_levels(tariff: Tariff, levels: Mapping[str, str]) -> Tariff:
+    """Without some factors, each held at one of its levels."""
+    held = {name: tariff.factor(name).code(level) for name, level in levels.items()}
+    tables = [
+        RateTable(
+            t.kind,
+            tuple(name for name in t.factors if name not in held),
+            t.values[tuple(held.get(name, slice(None)) for name in t.factors)],
+        )
+        for t in tariff.tables
+    ]
+    # A constant multiplier belongs in the base rate.
+    constant = [t for t in tables if t.kind == "multiplier" and not t.factors]
+    by = float(np.prod([t.values for t in constant]))
+    tables = [
+        replace(t, values=t.values * by) if t.kind == "base" else t for t in tables if t not in constant
+    ]
+    return Tariff(tuple(f for f in tariff.factors if f.name not in held), tuple(tables)).merged()
+
+
+def frequency_times_severity(frequency: Tariff, severity: Tariff) -> Tariff:
+    """The pure premium. A level without claims has no severity of its own, and takes the base level's."""
+    left, right = (
+        _listed_in_full(t) if t.of_kind("interaction") else t
+        for t in (frequency, over_levels(severity, frequency.factors))
+    )
+    tables = [*left.of_kind("multiplier"), *right.of_kind("multiplier")]
+    for a in left.of_kind("base"):
+        for b in right.of_kind("base"):
+            names = tuple(name for name in frequency.names if name in a.factors + b.factors)
+            tables.append(RateTable("base", names, a.over(names) * b.over(names)))
+    return _with_base_levels_at_one(Tariff(frequency.factors, tuple(tables)).merged())
+
+
+def _with_base_levels_at_one(tariff: Tariff) -> Tariff:
+    """Two models may have had different base levels."""
+    tables, by = [], 1.0
+    for table in tariff.tables:
+        if table.kind == "multiplier" and len(table.factors) == 1:
+            factor = tariff.factor(table.factors[0])
+            if factor.fixed is None and (at_base := float(table.values[factor.code(factor.base)])) > 0:
+                table, by = replace(table, values=table.values / at_base), by * at_base
+        tables.append(table)
+    return scaled(replace(tariff, tables=tuple(tables)), by)
+
+
+def _listed_in_full(tariff: Tariff) -> Tariff:
+    return replace(tariff, tables=(RateTable("base", tariff.names, tariff.grid()),))

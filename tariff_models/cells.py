@@ -1,0 +1,207 @@
+"""The experience that a model is fitted to: level codes, a weight and an observed rate for each cell."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from tariff_models.arrays import Codes, Floats, Mask, combinations, totals
+from tariff_models.errors import ModelError, listed, suggestion
+from tariff_models.factors import Factor, column_of, encode, positions
+
+Target = Literal["frequency", "severity", "pure_premium", "loss_ratio"]
+
+# Each target is its first measure divided by its second, which is also its weight.
+MEASURES: dict[str, tuple[str, str]] = {
+    "frequency": ("claim_count", "exposure"),
+    "severity": ("claim_amount", "claim_count"),
+    "pure_premium": ("claim_amount", "exposure"),
+    "loss_ratio": ("claim_amount", "premium"),
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Cells:
+    """Cells with positive weight. Make them with `Cells.from_frame`.
+
+    `codes[i]` holds each cell's position in `factors[i].levels`, and every factor has a base level.
+    `offset` is a known multiplier of each cell's rate, beyond the factors' fixed scales.
+    """
+
+    factors: tuple[Factor, ...]
+    codes: tuple[Codes, ...]
+    weight: Floats
+    observed: Floats
+    target: Target
+    offset: Floats | None = None
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for array in (*self.codes, self.weight, self.observed):
+            array.flags.writeable = False
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        factors: Sequence[str | Factor],
+        target: Target = "pure_premium",
+        *,
+        exposure: str = "exposure",
+        claim_count: str = "claim_count",
+        claim_amount: str = "claim_amount",
+        premium: str = "premium",
+    ) -> "Cells":
+        """Sum rows, of policies or of finer cells, to one cell for each combination of levels.
+
+        The keywords name the frame's columns; only the two that the target uses are read.
+        """
+        if target not in MEASURES:
+            raise ModelError(f"There is no target {target!r}. {suggestion(target, MEASURES)}")
+        columns = {
+            "exposure": exposure,
+            "claim_count": claim_count,
+            "claim_amount": claim_amount,
+            "premium": premium,
+        }
+        claims_name, weight_name = (columns[measure] for measure in MEASURES[target])
+        given = [f if isinstance(f, Factor) else Factor(f) for f in _as_list(factors)]
+        if len({f.name for f in given}) < len(given):
+            raise ModelError(f"A factor is named twice among {listed(f.name for f in given)}. Remove one.")
+        encoded = [encode(column_of(frame, f.name)) for f in given]
+        cell, example = combinations([c for c, _ in encoded], [len(n) for _, n in encoded], len(frame))
+        claims = totals(cell, _numbers(frame, claims_name), len(example))
+        weight = totals(cell, _numbers(frame, weight_name), len(example))
+
+        if (weight < 0).any():
+            row = frame.iloc[example[np.argmin(weight)]]
+            place = ", ".join(f"{f.name} = {row[f.name]}" for f in given)
+            raise ModelError(f"The cell {place} has negative {weight_name}. Correct or remove its rows.")
+        kept = weight > 0
+        if not kept.any():
+            raise ModelError(f"No row has any {weight_name}, so there is nothing to fit. Check the column.")
+        notes = []
+        if lost := np.count_nonzero(claims[~kept]):
+            notes.append(
+                f"{lost:,} cells have no {weight_name} and cannot be fitted; "
+                f"they hold {claims_name} of {claims[~kept].sum():,.10g}."
+            )
+        example, claims, weight = example[kept], claims[kept], weight[kept]
+        resolved = [_resolve(f, c[example], n, weight) for f, (c, n) in zip(given, encoded, strict=True)]
+        return cls(
+            tuple(f for f, _ in resolved),
+            tuple(c for _, c in resolved),
+            weight,
+            claims / weight,
+            target,
+            notes=tuple(notes),
+        )
+
+    def __len__(self) -> int:
+        return len(self.weight)
+
+    def __repr__(self) -> str:
+        shape = " x ".join(f"{f.name} ({len(f.levels)})" for f in self.factors)
+        return f"<{len(self):,} cells of {self.target}: {shape}>"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f.name for f in self.factors)
+
+    @property
+    def free(self) -> tuple[Factor, ...]:
+        """The factors that have relativities to estimate: no fixed scale, and more than one level."""
+        return tuple(f for f in self.factors if f.fixed is None and len(f.levels) > 1)
+
+    @cached_property
+    def claims(self) -> Floats:
+        """The claim count or amount of each cell."""
+        return self.weight * self.observed
+
+    @cached_property
+    def scale(self) -> Floats:
+        """The known multiplier of each cell: its fixed scales and its offset."""
+        scale = np.ones(len(self)) if self.offset is None else self.offset
+        for factor, codes in zip(self.factors, self.codes, strict=True):
+            if factor.fixed is not None:
+                scale = scale * factor.fixed_scale()[codes]
+        return scale
+
+    def factor(self, name: str) -> Factor:
+        return self.factors[self._position(name)]
+
+    def codes_of(self, name: str) -> Codes:
+        return self.codes[self._position(name)]
+
+    def by_level(self, name: str, values: Floats) -> Floats:
+        """Sums of a value of each cell, for each level of a factor."""
+        return totals(self.codes_of(name), values, len(self.factor(name).levels))
+
+    def where(self, kept: Mask) -> "Cells":
+        """Some of the cells. The factors keep all their levels, so a level may be left without weight."""
+        return replace(
+            self,
+            codes=tuple(codes[kept] for codes in self.codes),
+            weight=self.weight[kept],
+            observed=self.observed[kept],
+            offset=None if self.offset is None else self.offset[kept],
+        )
+
+    def levels_frame(self) -> pd.DataFrame:
+        """The levels of each cell, as categorical columns."""
+        return pd.DataFrame(
+            {
+                f.name: pd.Categorical.from_codes(codes, pd.Index(f.levels))
+                for f, codes in zip(self.factors, self.codes, strict=True)
+            },
+            index=pd.RangeIndex(len(self)),
+        )
+
+    def describe(self, chosen: Mask, most: int = 3) -> str:
+        """Some cells by their levels, for a message."""
+        rows = np.flatnonzero(chosen)
+        shown = [
+            ", ".join(f"{f.name} = {f.levels[c[row]]}" for f, c in zip(self.factors, self.codes, strict=True))
+            for row in rows[:most]
+        ]
+        rest = f" and {len(rows) - most:,} more" if len(rows) > most else ""
+        return "; ".join(f"({cell})" for cell in shown) + rest
+
+    def _position(self, name: str) -> int:
+        if name not in self.names:
+            raise ModelError(f"There is no factor {name!r}. {suggestion(name, self.names)}")
+        return self.names.index(name)
+
+
+def _as_list(factors: Sequence[str | Factor]) -> list[str | Factor]:
+    return [factors] if isinstance(factors, str) else list(factors)
+
+
+def _numbers(frame: pd.DataFrame, name: str) -> Floats:
+    column = column_of(frame, name)
+    numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    if not (finite := np.isfinite(numbers)).all():
+        row = int(np.argmin(finite))
+        raise ModelError(
+            f"Column {name!r} holds {column.iloc[row]} in row {frame.index[row]}, which is not a finite "
+            f"number (rows like it: {np.count_nonzero(~finite):,}). Correct them; use fillna(0) where "
+            "empty means none."
+        )
+    return numbers
+
+
+def _resolve(factor: Factor, codes: Codes, seen: list[str], weight: Floats) -> tuple[Factor, Codes]:
+    """Give a factor the levels that have weight, in its own order, and a base level."""
+    weights = dict(zip(seen, totals(codes, weight, len(seen)), strict=True))
+    levels = [level for level in dict.fromkeys([*factor.levels, *seen]) if weights.get(level, 0) > 0]
+    base = factor.base or max(levels, key=lambda level: weights[level])
+    if base not in levels:
+        raise ModelError(
+            f"The base level {base!r} of {factor.name!r} has no data. {suggestion(base, levels)}"
+        )
+    resolved = replace(factor, levels=tuple(levels), base=base)
+    resolved.fixed_scale()  # Refuses an incomplete scale now, not in the middle of a fit.
+    return resolved, codes if levels == seen else positions(seen, levels)[codes]

@@ -1,0 +1,65 @@
+"""Balance and goodness of fit, for any fitted rates: the measures of Ajne's appendix and of the ANOVA paper."""
+
+import numpy as np
+import pandas as pd
+
+from tariff_models.arrays import Floats, ratio
+from tariff_models.cells import Cells
+
+
+def chi_square(cells: Cells, fitted: Floats) -> float:
+    """sum w (y - f)^2 / f. NaN where a rate is negative, or is zero in a cell with claims."""
+    if ((fitted < 0) | ((fitted == 0) & (cells.observed != 0))).any():
+        return np.nan
+    return float(ratio(cells.weight * (cells.observed - fitted) ** 2, fitted, otherwise=0.0).sum())
+
+
+def measures(cells: Cells, fitted: Floats) -> dict[str, float]:
+    """Measures over all cells.
+
+    balance            = sum w f / sum w y
+    average_error      = sum w |y - f| / sum w y
+    squared_error      = sum w (y - f)^2 / sum w
+    variance_reduction = 1 - sum w (y - f)^2 / sum w (y - mean)^2
+    """
+    weight, residual = cells.weight, cells.observed - fitted
+    claims, spread = cells.claims.sum() or np.nan, _spread(cells).sum() or np.nan
+    squares = (weight * residual**2).sum()
+    return {
+        "chi_square": chi_square(cells, fitted),
+        "balance": float((weight * fitted).sum() / claims),
+        "variance_reduction": float(1 - squares / spread),
+        "average_error": float((weight * np.abs(residual)).sum() / claims),
+        "squared_error": float(squares / weight.sum()),
+    }
+
+
+def marginals(cells: Cells, fitted: Floats, size_chi_square: float) -> pd.DataFrame:
+    """Measures for each level.
+
+    A level meets the size requirement where its claims are at least 9 chi-square / cells: three standard
+    deviations from zero.
+    """
+    squares, spread = cells.weight * (cells.observed - fitted) ** 2, _spread(cells)
+    parts = []
+    for factor in cells.factors:
+        weight, claims, graduated, unexplained, total = (
+            cells.by_level(factor.name, values)
+            for values in (cells.weight, cells.claims, cells.weight * fitted, squares, spread)
+        )
+        columns = {
+            "factor": factor.name,
+            "level": list(factor.levels),
+            "weight": weight,
+            "observed": ratio(claims, weight),
+            "fitted": ratio(graduated, weight),
+            "balance": ratio(graduated, claims),
+            "variance_reduction": 1 - ratio(unexplained, total),
+            "meets_size_requirement": (claims > 0) & (claims >= 9 * size_chi_square / len(cells)),
+        }
+        parts.append(pd.DataFrame(columns))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _spread(cells: Cells) -> Floats:
+    return np.asarray(cells.weight * (cells.observed - cells.claims.sum() / cells.weight.sum()) ** 2)

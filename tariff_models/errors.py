@@ -1,0 +1,36 @@
+"""Refusals. Each message names the place and the remedy, and is fit to show to a user as it is."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class ModelError(ValueError):
+    """The data or the settings do not allow what was asked."""
+
+
+class NotApplicableError(ModelError):
+    """This method or family cannot take these cells, though another may."""
+
+
+class AliasedError(ModelError):
+    """The cells cannot tell some terms apart, so their relativities would be arbitrary."""
+
+
+class NotConvergedError(ModelError):
+    """Rates were asked of a fit that did not converge."""
+
+
+def listed(names: Iterable[object], most: int = 8) -> str:
+    """Names for a message, cut short where there are many."""
+    quoted = [repr(str(name)) for name in names]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def suggestion(name: str, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or else lists them."""
+    by_folded = {str(k).casefold(): str(k) for k in known}
+    nearest = get_close_matches(name.casefold(), by_folded, n=1)
+    if nearest:
+        return f"Did you mean {by_folded[nearest[0]]!r}?"
+    return f"Choose from {listed(by_folded.values(), 20)}." if by_folded else "There are none to choose from."

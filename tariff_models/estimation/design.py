@@ -1,0 +1,153 @@
+"""Products with a design matrix that is never formed.
+
+A term puts each cell in a class, and a small matrix gives each class its columns. So X' diag(w) X needs only
+the sums of w over pairs of classes. Neighbouring terms share one code while their classes are few, which
+cuts the passes over the cells from one for each pair of terms to one for each pair of blocks.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from tariff_models.arrays import Codes, Floats, Mask, totals
+from tariff_models.cells import Cells
+from tariff_models.errors import ModelError
+from tariff_models.terms import Indicator, Term, Value
+
+MOST_BLOCK_CLASSES = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """The columns of one term: `encoding[codes]`. `term` is None for the intercept."""
+
+    term: Term | None
+    codes: Codes
+    encoding: Any  # Dense, or sparse for a factor of many levels.
+
+    @property
+    def classes(self) -> int:
+        return int(self.encoding.shape[0])
+
+    @property
+    def width(self) -> int:
+        return int(self.encoding.shape[1])
+
+
+def intercept(cells: Cells) -> Columns:
+    return Columns(None, np.zeros(len(cells), dtype=np.intp), np.ones((1, 1)))
+
+
+def columns(cells: Cells, term: Term) -> Columns:
+    if isinstance(term, Indicator):
+        inside = indicator_grid(cells, term)[tuple(cells.codes_of(name) for name in term.where)]
+        return Columns(term, inside.astype(np.intp), np.array([[0.0], [1.0]]))
+    if isinstance(term, Value):
+        factor = cells.factor(term.factor)
+        with np.errstate(all="ignore"):
+            numbers = factor.numbers() ** term.exponent
+        if not np.isfinite(numbers).all():
+            raise ModelError(f"{term} is not a number at every level. Change the exponent or the `values`.")
+        return Columns(
+            term, cells.codes_of(factor.name), (numbers - numbers[factor.code(factor.base)])[:, None]
+        )
+    size, estimated = len(cells.factor(term).levels), np.flatnonzero(estimated_levels(cells, term))
+    encoding = sparse.eye_array(size, format="csc") if size > MOST_BLOCK_CLASSES else np.eye(size)
+    return Columns(term, cells.codes_of(term), encoding[:, estimated])
+
+
+def estimated_levels(cells: Cells, name: str) -> Mask:
+    """The levels with a parameter: those that have cells, but for the base level."""
+    factor = cells.factor(name)
+    estimated = np.bincount(cells.codes_of(name), minlength=len(factor.levels)) > 0
+    estimated[factor.code(factor.base)] = False
+    return estimated
+
+
+def indicator_grid(cells: Cells, term: Indicator) -> Mask:
+    """Where the indicator is 1, with an axis for each of its factors."""
+    factors = [cells.factor(name) for name in term.where]
+    grid = np.zeros([len(f.levels) for f in factors], dtype=bool)
+    grid[np.ix_(*([f.code(level) for level in term.where[f.name]] for f in factors))] = True
+    return grid
+
+
+class Design:
+    """Some terms' columns, side by side."""
+
+    def __init__(self, parts: Sequence[Columns]) -> None:
+        self.parts = tuple(parts)
+        self.slices = _slices(self.parts)
+        self.width = sum(part.width for part in parts)
+        self._blocks = _blocks([part for part in parts if part.width])
+        self._spans = _slices(self._blocks)
+        self._pair_codes: dict[tuple[Columns, Columns], Codes] = {}
+
+    def times(self, coefficients: Floats) -> Floats:
+        """X b; a plain zero where there are no columns."""
+        result: Any = 0.0
+        for block, span in zip(self._blocks, self._spans, strict=True):
+            result += (block.encoding @ coefficients[span]).take(block.codes)
+        return np.asarray(result)
+
+    def transposed_times(self, values: Floats) -> Floats:
+        """X' v"""
+        sums = [b.encoding.T @ totals(b.codes, values, b.classes) for b in self._blocks]
+        return np.concatenate([np.empty(0), *sums])
+
+    def cross(self, other: "Design", weights: Floats) -> Floats:
+        """X' diag(weights) Z"""
+        result = np.empty((self.width, other.width))
+        for i, (left, rows) in enumerate(zip(self._blocks, self._spans, strict=True)):
+            for j, (right, span) in enumerate(zip(other._blocks, other._spans, strict=True)):
+                if other is self and j < i:
+                    result[rows, span] = result[span, rows].T
+                elif left is right:
+                    sums = totals(left.codes, weights, left.classes)
+                    result[rows, span] = _dense((left.encoding.T * sums) @ left.encoding)
+                else:
+                    result[rows, span] = left.encoding.T @ (
+                        self._table(left, right, weights) @ right.encoding
+                    )
+        return result
+
+    def quadratic_forms(self, matrix: Floats) -> Floats:
+        """The diagonal of X M X', for a symmetric M."""
+        result: Any = 0.0
+        for i, (left, rows) in enumerate(zip(self._blocks, self._spans, strict=True)):
+            for right, span in zip(self._blocks[i:], self._spans[i:], strict=True):
+                table = left.encoding @ matrix[rows, span] @ right.encoding.T
+                result += (1 if left is right else 2) * table[left.codes, right.codes]
+        return np.asarray(result)
+
+    def _table(self, left: Columns, right: Columns, weights: Floats) -> Floats:
+        if (left, right) not in self._pair_codes:
+            self._pair_codes[left, right] = left.codes * right.classes + right.codes
+        sums = totals(self._pair_codes[left, right], weights, left.classes * right.classes)
+        return sums.reshape(left.classes, right.classes)
+
+
+def _slices(parts: Sequence[Columns]) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(accumulate((part.width for part in parts), initial=0))]
+
+
+def _blocks(parts: Sequence[Columns]) -> list[Columns]:
+    blocks: list[Columns] = []
+    for part in parts:
+        # A table for a pair of blocks should not be much larger than the cells.
+        most = min(MOST_BLOCK_CLASSES, 8 + 2 * math.isqrt(len(part.codes)))
+        if blocks and blocks[-1].classes * part.classes <= most:
+            last = blocks.pop()
+            sides = [last.encoding.repeat(part.classes, axis=0), np.tile(part.encoding, (last.classes, 1))]
+            part = Columns(None, last.codes * part.classes + part.codes, np.hstack(sides))
+        blocks.append(part)
+    return blocks
+
+
+def _dense(matrix: Any) -> Floats:
+    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)

@@ -1,0 +1,102 @@
+"""From coefficients to a tariff and a table of parameters."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tariff_models.arrays import Floats
+from tariff_models.estimation.design import Columns, estimated_levels, indicator_grid
+from tariff_models.estimation.structure import Structure
+from tariff_models.tariff import Kind, RateTable, Tariff, fixed_tables
+from tariff_models.terms import Indicator, Value, factors_of
+
+Z_95 = 1.959963984540054
+
+
+def tariff_of(structure: Structure, coefficients: Floats) -> Tariff:
+    tables = []
+    for kind, part, span in term_spans(structure):
+        values = part.encoding @ coefficients[span]
+        if kind == "multiplier":
+            with np.errstate(over="ignore"):
+                values = np.exp(values)
+        if part.term is None:
+            tables.append(RateTable.constant("base", values[0]))
+            continue
+        if isinstance(part.term, Indicator):
+            values = values[indicator_grid(structure.cells, part.term).astype(int)]
+        elif isinstance(part.term, str) and part.term in structure.claim_free:
+            values[structure.claim_free[part.term]] = 0.0
+        tables.append(RateTable(kind, factors_of(part.term), values))
+    return Tariff(structure.cells.factors, (*tables, *fixed_tables(structure.cells.factors)))
+
+
+def parameters_of(structure: Structure, coefficients: Floats, variances: Floats) -> pd.DataFrame:
+    """A row for the base rate and for each level or term.
+
+    A multiplier's interval is symmetric in its log, whose standard error is `log_std_error`; `std_error` is
+    that of the estimate itself.
+    """
+    cells, errors = structure.cells, np.sqrt(np.where(variances >= 0, variances, np.nan))
+    rows: list[dict[str, Any]] = []
+    for kind, part, span in term_spans(structure):
+        term, estimate, error = part.term, coefficients[span], errors[span]
+        place: dict[str, Any] = {"kind": "base" if term is None else kind}
+        if isinstance(term, str):
+            factor = cells.factor(term)
+            estimate, error = part.encoding @ estimate, np.full(part.classes, np.nan)
+            error[estimated_levels(cells, term)] = errors[span]
+            error[factor.code(factor.base)] = 0.0
+            if term in structure.claim_free:
+                estimate[structure.claim_free[term]] = -np.inf
+            place |= {"term": term, "factor": term, "level": factor.levels}
+        elif term is not None:
+            place |= {"term": str(term), "factor": term.factor if isinstance(term, Value) else None}
+        rows.append(place | interval(estimate, error, logs=kind == "multiplier"))
+    for f in cells.factors:
+        if f.fixed is not None:
+            place = {"kind": "fixed", "term": f.name, "factor": f.name, "level": f.levels}
+            rows.append(place | {"estimate": f.fixed_scale()})
+    return parameter_table(rows)
+
+
+def interval(estimate: Floats, error: Floats, logs: bool) -> dict[str, Floats]:
+    """The columns of 95% Wald intervals; `logs` says that the arguments are on the log scale."""
+    lower, upper = estimate - Z_95 * error, estimate + Z_95 * error
+    if not logs:
+        return {"estimate": estimate, "std_error": error, "lower": lower, "upper": upper}
+    with np.errstate(over="ignore", invalid="ignore"):
+        return {
+            "estimate": np.exp(estimate),
+            "std_error": np.exp(estimate) * error,
+            "lower": np.exp(lower),
+            "upper": np.exp(upper),
+            "log_std_error": error,
+        }
+
+
+def parameter_table(groups: list[dict[str, Any]]) -> pd.DataFrame:
+    """Stack groups of rows, each with an array of `estimate` and whichever other columns it has."""
+    sizes = [len(group["estimate"]) for group in groups]
+
+    def stacked(name: str, kind: type) -> Any:
+        values = (np.array(group.get(name), dtype=kind) for group in groups)
+        return np.concatenate([np.broadcast_to(v, size) for v, size in zip(values, sizes, strict=True)])
+
+    texts = {
+        name: pd.array(stacked(name, object), dtype="str") for name in ("kind", "term", "factor", "level")
+    }
+    numbers = {
+        name: stacked(name, float) for name in ("estimate", "std_error", "lower", "upper", "log_std_error")
+    }
+    return pd.DataFrame(texts | numbers)
+
+
+def term_spans(structure: Structure) -> Iterator[tuple[Kind, Columns, slice]]:
+    """Each term's part of the tariff, its columns, and its place among the coefficients."""
+    start = 0
+    for i, part in enumerate(structure.parts):
+        yield "base" if i < len(structure.x.parts) else "multiplier", part, slice(start, start + part.width)
+        start += part.width

@@ -1,0 +1,94 @@
+"""The result of fitting any model."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Literal
+
+import pandas as pd
+
+from tariff_models import diagnostics
+from tariff_models.arrays import Floats
+from tariff_models.cells import Cells
+from tariff_models.errors import NotConvergedError
+from tariff_models.tariff import Tariff, Unseen
+
+Status = Literal["converged", "boundary", "failed"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A tariff, the cells that it was fitted to, and the evidence.
+
+    `parameters` has `kind`, `factor`, `level`, `estimate`, `std_error`, `lower` and `upper` (95%).
+    `statistics` and `tables` hold what is particular to the method. `refit` fits the same model to other
+    cells, without its searches and tests.
+    """
+
+    method: str
+    cells: Cells
+    tariff: Tariff
+    parameters: pd.DataFrame
+    refit: Callable[[Cells], "Fit"]
+    status: Status = "converged"
+    statistics: Mapping[str, Any] = field(default_factory=dict)
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    @property
+    def converged(self) -> bool:
+        return self.status == "converged"
+
+    @cached_property
+    def fitted(self) -> Floats:
+        """The rate of each cell."""
+        rates = self.tariff.rates_of(self.cells)
+        fitted = rates if self.cells.offset is None else rates * self.cells.offset
+        fitted.flags.writeable = False
+        return fitted
+
+    @property
+    def measures(self) -> dict[str, float]:
+        """Chi-square, balance, variance reduction, average error and squared error."""
+        return diagnostics.measures(self.cells, self.fitted)
+
+    @property
+    def marginals(self) -> pd.DataFrame:
+        """Balance, variance reduction and the size requirement, for each level."""
+        own = diagnostics.chi_square(self.cells, self.fitted)
+        return diagnostics.marginals(self.cells, self.fitted, own)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Each cell's levels, `weight`, `observed` and `fitted`."""
+        cells = self.cells
+        return cells.levels_frame().assign(weight=cells.weight, observed=cells.observed, fitted=self.fitted)
+
+    def require_converged(self) -> "Fit":
+        if not self.converged:
+            raise NotConvergedError(" ".join([f"The {self.method} fit did not converge.", *self.notes]))
+        return self
+
+    def predict(self, frame: pd.DataFrame, unseen: Unseen = "error") -> "pd.Series[float]":
+        """The rate of each row of a table that has the factors' columns."""
+        return self.require_converged().tariff.predict(frame, unseen)
+
+    def summary(self) -> str:
+        """The measures, parameters and notes, as text."""
+        facts = {**self.measures, **self.statistics}
+        shown = ["kind", "factor", "level", "estimate", "std_error", "lower", "upper"]
+        return "\n".join(
+            [
+                f"{self.method}: {self.cells.target} of {len(self.cells):,} cells, {self.status}",
+                *(f"  {name}: {_shown(value)}" for name, value in facts.items() if not pd.isna(value)),
+                "",
+                self.parameters[shown].to_string(index=False, na_rep="", float_format="{:.6g}".format),
+                *(f"Note: {note}" for note in (*self.cells.notes, *self.notes)),
+            ]
+        )
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+def _shown(value: object) -> str:
+    return f"{value:.8g}" if isinstance(value, float) else str(value)

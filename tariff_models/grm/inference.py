@@ -1,0 +1,106 @@
+"""Covariances, tests of each term, and the empirical variance power."""
+
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from tariff_models.arrays import Floats
+from tariff_models.errors import ModelError
+from tariff_models.estimation.linear import cholesky, inverse
+from tariff_models.estimation.quasi import QuasiLikelihood, pearson_dispersion
+from tariff_models.estimation.results import term_spans
+from tariff_models.estimation.solver import bordered, observed_information
+from tariff_models.estimation.structure import Structure
+from tariff_models.grm.families import JointFamily
+from tariff_models.grm.likelihood import Distribution, Maximum, maximum_likelihood
+from tariff_models.terms import Term
+
+Covariance = Literal["information", "outer_product", "sandwich"]
+
+
+def covariances(found: Maximum) -> dict[Covariance, Floats]:
+    """The inverse information F^-1, the inverse outer product J^-1, and White's F^-1 J F^-1.
+
+    An exponential family takes the expected information and Pearson's dispersion, as R and statsmodels do:
+    the likelihood's own dispersion is too small where many cells have no claims.
+    """
+    structure, mean, family = found.structure, found.solution.mean, found.family
+    y, w, f = structure.cells.observed, structure.cells.weight, mean.rate
+    objective = family if isinstance(family, JointFamily) else QuasiLikelihood(family.power)
+    slopes = objective.derivatives(y, w, f, found.solution.extra)
+    bread = inverse(observed_information(structure, mean, slopes))
+    scores = slopes.extra_score
+    mixed = scores * slopes.score if len(scores) else scores
+    outer = bordered(structure, mean, structure.information(mean, slopes.score**2), mixed, scores @ scores.T)
+    if len(y) <= structure.width:
+        outer = np.full_like(outer, np.nan)  # The residuals are zero by construction.
+    sandwich = bread @ outer @ bread
+    if isinstance(family, JointFamily):
+        return {"information": bread, "outer_product": inverse(outer), "sandwich": sandwich}
+    v = 1.0 if family.name == "poisson" else pearson_dispersion(y, w, f, family.power, structure.width)
+    expected = structure.information(mean, objective.scoring_weight(w, f, found.solution.extra))
+    return {
+        "information": v * inverse(expected),
+        "outer_product": v**2 * inverse(outer),
+        "sandwich": sandwich,
+    }
+
+
+def wald_tests(found: Maximum, covariance: Floats) -> pd.DataFrame:
+    """Whether all of a term's coefficients could be zero."""
+    rows = []
+    for kind, part, span in term_spans(found.structure):
+        if part.term is not None and part.width:
+            estimate, block = found.solution.mean.coefficients[span], cholesky(covariance[span, span])
+            wald = float(estimate @ block.solve(estimate)) if block else np.nan
+            rows.append((str(part.term), kind, part.width, wald, chdtrc(part.width, wald)))
+    return pd.DataFrame(rows, columns=["term", "part", "degrees_of_freedom", "wald", "wald_p_value"])
+
+
+def likelihood_ratio_tests(found: Maximum) -> pd.DataFrame:
+    """Refit without each term in turn. A Tweedie power stays at the value of the full model."""
+    structure, distribution = found.structure, found.distribution
+    if distribution.name == "tweedie":
+        distribution = Distribution("tweedie", found.power)
+    rows = []
+    for term in (*structure.base, *structure.multipliers):
+        without = _without(found, distribution, term) if np.isfinite(found.log_likelihood) else None
+        if without is None:
+            rows.append((str(term), np.nan, np.nan, np.nan))
+            continue
+        held = distribution.power != found.distribution.power
+        freedom = found.parameters - held - without.parameters
+        statistic = 2 * (found.log_likelihood - without.log_likelihood)
+        p_value = chdtrc(freedom, max(statistic, 0)) if freedom else np.nan
+        rows.append((str(term), without.log_likelihood, statistic, p_value))
+    columns = ["term", "log_likelihood_without", "likelihood_ratio", "likelihood_ratio_p_value"]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def _without(found: Maximum, distribution: Distribution, dropped: Term) -> Maximum | None:
+    full = found.structure
+    base, multipliers = ([t for t in terms if t is not dropped] for terms in (full.base, full.multipliers))
+    try:
+        reduced = maximum_likelihood(Structure(full.all_cells, base, multipliers), distribution, found)
+    except ModelError:
+        return None
+    return reduced if reduced.converged else None
+
+
+def empirical_variance_power(y: Floats, w: Floats, f: Floats) -> float:
+    """The p for which w (y - f)^2 / f^p has no trend in ln f: a gamma regression of the squared residuals."""
+    x, squares = np.log(f) - np.log(f).mean(), w * (y - f) ** 2
+    if x.std() < 1e-9 or np.abs(y / f - 1).max() < 1e-6:
+        return np.nan
+    power = 1.0
+    for _ in range(50):
+        share = squares * np.exp(-power * x)
+        share /= share.sum()
+        centre = share @ x
+        step = float(np.clip(centre / max(share @ (x - centre) ** 2, 1e-300), -1, 1))
+        power += step
+        if abs(step) < 1e-6:
+            return power
+    return np.nan

@@ -1,0 +1,46 @@
+"""The infinite sum over claim numbers in the Tweedie density."""
+
+import numpy as np
+from scipy.special import gammaln
+
+from tariff_models.arrays import Floats
+
+NEGLIGIBLE = 1e-14
+
+
+def log_series(claims: Floats, shape: float) -> tuple[Floats, Floats, Floats]:
+    """ln sum_j W_j, and the mean and variance of j under the weights W_j, for j = 1, 2, ...
+
+    W_j = (claims^(1 + shape) shape^shape)^j / (j! Gamma(j shape)) peaks near j = claims. The sum runs outwards
+    from there. A wide peak is smooth, so every n-th term times n gives the same sum to rounding, and the
+    cost does not grow with the number of claims.
+    """
+    slope = (1 + shape) * np.log(claims) + shape * np.log(shape)
+    peak = np.maximum(np.round(claims), 1)
+    stride = np.maximum(np.floor(np.sqrt(claims / (1 + shape)) / 2), 1)
+    # Most cells have few claims, and looking a small j up is several times faster than computing it.
+    small = np.arange(4096.0)
+    table = gammaln(small + 1) + gammaln(small * shape)
+
+    def log_term(j: Floats, slopes: Floats) -> Floats:
+        divisor = table.take(j.astype(np.intp), mode="clip")
+        if (large := j >= len(table)).any():
+            divisor[large] = gammaln(j[large] + 1) + gammaln(j[large] * shape)
+        return j * slopes - divisor
+
+    top = log_term(peak, slope)
+    total, first, second = np.ones(len(claims)), np.zeros(len(claims)), np.zeros(len(claims))
+    for direction in (1, -1):
+        active, steps = np.flatnonzero(peak + direction * stride >= 1), direction
+        while len(active):
+            offset = steps * stride[active]
+            term = np.exp(log_term(peak[active] + offset, slope[active]) - top[active])
+            total[active] += term
+            first[active] += term * offset
+            second[active] += term * offset**2
+            steps += direction
+            active = active[(term > NEGLIGIBLE) & (peak[active] + steps * stride[active] >= 1)]
+            if abs(steps) > 400:  # Only rounding, at astronomically many claims, keeps a term alive so long.
+                return (np.full(len(claims), np.nan),) * 3
+    mean = first / total
+    return top + np.log(total * stride), peak + mean, second / total - mean**2

@@ -1,0 +1,181 @@
+"""The one form of tariff that every model yields.
+
+rate = sum(base terms) * product(multipliers) + product(interaction scores)
+
+The last product is zero where there are no scores.
+"""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from tariff_models.arrays import Codes, Floats
+from tariff_models.cells import Cells
+from tariff_models.errors import ModelError, listed
+from tariff_models.factors import Factor, column_of, encode, positions
+
+Kind = Literal["base", "multiplier", "interaction"]
+Unseen = Literal["error", "null", "base"]
+
+MOST_COMBINATIONS = 5_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class RateTable:
+    """Terms of one kind. `values` has an axis for each of `factors`; with none, it is a constant."""
+
+    kind: Kind
+    factors: tuple[str, ...]
+    values: Floats
+
+    def __post_init__(self) -> None:
+        values = np.array(self.values, dtype=float)
+        values.flags.writeable = False
+        object.__setattr__(self, "values", values)
+
+    @classmethod
+    def constant(cls, kind: Kind, value: float) -> "RateTable":
+        return cls(kind, (), np.array(value))
+
+    def over(self, names: Sequence[str]) -> Floats:
+        """The values with an axis for each of `names`, of length 1 where the table does not vary."""
+        order = [self.factors.index(name) for name in names if name in self.factors]
+        absent = [axis for axis, name in enumerate(names) if name not in self.factors]
+        return np.expand_dims(self.values.transpose(order), absent)
+
+
+@dataclass(frozen=True, eq=False)
+class Tariff:
+    """Rate tables over the levels of some factors."""
+
+    factors: tuple[Factor, ...]
+    tables: tuple[RateTable, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f.name for f in self.factors)
+
+    @property
+    def combinations(self) -> int:
+        return math.prod(len(f.levels) for f in self.factors)
+
+    def factor(self, name: str) -> Factor:
+        return self.factors[self.names.index(name)]
+
+    def of_kind(self, kind: Kind) -> list[RateTable]:
+        return [table for table in self.tables if table.kind == kind]
+
+    def predict(self, frame: pd.DataFrame, unseen: Unseen = "error") -> "pd.Series[float]":
+        """The rate of each row. An unseen level is an error, or gives NaN, or is rated as the base level."""
+        codes, unknown = {}, np.zeros(len(frame), dtype=bool)
+        for factor in self.factors:
+            own, texts = encode(column_of(frame, factor.name))
+            found = positions(texts, factor.levels)[own]
+            if (lacking := found < 0).any() and unseen not in ("null", "base"):
+                raise ModelError(
+                    f"{np.count_nonzero(lacking):,} rows have levels of {factor.name!r} that the tariff "
+                    f"lacks: {listed(texts[i] for i in np.unique(own[lacking]))}. "
+                    "Map them to known levels, or pass unseen='null' or unseen='base'."
+                )
+            codes[factor.name] = np.where(lacking, factor.code(factor.base), found)
+            unknown |= lacking
+        rates = self.evaluate(codes, len(frame))
+        return pd.Series(np.where(unknown & (unseen == "null"), np.nan, rates), frame.index, name="rate")
+
+    def rates_of(self, cells: Cells) -> Floats:
+        """The rate of each cell; the cells' own offset is not applied."""
+        if all(f.levels == cells.factor(f.name).levels for f in self.factors):
+            return self.evaluate({name: cells.codes_of(name) for name in self.names}, len(cells))
+        return self.predict(cells.levels_frame()).to_numpy()
+
+    def evaluate(self, codes: Mapping[str, Codes], rows: int) -> Floats:
+        """The formula, at the given level codes."""
+        looked_up = ((t.kind, t.values[tuple(codes[name] for name in t.factors)]) for t in self.tables)
+        return _formula(looked_up, (rows,))
+
+    def grid(self) -> Floats:
+        """The rate of every combination of levels, with an axis for each factor."""
+        if self.combinations > MOST_COMBINATIONS:
+            raise ModelError(
+                f"The tariff has {self.combinations:,} combinations of levels, too many to list. "
+                "Group levels, or use models without an interaction term."
+            )
+        shape = tuple(len(f.levels) for f in self.factors)
+        return _formula(((t.kind, t.over(self.names)) for t in self.tables), shape)
+
+    def rates(self) -> pd.DataFrame:
+        """One row for each combination of levels, seen or not."""
+        grid = self.grid()
+        columns = {
+            f.name: pd.Categorical.from_codes(
+                np.broadcast_to(axis, grid.shape).ravel(), pd.Index(f.levels, dtype="str")
+            )
+            for f, axis in zip(self.factors, np.indices(grid.shape, np.int32, sparse=True), strict=True)
+        }
+        return pd.DataFrame({**columns, "rate": grid.ravel()})
+
+    def terms(self) -> pd.DataFrame:
+        """One row for each term: `kind`, the levels that it applies to (null: any), and `value`."""
+        parts = []
+        for table in self.merged().tables:
+            # A table over several factors lists only the combinations that change the rate.
+            neutral = {"base": 0.0, "multiplier": 1.0}.get(table.kind) if len(table.factors) > 1 else None
+            shown = np.flatnonzero(table.values.ravel() != neutral)
+            axes = np.unravel_index(shown, table.values.shape) if table.factors else ()
+            levels = {
+                name: np.array(self.factor(name).levels, dtype=object)[axis]
+                for name, axis in zip(table.factors, axes, strict=True)
+            }
+            parts.append(pd.DataFrame({"kind": table.kind, **levels, "value": table.values.ravel()[shown]}))
+        frame = pd.concat(parts, ignore_index=True).reindex(columns=["kind", *self.names, "value"])
+        return frame.astype(dict.fromkeys(["kind", *self.names], "str"))
+
+    @classmethod
+    def from_terms(cls, terms: pd.DataFrame, factors: Sequence[Factor]) -> "Tariff":
+        """The tariff whose `terms()` are given."""
+        tables = []
+        given = [terms[f.name].notna() for f in factors]
+        for _, rows in terms.groupby([terms["kind"], *given], sort=False):
+            kind = rows["kind"].iloc[0]
+            used = [f for f in factors if pd.notna(rows[f.name].iloc[0])]
+            values = np.full([len(f.levels) for f in used], 0.0 if kind == "base" else 1.0)
+            place = tuple(positions(rows[f.name], f.levels) for f in used)
+            values[place] = rows["value"].to_numpy() if used else rows["value"].iloc[0]
+            tables.append(RateTable(kind, tuple(f.name for f in used), values))
+        return cls(tuple(factors), tuple(tables))
+
+    def merged(self) -> "Tariff":
+        """The same tariff with one table for each kind and set of factors."""
+        merged: dict[tuple[Kind, tuple[str, ...]], Floats] = {}
+        for table in self.tables:
+            names = tuple(name for name in self.names if name in table.factors)
+            values = table.over(names)
+            if (earlier := merged.get((table.kind, names))) is not None:
+                values = earlier + values if table.kind == "base" else earlier * values
+            merged[table.kind, names] = values
+        order = sorted(
+            merged, key=lambda key: (("base", "multiplier", "interaction").index(key[0]), len(key[1]))
+        )
+        return replace(self, tables=tuple(RateTable(*key, merged[key]) for key in order))
+
+
+def fixed_tables(factors: Iterable[Factor], kind: Kind = "multiplier") -> list[RateTable]:
+    """A table for each fixed scale."""
+    return [RateTable(kind, (f.name,), f.fixed_scale()) for f in factors if f.fixed is not None]
+
+
+def _formula(terms: Iterable[tuple[Kind, Floats]], shape: tuple[int, ...]) -> Floats:
+    base, multiplier = np.zeros(shape), np.ones(shape)
+    interaction: Floats | None = None
+    for kind, values in terms:
+        if kind == "base":
+            base += values
+        elif kind == "multiplier":
+            multiplier *= values
+        else:
+            interaction = values if interaction is None else interaction * values
+    return np.asarray(base * multiplier + (0.0 if interaction is None else interaction))

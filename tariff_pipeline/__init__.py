@@ -1,0 +1,1 @@
+"""From policy and claim files to a published tariff."""
