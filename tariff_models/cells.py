@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -11,16 +10,7 @@ import pandas as pd
 from tariff_models.arrays import Codes, Floats, Mask, combinations, totals
 from tariff_models.errors import ModelError, listed, suggestion
 from tariff_models.factors import Factor, column_of, encode, positions
-
-Target = Literal["frequency", "severity", "pure_premium", "loss_ratio"]
-
-# Each target is its first measure divided by its second, which is also its weight.
-MEASURES: dict[str, tuple[str, str]] = {
-    "frequency": ("claim_count", "exposure"),
-    "severity": ("claim_amount", "claim_count"),
-    "pure_premium": ("claim_amount", "exposure"),
-    "loss_ratio": ("claim_amount", "premium"),
-}
+from tariff_models.targets import MEASURES, Target
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -140,11 +140,11 @@ class _Search:
     def stepwise(self, distribution: Distribution) -> None:
         """Move one term at a time between the parts, for as long as that helps.
 
-        One factor alone in the base changes nothing, so the first moves take it there with a partner: each
-        term with the next one, and all terms together.
+        One factor alone in the base changes nothing, so the first moves also take it there with a partner:
+        each term with the next one, and all terms together.
         """
         ring = [*self.movable, *self.movable[:1]]
-        for chosen in [*pairwise(ring), self.movable]:
+        for chosen in [*zip(self.movable), *pairwise(ring), self.movable]:
             self.consider(distribution, self.fixed_base.union(*chosen))
         current = None
         while (leader := self.leader(distribution)) is not current:

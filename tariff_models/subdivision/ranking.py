@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from tariff_models.arrays import Codes
-from tariff_models.cells import MEASURES, Cells, Target
+from tariff_models.cells import Cells
+from tariff_models.targets import MEASURES, Target
 from tariff_models.errors import ModelError, listed
 from tariff_models.factors import Factor, column_of
 from tariff_models.multiplicative import marginal_totals

@@ -63,7 +63,7 @@ def test_the_bound_fails_where_factors_are_associated():
 
 
 def test_exact_variances_agree_with_statsmodels():
-    frame = portfolio(1, exposure=20, a=5, b=30, c=12)
+    frame = portfolio(1, exposure=60, a=5, b=30, c=12)
     design = sm.add_constant(pd.get_dummies(frame[["a", "b", "c"]], drop_first=True, dtype=float))
     peer = sm.GLM(frame["claim_count"], design, sm.families.Poisson(), exposure=frame["exposure"]).fit(
         tol=1e-13

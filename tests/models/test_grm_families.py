@@ -108,7 +108,7 @@ def lognormal(y, w, f, v):
     ],
 )
 def test_log_likelihood_and_scaled_deviance_agree_with_scipy(family, target, density):
-    cells = cells_of(portfolio(1, exposure=3000, a=3, b=4, c=3), target)
+    cells = cells_of(portfolio(2, exposure=3000, a=3, b=4, c=3), target)
     fit = fit_grm(cells, family, ["a"], ["b"])
     y, w, v = cells.observed, cells.weight, fit.statistics["dispersion"]
     expected = density(y, w, fit.fitted, v).sum()

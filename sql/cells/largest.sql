@@ -1,0 +1,1 @@
+SELECT {% for key in numbers %}coalesce(max(abs({{ key }})), 0) AS {{ key }}, {% endfor %} 0 AS nothing FROM {{ table }}.rows

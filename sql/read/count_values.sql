@@ -1,0 +1,7 @@
+{% import 'read/columns.sql' as read %}
+SELECT {{ read.value(column) }}, rows
+FROM (
+    SELECT {{ column.slot }}, count(*) AS rows
+    FROM (SELECT {{ column.slot }} FROM {{ file.view }} WHERE ragged IS NULL {{ 'LIMIT %d' % rows if rows }})
+    GROUP BY ALL
+    LIMIT {{ most + 1 }})

@@ -1,0 +1,13 @@
+"""What a tariff can estimate."""
+
+from typing import Literal
+
+Target = Literal["frequency", "severity", "pure_premium", "loss_ratio"]
+
+# Each target is its first measure divided by its second, which is also its weight.
+MEASURES: dict[str, tuple[str, str]] = {
+    "frequency": ("claim_count", "exposure"),
+    "severity": ("claim_amount", "claim_count"),
+    "pure_premium": ("claim_amount", "exposure"),
+    "loss_ratio": ("claim_amount", "premium"),
+}

@@ -1,0 +1,84 @@
+"""DuckDB connections, and the statements in `sql/`."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import jinja2
+
+MEMORY_VARIABLE = "TARIFF_MEMORY_LIMIT"
+
+
+class Database:
+    """A connection, with a scratch folder that lasts as long as it does."""
+
+    def __init__(self, connection: duckdb.DuckDBPyConnection, scratch: Path) -> None:
+        self.connection, self.scratch = connection, scratch
+
+    def run(self, statement: str, /, **values: Any) -> duckdb.DuckDBPyConnection:
+        """Run `sql/<statement>.sql`. Text reaches SQL only through the `literal` and `name` filters."""
+        return self.connection.execute(_templates().get_template(f"{statement}.sql").render(values))
+
+    def row(self, statement: str, /, **values: Any) -> dict[str, Any]:
+        """The first row of the result, by column; empty where there is none."""
+        result = self.run(statement, **values)
+        return dict(
+            zip((column[0] for column in result.description), next(iter(result.fetchall()), ()), strict=False)
+        )
+
+    def attach(self, path: Path, alias: str, read_only: bool = True) -> None:
+        self.run("attach", path=path, alias=alias, read_only=read_only)
+
+
+@contextmanager
+def connect(scratch_in: Path | None = None) -> Iterator[Database]:
+    """The main database is a throwaway file, so that large intermediate tables need not fit in memory."""
+    scratch = Path(tempfile.mkdtemp(prefix="duckdb-", dir=scratch_in))
+    settings: dict[str, Any] = {"autoinstall_known_extensions": False, "autoload_known_extensions": False}
+    if limit := os.environ.get(MEMORY_VARIABLE):
+        settings["memory_limit"] = limit
+    try:
+        with duckdb.connect(scratch / "scratch.duckdb", config=settings) as connection:
+            database = Database(connection, scratch)
+            database.run("session")
+            yield database
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def sql_folder() -> Path:
+    """Inside the package in a wheel, beside it in a checkout."""
+    package = Path(__file__).parent
+    return package / "sql" if (package / "sql").is_dir() else package.parent / "sql"
+
+
+def literal(value: Any) -> str:
+    if value is None:
+        return "NULL"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(literal, value))}]"
+    if isinstance(value, float):
+        return f"'{value!r}'::DOUBLE"
+    if isinstance(value, int):
+        return str(value).lower() if isinstance(value, bool) else str(int(value))
+    return "'" + str(value).replace("'", "''").replace("\0", "' || chr(0) || '") + "'"
+
+
+def name(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"'
+
+
+@cache
+def _templates() -> jinja2.Environment:
+    loader = jinja2.FileSystemLoader(sql_folder())
+    templates = jinja2.Environment(
+        loader=loader, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    templates.filters |= {"literal": literal, "name": name}
+    return templates

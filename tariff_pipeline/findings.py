@@ -1,0 +1,30 @@
+"""The result of a check, as it is stored, shown in Dagster and printed in the report."""
+
+from dataclasses import dataclass, field
+
+from tariff_pipeline.review import Review
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A finding that has not passed warns, and with `stops` it also stops all that depends on it."""
+
+    name: str
+    passed: bool
+    message: str
+    examples: list[str] = field(default_factory=list)
+    stops: bool = False
+
+
+def data_checks(review: Review) -> list[str]:
+    """The checks that this review's columns allow."""
+    policies, claims = review.policies, review.claims
+    applies = {
+        "repeated_keys": claims or policies.key,
+        "claims_without_policy": claims,
+        "claims_without_exposure": "exposure" in review.measures,
+        "amounts_without_counts": not claims and policies.claim_count and policies.claim_amount,
+        "levels_by_year": policies.has_years,
+        "volume_by_year": policies.has_years,
+    }
+    return [name for name, condition in applies.items() if condition]

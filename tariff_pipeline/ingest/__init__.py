@@ -1,0 +1,1 @@
+"""From source files to cells. Only DuckDB touches the rows."""

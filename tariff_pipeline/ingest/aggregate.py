@@ -1,0 +1,162 @@
+"""Sum the loaded rows to cells, and account for every one of them."""
+
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from tariff_pipeline.database import Database, connect
+from tariff_pipeline.errors import InputError
+from tariff_pipeline.findings import Finding
+from tariff_pipeline.ingest import adjustments
+from tariff_pipeline.ingest.checks import check_data
+from tariff_pipeline.ingest.load import Loaded
+from tariff_pipeline.ingest.plan import plan
+from tariff_pipeline.ingest.reconciliation import excess_rejected, reconciliation
+from tariff_pipeline.ingest.status import Status
+from tariff_pipeline.review import Review
+
+FOLDS = 5
+MOST_CELLS = 10_000_000
+
+
+@dataclass(frozen=True)
+class Aggregate:
+    """`folds` holds the cells split into reproducible fifths, where there is only one year."""
+
+    cells: pd.DataFrame
+    folds: pd.DataFrame | None
+    rejected: pd.DataFrame
+    reconciliation: pd.DataFrame
+    findings: list[Finding]
+    notes: list[str]
+
+
+def aggregate(review: Review, year: int, stored: dict[str, tuple[Path, Loaded]], scratch: Path) -> Aggregate:
+    """`stored` has the DuckDB file of the policies and, if there is one, of the claims."""
+    loaded = {table: own for table, (_, own) in stored.items()}
+    with connect(scratch) as database:
+        for table, (path, _) in stored.items():
+            database.attach(path, table)
+        values = plan(database, review, year, loaded)
+        _group(database, review, values)
+        by_status = _records(database, "cells/by_status", values)
+        cells = _named(database.run("cells/cells", **values).df(), loaded["policies"])
+        read = [
+            database.row("cells/totals_read", table=table, values=values[key], **values)
+            for table, key in zip(loaded, ("policy_values", "claim_values"), strict=False)
+        ]
+        rejected = _rejected(database, values, any(own["status"] == Status.SET_ASIDE for own in by_status))
+        too_much = excess_rejected(by_status, rejected, review.max_rejected)
+        if cells.empty:
+            raise InputError(
+                too_much.partition("\nAll are in")[0] if too_much else _why_empty(database, review, values)
+            )
+        checks = check_data(database, values, review, cells, sum(own["bare_rows"] for own in by_status))
+        notes = [*_notes_on_empties(read), *_notes_on_claim_years(database, review, values)]
+
+    added = list(adjustments.adjust(cells, review, year))
+    steps, balanced = reconciliation(read, by_status, added, cells, review.measures)
+    folds = cells if values["folds"] else None
+    keys = [*review.factors, "year"]
+    cells = cells.drop(columns="fold")
+    if folds is not None:
+        cells = cells.groupby(keys, observed=True, as_index=False).sum()
+    unbalanced = "The cells do not add up to what was read. This is a fault of the program; see reconciliation.parquet."
+    findings = [
+        Finding(
+            "reconciliation",
+            balanced,
+            "Every row read is accounted for." if balanced else unbalanced,
+            stops=True,
+        ),
+        Finding(
+            "rejected_rows", not too_much, too_much or f"{len(rejected):,} rows were set aside.", stops=True
+        ),
+        *checks,
+    ]
+    return Aggregate(
+        cells,
+        folds,
+        rejected,
+        steps,
+        findings,
+        notes + adjustments.notes_on(review, set(cells["year"].unique())),
+    )
+
+
+def _group(database: Database, review: Review, values: dict[str, Any]) -> None:
+    database.run("cells/policy_entries", **values)
+    years = database.row("cells/years", **values)
+    if values["dated"] and not values["valuation_date"] and (years["last"] or 0) >= date.today().year:
+        raise InputError(
+            f"{review.place('policies', 'end')}: Policies run into {years['last']}, which is not over, so exposure would "
+            "be counted for days whose claims are not known. Give `valuation_date`, or run an earlier --year."
+        )
+    values["folds"] = FOLDS if years["first"] == years["last"] else 0
+    if review.claims:
+        database.run("cells/claim_entries", **values)
+    database.run("cells/entries", **values)
+    if (
+        values["combinations"] > MOST_CELLS < values["rows"]
+        and database.row("cells/count_cells", **values)["cells"] > MOST_CELLS
+    ):
+        raise InputError(
+            f"{review.place('factors')}: The factors make more than {MOST_CELLS:,} cells. "
+            "Use fewer of them, or coarser `bands` and `groups`."
+        )
+    database.run("cells/groups", **values)
+    database.run("cells/weightless_cells", **values)
+
+
+def _records(database: Database, statement: str, values: dict[str, Any]) -> list[dict[str, Any]]:
+    result = database.run(statement, **values)
+    return [
+        dict(zip((column[0] for column in result.description), row, strict=True)) for row in result.fetchall()
+    ]
+
+
+def _named(cells: pd.DataFrame, policies: Loaded) -> pd.DataFrame:
+    codes = {name: cells.pop(f"f{i}") for i, name in enumerate(policies.levels)}
+    levels = {
+        name: pd.Categorical.from_codes(codes[name], pd.Index(own, dtype="str")).remove_unused_categories()
+        for name, own in policies.levels.items()
+    }
+    return pd.concat([pd.DataFrame(levels), cells.astype({"year": "int64"})], axis=1)
+
+
+def _rejected(database: Database, values: dict[str, Any], any_set_aside: bool) -> pd.DataFrame:
+    rows = database.run("cells/rejected", any_set_aside=any_set_aside, **values).df()
+    return rows.astype({"table": "str", "file": "str", "reason": "str"})
+
+
+def _why_empty(database: Database, review: Review, values: dict[str, Any]) -> str:
+    if not values["has_years"]:
+        return f"{review.place('policies')}: No policy passes the filters. Check them."
+    found = [year for (year,) in database.run("cells/years_found", table="policies", **values).fetchall()]
+    return (
+        f"No policy counts in the years {values['first_year']} to {values['last_year']}. The data has "
+        f"{', '.join(map(str, found)) or 'no years'}. Choose another --year, or check `experience_years` and the filters."
+    )
+
+
+def _notes_on_empties(read: list[dict[str, Any]]) -> list[str]:
+    return [
+        f"{count:,} rows have an empty {key.removeprefix('empty_')}, which counts as zero."
+        for totals in read
+        for key, count in totals.items()
+        if key.startswith("empty_") and count
+    ]
+
+
+def _notes_on_claim_years(database: Database, review: Review, values: dict[str, Any]) -> list[str]:
+    if not review.claims or values["timed"] or not (review.claims.date or review.claims.year):
+        return []
+    found = [year for (year,) in database.run("cells/years_found", table="claims", **values).fetchall()]
+    if len(found) < 2:
+        return []
+    return [
+        f"The policies have no years, so all claims from {found[0]} to {found[-1]} count against their exposure."
+    ]

@@ -1,0 +1,76 @@
+"""Signs of a faulty extract. They warn; none of them changes a row."""
+
+from typing import Any
+
+import pandas as pd
+
+from tariff_models.errors import listed
+from tariff_pipeline.database import Database
+from tariff_pipeline.findings import Finding, data_checks
+from tariff_pipeline.review import Review
+
+LARGEST_USUAL_JUMP = 1.5
+ROW_CHECKS = {
+    "repeated_keys": "policy rows repeat a key at the same time. Their claims are shared by exposure.",
+    "claims_without_policy": "claims have no policy, and were set aside.",
+    "claims_without_exposure": "rows have claims but no exposure. They stay in their cell, unless it has none at all.",
+    "amounts_without_counts": "rows have a claim amount but no claim count, which overstates severity.",
+}
+
+
+def check_data(
+    database: Database, plan: dict[str, Any], review: Review, cells: pd.DataFrame, bare_rows: int
+) -> list[Finding]:
+    findings = []
+    for name in data_checks(review):
+        if name in ROW_CHECKS:
+            known_clean = name == "claims_without_exposure" and not bare_rows
+            rows = [] if known_clean else database.run(f"checks/{name}", **plan).fetchall()
+            examples = [f"{file}, line {line}: {detail}" for _, file, line, detail in rows]
+            findings.append(
+                Finding(
+                    name, not rows, f"{rows[0][0]:,} {ROW_CHECKS[name]}" if rows else "None found.", examples
+                )
+            )
+        elif name == "levels_by_year":
+            findings.append(_levels_by_year(cells, list(review.factors)))
+        else:
+            findings.append(_volume_by_year(cells, review, plan["last_year"]))
+    return findings
+
+
+def _levels_by_year(cells: pd.DataFrame, factors: list[str]) -> Finding:
+    examples = []
+    for name in factors:
+        seen = cells.groupby(["year", name], observed=True).size().unstack(fill_value=0) > 0
+        for (_, before), (year, now) in zip(seen.iterrows(), seen.iloc[1:].iterrows(), strict=False):
+            for verb, changed in (("appear", now & ~before), ("vanish", before & ~now)):
+                if changed.any():
+                    examples.append(f"{listed(seen.columns[changed])} of {name!r} {verb} in {year}")
+    message = "Levels appear or vanish between years. If a code was renamed, join the two with `groups`."
+    return Finding(
+        "levels_by_year",
+        not examples,
+        message if examples else "Every level is there in every year.",
+        examples[:10],
+    )
+
+
+def _volume_by_year(cells: pd.DataFrame, review: Review, last_year: int) -> Finding:
+    totals = cells.groupby("year")[["rows", *review.measures]].sum()
+    totals = totals.reindex(range(int(totals.index.min()), last_year + 1), fill_value=0)
+    examples = []
+    for measure in ("exposure" if "exposure" in totals else "rows", "claim_count"):
+        values = totals.get(measure, pd.Series())
+        for year, before, now in zip(values.index[1:], values, values[1:], strict=False):
+            # Small counts jump by chance.
+            by_chance = measure == "claim_count" and abs(now - before) <= 4 * (now + before) ** 0.5
+            if max(before, now) > LARGEST_USUAL_JUMP * min(before, now) and not by_chance:
+                examples.append(f"{measure} goes from {before:,.0f} in {year - 1} to {now:,.0f} in {year}")
+    message = "A year's volume jumps. Check that its file is complete, and that its exposure is earned."
+    return Finding(
+        "volume_by_year",
+        not examples,
+        message if examples else "Volume moves evenly over the years.",
+        examples,
+    )

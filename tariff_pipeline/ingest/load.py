@@ -1,0 +1,225 @@
+"""Load the policies, or the claims, into a DuckDB file of typed rows."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+import duckdb
+
+from tariff_models.errors import listed, suggestion
+from tariff_pipeline.database import Database, connect
+from tariff_pipeline.errors import InputError
+from tariff_pipeline.ingest.status import Status
+from tariff_pipeline.reading.fields import Field, Lookup, Role, Staged, count_values, lookup, stage_files
+from tariff_pipeline.reading.files import shown_path
+from tariff_pipeline.reading.levels import Levels, levels_of
+from tariff_pipeline.review import Review
+from tariff_pipeline.review.data import TableSource
+from tariff_pipeline.review.section import spelling_key
+
+MOST_LEVELS = 5_000
+MOST_VALUES = 50_000  # Before spellings are merged and groups applied.
+TOTAL = re.compile(
+    r"(grand |overall )?(totals?|totaal|totale?s?|totalt|sum|summe|summa|somme|gesamt\w*)\W*", re.IGNORECASE
+)
+
+
+@dataclass
+class Loaded:
+    """What the rows in the DuckDB file need beside them: `file` and the factors are stored as positions here."""
+
+    files: list[str]
+    rows: int = 0
+    numbers: list[str] = field(default_factory=list)
+    levels: dict[str, list[str]] = field(default_factory=dict)
+    members: dict[str, dict[str, list[str]]] = field(default_factory=dict)
+    end_inclusive: bool = True
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How SQL turns a factor's column into codes: by `bounds` where it is banded, else by its texts."""
+
+    bounds: list[float]
+    lookup: Lookup
+
+
+def load_table(review: Review, table: str, paths: Sequence[Path], into: Path) -> Loaded:
+    """`table` is `policies` or `claims`; `into` must not exist yet."""
+    with connect(into.parent) as database:
+        database.attach(into, "stored", read_only=False)
+        return _load(database, review, table, paths, _fields(review, table))
+
+
+def latest_year(review: Review, paths: Sequence[Path]) -> int:
+    """The last year that the policies reach, from their year or date columns alone."""
+    policies = review.policies
+    fields = {
+        key: wanted
+        for key, wanted in _fields(review, "policies").items()
+        if wanted.role in ("year", "date") or key.startswith(("filter", "exclude"))
+    }
+    with connect() as database:
+        database.attach(database.scratch / "years.duckdb", "stored", read_only=False)
+        loaded = _load(database, review, "policies", paths, fields)
+        year = database.row("load/latest_year", dated=bool(policies.start), inclusive=loaded.end_inclusive)[
+            "year"
+        ]
+    if valuation := policies.valuation_date:
+        return min(year or valuation.year, valuation.year)
+    # With no readable year at all, the run itself says what is wrong with the rows.
+    return int(year or date.today().year - 1)
+
+
+def factor_fields(review: Review, names: Sequence[str]) -> dict[str, Field]:
+    return {
+        f"f{i}": Field(
+            review.column_of(name),
+            "banded" if review.factors[name].bands else "text",
+            review.place("factors", name),
+        )
+        for i, name in enumerate(names)
+    }
+
+
+def read_levels(database: Database, files: list[Staged], key: str, review: Review, name: str) -> Levels:
+    spec = review.factors[name]
+    counts = (
+        {}
+        if spec.bands
+        else count_values(database, files, key, MOST_VALUES + sum(map(len, spec.groups.values())))
+    )
+    levels = None if counts is None else levels_of(name, spec, counts)
+    if levels is None or len(levels.levels) > MOST_LEVELS:
+        raise InputError(
+            f"{review.place('factors', name)}: The column {review.column_of(name)!r} has more than {MOST_LEVELS:,} "
+            "levels. Give the factor `bands` or `groups`."
+        )
+    return levels
+
+
+def _fields(review: Review, table: str) -> dict[str, Field]:
+    source = getattr(review, table)
+    roles: dict[str, tuple[str, Role]] = {"year": ("year", "year")}
+    if table == "claims":
+        roles |= {"claim_day": ("date", "date"), "claim_amount": ("amount", "number")}
+    else:
+        measures = ["exposure", "premium", *([] if review.claims else ["claim_count", "claim_amount"])]
+        roles |= {"first_day": ("start", "date"), "last_day": ("end", "date")}
+        roles |= {measure: (measure, "number") for measure in measures}
+    fields = {
+        key: Field(column, role, review.place(table, setting))
+        for key, (setting, role) in roles.items()
+        if isinstance(column := getattr(source, setting), str)
+    }
+    # The policies may call their key by other names.
+    keys = source.key or (review.claims.key if review.claims else [])
+    if review.claims and len(keys) != len(review.claims.key):
+        raise InputError(f"{review.place('policies', 'key')}: Give as many columns as `claims.key` has.")
+    for setting, columns in (("key", keys), ("filter", source.filter), ("exclude", source.exclude)):
+        place = review.place(table if getattr(source, setting) else "claims", setting)
+        fields |= {f"{setting}{i}": Field(column, "text", place) for i, column in enumerate(columns)}
+    return fields | (factor_fields(review, list(review.factors)) if table == "policies" else {})
+
+
+def _load(
+    database: Database, review: Review, table: str, paths: Sequence[Path], fields: dict[str, Field]
+) -> Loaded:
+    source: TableSource = getattr(review, table)
+    loaded = Loaded([shown_path(review, path) for path in paths])
+    loaded.numbers = [key for key, wanted in fields.items() if wanted.role == "number"]
+    try:
+        files = stage_files(database, paths, source, fields)
+        loaded.notes += [note for file in files for note in file.table.notes]
+        filters = _filters(database, files, source, fields, loaded)
+        factors = {}
+        for i, name in enumerate(review.factors):
+            if f"f{i}" in fields:
+                levels = read_levels(database, files, f"f{i}", review, name)
+                loaded.levels[name], loaded.members[name] = levels.levels, levels.members
+                loaded.notes += levels.notes
+                code = {level: n for n, level in enumerate(levels.levels)}
+                codes = {value: code[level] for value, level in levels.level_of.items()}
+                factors[f"f{i}"] = Coding(review.factors[name].bands, lookup(database, codes))
+        keys = [key for key in fields if key.startswith("key")]
+        for number, file in enumerate(files):
+            values: dict[str, Any] = {"file": file, "number": number, "Status": Status}
+            database.run("load/rows", source=source, filters=filters, factors=factors, keys=keys, **values)
+            _count_rows(database, loaded, values)
+    except (duckdb.InvalidInputException, duckdb.ConversionException) as error:
+        raise InputError(f"{listed(paths)} cannot be read: {error}. Export the data again.") from None
+    if not loaded.rows:
+        raise InputError(
+            f"{review.place(table, 'path')}: {listed(paths)} has a header but no rows. Export it again."
+        )
+    if "last_day" in fields:
+        _settle_end_dates(database, review, loaded)
+    return loaded
+
+
+def _filters(
+    database: Database, files: list[Staged], source: TableSource, fields: dict[str, Field], loaded: Loaded
+) -> dict[str, Lookup]:
+    """For each filtered column, 1 for the values that pass and 0 for the rest."""
+    lookups = {}
+    for setting in ("filter", "exclude"):
+        for i, (column, values) in enumerate(getattr(source, setting).items()):
+            key, named = f"{setting}{i}", {spelling_key(value) for value in values}
+            if (counts := count_values(database, files, key, MOST_VALUES)) is None:
+                raise InputError(
+                    f"{fields[key].place}: {column!r} has too many values to filter on. Filter the file itself."
+                )
+            found = {spelling_key(value) for value in counts}
+            if counts and (absent := [value for value in values if spelling_key(value) not in found]):
+                problem = f"No row has {listed(absent)} in {column!r}. {suggestion(absent[0], counts)}"
+                if setting == "filter" and len(absent) == len(values):
+                    raise InputError(f"{fields[key].place}: {problem}")
+                loaded.notes.append(problem)
+            passes = {value: int((spelling_key(value) in named) == (setting == "filter")) for value in counts}
+            lookups[key] = lookup(database, passes)
+    return lookups
+
+
+def _count_rows(database: Database, loaded: Loaded, values: dict[str, Any]) -> None:
+    """Count a file's rows, and mark its last one if that holds totals.
+
+    It does if it shows two of three signs: a word such as `Total`, no levels of its own, the sums of the rest.
+    """
+    file, counted = values["file"], database.row("load/count_rows", **values)
+    loaded.rows += counted["rows"]
+    if not counted["rows"]:
+        loaded.notes.append(f"{file.table.path.name} has no rows.")
+    if counted["rows"] < 2:
+        return
+    described = [column for column in file.columns.values() if column.role != "number"]
+    last = database.row(
+        "load/last_row", described=described, numbers=loaded.numbers, line=counted["last_line"], **values
+    )
+    labelled = any(TOTAL.fullmatch(cell.strip()) for cell in (*last["labels"], *file.table.last_row))
+    blank = not any(label and not TOTAL.fullmatch(label) for label in last["labels"])
+    sums = [matches for matches in last["sums"] if matches is not None]
+    summed = bool(sums) and all(sums) and (blank or counted["rows"] > 2)
+    # `Total` may be a level, such as a kind of cover, but then it is not the only thing that the row says.
+    if (labelled and blank and (summed or not sums or len(described) > 1)) or (
+        summed and (labelled or (blank and counted["rows"] > 2))
+    ):
+        database.run("load/mark_totals_row", line=counted["last_line"], **values)
+        loaded.notes.append(
+            f"Line {counted['last_line']:,} of {file.table.path.name} holds totals, and is not counted."
+        )
+
+
+def _settle_end_dates(database: Database, review: Review, loaded: Loaded) -> None:
+    if (given := review.policies.end_inclusive) is not None:
+        loaded.end_inclusive = given
+        return
+    terms = database.row("load/end_dates")
+    loaded.end_inclusive = terms["inclusive"] >= terms["exclusive"]
+    loaded.notes.append(
+        f"The end date was taken as {'the last day of' if loaded.end_inclusive else 'the first day without'} cover, "
+        "from the policies' terms. `end_inclusive` settles it."
+    )

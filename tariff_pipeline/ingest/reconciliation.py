@@ -1,0 +1,91 @@
+"""What was read equals what is in the cells, plus what was taken out, less what adjustments added."""
+
+import math
+from decimal import Decimal, localcontext
+from typing import Any
+
+import pandas as pd
+
+from tariff_pipeline.ingest.status import Status
+
+TABLES = ("policies", "claims")
+COLUMNS = ["step", "table", "effect", "rows", "exposure", "claim_count", "claim_amount", "premium"]
+REMOVALS = {
+    Status.TOTALS_ROW: "totals rows",
+    Status.FILTERED: "filtered",
+    Status.OUTSIDE: "outside the years",
+    Status.UNEARNED: "after the valuation date",
+    Status.NIL_CLAIM: "nil claims",
+    Status.SET_ASIDE: "set aside",
+}
+
+Totals = dict[str, Any]
+
+
+def reconciliation(
+    read: list[Totals],
+    by_status: list[Totals],
+    added: list[tuple[str, Totals]],
+    cells: pd.DataFrame,
+    measures: list[str],
+) -> tuple[pd.DataFrame, bool]:
+    """The steps from the files to the cells, and whether they add up: exactly, up to the adjustments."""
+    steps = [
+        {**own, "step": "read", "table": table, "effect": "start"}
+        for table, own in zip(TABLES, read, strict=False)
+    ]
+    steps += [
+        {**own, "step": step, "table": TABLES[own["source"]], "effect": "less"}
+        for status, step in REMOVALS.items()
+        for own in by_status
+        if own["status"] == status
+    ]
+    steps += [{**own, "step": step, "table": "cells", "effect": "plus"} for step, own in added]
+    kept = [own for own in by_status if own["status"] == Status.KEPT]
+    final = {
+        "rows": _sum(kept, "rows"),
+        **{measure: math.fsum(cells[measure].to_numpy()) for measure in measures},
+    }
+    steps.append({**final, "step": "in cells", "table": "cells", "effect": "result"})
+
+    balanced = all(_sum(read, key) == _sum(by_status, key) for key in ("rows", *measures))
+    for measure in measures:
+        expected = float(_sum(kept, measure)) + sum(own.get(measure, 0) for _, own in added)
+        balanced &= bool(abs(final[measure] - expected) <= 1e-11 * cells[measure].abs().sum())
+    table = pd.DataFrame(steps).reindex(columns=COLUMNS).astype(dict.fromkeys(COLUMNS[3:], float))
+    return table.fillna(dict.fromkeys(["rows", *measures], 0)).astype({"rows": "int64"}), balanced
+
+
+def excess_rejected(by_status: list[Totals], rejected: pd.DataFrame, most: float) -> str | None:
+    """What is over the limit, if anything is. Rows outside the review do not dilute the shares."""
+    in_scope = [own for own in by_status if own["status"] in (Status.KEPT, Status.SET_ASIDE)]
+    shares = {}
+    for source, table in enumerate(TABLES):
+        if count := int((rejected["table"] == table).sum()):
+            rows = _sum([own for own in in_scope if own["source"] == source], "rows")
+            shares[f"{count:,} of {rows:,} rows of the {table}"] = count / float(rows)
+    if "claim_amount" in rejected and (amount := rejected["claim_amount"].abs().sum()):
+        kept = _sum([own for own in in_scope if own["status"] == Status.KEPT], "claim_amount")
+        shares[f"claims of {amount:,.0f}"] = amount / (amount + abs(float(kept)))
+    if max(shares.values(), default=0) <= most:
+        return None
+    reasons = rejected.groupby(rejected["reason"].str.partition(":")[0], sort=False)
+    commonest = sorted((rows for _, rows in reasons), key=len, reverse=True)[:3]
+    examples = [
+        f"  {len(r):,} like {r['file'].iloc[0]}, line {r['line'].iloc[0]}: {r['reason'].iloc[0]}"
+        for r in commonest
+    ]
+    return "\n".join(
+        [
+            "Too much was set aside: "
+            + " and ".join(f"{what} ({share:.1%})" for what, share in shares.items())
+            + ".",
+            *examples,
+            f"All are in rejected.parquet. Correct the data, or raise `max_rejected` from {most:g}.",
+        ]
+    )
+
+
+def _sum(totals: list[Totals], key: str) -> Decimal:
+    with localcontext(prec=60):
+        return sum((Decimal(own.get(key, 0)) for own in totals), Decimal(0))

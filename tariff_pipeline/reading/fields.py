@@ -1,0 +1,177 @@
+"""The columns that a job needs from some files, with each file's way of writing numbers and dates settled."""
+
+import uuid
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+import duckdb
+
+from tariff_pipeline.database import Database
+from tariff_pipeline.errors import InputError
+from tariff_pipeline.reading.formats import open_table
+from tariff_pipeline.reading.table import Slot, Table
+from tariff_pipeline.review.data import FileOptions
+
+Role = Literal["number", "banded", "date", "year", "text"]
+
+DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+
+
+@dataclass(frozen=True)
+class Field:
+    """`place` is the key that asks for the column, for messages."""
+
+    column: str
+    role: Role
+    place: str
+
+
+@dataclass
+class Column:
+    """A field in one file. `convention` is its decimal mark, or its order of day and month."""
+
+    name: str
+    role: Role
+    slot: str
+    type: str
+    empty_values: list[str]
+    convention: str | None = None
+
+    @property
+    def kind(self) -> Literal["number", "date", "text"]:
+        if self.type.startswith(("DATE", "TIMESTAMP")):
+            return "date"
+        numeric = self.type.endswith(("INT", "INTEGER")) or self.type.startswith(
+            ("DECIMAL", "DOUBLE", "FLOAT")
+        )
+        return "number" if numeric or (self.type == "BOOLEAN" and self.role == "number") else "text"
+
+
+@dataclass
+class Staged:
+    table: Table
+    view: str
+    columns: dict[str, Column] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Lookup:
+    """A number for each text, to look up in SQL. `texts` names an enum type, in the order of `numbers`."""
+
+    texts: str
+    numbers: list[int]
+
+
+def stage_files(
+    database: Database, paths: Sequence[Path], options: FileOptions, fields: Mapping[str, Field]
+) -> list[Staged]:
+    tables = [open_table(database, path, options, [f.column for f in fields.values()]) for path in paths]
+    # Every header is checked before any file is read.
+    slots = [
+        [Slot(t.position(f.column, f.place), f.role in ("number", "banded")) for f in fields.values()]
+        for t in tables
+    ]
+    files = [
+        stage_table(database, table, own, options, fields) for table, own in zip(tables, slots, strict=True)
+    ]
+    settle_conventions(database, files, options)
+    return files
+
+
+def stage_table(
+    database: Database, table: Table, slots: Sequence[Slot], options: FileOptions, fields: Mapping[str, Field]
+) -> Staged:
+    """The first slots are those of the fields."""
+    staged = Staged(table, f"staged_{uuid.uuid4().hex}")
+    table.stage(database, staged.view, slots)
+    types = [row[1] for row in database.run("read/describe", view=staged.view).fetchall()[2:]]
+    for i, (key, wanted) in enumerate(fields.items()):
+        staged.columns[key] = Column(wanted.column, wanted.role, f"c{i}", types[i], options.empty_values)
+    return staged
+
+
+def settle_conventions(database: Database, files: list[Staged], options: FileOptions) -> None:
+    """Decide how to read numbers, column by column, and dates. A file that cannot tell follows the others."""
+    columns = files[0].columns
+    for key in (key for key, column in columns.items() if column.role in ("number", "banded")):
+        _settle(database, files, [key], DECIMAL_MARKS.get(options.decimal or ""), "number")
+    _settle(
+        database,
+        files,
+        [key for key, column in columns.items() if column.role == "date"],
+        options.date_format,
+        "date",
+    )
+    for column in (c for file in files for c in file.columns.values() if c.role == "year"):
+        column.convention = options.date_format
+
+
+def count_values(database: Database, files: Sequence[Staged], key: str, most: int) -> Counter[str] | None:
+    """The rows of each value of a text field; None where there are more than `most` values."""
+    counts: Counter[str] = Counter()
+    for file in files:
+        # The first rows show an identifier for what it is, without a pass over the file.
+        for rows in (4 * most, None):
+            found = database.run(
+                "read/count_values", file=file, column=file.columns[key], rows=rows, most=most
+            ).fetchall()
+            if len(found) > most:
+                return None
+        for value, count in found:
+            counts[value] += count
+    return counts
+
+
+def lookup(database: Database, numbers: Mapping[str, int]) -> Lookup:
+    made = Lookup(f"texts_{uuid.uuid4().hex}", [*numbers.values()] or [0])
+    database.run("read/create_texts", type=made.texts, texts=[*numbers] or [""])
+    return made
+
+
+def _settle(database: Database, files: list[Staged], keys: list[str], given: str | None, what: str) -> None:
+    choices = (".", ",") if what == "number" else ("day_first", "month_first")
+    open_questions, shown = [], set()
+    for file in files:
+        columns = [file.columns[key] for key in keys if file.columns[key].kind == "text"]
+        votes, examples = [0, 0], []
+        for column in columns if given is None else []:
+            if what == "number" and database.row("read/has_plain_numbers", file=file, column=column)["plain"]:
+                votes[0] += 1
+                continue
+            evidence = database.row(f"read/{what}_evidence", file=file, column=column)
+            votes = [votes[0] + evidence["for_first"], votes[1] + evidence["for_second"]]
+            if evidence["line"] is not None:
+                examples.append((file, column, evidence["line"], evidence["example"]))
+        if all(votes) and examples:
+            raise _ambiguous(what, *examples[0])
+        # Where there is a minority, its rows become unreadable, and are set aside.
+        decided = choices[votes[1] > votes[0]]
+        for column in columns:
+            column.convention = given or decided
+        if any(votes):
+            shown.add(decided)
+        elif examples:
+            open_questions.append((columns, examples[0]))
+    for columns, example in open_questions:
+        if len(shown) != 1:
+            raise _ambiguous(what, *example)
+        for column in columns:
+            column.convention = next(iter(shown))
+    if what == "date" and given and "%" in given:
+        try:
+            database.run("read/try_date_format", pattern=given)
+        except duckdb.Error as error:
+            raise InputError(f"The `date_format` {given!r} is not a usable pattern: {error}") from None
+
+
+def _ambiguous(what: str, file: Staged, column: Column, line: int, value: str) -> InputError:
+    question = {
+        "number": "has either a decimal mark or a thousands separator. Give `decimal: point` or `decimal: comma`",
+        "date": "has either the day or the month first. Give `date_format: day_first` or `date_format: month_first`",
+    }
+    return InputError(
+        f"{file.table.path}, line {line}: {value!r} in the column {column.name!r} {question[what]} for this file."
+    )

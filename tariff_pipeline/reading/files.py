@@ -1,0 +1,66 @@
+"""Which files a `path` key means, and what they hold."""
+
+import glob
+import hashlib
+import re
+from pathlib import Path
+
+from tariff_models.errors import suggestion
+from tariff_pipeline.errors import InputError
+from tariff_pipeline.review import Review
+
+
+def tables_of(review: Review) -> list[str]:
+    return ["policies", "claims"] if review.claims else ["policies"]
+
+
+def find_files(review: Review, table: str, year: int) -> list[Path]:
+    """The files of `policies` or `claims`, each once."""
+    found: dict[Path, Path] = {}
+    for pattern in getattr(review, table).path:
+        pattern = pattern.replace("{year}", str(year))
+        if not (matches := _matches(review.file.parent, pattern)):
+            wanted = review.file.parent / pattern
+            beside = (
+                sorted(p.name for p in wanted.parent.iterdir() if p.is_file())
+                if wanted.parent.is_dir()
+                else []
+            )
+            hint = suggestion(wanted.name, beside) if beside else "Paths are relative to the review file."
+            raise InputError(f"{review.place(table, 'path')}: There is no file {wanted}. {hint}")
+        found |= {path.resolve(): path for path in matches}
+    return list(found.values())
+
+
+def years_with_files(review: Review) -> list[int]:
+    """The years that can fill the `{year}` in the policies' path; none where it has no such field."""
+    for pattern in review.policies.path:
+        if "{year}" in pattern:
+            paths = _matches(review.file.parent, pattern.replace("{year}", "[12][0-9][0-9][0-9]"))
+            years = {int(year) for path in paths for year in re.findall(r"(?=([12][0-9]{3}))", str(path))}
+            if years := {y for y in years if _matches(review.file.parent, pattern.replace("{year}", str(y)))}:
+                return sorted(years)
+            raise InputError(
+                f"{review.place('policies', 'path')}: No file matches {pattern} for any year. Check the path."
+            )
+    return []
+
+
+def shown_path(review: Review, path: Path) -> str:
+    """As the review file would name it."""
+    return (
+        path.relative_to(review.file.parent) if path.is_relative_to(review.file.parent) else path
+    ).as_posix()
+
+
+def checksum(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _matches(folder: Path, pattern: str) -> list[Path]:
+    if (exact := folder / Path(pattern).expanduser()).is_file():
+        return [exact]
+    paths = [folder / name for name in sorted(glob.glob(pattern, root_dir=folder, recursive=True))]  # noqa: PTH207
+    # Excel keeps a lock file beside an open workbook.
+    return [path for path in paths if path.is_file() and not path.name.startswith("~$")]

@@ -1,0 +1,72 @@
+"""From the values in a column to a factor's levels: spellings, bands and groups."""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from unicodedata import normalize
+
+from tariff_models.errors import listed
+from tariff_models.factors import MISSING, natural_order
+from tariff_pipeline.review.data import FactorSpec
+
+
+@dataclass(frozen=True)
+class Levels:
+    """`level_of` maps each value found, or each band's name, to its level. `members` are the ungrouped levels."""
+
+    levels: list[str]
+    level_of: dict[str, str]
+    members: dict[str, list[str]]
+    notes: list[str]
+
+
+def band_names(bounds: list[float]) -> list[str]:
+    """`<2`, `2-<5`, `5+`, and last the level of rows without a value."""
+    texts = [number_text(bound) for bound in bounds]
+    return [f"<{texts[0]}", *(f"{low}-<{high}" for low, high in pairwise(texts)), f"{texts[-1]}+", MISSING]
+
+
+def number_text(number: float) -> str:
+    return str(int(number)) if number.is_integer() else repr(number)
+
+
+def levels_of(name: str, spec: FactorSpec, counts: Mapping[str, int]) -> Levels:
+    """`counts` has the rows of each value; a banded factor needs none."""
+    notes = []
+    if spec.bands:
+        ungrouped = band_names(spec.bands)
+        spelled = {band: band for band in ungrouped}
+    else:
+        spelled = _commonest_spellings(spec, counts)
+        ungrouped = natural_order(spelled.values())
+        spellings = Counter(spelled[value] for value in counts if value.strip())
+        if varied := [level for level, count in spellings.items() if count > 1]:
+            notes.append(
+                f"{listed(varied)} of {name!r} came in several spellings, each read as one level. "
+                "`case_sensitive: true` keeps upper and lower case apart."
+            )
+    group_of = {spec.key(member): group for group, members in spec.groups.items() for member in members}
+    known = {spec.key(level) for level in ungrouped}
+    if absent := [m for members in spec.groups.values() for m in members if spec.key(m) not in known]:
+        notes.append(f"The groups of {name!r} name {listed(absent)}, which the data does not have.")
+    # A level that is spelled like a group belongs to it.
+    group_of = {spec.key(group): group for group in spec.groups} | group_of
+    members = defaultdict(list)
+    for level in ungrouped:
+        members[group_of.get(spec.key(level), level)].append(level)
+    place = {spec.key(level): i for i, level in enumerate(spec.levels)}
+    levels = sorted(members, key=lambda level: place.get(spec.key(level), len(place)))
+    level_of = {value: group_of.get(spec.key(level), level) for value, level in spelled.items()}
+    return Levels(levels, level_of, dict(members), notes)
+
+
+def _commonest_spellings(spec: FactorSpec, counts: Mapping[str, int]) -> dict[str, str]:
+    tidy = {value: " ".join(normalize("NFC", value).split()) or MISSING for value in counts}
+    rows: Counter[str] = Counter()
+    for value, count in counts.items():
+        rows[tidy[value]] += count
+    commonest: dict[str, str] = {spec.key(MISSING): MISSING}
+    for spelling in sorted(rows, key=lambda text: (-rows[text], text)):
+        commonest.setdefault(spec.key(spelling), spelling)
+    return {value: commonest[spec.key(spelling)] for value, spelling in tidy.items()}

@@ -1,0 +1,152 @@
+"""The keys that say where the data is and how it becomes cells."""
+
+import codecs
+from datetime import date
+from itertools import pairwise
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from tariff_pipeline.review.section import KeyProblem, Positive, Section, Texts, spelling_key
+
+
+class FileOptions(Section):
+    """Each is detected where it is left out."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: Literal[".", ",", "point", "comma"] | None = None
+    date_format: str | None = None
+    empty_values: Texts = Field(default_factory=list)
+    sheet: str | None = None
+    table: str | None = None
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str) -> str:
+        try:
+            "".encode(codecs.lookup(name).name)
+        except LookupError:
+            raise ValueError(f"There is no encoding {name!r}. Use a name such as utf-8 or cp1250.") from None
+        return name
+
+    @field_validator("delimiter")
+    @classmethod
+    def _one_character(cls, text: str) -> str:
+        text = "\t" if text in ("tab", "\\t") else text
+        if len(text) != 1 or text in '"\r\n':
+            raise ValueError('Give one character, such as ";", or tab.')
+        return text
+
+    @field_validator("date_format")
+    @classmethod
+    def _known_format(cls, text: str) -> str:
+        if text not in ("day_first", "month_first") and "%" not in text:
+            raise ValueError('Give day_first, month_first, or a pattern such as "%y-%m-%d".')
+        return text
+
+
+class TableSource(FileOptions):
+    path: Annotated[Texts, Field(min_length=1)]
+    key: Texts = Field(default_factory=list)
+    year: str | None = None
+    filter: dict[str, Texts] = Field(default_factory=dict)
+    exclude: dict[str, Texts] = Field(default_factory=dict)
+    cap: Positive | None = None
+    spread_excess: bool = True
+
+
+class Policies(TableSource):
+    exposure: Annotated[float | str, Field(union_mode="left_to_right")] | None = None
+    exposure_unit: Literal["years", "months", "days"] = "years"
+    start: str | None = None
+    end: str | None = None
+    end_inclusive: bool | None = None
+    valuation_date: date | None = None
+    claim_count: str | None = None
+    claim_amount: str | None = None
+    premium: str | None = None
+
+    @model_validator(mode="after")
+    def _one_kind_of_exposure(self) -> Self:
+        if (self.start is None) != (self.end is None):
+            raise KeyProblem("Give both `start` and `end`.", "start" if self.start else "end")
+        if isinstance(self.exposure, float) and self.exposure <= 0:
+            raise KeyProblem("A constant exposure must be positive.", "exposure")
+        for key in ("exposure", "year"):
+            if self.start and getattr(self, key) is not None:
+                raise KeyProblem(f"`start` and `end` already give the {key}. Remove this key, or them.", key)
+        for key in ("valuation_date", "end_inclusive"):
+            if not self.start and getattr(self, key) is not None:
+                raise KeyProblem(
+                    "This applies only with `start` and `end` dates. Give them, or remove it.", key
+                )
+        return self
+
+    @property
+    def has_years(self) -> bool:
+        return bool(self.year or self.start)
+
+
+class Claims(TableSource):
+    amount: str | None = None
+    date: str | None = None
+    nil_claims: Literal["count", "ignore"] = "count"
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if not self.key:
+            raise KeyProblem("Give the column, or columns, that join a claim to its policy.", "key")
+        if self.date and self.year:
+            raise KeyProblem("Give `date` or `year`, not both.", "year")
+        if self.amount is None and self.nil_claims == "ignore":
+            raise KeyProblem("Nil claims are known by their amount. Give `amount`.", "nil_claims")
+        return self
+
+
+class Development(Section):
+    claim_count: dict[int, Positive] = Field(default_factory=dict)
+    claim_amount: dict[int, Positive] = Field(default_factory=dict)
+
+
+class Trend(Section):
+    claim_count: Annotated[float, Field(gt=-1, lt=1)] = 0.0
+    claim_amount: Annotated[float, Field(gt=-1, lt=1)] = 0.0
+    years_ahead: float = 1.0
+
+
+class Adjustments(Section):
+    development: Development = Field(default_factory=Development)
+    trend: Trend = Field(default_factory=Trend)
+    on_level: dict[int, Positive] = Field(default_factory=dict)
+
+
+class FactorSpec(Section):
+    column: str | None = None
+    bands: list[float] = Field(default_factory=list)
+    groups: dict[str, Texts] = Field(default_factory=dict)
+    case_sensitive: bool = False
+    levels: list[str] = Field(default_factory=list)
+    ordered: bool = False
+    base: str | None = None
+    fixed: dict[str, Positive] | None = None
+    values: dict[str, float] | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if any(low >= high for low, high in pairwise(self.bands)):
+            raise KeyProblem("List the lower bounds in rising order, each once.", "bands")
+        owners: dict[str, str] = {}
+        for group, members in self.groups.items():
+            for member in members:
+                if owners.setdefault(self.key(member), group) != group:
+                    raise KeyProblem(f"{member!r} is in two groups. Keep it in one.", "groups", group)
+        return self
+
+    def key(self, level: str) -> str:
+        """Levels with the same key are one level."""
+        return spelling_key(level, self.case_sensitive)
+
+    @property
+    def is_ordered(self) -> bool:
+        return self.ordered or bool(self.bands)

@@ -1,0 +1,113 @@
+"""Read a review file. Every value is first taken as text, so that levels such as `0870` and `no` stay as typed."""
+
+import codecs
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pydantic import ValidationError
+
+from tariff_pipeline.errors import InputError
+from tariff_pipeline.review.schema import Keys, Review, place_of
+from tariff_pipeline.review.section import KeyProblem
+
+REMEDIES = {
+    "missing": "This key is required. Add it.",
+    "too_short": "Give at least one entry.",
+    "dict_type": "Give keys with values here, as in `{name: value}`.",
+    "model_type": "Give keys with values here, as in `{name: value}`.",
+    "list_type": "Give a list here, as in `[a, b]`.",
+    "string_type": "Give one name here. Put it in quotes if it holds punctuation.",
+    "float_parsing": "Give a number such as 0.25, with a decimal point and no other signs.",
+    "bool_parsing": "Give true or false.",
+}
+
+
+def load_review(path: str | os.PathLike[str]) -> Review:
+    file = Path(path).absolute()
+    lines: dict[Keys, int] = {}
+    try:
+        node = yaml.compose(_text(file), Loader=yaml.BaseLoader)
+        given = _plain(node, (), file, lines) if node else {}
+    except (yaml.YAMLError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        raise InputError(
+            f"{file}{f', line {mark.line + 1}' if mark else ''}: This is not valid YAML "
+            f"({getattr(error, 'problem', error)}). Indent with spaces, close every bracket, and put text that "
+            "holds punctuation, a backslash or {year} in single quotes."
+        ) from None
+    return _validated(given, file, lines)
+
+
+def changed(review: Review, **sections: Any) -> Review:
+    """The review with some top-level keys replaced, checked like one from a file."""
+    return _validated(review.model_dump() | sections, review.file, review._lines)
+
+
+def _validated(given: Any, file: Path, lines: dict[Keys, int]) -> Review:
+    try:
+        review = Review.model_validate(given)
+    except ValidationError as error:
+        problems = dict(_problem(detail, file, lines) for detail in reversed(error.errors()))
+        raise InputError(
+            "\n".join(f"{place}: {text}" for place, text in [*problems.items()][::-1][:5])
+        ) from None
+    review._file, review._lines = file, lines
+    return review
+
+
+def _problem(detail: Mapping[str, Any], file: Path, lines: dict[Keys, int]) -> tuple[str, str]:
+    # Pydantic's path also names the branches of unions, which the file does not have.
+    keys = tuple(
+        k
+        for n, k in enumerate(detail["loc"])
+        if n < 2 or not str(k).startswith(("<", "[key]", "literal[", "float"))
+    )
+    cause = detail.get("ctx", {}).get("error")
+    if isinstance(cause, ValueError):
+        return place_of(file, lines, keys + (cause.keys if isinstance(cause, KeyProblem) else ())), str(cause)
+    found = f" Found {detail['input']!r}." if isinstance(detail["input"], str) else ""
+    return place_of(file, lines, keys), REMEDIES.get(
+        detail["type"], detail["msg"].replace("Input", "This") + "."
+    ) + found
+
+
+def _text(file: Path) -> str:
+    try:
+        raw = file.read_bytes()
+    except OSError as error:
+        raise InputError(
+            f"The review file {file} cannot be read: {error.strerror}. Check the path."
+        ) from None
+    try:
+        return raw.decode(
+            "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+        )
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")
+
+
+def _plain(node: yaml.Node, keys: Keys, file: Path, lines: dict[Keys, int]) -> Any:
+    if isinstance(node, yaml.SequenceNode):
+        for number, item in enumerate(node.value):
+            lines[(*keys, number)] = item.start_mark.line + 1
+        return [_plain(item, (*keys, number), file, lines) for number, item in enumerate(node.value)]
+    if not isinstance(node, yaml.MappingNode):
+        return node.value
+    mapping: dict[str, Any] = {}
+    for key, value in node.value:
+        if not isinstance(key, yaml.ScalarNode):
+            raise yaml.MarkedYAMLError(problem="a key must be one name", problem_mark=key.start_mark)
+        lines[(*keys, key.value)] = key.start_mark.line + 1
+        if key.value in mapping:
+            raise InputError(
+                f"{place_of(file, lines, (*keys, key.value))}: This key is given twice. Remove one."
+            )
+        empty = (
+            isinstance(value, yaml.ScalarNode) and value.style is None and value.value in ("", "~", "null")
+        )
+        mapping[key.value] = None if empty else _plain(value, (*keys, key.value), file, lines)
+    merged = mapping.pop("<<", None)
+    return merged | mapping if isinstance(merged, dict) else mapping

@@ -1,0 +1,61 @@
+"""What all sections of the review file have in common."""
+
+import re
+import unicodedata
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from tariff_models.errors import suggestion
+
+WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
+
+
+class KeyProblem(ValueError):
+    """A mistake at a key below the section that raises it."""
+
+    def __init__(self, message: str, *keys: str | int) -> None:
+        super().__init__(message)
+        self.keys = keys
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _only_known_keys(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return {} if given is None else given
+        for key in given:
+            if key not in cls.model_fields:
+                raise KeyProblem(f"There is no such key. {suggestion(key, cls.model_fields)}", key)
+        # A key with nothing after it is as good as left out.
+        return {key: value for key, value in given.items() if value is not None}
+
+
+def is_file_name(name: str) -> bool:
+    """Whether a name can stand as a file or folder on any system."""
+    return bool(re.fullmatch(r"\w([\w\- ]{0,78}\w)?", name)) and not WINDOWS_DEVICES.fullmatch(name)
+
+
+def spelling_key(text: str, case_sensitive: bool = False) -> str:
+    """What is left of a text when spacing, the composition of accents and case are ignored."""
+    text = " ".join(unicodedata.normalize("NFC", text).split())
+    return text if case_sensitive else text.lower()
+
+
+def _file_name(name: str) -> str:
+    if not is_file_name(name):
+        raise ValueError(f"{name!r} names a folder, so use only letters, digits, `_` and `-`.")
+    return name
+
+
+def one_or_more(given: Any) -> Any:
+    return given if isinstance(given, list | tuple) else [given]
+
+
+Name = Annotated[str, AfterValidator(_file_name)]
+Texts = Annotated[list[str], BeforeValidator(one_or_more)]
+Positive = Annotated[float, Field(gt=0)]
+Share = Annotated[float, Field(ge=0, le=1)]
