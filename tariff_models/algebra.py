@@ -117,3 +117,20 @@ def _with_base_levels_at_one(tariff: Tariff) -> Tariff:
 
 def _listed_in_full(tariff: Tariff) -> Tariff:
     return replace(tariff, tables=(RateTable("base", tariff.names, tariff.grid()),))
+
+
+def lowest_possible_rate(tariff: Tariff) -> float:
+    """A lower bound on the rates, found without listing the combinations of levels."""
+
+    def product_range(tables: list[RateTable], ends: Floats) -> Floats:
+        for table in tables:
+            corners = np.outer(ends, [table.values.min(), table.values.max()])
+            ends = np.array([corners.min(), corners.max()])
+        return ends
+
+    base = np.sum([[t.values.min(), t.values.max()] for t in tariff.of_kind("base")], axis=0)
+    scores = tariff.of_kind("interaction")
+    return float(
+        product_range(tariff.of_kind("multiplier"), base)[0]
+        + product_range(scores, np.ones(2))[0] * bool(scores)
+    )

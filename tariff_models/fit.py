@@ -1,5 +1,6 @@
 """The result of fitting any model."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -49,14 +50,21 @@ class Fit:
 
     @property
     def measures(self) -> dict[str, float]:
-        """Chi-square, balance, variance reduction, average error and squared error."""
-        return diagnostics.measures(self.cells, self.fitted)
+        """Chi-square, also relative to Bailey-Simon's; balance, variance reduction, average and squared error."""
+        measures, least = diagnostics.measures(self.cells, self.fitted), self._yardsticks[0]
+        exact = not least > 1e-12 * self.cells.claims.sum()
+        return measures | {"chi_square_relative": math.nan if exact else measures["chi_square"] / least}
 
     @property
     def marginals(self) -> pd.DataFrame:
         """Balance, variance reduction and the size requirement, for each level."""
-        own = diagnostics.chi_square(self.cells, self.fitted)
-        return diagnostics.marginals(self.cells, self.fitted, own)
+        return diagnostics.marginals(self.cells, self.fitted, self._yardsticks[1])
+
+    @cached_property
+    def _yardsticks(self) -> tuple[float, float]:
+        from tariff_models.multiplicative import yardsticks  # Which itself makes fits.
+
+        return yardsticks(self.cells)
 
     def to_frame(self) -> pd.DataFrame:
         """Each cell's levels, `weight`, `observed` and `fitted`."""

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
+from tariff_models import diagnostics
 from tariff_models.arrays import Floats
 from tariff_models.cells import Cells
-from tariff_models.errors import NotApplicableError
+from tariff_models.errors import ModelError, NotApplicableError
 from tariff_models.estimation.linear import inverse
 from tariff_models.estimation.quasi import QuasiLikelihood
 from tariff_models.estimation.results import parameters_of, tariff_of
@@ -45,6 +46,22 @@ def ml_special(cells: Cells) -> Fit:
         solution = maximise(structure, NormalWithPoissonVariance(), solution.mean, np.log([s2]))
         s2 = float(np.exp(solution.extra[0]))
     return _fit(ml_special, structure, solution, s2=s2)
+
+
+def yardsticks(cells: Cells) -> tuple[float, float]:
+    """Bailey-Simon's chi-square, and the one that the paper's size requirement takes; NaN where there is none.
+
+    That is ML-special's, or failing it that of marginal totals.
+    """
+
+    def chi_square(method: Callable[[Cells], Fit]) -> float:
+        try:
+            return diagnostics.chi_square(cells, method(cells).require_converged().fitted)
+        except ModelError:
+            return np.nan
+
+    special = chi_square(ml_special)
+    return chi_square(bailey_simon), special if np.isfinite(special) else chi_square(marginal_totals)
 
 
 class MinimumChiSquare(Objective):

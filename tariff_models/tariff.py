@@ -33,7 +33,7 @@ class RateTable:
     values: Floats
 
     def __post_init__(self) -> None:
-        values = np.array(self.values, dtype=float)
+        values = np.array(self.values, dtype=float, order="C")
         values.flags.writeable = False
         object.__setattr__(self, "values", values)
 

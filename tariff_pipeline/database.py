@@ -12,6 +12,8 @@ from typing import Any
 import duckdb
 import jinja2
 
+from tariff_pipeline.versions import sql_folder
+
 MEMORY_VARIABLE = "TARIFF_MEMORY_LIMIT"
 
 
@@ -50,12 +52,6 @@ def connect(scratch_in: Path | None = None) -> Iterator[Database]:
             yield database
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
-
-
-def sql_folder() -> Path:
-    """Inside the package in a wheel, beside it in a checkout."""
-    package = Path(__file__).parent
-    return package / "sql" if (package / "sql").is_dir() else package.parent / "sql"
 
 
 def literal(value: Any) -> str:

@@ -17,3 +17,7 @@ class CheckError(TariffError):
     """A check stopped the review."""
 
     exit_status = 3
+
+
+class AwaitingApprovalError(CheckError):
+    """All is in order, but the review asks that a person approve the tariff first."""

@@ -89,7 +89,9 @@ def maximise(
             if _distance(point, full) < LAST_STEP:
                 point = full
                 structure.refuse_aliased_at(point.mean)
-                return stop("converged")
+                # Estimating equations can have a root so near the edge that it is no tariff.
+                reason = _edge(structure, point.mean, point.mean.rate.mean(), 100 * VANISHING)
+                return stop("boundary", reason) if reason else stop("converged")
             # Towards the edge of the base, scoring steers better than a shortened Newton step.
             if full.mean.base.min() > 0:
                 better = _line_search(structure, objective, point, step, full)
@@ -168,7 +170,9 @@ def _line_search(
     return None
 
 
-def _edge(structure: Structure, mean: Mean, average: Floats, vanishing: float = VANISHING) -> str | None:
+def _edge(
+    structure: Structure, mean: Mean, average: Floats | float, vanishing: float = VANISHING
+) -> str | None:
     cells = structure.cells
     if structure.x.width and (low := mean.base < vanishing * mean.base.mean()).any():
         return (

@@ -56,6 +56,7 @@ def anova(cells: Cells, *, test: bool = True, seed: int = 0) -> Fit:
         "degrees_of_freedom": max(freedom, 0),
         **_paper_test(total, unexplained, freedom if scores else 0),
         "p_value": np.nan,
+        "residual_variance": variance,
         "cells_not_positive": int(negative.sum()),
         **{f"additive_{name}": value for name, value in diagnostics.measures(cells, additive_rates).items()},
         "interval_method": "Wald, variance 1 / weight",

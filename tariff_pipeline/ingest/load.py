@@ -13,15 +13,23 @@ from tariff_models.errors import listed, suggestion
 from tariff_pipeline.database import Database, connect
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.ingest.status import Status
-from tariff_pipeline.reading.fields import Field, Lookup, Role, Staged, count_values, lookup, stage_files
+from tariff_pipeline.reading.fields import (
+    Coding,
+    Field,
+    Lookup,
+    Role,
+    Staged,
+    count_values,
+    lookup,
+    stage_files,
+)
 from tariff_pipeline.reading.files import shown_path
-from tariff_pipeline.reading.levels import Levels, levels_of
+from tariff_pipeline.reading.levels import MOST_VALUES, Levels, levels_of
 from tariff_pipeline.review import Review
 from tariff_pipeline.review.data import TableSource
 from tariff_pipeline.review.section import spelling_key
 
 MOST_LEVELS = 5_000
-MOST_VALUES = 50_000  # Before spellings are merged and groups applied.
 TOTAL = re.compile(
     r"(grand |overall )?(totals?|totaal|totale?s?|totalt|sum|summe|summa|somme|gesamt\w*)\W*", re.IGNORECASE
 )
@@ -33,19 +41,12 @@ class Loaded:
 
     files: list[str]
     rows: int = 0
+    columns: dict[str, str] = field(default_factory=dict)
     numbers: list[str] = field(default_factory=list)
     levels: dict[str, list[str]] = field(default_factory=dict)
     members: dict[str, dict[str, list[str]]] = field(default_factory=dict)
     end_inclusive: bool = True
     notes: list[str] = field(default_factory=list)
-
-
-@dataclass(frozen=True)
-class Coding:
-    """How SQL turns a factor's column into codes: by `bounds` where it is banded, else by its texts."""
-
-    bounds: list[float]
-    lookup: Lookup
 
 
 def load_table(review: Review, table: str, paths: Sequence[Path], into: Path) -> Loaded:
@@ -75,7 +76,7 @@ def latest_year(review: Review, paths: Sequence[Path]) -> int:
     return int(year or date.today().year - 1)
 
 
-def factor_fields(review: Review, names: Sequence[str]) -> dict[str, Field]:
+def _factor_fields(review: Review, names: Sequence[str]) -> dict[str, Field]:
     return {
         f"f{i}": Field(
             review.column_of(name),
@@ -86,7 +87,7 @@ def factor_fields(review: Review, names: Sequence[str]) -> dict[str, Field]:
     }
 
 
-def read_levels(database: Database, files: list[Staged], key: str, review: Review, name: str) -> Levels:
+def _read_levels(database: Database, files: list[Staged], key: str, review: Review, name: str) -> Levels:
     spec = review.factors[name]
     counts = (
         {}
@@ -123,7 +124,7 @@ def _fields(review: Review, table: str) -> dict[str, Field]:
     for setting, columns in (("key", keys), ("filter", source.filter), ("exclude", source.exclude)):
         place = review.place(table if getattr(source, setting) else "claims", setting)
         fields |= {f"{setting}{i}": Field(column, "text", place) for i, column in enumerate(columns)}
-    return fields | (factor_fields(review, list(review.factors)) if table == "policies" else {})
+    return fields | (_factor_fields(review, list(review.factors)) if table == "policies" else {})
 
 
 def _load(
@@ -139,7 +140,7 @@ def _load(
         factors = {}
         for i, name in enumerate(review.factors):
             if f"f{i}" in fields:
-                levels = read_levels(database, files, f"f{i}", review, name)
+                levels = _read_levels(database, files, f"f{i}", review, name)
                 loaded.levels[name], loaded.members[name] = levels.levels, levels.members
                 loaded.notes += levels.notes
                 code = {level: n for n, level in enumerate(levels.levels)}
@@ -156,6 +157,7 @@ def _load(
         raise InputError(
             f"{review.place(table, 'path')}: {listed(paths)} has a header but no rows. Export it again."
         )
+    loaded.columns = {row[0]: row[1] for row in database.run("read/describe", view="stored.rows").fetchall()}
     if "last_day" in fields:
         _settle_end_dates(database, review, loaded)
     return loaded

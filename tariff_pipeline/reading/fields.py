@@ -65,6 +65,14 @@ class Lookup:
     numbers: list[int]
 
 
+@dataclass(frozen=True)
+class Coding:
+    """How SQL turns a factor's column into codes: by `bounds` where it is banded, else by its texts."""
+
+    bounds: list[float]
+    lookup: Lookup
+
+
 def stage_files(
     database: Database, paths: Sequence[Path], options: FileOptions, fields: Mapping[str, Field]
 ) -> list[Staged]:

@@ -1,13 +1,14 @@
 """Which files a `path` key means, and what they hold."""
 
 import glob
-import hashlib
 import re
 from pathlib import Path
+from typing import Any
 
 from tariff_models.errors import suggestion
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.review import Review
+from tariff_pipeline.storage.files import checksum
 
 
 def tables_of(review: Review) -> list[str]:
@@ -53,9 +54,23 @@ def shown_path(review: Review, path: Path) -> str:
     ).as_posix()
 
 
-def checksum(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+def describe_sources(review: Review, year: int) -> list[dict[str, Any]]:
+    """The table, path, size and hash of each source file."""
+    try:
+        return [
+            {
+                "table": table,
+                "path": shown_path(review, path),
+                "bytes": path.stat().st_size,
+                "sha256": checksum(path),
+            }
+            for table in tables_of(review)
+            for path in find_files(review, table, year)
+        ]
+    except OSError as error:
+        raise InputError(
+            f"{error.filename} cannot be read: {error.strerror}. Close the program that holds it."
+        ) from None
 
 
 def _matches(folder: Path, pattern: str) -> list[Path]:

@@ -11,6 +11,9 @@ from tariff_models.factors import MISSING, natural_order
 from tariff_pipeline.review.data import FactorSpec
 
 
+MOST_VALUES = 50_000  # In a column, before spellings are merged and groups applied.
+
+
 @dataclass(frozen=True)
 class Levels:
     """`level_of` maps each value found, or each band's name, to its level. `members` are the ungrouped levels."""

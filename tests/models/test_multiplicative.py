@@ -129,7 +129,7 @@ def test_diagnostics_of_a_table_worked_by_hand():
 def test_size_requirement():
     frame = grid(a=3, b=2).assign(exposure=100, claim_count=[1, 2, 80, 10, 10, 80])
     assert list(marginal_totals(cells_of(frame)).marginals["meets_size_requirement"]) == [False] * 5
-    frame["claim_count"] = [1, 2, 60, 40, 40, 60]  # Chi-square 8.3, so a level needs 12.5 claims.
+    frame["claim_count"] = [1, 2, 60, 40, 40, 60]  # Chi-square is about 8, so a level needs 12 claims.
     assert list(marginal_totals(cells_of(frame)).marginals["meets_size_requirement"]) == [False] + [True] * 4
 
 

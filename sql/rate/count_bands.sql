@@ -1,0 +1,2 @@
+{% import 'read/columns.sql' as read %}
+SELECT {{ read.level(factor, 'value') }}, count(*) FROM (SELECT {{ read.value(column) }} AS value FROM {{ file.view }}) GROUP BY ALL

@@ -1,0 +1,34 @@
+-- rate = sum(base terms) * product(multipliers) + product(interaction scores)
+-- Terms are looked up by position instead of joined, which keeps the rows in order. An unseen level has code -1.
+{% import 'read/columns.sql' as read %}
+{% macro terms(kind, operator, otherwise) -%}
+  ({% for table in tariff.tables %}{% if table.kind == kind %}
+    getvariable('terms_{{ loop.index0 }}')[1
+    {%- for name in table.factors %} + {{ table.values.strides[loop.index0] // 8 }}::BIGINT * code_f{{ tariff.names.index(name) }}{% endfor %}] {{ operator }}
+  {% endif %}{% endfor %} {{ otherwise }})
+{%- endmacro %}
+COPY (
+    WITH parsed AS (
+        SELECT *, {% for key, column in file.columns.items() %}{{ read.value(column) }} AS {{ key }}, {% endfor %}
+
+        FROM {{ file.view }}
+    ), coded AS (
+        SELECT *, {% for key, factor in factors.items() %}{{ read.level(factor, key) }} AS code_{{ key }}, {% endfor %}
+
+        FROM parsed
+    )
+    SELECT
+        {% for name in file.table.columns %}
+        c{{ factors | length + loop.index0 }} AS {{ (name or 'column%d' % loop.index) | name }},
+        {% endfor %}
+        CASE WHEN least({% for key in factors %}code_{{ key }}, {% endfor %}0) = 0 THEN
+            {{ terms('base', '+', 0) }} * {{ terms('multiplier', '*', 1) }}
+            {% if tariff.of_kind('interaction') %} + {{ terms('interaction', '*', 1) }}{% endif %}
+        END AS {{ column | name }}
+    FROM coded
+) TO {{ path | literal }}
+{% if format == '.parquet' %}
+(FORMAT parquet)
+{% else %}
+(FORMAT csv, DELIMITER {{ ('\t' if format == '.tsv' else ',') | literal }}, COMPRESSION {{ 'gzip' if format.endswith('.gz') else 'none' }})
+{% endif %}

@@ -1,0 +1,14 @@
+{% import 'read/columns.sql' as read %}
+SELECT line, reason, count(*) OVER () AS rows
+FROM (
+    SELECT line, CASE
+        WHEN ragged IS NOT NULL THEN ragged
+        {% for column in file.columns.values() if column.role == 'banded' %}
+        WHEN {{ read.unreadable(column, read.value(column)) }}
+            THEN {{ ("'%s' is not a number: " % column.name) | literal }} || {{ column.slot }}::VARCHAR
+        {% endfor %}
+        END AS reason
+    FROM {{ file.view }})
+WHERE reason IS NOT NULL
+ORDER BY line
+LIMIT 1

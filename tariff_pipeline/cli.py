@@ -1,0 +1,203 @@
+"""The `tariff` command. Each command imports what it needs, so that help and mistakes are answered at once."""
+
+import io
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from tariff_pipeline.errors import CheckError, TariffError
+
+app = typer.Typer(
+    help="From policy and claim records to a published tariff.\n\n"
+    "Exit status: 0 done, 2 wrong review file or data, 3 stopped by a check, 1 anything else.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+)
+
+ReviewFile = Annotated[Path, typer.Argument(help="The review file.", show_default=False)]
+TariffFolder = Annotated[
+    Path, typer.Argument(help="A published version, or its tariff or year folder.", show_default=False)
+]
+Year = Annotated[
+    int | None, typer.Option(help="The last year of experience. Default: the latest in the data.")
+]
+Out = Annotated[Path | None, typer.Option(help="The output folder. Default: output, beside the review file.")]
+Workers = Annotated[int, typer.Option(min=1, help="How many steps may run at once, each in a process.")]
+FileOption = Annotated[
+    str | None,
+    typer.Option(help="As in the review file; detected by default.", rich_help_panel="Reading the file"),
+]
+
+
+class Unseen(StrEnum):
+    error = "error"
+    null = "null"
+    base = "base"
+
+
+@app.command()
+def demo(
+    folder: Annotated[Path, typer.Argument(help="Where to write it.")] = Path("demo"),
+    two_years: Annotated[
+        bool, typer.Option("--two-years", help="Review the year before too, to show the impact.")
+    ] = False,
+) -> None:
+    """Write a synthetic motor portfolio and its review file, and run the review."""
+    from tariff_pipeline.demo import YEARS, ensure_demo
+
+    review = ensure_demo(folder)
+    for year in YEARS[-2 if two_years else -1 :]:
+        _run(review, year, None)
+
+
+@app.command()
+def init(
+    data: Annotated[Path, typer.Argument(help="A file of policies.", show_default=False)],
+    claims: Annotated[Path | None, typer.Option(help="A file with one row for each claim.")] = None,
+    encoding: FileOption = None,
+    delimiter: FileOption = None,
+    sheet: FileOption = None,
+    table: FileOption = None,
+) -> None:
+    """Print a draft review file from a look at the data."""
+    from tariff_pipeline.draft.text import draft_review
+
+    text = draft_review(
+        data, claims, **_given(encoding=encoding, delimiter=delimiter, sheet=sheet, table=table)
+    )
+    sys.stdout.buffer.write(text.encode("utf-8"))
+
+
+@app.command()
+def run(
+    review: ReviewFile,
+    year: Year = None,
+    out: Out = None,
+    select: Annotated[
+        list[str] | None, typer.Option(help="An asset to run, such as anova; anova+ adds all that follows.")
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Rerun even what is up to date.")] = False,
+    workers: Workers = 1,
+) -> None:
+    """Run one review year. Work whose inputs, settings and code are unchanged is skipped."""
+    _run(review, year, out, select=select or (), force=force, workers=workers)
+
+
+@app.command()
+def approve(
+    review: ReviewFile,
+    by: Annotated[str, typer.Option(help="Who approves; recorded in the manifest.")],
+    year: Year = None,
+    out: Out = None,
+) -> None:
+    """Approve and publish the tariff that the last run proposed."""
+    _run(review, year, out, approved_by=by)
+
+
+@app.command()
+def ui(
+    reviews: Annotated[list[Path] | None, typer.Argument(help="Review files. Default: the demo.")] = None,
+    out: Out = None,
+    port: Annotated[int, typer.Option(min=1, max=65535, help="The port on 127.0.0.1.")] = 3000,
+    workers: Workers = 1,
+) -> None:
+    """Start Dagster's UI and scheduler."""
+    from tariff_pipeline.demo import DEFAULT_FOLDER, ensure_demo
+    from tariff_pipeline.orchestration.ui import serve
+    from tariff_pipeline.review import load_review
+
+    files, mistakes = reviews or [ensure_demo(DEFAULT_FOLDER)], []
+    for file in files:
+        try:
+            load_review(file)
+        except TariffError as error:
+            mistakes.append(error)
+    if len(mistakes) == len(files):
+        raise mistakes[0]
+    for mistake in mistakes:
+        print(f"Warning: {mistake}", file=sys.stderr)
+    serve(files, out, port, workers, lambda url: print(f"Dagster is at {url}. Ctrl+C stops it.", flush=True))
+
+
+@app.command()
+def rate(
+    tariff_dir: TariffFolder,
+    policies: Annotated[
+        Path, typer.Argument(help="Raw policies, with the columns that the review had.", show_default=False)
+    ],
+    output: Annotated[Path, typer.Option(help="A .csv, .csv.gz, .tsv or .parquet file to write.")],
+    unseen: Annotated[
+        Unseen,
+        typer.Option(help="For a level that the tariff lacks: stop, give no rate, or use the base level."),
+    ] = Unseen.error,
+    column: Annotated[str, typer.Option(help="The name of the new column.")] = "rate",
+    decimal: FileOption = None,
+    encoding: FileOption = None,
+    delimiter: FileOption = None,
+    sheet: FileOption = None,
+    table: FileOption = None,
+) -> None:
+    """Write the policies, in order, with their rates."""
+    from tariff_pipeline.published.rating import describe_unseen, rate_file
+
+    options = _given(decimal=decimal, encoding=encoding, delimiter=delimiter, sheet=sheet, table=table)
+    rated = rate_file(tariff_dir, policies, output, unseen=unseen.value, column=column, **options)
+    if rated.unseen:
+        treatment = "have no rate" if unseen == Unseen.null else "were rated at the base level"
+        print(f"Warning: these levels {treatment}: {describe_unseen(rated.unseen)}.", file=sys.stderr)
+    print(f"{rated.rows:,} policies written to {output}.")
+
+
+@app.command()
+def compare(old_dir: TariffFolder, new_dir: TariffFolder) -> None:
+    """Show what changed between two published tariffs, and why."""
+    from tariff_pipeline.console import print_changes
+    from tariff_pipeline.published.changes import compare_tariffs
+
+    print_changes(compare_tariffs(old_dir, new_dir))
+
+
+@app.command()
+def verify(tariff_dir: TariffFolder) -> None:
+    """Check a published version against its checksums, and show where it came from."""
+    from tariff_pipeline.console import print_lineage
+    from tariff_pipeline.published.layout import damage, read_manifest, version_folder
+
+    version = version_folder(tariff_dir)
+    if faults := damage(version):
+        raise CheckError(
+            f"{version} is not as it was published: {'; '.join(faults)}. Restore it from a copy."
+        )
+    print_lineage(read_manifest(version))
+
+
+def _run(review: Path, year: int | None, out: Path | None, **options: Any) -> None:
+    from tariff_pipeline.console import Progress, print_outcome
+    from tariff_pipeline.running import run_review
+
+    outcome = run_review(review, year, out, on_step=Progress(), raise_on_error=False, **options)
+    print_outcome(outcome)
+    if outcome.error:
+        raise outcome.error
+
+
+def _given(**options: str | None) -> dict[str, str]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(
+            stream, io.TextIOWrapper
+        ):  # A level's name must not crash a console with a narrow code page.
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="tariff")
+    except (TariffError, OSError) as error:
+        label = "Stopped" if isinstance(error, CheckError) else "Error"
+        print(f"{label}: {error}", file=sys.stderr)
+        sys.exit(getattr(error, "exit_status", 1))

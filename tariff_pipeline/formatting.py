@@ -1,0 +1,37 @@
+"""Numbers as people read them."""
+
+import math
+from typing import Any
+
+
+def is_blank(value: Any) -> bool:
+    return value is None or (isinstance(value, float) and math.isnan(value)) or str(value) == "<NA>"
+
+
+def number(value: Any, digits: int = 4) -> str:
+    """At least `digits` significant digits, with thousands separated and no exponent unless tiny."""
+    if is_blank(value):
+        return ""
+    if math.isinf(value):
+        return "infinite"
+    if value == 0 or abs(value) < 1e-6:
+        return f"{value + 0.0:.{digits - 1}g}"
+    return f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+
+
+def fixed(value: Any, decimals: int = 3) -> str:
+    if is_blank(value) or math.isinf(value):
+        return number(value)
+    return f"{round(value, decimals) + 0.0:,.{decimals}f}"
+
+
+def percent(value: Any, decimals: int = 1) -> str:
+    return "" if is_blank(value) else f"{fixed(value * 100, decimals)}%"
+
+
+def change(value: Any) -> str:
+    return ("+" if not is_blank(value) and value >= 0.0005 else "") + percent(value)
+
+
+def words(name: str) -> str:
+    return name.replace("_", " ")

@@ -1,0 +1,1 @@
+"""Dagster: assets, schedules, the instance, and runs from the command line."""

@@ -1,0 +1,110 @@
+"""An asset for each step of a review."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import dagster as dg
+
+from tariff_pipeline.errors import AwaitingApprovalError, TariffError
+from tariff_pipeline.orchestration.metadata import check_results, metadata_of
+from tariff_pipeline.review import Review
+from tariff_pipeline.steps.graph import Graph, Step, identifier, steps_of
+from tariff_pipeline.storage.files import digest
+from tariff_pipeline.versions import code_version
+
+MODEL_CONFIG = {
+    "options": dg.Field(
+        dg.Permissive(),
+        description="Keys of the model, such as `family`, that replace the review file's for this run.",
+    )
+}
+APPROVAL_CONFIG = {
+    "approved_by": dg.Field(str, is_required=False, description="Who approves the proposed tariff.")
+}
+
+GROUPS = {"data": "data", "adequacy": "data", "models": "models", "subdivisions": "subdivisions"}
+KINDS = {
+    "source": {"file"},
+    "policies": {"duckdb"},
+    "claims": {"duckdb"},
+    "cells": {"duckdb", "parquet"},
+    "workbook": {"excel"},
+    "report": {"html"},
+}
+
+
+def asset_key(review: Review, step: str) -> dg.AssetKey:
+    return dg.AssetKey([identifier(part) for part in (review.name, *step.split("/"))])
+
+
+def years_of(review: Review) -> dg.DynamicPartitionsDefinition:
+    """Dynamic, since a year that has not ended is no time window."""
+    return dg.DynamicPartitionsDefinition(name=f"{identifier(review.name)}_years")
+
+
+def assets_of(review: Review, out: Path) -> list[dg.AssetsDefinition]:
+    return [_asset(review, out, step) for step in steps_of(review).values()]
+
+
+def _asset(review: Review, out: Path, step: Step) -> dg.AssetsDefinition:
+    key, module = asset_key(review, step.name), step.function.partition(":")[0]
+    checks = [
+        dg.AssetCheckSpec(n, asset=key, blocking=n in step.blocking_checks)
+        for n in step.blocking_checks + step.checks
+    ]
+
+    @dg.asset(
+        key=key,
+        deps=[asset_key(review, name) for name in step.inputs],
+        description=step.description,
+        group_name=f"{identifier(review.name)}_{GROUPS.get(module, 'decision')}",
+        kinds=KINDS.get(step.name, {"python", "parquet"}),
+        partitions_def=years_of(review),
+        code_version=digest([code_version(), step.settings]),
+        check_specs=checks,
+        config_schema={"models": MODEL_CONFIG, "publish": APPROVAL_CONFIG}.get(module, {}),
+        output_required=False,
+        # All evidence comes first, so that a report of a stopped review has it.
+        op_tags={"dagster/priority": 1 if module in GROUPS else 0},
+    )
+    def run(context: dg.AssetExecutionContext) -> Iterator[dg.MaterializeResult[Any]]:
+        from tariff_pipeline.steps.runner import run_step  # The webserver and daemon need no pandas.
+
+        config, year = context.op_execution_context.op_config or {}, context.partition_key
+        if not (year.isascii() and year.isdigit() and 1900 <= int(year) < 2200):
+            raise dg.Failure(
+                f"The partition {year!r} is not a year. Add one such as 2025.", {"exit_status": 2}
+            )
+        try:
+            graph = Graph(review, out, int(year))
+            done = run_step(
+                graph, step.name, context.run.run_id, config.get("options"), config.get("approved_by")
+            )
+        except AwaitingApprovalError as waiting:
+            context.log_event(dg.AssetObservation(key, partition=year, metadata={"waiting": str(waiting)}))
+            return
+        except TariffError as error:
+            raise dg.Failure(str(error), {"exit_status": error.exit_status}, allow_retries=False) from None
+        yield dg.MaterializeResult(
+            metadata=metadata_of(done),
+            data_version=dg.DataVersion(done.record.fingerprint),
+            check_results=check_results(done),
+        )
+
+    return run
+
+
+def broken_review_asset(file: Path, error: TariffError) -> dg.AssetsDefinition:
+    """Shows in the UI why a review is missing, and lets the others load."""
+
+    @dg.asset(
+        key=["broken_reviews", f"{identifier(file.stem)}_{digest(str(file))[:4]}"],
+        group_name="broken_reviews",
+        description="This review file has a mistake. Correct it, and reload the definitions.",
+        metadata={"error": dg.MetadataValue.text(str(error))},
+    )
+    def broken() -> None:
+        raise dg.Failure(str(error))
+
+    return broken

@@ -1,0 +1,1 @@
+"""Published tariffs: writing them, opening them, rating with them and comparing them."""

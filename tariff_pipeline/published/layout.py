@@ -1,0 +1,84 @@
+"""Where published versions are, and whether they are as they were published."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from tariff_pipeline.errors import InputError
+from tariff_pipeline.review import Review
+from tariff_pipeline.storage.files import checksum, digest, read_json
+from tariff_pipeline.storage.year_folder import YearFolder
+from tariff_pipeline.versions import FORMAT_VERSION
+
+VERSION = re.compile(r"v\d{4,}")
+
+
+def version_folder(path: str | os.PathLike[str]) -> Path:
+    """A version's own folder, or the latest version under a `tariff` folder or a year's folder."""
+    folder = Path(path)
+    if (folder / "manifest.json").is_file():
+        return folder
+    for parent in (folder, folder / "tariff"):
+        latest = read_json(parent / "latest.json")
+        if isinstance(latest, dict) and VERSION.fullmatch(str(latest.get("version"))):
+            return parent / str(latest["version"])
+    raise InputError(f"{folder} holds no published tariff. Give a folder such as output/NAME/YEAR/tariff.")
+
+
+def versions_in(folder: Path) -> list[Path]:
+    found = [path for path in folder.glob("v*") if VERSION.fullmatch(path.name)]
+    return sorted(found, key=lambda path: int(path.name[1:]))
+
+
+def previous_version(review: Review, folder: YearFolder) -> Path | None:
+    """The one that the review names, or else the latest of the nearest earlier year."""
+    if review.publish.previous:
+        try:
+            return version_folder(review.file.parent / review.publish.previous)
+        except InputError as error:
+            raise InputError(f"{review.place('publish', 'previous')}: {error}") from None
+    earlier = [y for y in years_in(folder.path.parent) if y < folder.year]
+    published = [
+        p for y in earlier if (p := folder.path.with_name(str(y)) / "tariff" / "latest.json").is_file()
+    ]
+    return version_folder(published[-1].parent) if published else None
+
+
+def years_in(review_folder: Path) -> list[int]:
+    return sorted(int(path.name) for path in review_folder.glob("[12][0-9][0-9][0-9]"))
+
+
+def read_manifest(version: Path) -> dict[str, Any]:
+    manifest = read_json(version / "manifest.json")
+    if not isinstance(manifest, dict) or not {"format_version", "identity", "files", "factors"} <= set(
+        manifest
+    ):
+        raise InputError(
+            f"{version / 'manifest.json'} is missing or damaged. Restore the folder from a copy."
+        )
+    if manifest["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{version} has format {manifest['format_version']}, from a later release. Upgrade to read it."
+        )
+    return manifest
+
+
+def manifest_checksum(manifest: dict[str, Any]) -> str:
+    """The manifest holds the bands and groups, so it is checked too."""
+    return digest({key: value for key, value in manifest.items() if key != "checksum"})
+
+
+def damage(version: Path, only: str | None = None) -> list[str]:
+    """What differs from the manifest's checksums: of all files, or of one and the manifest itself."""
+    manifest = read_manifest(version)
+    found = (
+        [] if manifest.get("checksum") == manifest_checksum(manifest) else ["manifest.json has been changed"]
+    )
+    for name, expected in manifest["files"].items():
+        if only in (None, name):
+            if not (version / name).is_file():
+                found.append(f"{name} is missing")
+            elif checksum(version / name) != expected:
+                found.append(f"{name} has been changed")
+    return found

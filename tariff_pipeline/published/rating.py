@@ -1,0 +1,182 @@
+"""Raw policies in, rates out, in DuckDB."""
+
+import os
+import tempfile
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, get_args
+
+import duckdb
+import numpy as np
+import pandas as pd
+from pydantic import ValidationError
+
+from tariff_models.errors import suggestion
+from tariff_models.factors import encode
+from tariff_models.tariff import Unseen
+from tariff_pipeline.database import Database, connect
+from tariff_pipeline.errors import InputError
+from tariff_pipeline.published.tariff import PublishedTariff, load_tariff
+from tariff_pipeline.reading.fields import (
+    Coding,
+    Field,
+    Staged,
+    count_values,
+    lookup,
+    settle_conventions,
+    stage_table,
+)
+from tariff_pipeline.reading.formats import open_table
+from tariff_pipeline.reading.levels import MOST_VALUES, band_names, levels_of
+from tariff_pipeline.reading.table import Slot
+from tariff_pipeline.review.data import FileOptions
+from tariff_pipeline.storage.files import put_in_place
+
+PathLike = str | os.PathLike[str]
+
+UNSEEN = -1
+FORMATS = (".csv", ".csv.gz", ".tsv", ".parquet")
+
+
+@dataclass(frozen=True)
+class Rated:
+    """`unseen` has the rows of each level that the tariff lacks, by factor."""
+
+    rows: int
+    unseen: dict[str, dict[str, int]]
+
+
+def rate_file(
+    tariff: PathLike,
+    policies: PathLike,
+    output: PathLike,
+    *,
+    unseen: Unseen = "error",
+    column: str = "rate",
+    **file_options: str,
+) -> Rated:
+    """Write the policies, in order, with their rates. `file_options` are the review file's, such as `decimal`."""
+    published, source, target = load_tariff(tariff), Path(policies), Path(output)
+    if not (suffix := next((s for s in FORMATS if target.name.lower().endswith(s)), "")):
+        raise InputError(f"{target}: End the output's name in {', '.join(FORMATS)}.")
+    if target.resolve() == source.resolve():
+        raise InputError(f"{target} is the policies' own file. Give the output another name.")
+    if unseen not in get_args(Unseen):
+        raise InputError(f"`unseen` cannot be {unseen!r}. {suggestion(unseen, get_args(Unseen))}")
+    try:
+        options = FileOptions.model_validate(file_options)
+    except ValidationError as error:
+        raise InputError(
+            "; ".join(f"{''.join(map(str, e['loc'][:1]))}: {e['msg']}" for e in error.errors())
+        ) from None
+
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with connect(target.parent) as database:
+        try:
+            file = _stage(database, published, source, options, column)
+            factors, lacking = _code(database, published, file, unseen)
+            for number, table in enumerate(published.tariff.tables):
+                database.connection.register(
+                    "terms",
+                    pd.DataFrame({"position": np.arange(table.values.size), "value": table.values.ravel()}),
+                )
+                database.run("rate/set_terms", number=number)
+            draft = database.scratch / "rated"
+            values = {"file": file, "factors": factors, "tariff": published.tariff, "column": column}
+            rows = database.run("rate/rate", path=draft, format=suffix, **values).fetchall()[0][0]
+        except (duckdb.InvalidInputException, duckdb.ConversionException) as error:
+            raise InputError(f"{source} cannot be read: {error}. Export it again.") from None
+        put_in_place(draft, target)
+    return Rated(rows, lacking)
+
+
+def rate_frame(tariff: PathLike, policies: pd.DataFrame, *, unseen: Unseen = "error") -> "pd.Series[float]":
+    """The rate of each row of raw policies."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = Path(folder, "policies.parquet"), Path(folder, "rated.parquet")
+        # Parquet cannot hold a column of mixed types, and `rate` may already be taken.
+        columns = {str(name): _storable(column) for name, column in policies.items()}
+        pd.DataFrame(columns).to_parquet(source, index=False)
+        rate_file(tariff, source, target, unseen=unseen, column=" rate of the tariff")
+        return pd.Series(pd.read_parquet(target).iloc[:, -1].to_numpy(), policies.index, name="rate")
+
+
+def _storable(column: "pd.Series[Any]") -> "pd.Series[Any]":
+    if column.dtype != object and not isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    if pd.api.types.infer_dtype(column.astype(object)) in (
+        "integer",
+        "floating",
+        "mixed-integer-float",
+        "decimal",
+    ):
+        return column.astype(float)
+    codes, levels = encode(column)
+    return pd.Series(np.array(levels, dtype=object)[codes], column.index, "str").where(column.notna())
+
+
+def _stage(
+    database: Database, published: PublishedTariff, source: Path, options: FileOptions, column: str
+) -> Staged:
+    fields = {
+        f"f{i}": Field(coding["column"], "banded" if coding["bands"] else "text", f"The factor {name!r}")
+        for i, (name, coding) in enumerate(published.codings.items())
+    }
+    table = open_table(database, source, options, [field.column for field in fields.values()])
+    if column.lower() in (name.lower() for name in table.columns):
+        raise InputError(f"{source} already has a column {column!r}. Name the new one with --column.")
+    slots = [Slot(table.position(f.column, f.place), f.role == "banded") for f in fields.values()]
+    file = stage_table(database, table, [*slots, *map(Slot, range(len(table.columns)))], options, fields)
+    settle_conventions(database, [file], options)
+    if bad := database.row("rate/unreadable", file=file):
+        raise InputError(
+            f"{source}, line {bad['line']}: {bad['reason']}. {bad['rows']:,} rows cannot be read; correct them."
+        )
+    return file
+
+
+def _code(
+    database: Database, published: PublishedTariff, file: Staged, unseen: Unseen
+) -> tuple[dict[str, Coding], dict[str, dict[str, int]]]:
+    """How to code each factor, and the rows of each level that the tariff lacks."""
+    codings, lacking = {}, {}
+    for i, factor in enumerate(published.tariff.factors):
+        key, spec, known = f"f{i}", published.spec(factor.name), published.spellings(factor.name)
+        if spec.bands:
+            bands = band_names(spec.bands)
+            numbering = Coding(spec.bands, lookup(database, {band: n for n, band in enumerate(bands)}))
+            found = database.run(
+                "rate/count_bands", file=file, column=file.columns[key], factor=numbering
+            ).fetchall()
+            counts: Counter[str] | None = Counter({bands[n]: rows for n, rows in found})
+        else:
+            counts = count_values(database, [file], key, MOST_VALUES + sum(map(len, spec.groups.values())))
+        if counts is None:
+            raise InputError(
+                f"{file.table.path}: {spec.column!r} has far more values than the tariff has levels. Check the column."
+            )
+        codes, rows = {}, Counter[str]()
+        position = {level: code for code, level in enumerate(factor.levels)}
+        for value, level in levels_of(factor.name, spec, counts).level_of.items():
+            if (own := known.get(spec.key(level))) is None:
+                rows[level] += counts[value]
+            codes[value] = position.get(own or (str(factor.base) if unseen == "base" else ""), UNSEEN)
+        codings[key] = Coding(spec.bands, lookup(database, codes))
+        if rows.total():
+            lacking[factor.name] = dict((+rows).most_common())
+    if lacking and unseen == "error":
+        raise InputError(
+            f"{file.table.path} has levels that the tariff lacks: {describe_unseen(lacking)}. Correct them, or rate them "
+            "with --unseen null (no rate) or --unseen base (as the base level)."
+        )
+    return codings, lacking
+
+
+def describe_unseen(lacking: dict[str, dict[str, int]]) -> str:
+    return "; ".join(
+        f"{name} "
+        + ", ".join(f"{level!r} ({rows:,} rows)" for level, rows in [*own.items()][:10])
+        + (f" and {len(own) - 10:,} more" if len(own) > 10 else "")
+        for name, own in lacking.items()
+    )

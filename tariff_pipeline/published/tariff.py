@@ -1,0 +1,75 @@
+"""A published tariff, opened from its folder alone."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from tariff_models.arrays import Floats
+from tariff_models.factors import Factor
+from tariff_models.tariff import Tariff
+from tariff_pipeline.errors import InputError
+from tariff_pipeline.published.layout import damage, read_manifest, version_folder
+from tariff_pipeline.review import Review
+from tariff_pipeline.review.data import FactorSpec
+from tariff_pipeline.storage.parquet import read_table
+
+
+@dataclass(frozen=True)
+class PublishedTariff:
+    folder: Path
+    manifest: dict[str, Any]
+    tariff: Tariff
+
+    @property
+    def target(self) -> str:
+        return str(self.manifest["target"])
+
+    @property
+    def label(self) -> str:
+        return "{name} {year} {version}".format(**self.manifest)
+
+    @property
+    def codings(self) -> dict[str, dict[str, Any]]:
+        """How each factor's level comes from a policy's column."""
+        return {factor["name"]: factor["coding"] for factor in self.manifest["factors"]}
+
+    def spellings(self, name: str) -> dict[str, str]:
+        """A factor's levels by their spelling keys."""
+        return {self.spec(name).key(level): level for level in self.tariff.factor(name).levels}
+
+    def spec(self, name: str) -> FactorSpec:
+        return FactorSpec.model_validate(self.codings[name])
+
+    def rates_of_levels(self, levels: pd.DataFrame) -> Floats:
+        """For rows that are already banded and grouped, in any spelling; NaN where a level is unknown."""
+        respelled = {}
+        for name in self.codings:
+            known, key = self.spellings(name), self.spec(name).key
+            column = levels[name].astype("category")
+            respelled[name] = column.map(
+                {level: known.get(key(level), level) for level in column.cat.categories}
+            )
+        return self.tariff.predict(pd.DataFrame(respelled), unseen="null").to_numpy()
+
+
+def load_tariff(folder: str | os.PathLike[str]) -> PublishedTariff:
+    """Open a version, or the latest one under a `tariff` folder or a year's folder."""
+    version = version_folder(folder)
+    if faults := damage(version, only="terms.parquet"):
+        raise InputError(
+            f"{version} is not as it was published: {'; '.join(faults)}. Restore it from a copy."
+        )
+    manifest = read_manifest(version)
+    factors = [Factor(f["name"], tuple(f["levels"]), f["ordered"], f["base"]) for f in manifest["factors"]]
+    return PublishedTariff(
+        version, manifest, Tariff.from_terms(read_table(version / "terms.parquet")[0], factors)
+    )
+
+
+def coding_of(review: Review, name: str) -> dict[str, Any]:
+    return {"column": review.column_of(name)} | review.factors[name].model_dump(
+        include={"bands", "groups", "case_sensitive"}
+    )

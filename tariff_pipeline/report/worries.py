@@ -1,0 +1,55 @@
+"""What a committee should know before it accepts the tariff, in plain words."""
+
+from collections.abc import Iterator
+
+from tariff_models.errors import listed
+from tariff_pipeline.findings import warnings_of
+from tariff_pipeline.formatting import fixed, number, percent, words
+from tariff_pipeline.steps.context import Context
+
+
+def worries(context: Context, model: str | None) -> list[str]:
+    records = context.inputs
+    found = warnings_of(records, without="adequacy")
+    if context.has("rejected") and len(rejected := context.read("rejected")):
+        amount = (
+            f", with claims of {number(rejected['claim_amount'].sum())}" if "claim_amount" in rejected else ""
+        )
+        found.append(f"The tariff does not include {len(rejected):,} rows that were set aside{amount}.")
+    found += [
+        f"{step} was run with other options than the review file's: {r.override}."
+        for step, r in records.items()
+        if r.override
+    ]
+    if model:
+        found += _about_the_model(context, model)
+    return found + [
+        note for step in ("source", "selection", "impact") if step in records for note in records[step].notes
+    ]
+
+
+def _about_the_model(context: Context, model: str) -> Iterator[str]:
+    figures, levels = context.inputs[f"models/{model}"].figures, context.read(f"models/{model}/marginals")
+    if len(thin := levels[~levels["meets_size_requirement"]]):
+        yield (
+            f"{len(thin):,} of {len(levels):,} levels have too few claims to carry a relativity of their own: "
+            f"{listed(thin['factor'] + ' = ' + thin['level'], 4)}. Groups or credibility would steady them."
+        )
+    if abs((ratio := figures.get("holdout_actual_to_expected") or 1) - 1) > 0.05:
+        yield (
+            f"On {figures['validation']}, claims were {percent(ratio, 0)} of what the rest of the experience predicted. "
+            "Check trend, development and large claims."
+        )
+    if (gini := figures.get("holdout_gini")) is not None and gini < 0.02:
+        yield f"The tariff hardly separates good from bad risks on data that it has not seen (Gini {fixed(gini)})."
+    if figures.get("chi_square_test_reliable") and figures["chi_square_p_value"] < 0.01:
+        yield "The claim counts vary more than a multiplicative Poisson model allows, so its intervals are too narrow."
+    rivals = {
+        step.removeprefix("models/"): r.figures["holdout_deviance"]
+        for step, r in context.inputs.items()
+        if step.startswith("models/")
+        and r.figures["target"] == figures["target"]
+        and r.figures.get("holdout_deviance")
+    }
+    if model in rivals and rivals[best := min(rivals, key=lambda name: rivals[name])] < 0.98 * rivals[model]:
+        yield f"{best} predicts the held-out {words(figures['target'])} better: deviance {number(rivals[best])} against {number(rivals[model])}."

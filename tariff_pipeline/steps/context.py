@@ -1,0 +1,78 @@
+"""What a step is given, and where it puts its results."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from tariff_pipeline.errors import CheckError
+from tariff_pipeline.review import Review
+from tariff_pipeline.steps.graph import Graph
+from tariff_pipeline.storage.parquet import read_table, write_table
+from tariff_pipeline.storage.year_folder import Record
+
+
+@dataclass
+class Context:
+    """`inputs` has the current records of earlier steps. Nothing written here is seen until the step ends."""
+
+    graph: Graph
+    inputs: dict[str, Record]
+    record: Record
+    workspace: Path
+    approved_by: str | None = None
+    # For Dagster's UI: the columns and rows of the step's first table, and a few rows worth a look.
+    schema: dict[str, str] = field(default_factory=dict)
+    rows: int | None = None
+    preview: pd.DataFrame | None = None
+    placed: tuple[Path, ...] = ()
+
+    @property
+    def review(self) -> Review:
+        return self.graph.review
+
+    @property
+    def subject(self) -> str:
+        return self.graph.steps[self.record.step].subject
+
+    def draft(self, name: str) -> Path:
+        """Where to write the file that will be `name` in the year's folder."""
+        path = self.workspace / "files" / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return path
+
+    def write(self, name: str, frame: pd.DataFrame) -> None:
+        self.describe(frame)
+        origin: dict[str, Any] = {
+            "review": self.review.name,
+            "year": self.graph.year,
+            "step": self.record.step,
+        }
+        fingerprint = self.graph.fingerprint(self.record, self.inputs)
+        write_table(
+            self.draft(f"{name}.parquet"),
+            frame,
+            origin | {"fingerprint": fingerprint, "run_id": self.record.run_id},
+        )
+
+    def describe(self, frame: pd.DataFrame) -> None:
+        if self.rows is None:
+            names = {"category": "text", "str": "text"}
+            self.schema = {str(name): names.get(str(kind), str(kind)) for name, kind in frame.dtypes.items()}
+            self.rows = len(frame)
+
+    def has(self, name: str) -> bool:
+        return any(f"{name}.parquet" in record.files for record in self.inputs.values())
+
+    def read(self, name: str, categorical: tuple[str, ...] = ()) -> pd.DataFrame:
+        frame, origin = read_table(self.graph.folder.path / f"{name}.parquet", categorical)
+        if origin.get("fingerprint") != self.inputs[origin["step"]].fingerprint:
+            raise replaced_meanwhile(origin["step"])
+        return frame
+
+
+def replaced_meanwhile(step: str) -> CheckError:
+    return CheckError(
+        f"Another run has just replaced `{step}` from other inputs. Run again when it has finished."
+    )

@@ -1,0 +1,89 @@
+"""Run one step: check its inputs, call it, and store what it made."""
+
+import errno
+from contextlib import suppress
+from importlib import import_module
+from typing import Any
+
+import duckdb
+
+from tariff_models.errors import ModelError, NotConvergedError
+from tariff_pipeline.errors import CheckError, InputError, TariffError
+from tariff_pipeline.steps.context import Context, replaced_meanwhile
+from tariff_pipeline.steps.graph import Graph
+from tariff_pipeline.storage.files import digest
+from tariff_pipeline.storage.year_folder import Record
+
+
+def run_step(
+    graph: Graph,
+    name: str,
+    run_id: str,
+    override: dict[str, Any] | None = None,
+    approved_by: str | None = None,
+) -> Context:
+    """Where the step stops the review, the report is written now, since its own step will not be reached."""
+    try:
+        context = _run(graph, Record(name, run_id=run_id, override=override or {}), approved_by)
+    except (CheckError, InputError) as error:
+        _report_stop(graph, run_id, str(error))
+        raise
+    if stop := context.record.stop:
+        _report_stop(graph, run_id, stop.message)
+    return context
+
+
+def _run(graph: Graph, record: Record, approved_by: str | None) -> Context:
+    module, function = graph.steps[record.step].function.split(":")
+    try:
+        with graph.folder.workspace(record.step) as workspace:
+            context = Context(graph, _inputs(graph, record.step), record, workspace, approved_by)
+            getattr(import_module(f"tariff_pipeline.steps.{module}"), function)(context)
+            now = graph.current()
+            for name, before in context.inputs.items():
+                if name not in now or now[name].fingerprint != before.fingerprint:
+                    raise replaced_meanwhile(name)
+            record.fingerprint = graph.fingerprint(record, context.inputs)
+            graph.folder.commit(record, workspace, context.placed)
+            return context
+    except NotConvergedError as error:
+        raise CheckError(str(error)) from None
+    except ModelError as error:
+        raise InputError(str(error)) from None
+    except duckdb.OutOfMemoryException as error:
+        raise TariffError(
+            f"DuckDB ran out of memory or disk. Raise TARIFF_MEMORY_LIMIT, or free some space. {error}"
+        ) from None
+    except (OSError, duckdb.IOException, duckdb.TransactionException, duckdb.FatalException) as error:
+        full = getattr(error, "errno", None) == errno.ENOSPC or "No space left" in str(error)
+        remedy = "Free some space on the disk" if full else "Check the disk and its permissions"
+        raise TariffError(
+            f"`{record.step}` could not be stored: {error}. {remedy}, and run again; what was published is unchanged."
+        ) from None
+
+
+def _inputs(graph: Graph, name: str) -> dict[str, Record]:
+    """A blocking check blocks only its own run, and Dagster does not notice a changed review file. This does."""
+    current, upstream = graph.current(), graph.upstream([name])
+    for earlier in upstream:
+        if earlier not in current:
+            raise CheckError(
+                f"`{name}` needs `{earlier}`, which is missing or was made from other inputs, settings or code. "
+                f"Outputs are never mixed: run `{earlier}` and what follows it."
+            )
+        if stop := current[earlier].stop:
+            raise CheckError(stop.message)
+    return {earlier: current[earlier] for earlier in upstream}
+
+
+def _report_stop(graph: Graph, run_id: str, reason: str) -> None:
+    from tariff_pipeline.steps.documents import report
+
+    # The reason for the stop matters more than a failure to write about it.
+    with suppress(OSError, TariffError), graph.folder.workspace("report") as workspace:
+        current = graph.current()
+        record = Record("report", digest([reason, [own.fingerprint for own in current.values()]]), run_id)
+        written = graph.folder.records().get("report")
+        if (written or "cells" in current) and not (written and written.fingerprint == record.fingerprint):
+            report(Context(graph, current, record, workspace), stopped=reason)
+            graph.folder.commit(record, workspace)

@@ -1,0 +1,141 @@
+"""Choose the model and temper it into the tariff that is proposed."""
+
+import numpy as np
+import pandas as pd
+
+from tariff_models import algebra
+from tariff_models.errors import listed
+from tariff_models.selection import Overrides, Rules, refit_with_overrides, temper
+from tariff_models.tariff import MOST_COMBINATIONS, Tariff
+from tariff_pipeline.errors import CheckError, InputError
+from tariff_pipeline.published.tariff import load_tariff
+from tariff_pipeline.steps.context import Context
+from tariff_pipeline.steps.experience import Experience
+from tariff_pipeline.steps.fitting import Fitter, store_tariff, stored_specs, stored_tariff
+
+
+def selection(context: Context) -> None:
+    record, experience = context.record, Experience(context)
+    record.content = context.graph.previous_identity()
+    name, reason = _choose(context)
+    target = context.inputs[f"models/{name}"].figures["target"]
+    fitted, rules = stored_tariff(context, f"models/{name}"), _rules(experience)
+    refitted = (
+        _refitted(Fitter(experience, stored_specs(context)), name, rules.overrides)
+        if rules.overrides
+        else fitted
+    )
+
+    previous = load_tariff(path) if (path := context.graph.previous()) else None
+    if previous and previous.target != target:
+        record.notes.append(
+            f"The previous tariff is one of {previous.target}, so it is not compared with this one."
+        )
+        previous = None
+    result = temper(fitted, refitted, experience.cells(target), rules, previous.tariff if previous else None)
+    _refuse_rates_not_positive(result.tariff, result.relativities, name)
+
+    context.write("selection/relativities", result.relativities)
+    context.write("selection/steps", result.steps)
+    store_tariff(context, result.tariff)
+    context.preview = result.relativities[["factor", "level", "fitted", "selected", "reason"]]
+    record.notes += result.notes
+    record.data |= {
+        "reason": reason,
+        "controls": experience.controls,
+        "previous": previous and previous.label,
+    }
+    record.figures = {
+        "model": name,
+        "target": target,
+        **result.steps.iloc[-1][["base_rate", "average_rate"]].to_dict(),
+    }
+
+
+def _choose(context: Context) -> tuple[str, str]:
+    review, table = context.review, context.read("comparison").set_index("model")
+    if (name := review.published_model) != "best":
+        own = context.inputs[f"models/{name}"]
+        if own.figures["status"] == "refused":
+            raise InputError(f"The model to publish, {name}, cannot be fitted. {own.findings[0].message}")
+        if not own.figures["converged"]:
+            raise CheckError(f"The model to publish, {name}, did not converge. {own.findings[0].message}")
+        return name, "the review file names it" if review.publish.model else "it is the default"
+
+    rivals = table[(table["target"] == review.target) & np.isfinite(table["holdout_deviance"])]
+    # Credibility or an override can lift a rate of zero, but nothing mends a negative one.
+    deviance = rivals.loc[rivals["lowest_rate"] >= 0, "holdout_deviance"].sort_values(kind="stable")
+    if deviance.empty:
+        raise CheckError(
+            f"No model of {review.target} has positive rates and a held-out deviance, so `best` cannot choose. "
+            "See the models' notes, and name one in `publish.model`."
+        )
+    best = str(deviance.index[0])
+    reason = f"it has the lowest deviance on {table.loc[best, 'validation']}, {deviance.iloc[0]:.6g}"
+    return best, reason + (
+        f", against {deviance.iloc[1]:.6g} for {deviance.index[1]}" if len(deviance) > 1 else ""
+    )
+
+
+def _rules(experience: Experience) -> Rules:
+    spec = experience.review.selection
+    overrides = {
+        name: {
+            experience.level(name, level, "selection", "overrides", name, level): value
+            for level, value in given.items()
+        }
+        for name, given in spec.overrides.items()
+    }
+    return Rules(
+        overrides,
+        spec.credibility,
+        spec.monotone,
+        spec.max_change,
+        experience.controls,
+        spec.balance_to,
+        **spec.loadings.model_dump(),
+        relativity_decimals=spec.rounding.relativities,
+        base_decimals=spec.rounding.base,
+    )
+
+
+def _refitted(fitter: Fitter, name: str, overrides: Overrides) -> Tariff:
+    """In frequency times severity, the frequency takes the override and the severity stays as fitted."""
+    if not fitter.specs[name].parts:
+        return refit_with_overrides(fitter.fit(name), overrides)
+    frequency, severity = (fitter.fit(part) for part in fitter.specs[name].parts)
+    sizes = algebra.over_levels(severity.tariff, frequency.tariff.factors)
+    net = {
+        factor: {
+            level: v / algebra.relativities(sizes, factor)[sizes.factor(factor).code(level)]
+            for level, v in given.items()
+        }
+        for factor, given in overrides.items()
+    }
+    return algebra.frequency_times_severity(refit_with_overrides(frequency, net), severity.tariff)
+
+
+def _refuse_rates_not_positive(tariff: Tariff, relativities: pd.DataFrame, model: str) -> None:
+    if len(zero := relativities[relativities["selected"] == 0]):
+        levels = "; ".join(
+            f"{listed(rows['level'])} of {name!r}" for name, rows in zero.groupby("factor", sort=False)
+        )
+        raise CheckError(
+            f"A rate of zero is never published, and the relativity is 0 for {levels}, as it is for a level without "
+            "claims. Group the level with another (`groups`), override it (`selection.overrides`), or give the "
+            "factor credibility (`selection.credibility`)."
+        )
+    if tariff.combinations <= MOST_COMBINATIONS:
+        if (grid := tariff.grid()).min() > 0 and np.isfinite(grid).all():
+            return
+        bad = np.argwhere(~(grid > 0) | np.isinf(grid))
+        cells = [
+            ", ".join(f"{f.name} = {f.levels[i]}" for f, i in zip(tariff.factors, cell, strict=True))
+            for cell in bad[:5]
+        ]
+        where = f"is not positive for {len(bad):,} combinations of levels: ({'); ('.join(cells)})"
+    elif algebra.lowest_possible_rate(tariff) > 0:
+        return
+    else:
+        where = "cannot be shown to be positive for every combination of levels"
+    raise CheckError(f"The rate of {model} {where}. Publish a multiplicative model, or group thin levels.")

@@ -1,0 +1,1 @@
+"""Outputs on disk: whole or absent, and each traceable to its inputs."""

@@ -1,0 +1,90 @@
+"""Hashes, and writes that a crash cannot leave half done."""
+
+import hashlib
+import json
+import math
+import os
+import time
+import uuid
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from tariff_pipeline.errors import TariffError
+
+
+def stamp(path: Path) -> list[int]:
+    """Changes whenever the file is written."""
+    status = path.stat()
+    return [status.st_size, status.st_mtime_ns]
+
+
+def checksum(path: Path) -> str:
+    """SHA-256. A large file is hashed once in a process, for as long as it is left alone."""
+    status = path.stat()
+    if status.st_size < 1 << 22:
+        return hashlib.sha256(path.read_bytes()).hexdigest()
+    return _checksum(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
+
+
+@lru_cache(maxsize=4096)
+def _checksum(path: Path, *_state: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def digest(value: Any) -> str:
+    """A short hash of anything that JSON can hold. The order of keys counts."""
+    return hashlib.sha256(json.dumps(plain(value)).encode()).hexdigest()[:24]
+
+
+def plain(value: Any) -> Any:
+    """As strict JSON can hold it: NumPy's scalars as Python's, and null for what is not finite."""
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if hasattr(value, "model_dump"):
+        return value.model_dump(mode="json")
+    value = value.item() if hasattr(value, "item") else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def read_json(path: Path) -> Any:
+    """None where the file is absent or damaged."""
+    try:
+        return json.loads(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        return None
+
+
+def write_json(path: Path, value: Any, scratch: Path) -> None:
+    """`scratch` is a folder on the same disk."""
+    draft = scratch / f".{uuid.uuid4().hex}"
+    draft.write_text(json.dumps(plain(value), indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
+    put_in_place(draft, path)
+
+
+def put_in_place(draft: Path, path: Path) -> None:
+    """Flush a finished file, or folder of files, to disk and rename it in one step."""
+    for file in list(draft.iterdir()) if draft.is_dir() else [draft]:
+        with file.open("rb+") as handle:
+            os.fsync(handle.fileno())
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # Windows cannot replace a file that is open. Readers and virus scanners usually let go soon.
+    for pause in (0.1, 0.2, 0.5, 1, 2, 4, None):
+        try:
+            draft.replace(path)
+            break
+        except PermissionError:
+            if pause is None:
+                raise TariffError(
+                    f"{path} cannot be replaced. Close the program that has it open, and run again."
+                ) from None
+            time.sleep(pause)
+    if os.name == "posix":
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)

@@ -1,0 +1,40 @@
+"""Parquet tables that carry their format version and origin."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from tariff_pipeline.versions import FORMAT_VERSION
+
+
+def write_table(path: Path, frame: pd.DataFrame, origin: dict[str, Any]) -> None:
+    """Categorical columns are stored as plain text, which every reader then sees."""
+    table = pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata(None)
+    texts = [
+        f.name for f in table.schema if pa.types.is_dictionary(f.type) or pa.types.is_large_string(f.type)
+    ]
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with (
+        path.open("wb") as file,
+        pq.ParquetWriter(
+            file, table.schema, store_schema=False, use_dictionary=texts, write_statistics=False
+        ) as writer,
+    ):
+        writer.write_table(table)
+        writer.add_key_value_metadata(
+            {"tariff.format_version": str(FORMAT_VERSION), "tariff.origin": json.dumps(origin)}
+        )
+
+
+def read_table(path: Path, categorical: tuple[str, ...] = ()) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """The table and its origin."""
+    with path.open("rb") as handle:
+        names = pq.read_schema(handle).names
+        file = pq.ParquetFile(handle, read_dictionary=[name for name in categorical if name in names])
+        return file.read().to_pandas(), json.loads(
+            (file.metadata.metadata or {}).get(b"tariff.origin", b"{}")
+        )
