@@ -33,5 +33,9 @@ def change(value: Any) -> str:
     return ("+" if not is_blank(value) and value >= 0.0005 else "") + percent(value)
 
 
+def p_value(value: Any) -> str:
+    return "<0.001" if not is_blank(value) and value < 0.0005 else fixed(value)
+
+
 def words(name: str) -> str:
     return name.replace("_", " ")

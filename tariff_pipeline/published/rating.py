@@ -10,7 +10,6 @@ from typing import Any, get_args
 import duckdb
 import numpy as np
 import pandas as pd
-from pydantic import ValidationError
 
 from tariff_models.errors import suggestion
 from tariff_models.factors import encode
@@ -27,7 +26,7 @@ from tariff_pipeline.reading.fields import (
     settle_conventions,
     stage_table,
 )
-from tariff_pipeline.reading.formats import open_table
+from tariff_pipeline.reading.formats import file_options, open_table
 from tariff_pipeline.reading.levels import MOST_VALUES, band_names, levels_of
 from tariff_pipeline.reading.table import Slot
 from tariff_pipeline.review.data import FileOptions
@@ -54,9 +53,9 @@ def rate_file(
     *,
     unseen: Unseen = "error",
     column: str = "rate",
-    **file_options: str,
+    **reading: str,
 ) -> Rated:
-    """Write the policies, in order, with their rates. `file_options` are the review file's, such as `decimal`."""
+    """Write the policies, in order, with their rates. `reading` options are the review file's, such as `decimal`."""
     published, source, target = load_tariff(tariff), Path(policies), Path(output)
     if not (suffix := next((s for s in FORMATS if target.name.lower().endswith(s)), "")):
         raise InputError(f"{target}: End the output's name in {', '.join(FORMATS)}.")
@@ -64,12 +63,7 @@ def rate_file(
         raise InputError(f"{target} is the policies' own file. Give the output another name.")
     if unseen not in get_args(Unseen):
         raise InputError(f"`unseen` cannot be {unseen!r}. {suggestion(unseen, get_args(Unseen))}")
-    try:
-        options = FileOptions.model_validate(file_options)
-    except ValidationError as error:
-        raise InputError(
-            "; ".join(f"{''.join(map(str, e['loc'][:1]))}: {e['msg']}" for e in error.errors())
-        ) from None
+    options = file_options(reading)
 
     target.parent.mkdir(parents=True, exist_ok=True)
     with connect(target.parent) as database:

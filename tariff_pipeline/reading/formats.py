@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import duckdb
+from pydantic import ValidationError
 
 from tariff_models.errors import suggestion
 from tariff_pipeline.database import Database
@@ -14,6 +15,18 @@ from tariff_pipeline.reading.table import Slot, Table, literal_glob
 from tariff_pipeline.reading.text_file import TextFile
 from tariff_pipeline.reading.workbook import Workbook
 from tariff_pipeline.review.data import FileOptions
+
+
+def file_options(given: dict[str, str]) -> FileOptions:
+    """Options that come from the command line or a program, not from a review file."""
+    try:
+        return FileOptions.model_validate(given)
+    except ValidationError as error:
+        problems = (
+            " ".join([*map(str, e["loc"][:1]), e["msg"].removeprefix("Value error, ")])
+            for e in error.errors()
+        )
+        raise InputError("; ".join(problems)) from None
 
 
 def open_table(database: Database, path: Path, options: FileOptions, wanted: Iterable[str] = ()) -> Table:

@@ -30,6 +30,7 @@ STYLE: dict[Any, Any] = {
 }
 MOST_LABELS = 30
 MOST_POINTS = 600
+LETTERS_ACROSS = 54
 
 
 class Chart:
@@ -49,11 +50,12 @@ def _chart(
         axes = figure.add_axes(
             (left / width, bottom / height, 1 - (left + 0.15) / width, 1 - (bottom + 0.3) / height)
         )
-        axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
         axes.yaxis.set_major_formatter(FuncFormatter(_tick))
         yield chart, axes
-        if labels := axes.get_legend_handles_labels()[1]:
-            figure.legend(loc="upper left", ncols=len(labels), borderaxespad=0.1)
+        for own in figure.axes:
+            if labels := own.get_legend_handles_labels()[1]:
+                own.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=len(labels), borderaxespad=0.2)
         svg = io.BytesIO()
         figure.savefig(
             svg, format="svg", metadata={"Date": None, "Creator": None, "Type": None, "Format": None}
@@ -120,7 +122,7 @@ def one_way(levels: pd.DataFrame, weight_name: str, ordered: bool) -> str:
             min(0, levels["relativity"].min()),
             1.08 * min(np.nanmax([highest, *levels["upper"]]), 2 * highest),
         )
-        own.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+        own.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
         for axes in (rates, own):
             _label_levels(axes, names)
     return chart.url
@@ -142,20 +144,21 @@ def t_against_w(ranking: pd.DataFrame) -> str:
         axes.xaxis.set_major_locator(MaxNLocator(4))
         axes.xaxis.set_major_formatter(FuncFormatter(_tick))
         axes.set_xlabel("W")
-        axes.set_ylabel("T", rotation=0, loc="top")
+        axes.set_ylabel("T")
     return chart.url
 
 
 def heat_map(table: pd.DataFrame) -> str:
     """Residuals in standard deviations, with a row and a column for each level."""
     columns, limit = list(table.columns), max(3.0, float(np.nanquantile(table.abs(), 0.98)))
-    height = min(0.28 * len(table), 4) + 0.7 + _label_room(columns)
-    with _chart(6.5, height, _label_room(columns) + 0.2, left=1.4) as (chart, axes):
+    height = min(0.28 * len(table), 4) + 0.7 + _label_room(columns, 34)
+    left = 0.45 + 0.07 * min(max(map(len, table.index)), 16)
+    with _chart(4.7, height, _label_room(columns, 34) + 0.2, left) as (chart, axes):
         image = axes.imshow(
             table, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="none"
         )
         axes.figure.colorbar(image, ax=axes)
-        _label_levels(axes, columns)
+        _label_levels(axes, columns, 34)
         step = len(table) // 20 + 1
         axes.set_yticks(range(0, len(table), step), [_short(name) for name in table.index[::step]])
         axes.set(xlabel=table.columns.name, ylabel=table.index.name)
@@ -182,21 +185,21 @@ def changes(distribution: pd.DataFrame) -> str:
     return chart.url
 
 
-def _label_levels(axes: Axes, names: Sequence[str]) -> None:
+def _label_levels(axes: Axes, names: Sequence[str], room: int = LETTERS_ACROSS) -> None:
     step = 1 if len(names) <= MOST_LABELS else len(names) // 12 + 1
     slant: dict[str, Any] = (
-        {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if _is_crowded(names) else {}
+        {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if _is_crowded(names, room) else {}
     )
     axes.set_xticks(range(0, len(names), step), [_short(name) for name in names[::step]], **slant)
     axes.set_xlim(-0.6, len(names) - 0.4)
 
 
-def _is_crowded(names: Sequence[str]) -> bool:
-    return min(len(names), MOST_LABELS) * (max(map(len, names)) + 1) > 54
+def _is_crowded(names: Sequence[str], room: int) -> bool:
+    return min(len(names), MOST_LABELS) * (max(map(len, names)) + 1) > room
 
 
-def _label_room(names: Sequence[str]) -> float:
-    return 0.3 + 0.05 * min(max(map(len, names)), 16) * _is_crowded(names)
+def _label_room(names: Sequence[str], room: int = LETTERS_ACROSS) -> float:
+    return 0.3 + 0.05 * min(max(map(len, names)), 16) * _is_crowded(names, room)
 
 
 def _short(name: str) -> str:

@@ -23,7 +23,8 @@ def render_report(context: Context, stopped: str | None) -> str:
     loader = jinja2.FileSystemLoader(Path(__file__).parent / "templates")
     templates = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     templates.filters |= {
-        name: getattr(formatting, name) for name in ("number", "fixed", "percent", "change", "words")
+        name: getattr(formatting, name)
+        for name in ("number", "fixed", "percent", "change", "p_value", "words")
     }
     templates.tests["blank"] = formatting.is_blank
     records, review = context.inputs, context.review

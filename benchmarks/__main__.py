@@ -1,0 +1,160 @@
+"""Run the product and its peers in turn, check that they agree, and print ratios of medians."""
+
+import argparse
+import multiprocessing
+import os
+import shutil
+import subprocess
+import sys
+import time
+from collections import defaultdict
+from importlib import import_module
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+from benchmarks.peers import FACTORS
+
+WORK = Path(__file__).parent / "work"
+PEERS = [
+    "glum_on_rows",
+    "pandas_then_glum",
+    "duckdb_then_glum",
+    "duckdb_group_by",
+    "duckdb_load",
+    "duckdb_copy",
+]
+ONE_MODEL = "subdivisions: {}\nmodels:\n  marginal_totals: {method: marginal_totals}\n"
+
+runs: dict[str, list[tuple[float, float]]] = defaultdict(list)
+
+
+def elsewhere(function: str, *arguments: Any) -> Any:
+    """In a process of its own: a child's peak memory starts from its parent's, so this one stays small."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_call, (function, arguments))
+
+
+def _call(function: str, arguments: tuple[Any, ...]) -> Any:
+    module, name = function.split(":")
+    return getattr(import_module(f"benchmarks.{module}"), name)(*arguments)
+
+
+def measure(name: str, *command: Any, **environment: str) -> None:
+    start = time.perf_counter()
+    own = {key: value for key, value in os.environ.items() if key != "DAGSTER_HOME"} | environment
+    process = subprocess.Popen([sys.executable, "-m", *map(str, command)], stdout=subprocess.DEVNULL, env=own)
+    if hasattr(os, "wait4"):
+        _, status, usage = os.wait4(process.pid, 0)
+        gigabytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    else:
+        status, gigabytes = process.wait(), float("nan")
+    if status:
+        sys.exit(f"{name} failed.")
+    runs[name].append((time.perf_counter() - start, gigabytes))
+    print(f"{name}: {runs[name][-1][0]:.2f} s, {gigabytes:.2f} GB", file=sys.stderr)
+
+
+def portfolio(rows: int, suffix: str) -> Path:
+    if not (path := WORK / f"policies-{rows}.{suffix}").exists():
+        elsewhere("portfolio:write_portfolio", path, rows)
+    return path
+
+
+def review(name: str, data: Path, more: str, cold: bool = True, **environment: str) -> None:
+    columns = "exposure: exposure, year: year, claim_count: claim_count, claim_amount: claim_amount"
+    text = f"name: benchmark\npolicies: {{path: {data.name}, {columns}}}\ntarget: frequency\nfactors: [{', '.join(FACTORS)}]\n"
+    (WORK / "review.yaml").write_text(text + more, encoding="utf-8")
+    if cold:
+        shutil.rmtree(WORK / "output", ignore_errors=True)
+    measure(name, "tariff_pipeline", "run", WORK / "review.yaml", **environment)
+
+
+def seconds(name: str) -> float:
+    return median(own for own, _ in runs[name])
+
+
+def peak(name: str) -> float:
+    return max(own for _, own in runs[name])
+
+
+def whole_processes(data: Path, repeats: int) -> list[tuple[str, float, float]]:
+    tariff = WORK / "output" / "benchmark" / "2025"
+    for _ in range(repeats):
+        for peer in PEERS:
+            measure(peer, "benchmarks.peers", peer, data, WORK / f"{peer}.result")
+        review("default_review", data, "")
+        review("one_model", data, ONE_MODEL)
+        review("rerun", data, ONE_MODEL, cold=False)
+        measure("rate", "tariff_pipeline", "rate", tariff, data, "--output", WORK / "rated.parquet")
+    elsewhere(
+        "fits:require_same_rates", WORK / "rated.parquet", [WORK / f"{peer}.result" for peer in PEERS[:3]]
+    )
+    return [
+        ("One model, cold, over glum on the rows", seconds("one_model") / seconds("glum_on_rows"), 0.75),
+        ("One model, peak memory in GB", peak("one_model"), 1.5),
+        ("Default review over glum on the rows", seconds("default_review") / seconds("glum_on_rows"), 3),
+        ("Rerun over the cold run", seconds("rerun") / seconds("one_model"), 1 / 3),
+        ("Rating over DuckDB's copy", seconds("rate") / seconds("duckdb_copy"), 2),
+    ]
+
+
+def ten_times_the_rows(rows: int, repeats: int) -> list[tuple[str, float, float]]:
+    ratios = []
+    for suffix in ("parquet", "csv"):
+        for _ in range(repeats):
+            for times in (1, 10):
+                review(
+                    f"{suffix}_x{times}",
+                    portfolio(rows * times, suffix),
+                    ONE_MODEL,
+                    TARIFF_MEMORY_LIMIT="4GB",
+                )
+        ratios.append(
+            (f"Ten times the rows, {suffix}", seconds(f"{suffix}_x10") / seconds(f"{suffix}_x1"), 12)
+        )
+    return ratios
+
+
+def fits(data: Path, repeats: int) -> list[tuple[str, float, float]]:
+    times = elsewhere("fits:fit_times", str(data), 3 * repeats)
+    print(f"\n{times.pop('cells'):,} cells; {times.pop('wide_cells'):,} with the factor of 2,000 levels\n")
+    print(
+        "| Fit | Seconds |\n|---|---|", *(f"| {name} | {own:.3f} |" for name, own in times.items()), sep="\n"
+    )
+    targets = {"marginal_totals": 0.4, "bailey_simon": 1, "ml_special": 1, "gamma": 2, "modified_poisson": 2}
+    ratios = [
+        (f"{name} over glum, on the cells", times[name] / times["glum"], most)
+        for name, most in targets.items()
+    ]
+    return [*ratios, ("2,000 levels over glum", times["marginal_totals_wide"] / times["glum_wide"], 1)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=10_000_000)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--only", choices=["fits", "processes", "scale"], help="scale needs 15 GB of disk")
+    options = parser.parse_args()
+    WORK.mkdir(exist_ok=True)
+    data, ratios = portfolio(options.rows, "parquet"), []
+    if options.only in (None, "fits"):
+        ratios += fits(data, options.repeats)
+    if options.only in (None, "processes"):
+        ratios += whole_processes(data, options.repeats)
+    if options.only in (None, "scale"):
+        ratios += ten_times_the_rows(options.rows, options.repeats)
+    print("\n| Process | Seconds | Peak GB |\n|---|---|---|")
+    print(*(f"| {name} | {seconds(name):.1f} | {peak(name):.2f} |" for name in runs), sep="\n")
+    print("\n| Measure | Found | At most | Met |\n|---|---|---|---|")
+    print(
+        *(
+            f"| {name} | {own:.2f} | {most:.3g} | {'yes' if own <= most else 'NO'} |"
+            for name, own, most in ratios
+        ),
+        sep="\n",
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,7 @@
+{% import 'read/columns.sql' as read %}
+CREATE TABLE sample AS
+SELECT {% for key, column in file.columns.items() %}trimmed({{ read.value(column) }}) AS {{ key }}, {% endfor %}
+
+FROM (FROM {{ file.view }} WHERE ragged IS NULL ORDER BY hash(line) LIMIT {{ rows }});
+
+FROM sample

@@ -1,0 +1,1 @@
+"""`tariff init`: a draft review file from a sample of the data."""
