@@ -1,18 +1,17 @@
 """Run the product and its peers in turn, check that they agree, and print ratios of medians."""
 
 import argparse
-import multiprocessing
 import os
 import shutil
 import subprocess
 import sys
 import time
 from collections import defaultdict
-from importlib import import_module
 from pathlib import Path
 from statistics import median
 from typing import Any
 
+from benchmarks.isolation import elsewhere
 from benchmarks.peers import FACTORS
 
 WORK = Path(__file__).parent / "work"
@@ -27,17 +26,6 @@ PEERS = [
 ONE_MODEL = "subdivisions: {}\nmodels:\n  marginal_totals: {method: marginal_totals}\n"
 
 runs: dict[str, list[tuple[float, float]]] = defaultdict(list)
-
-
-def elsewhere(function: str, *arguments: Any) -> Any:
-    """In a process of its own: a child's peak memory starts from its parent's, so this one stays small."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(_call, (function, arguments))
-
-
-def _call(function: str, arguments: tuple[Any, ...]) -> Any:
-    module, name = function.split(":")
-    return getattr(import_module(f"benchmarks.{module}"), name)(*arguments)
 
 
 def measure(name: str, *command: Any, **environment: str) -> None:

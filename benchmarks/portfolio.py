@@ -21,7 +21,7 @@ def rows(number: int, size: int, levels: dict[str, int]) -> pa.Table:
     for name, count in levels.items():
         # A few levels hold most policies, so that about 200,000 of the 680,400 cells are occupied.
         spread = (
-            np.abs(0.5 * shared + random.standard_normal(size)) * 0.245
+            np.abs(0.5 * shared + random.standard_normal(size)) * 0.208
             if count < 100
             else random.random(size)
         )

@@ -2,6 +2,8 @@
 SET enable_progress_bar = false;
 -- A timestamp's day must not depend on where the review runs.
 SET TimeZone = 'UTC';
+-- It would lift the slow branches of these macros out of their `coalesce`, and run them on every row.
+SET disabled_optimizers = 'common_subexpressions';
 
 CREATE MACRO trimmed(text) AS trim(text, ' ' || chr(9) || chr(160) || chr(8239));
 

@@ -112,7 +112,7 @@ def sample_adequacy(
 def _levels(cells: Cells, thin_share: float) -> pd.DataFrame:
     parts = []
     for factor in cells.factors:
-        exposure, claims = (cells.by_level(factor.name, values) for values in (cells.weight, cells.claims))
+        exposure, claims = cells.level_weights[factor.name], cells.level_claims[factor.name]
         thin = (exposure < thin_share * exposure.sum()) | (claims <= 0)
         thin[np.argmax(claims)] = False  # Something must be left to rate.
         part = {"factor": factor.name, "level": factor.levels, "exposure": exposure, "claim_count": claims}

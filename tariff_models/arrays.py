@@ -13,7 +13,9 @@ Mask = NDArray[np.bool_]
 
 def totals(codes: Codes, values: Floats, size: int) -> Floats:
     """The sum of `values` for each of `size` codes."""
-    return np.asarray(np.bincount(codes, values, size), dtype=float)
+    sums = np.zeros(size)
+    np.add.at(sums, codes, values)  # bincount would first copy read-only arrays, and check every code.
+    return sums
 
 
 def ratio(numerator: Floats, denominator: Floats, otherwise: float = np.nan) -> Floats:

@@ -79,8 +79,12 @@ class Cells:
                 f"{lost:,} cells have no {weight_name} and cannot be fitted; "
                 f"they hold {claims_name} of {claims[~kept].sum():,.10g}."
             )
-        example, claims, weight = example[kept], claims[kept], weight[kept]
-        resolved = [_resolve(f, c[example], n, weight) for f, (c, n) in zip(given, encoded, strict=True)]
+        if not kept.all():
+            example, claims, weight = example[kept], claims[kept], weight[kept]
+        resolved = [
+            _resolve(f, c.take(example).astype(np.intp), n, weight)
+            for f, (c, n) in zip(given, encoded, strict=True)
+        ]
         return cls(
             tuple(f for f, _ in resolved),
             tuple(c for _, c in resolved),
@@ -110,6 +114,14 @@ class Cells:
     def claims(self) -> Floats:
         """The claim count or amount of each cell."""
         return self.weight * self.observed
+
+    @cached_property
+    def level_weights(self) -> dict[str, Floats]:
+        return {name: self.by_level(name, self.weight) for name in self.names}
+
+    @cached_property
+    def level_claims(self) -> dict[str, Floats]:
+        return {name: self.by_level(name, self.claims) for name in self.names}
 
     @cached_property
     def scale(self) -> Floats:

@@ -43,9 +43,9 @@ def marginals(cells: Cells, fitted: Floats, size_chi_square: float) -> pd.DataFr
     squares, spread = cells.weight * (cells.observed - fitted) ** 2, _spread(cells)
     parts = []
     for factor in cells.factors:
-        weight, claims, graduated, unexplained, total = (
-            cells.by_level(factor.name, values)
-            for values in (cells.weight, cells.claims, cells.weight * fitted, squares, spread)
+        weight, claims = cells.level_weights[factor.name], cells.level_claims[factor.name]
+        graduated, unexplained, total = (
+            cells.by_level(factor.name, values) for values in (cells.weight * fitted, squares, spread)
         )
         columns = {
             "factor": factor.name,

@@ -105,7 +105,8 @@ def encode(column: "pd.Series[Any]") -> tuple[Codes, list[str]]:
     # Code -1, a missing value, picks the last text.
     texts = [level_text(value) for value in values] + ([MISSING] if (raw < 0).any() else [])
     levels = list(dict.fromkeys(texts)) if categorical else natural_order(texts)
-    return positions(texts, levels).take(raw), levels
+    # A categorical's own narrow codes are much faster to work with than a wide copy.
+    return (raw if texts == levels and MISSING not in texts else positions(texts, levels).take(raw)), levels
 
 
 def positions(texts: Iterable[str], levels: Iterable[str]) -> Codes:

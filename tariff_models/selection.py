@@ -213,7 +213,7 @@ class _Levels:
             {
                 "factor": self.factor.name,
                 "level": self.factor.levels,
-                "weight": cells.by_level(self.factor.name, cells.weight),
+                "weight": cells.level_weights[self.factor.name],
                 "fitted": self.fitted,
                 "selected": self.value,
                 "previous": self.previous,

@@ -71,7 +71,7 @@ def validate(trials: Iterable[tuple[Tariff, Cells, Cells]]) -> Validation:
         known = np.ones(len(held_out), dtype=bool)
         for factor in tariff.factors:
             own = seen.factor(factor.name)
-            informed = (seen.by_level(own.name, seen.claims) > 0) | (own.fixed is not None)
+            informed = (seen.level_claims[own.name] > 0) | (own.fixed is not None)
             found = positions(held_out.factor(own.name).levels, np.array(own.levels)[informed])
             known &= found[held_out.codes_of(own.name)] >= 0
         unscored += held_out.weight[~known].sum()
@@ -99,8 +99,8 @@ def validate(trials: Iterable[tuple[Tariff, Cells, Cells]]) -> Validation:
                 {
                     "factor": name,
                     "level": cells.factor(name).levels,
-                    "weight": cells.by_level(name, cells.weight),
-                    "actual": cells.by_level(name, cells.claims),
+                    "weight": cells.level_weights[name],
+                    "actual": cells.level_claims[name],
                     "expected": cells.by_level(name, cells.weight * rates),
                 }
             )
@@ -123,7 +123,7 @@ def relativities_by_year(
     """
     parts, squares, volume = [], 0.0, 0.0
     for factor in whole.factors:
-        overall, weight = algebra.relativities(whole, factor.name), cells.by_level(factor.name, cells.weight)
+        overall, weight = algebra.relativities(whole, factor.name), cells.level_weights[factor.name]
         for year, tariff in yearly.items():
             found = positions(factor.levels, tariff.factor(factor.name).levels)
             own = np.where(found < 0, np.nan, algebra.relativities(tariff, factor.name)[found])

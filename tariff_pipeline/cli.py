@@ -1,5 +1,7 @@
 """The `tariff` command. Each command imports what it needs, so that help and mistakes are answered at once."""
 
+import atexit
+import gc
 import io
 import sys
 from enum import StrEnum
@@ -195,6 +197,9 @@ def main() -> None:
             stream, io.TextIOWrapper
         ):  # A level's name must not crash a console with a narrow code page.
             stream.reconfigure(errors="backslashreplace")
+    # Importing Dagster and pandas makes a million lasting objects, which the collector need not keep visiting.
+    gc.set_threshold(100_000, 20, 100)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="tariff")
     except (TariffError, OSError) as error:

@@ -3,6 +3,8 @@ import os
 # Tests run side by side, and the matrices are small: more threads would only compete.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+os.environ.pop("DAGSTER_HOME", None)  # No test writes into a real history.
+
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(

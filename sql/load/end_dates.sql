@@ -2,4 +2,4 @@
 SELECT
     count(*) FILTER (last_day > first_day AND day(last_day) = day(first_day)) AS exclusive,
     count(*) FILTER (day(last_day + 1) = day(first_day)) AS inclusive
-FROM stored.rows
+FROM {{ rows }}

@@ -1,7 +1,6 @@
 -- One file's rows as typed values. No row is left out: `status` and `reason` say what is wrong with one.
 {% import 'read/columns.sql' as read %}
 {% set c = file.columns %}
-{{ 'INSERT INTO stored.rows' if number else 'CREATE TABLE stored.rows AS' }}
 WITH parsed AS (
     SELECT *, {% for key, column in c.items() %}{{ read.value(column) }} AS {{ key }}, {% endfor %}
 

@@ -27,6 +27,7 @@
 {# A column of years may also hold dates. #}
 {% macro year(c) -%}
   {% if c.kind == 'date' %}as_year(year({{ c.slot }}))
+  {%- elif c.kind == 'number' %}coalesce(as_year({{ c.slot }}), as_year(year({{ date(c) }})))
   {%- else -%}
     coalesce(as_year({{ number(c) }}), as_year(number_with_comma({{ text(c) }})),
              as_year(year(coalesce({{ date(c) }}, {{ date(c, 'month_first') }}))))

@@ -64,7 +64,7 @@ def columns(cells: Cells, term: Term) -> Columns:
 def estimated_levels(cells: Cells, name: str) -> Mask:
     """The levels with a parameter: those that have cells, but for the base level."""
     factor = cells.factor(name)
-    estimated = np.bincount(cells.codes_of(name), minlength=len(factor.levels)) > 0
+    estimated = cells.level_weights[name] > 0
     estimated[factor.code(factor.base)] = False
     return estimated
 
@@ -103,17 +103,18 @@ class Design:
     def cross(self, other: "Design", weights: Floats) -> Floats:
         """X' diag(weights) Z"""
         result = np.empty((self.width, other.width))
+        margins: dict[Columns, Floats] = {}
         for i, (left, rows) in enumerate(zip(self._blocks, self._spans, strict=True)):
             for j, (right, span) in enumerate(zip(other._blocks, other._spans, strict=True)):
-                if other is self and j < i:
-                    result[rows, span] = result[span, rows].T
-                elif left is right:
-                    sums = totals(left.codes, weights, left.classes)
-                    result[rows, span] = _dense((left.encoding.T * sums) @ left.encoding)
-                else:
-                    result[rows, span] = left.encoding.T @ (
-                        self._table(left, right, weights) @ right.encoding
-                    )
+                if other is not self or j > i:
+                    table = self._table(left, right, weights)
+                    result[rows, span] = left.encoding.T @ (table @ right.encoding)
+                    if other is self:
+                        result[span, rows] = result[rows, span].T
+                        margins |= {left: table.sum(axis=1), right: table.sum(axis=0)}
+            if other is self:
+                sums = margins[left] if margins else totals(left.codes, weights, left.classes)
+                result[rows, rows] = _dense((left.encoding.T * sums) @ left.encoding)
         return result
 
     def quadratic_forms(self, matrix: Floats) -> Floats:

@@ -17,12 +17,9 @@ class Cholesky:
         return np.asarray(self.scale * lapack.dpotrs(self.lower, self.scale * vector, lower=1)[0])
 
     def inverse(self) -> Floats:
-        half = np.tril(lapack.dpotri(self.lower, lower=1)[0])
-        inverse = half + half.T
-        np.fill_diagonal(inverse, half.diagonal())
-        inverse *= self.scale
-        inverse *= self.scale[:, None]
-        return np.asarray(inverse)
+        # dpotri does the same, but wakes its threads even for the smallest matrix.
+        half = np.tril(lapack.dtrtri(self.lower, lower=1)[0]) * self.scale
+        return np.asarray(half.T @ half)
 
 
 def cholesky(matrix: Floats, least_pivot: float = 1e-13, ridge: float = 0.0) -> Cholesky | None:

@@ -63,6 +63,7 @@ class _Point(NamedTuple):
     extra: Floats
     value: float
     rounding: float
+    distance: float = np.inf  # From the point before.
 
 
 @np.errstate(all="ignore")  # A trial step may overflow; the line search then shortens it.
@@ -86,7 +87,7 @@ def maximise(
         if newton := cholesky(observed_information(structure, point.mean, slopes)):
             step = newton.solve(gradient)
             full = _moved(structure, objective, point, step)
-            if _distance(point, full) < LAST_STEP:
+            if full.distance < LAST_STEP:
                 point = full
                 structure.refuse_aliased_at(point.mean)
                 # Estimating equations can have a root so near the edge that it is no tariff.
@@ -100,7 +101,7 @@ def maximise(
             better = _line_search(
                 structure, objective, point, step, _moved(structure, objective, point, step)
             )
-        stuck = better is None or _distance(point, better) < 1e-10
+        stuck = better is None or better.distance < 1e-10
         point = better or point
         if reason := _edge(structure, point.mean, average) or objective.boundary(
             w, point.mean.rate, point.extra
@@ -147,7 +148,8 @@ def _evaluate(structure: Structure, objective: Objective, mean: Mean, extra: Flo
 
 def _moved(structure: Structure, objective: Objective, point: _Point, step: Floats) -> _Point:
     mean = structure.at(point.mean.coefficients + step[: structure.width])
-    return _evaluate(structure, objective, mean, point.extra + step[structure.width :])
+    moved = _evaluate(structure, objective, mean, point.extra + step[structure.width :])
+    return moved._replace(distance=_distance(point, moved))
 
 
 def _distance(old: _Point, new: _Point) -> float:
@@ -163,7 +165,7 @@ def _line_search(
     structure: Structure, objective: Objective, point: _Point, step: Floats, trial: _Point
 ) -> _Point | None:
     for _ in range(60):
-        if trial.value >= point.value - point.rounding and _distance(point, trial) <= LONGEST_STEP:
+        if trial.value >= point.value - point.rounding and trial.distance <= LONGEST_STEP:
             return trial
         step = step / 2
         trial = _moved(structure, objective, point, step)

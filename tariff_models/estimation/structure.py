@@ -67,18 +67,18 @@ class Structure:
 
     def start(self) -> Mean:
         """A flat base, and multipliers from one sweep of marginal totals."""
-        cells, claims = self.cells, np.maximum(self.cells.claims, 0)
+        cells = self.cells
         expected = cells.weight * cells.scale
         beta = np.zeros(self.z.width)
         for part, span in zip(self.z.parts, self.z.slices, strict=True):
             if isinstance(part.term, str):
-                sums = [totals(part.codes, values, part.classes) for values in (claims, expected)]
-                relativity = ratio(*sums, otherwise=1.0)
+                sums = totals(part.codes, expected, part.classes)
+                relativity = ratio(cells.level_claims[part.term], sums, otherwise=1.0)
                 factor = cells.factor(part.term)
                 relativity /= relativity[factor.code(factor.base)]
                 beta[span] = part.encoding.T @ np.log(relativity)
-                expected = expected * relativity.take(part.codes)
-        level = claims.sum() / expected.sum()
+                expected *= relativity.take(part.codes)
+        level = cells.claims.sum() / expected.sum()
         coefficients = np.concatenate([np.zeros(self.x.width), beta])
         coefficients[0] = level if self.x.width else np.log(level)
         return self.at(coefficients)
@@ -108,7 +108,7 @@ class Structure:
     def _with_usable_bases(self, cells: Cells) -> Cells:
         factors = []
         for factor in cells.factors:
-            weight = cells.by_level(factor.name, cells.weight)
+            weight = cells.level_weights[factor.name]
             if weight[factor.code(factor.base)] == 0:
                 base = factor.levels[int(np.argmax(weight))]
                 self.notes.append(
@@ -116,7 +116,7 @@ class Structure:
                 )
                 factor = replace(factor, base=base)
             factors.append(factor)
-        return replace(cells, factors=tuple(factors))
+        return cells if tuple(factors) == cells.factors else replace(cells, factors=tuple(factors))
 
 
 def _check_terms(cells: Cells, base: Sequence[Term], multipliers: Sequence[Term]) -> None:
@@ -139,7 +139,7 @@ def _claim_free_levels(cells: Cells, names: Sequence[str]) -> dict[str, Mask]:
     found = {}
     recoveries = (cells.claims < 0).any()
     for name in names:
-        claims = cells.by_level(name, cells.claims)
+        claims = cells.level_claims[name]
         if (claims > 0).all():
             continue
         if recoveries and (netted := (claims <= 0) & (cells.by_level(name, np.abs(cells.claims)) > 0)).any():
@@ -147,7 +147,7 @@ def _claim_free_levels(cells: Cells, names: Sequence[str]) -> dict[str, Mask]:
                 f"Recoveries cancel or exceed the claims of {listed(np.array(cells.factor(name).levels)[netted])} "
                 f"of {name!r}, so no positive relativity fits. Group the level with another."
             )
-        if (empty := (claims == 0) & (cells.by_level(name, cells.weight) > 0)).any():
+        if (empty := (claims == 0) & (cells.level_weights[name] > 0)).any():
             found[name] = empty
     return found
 

@@ -126,7 +126,9 @@ class _Search:
             tables["ranking_tests"] = self.drop_one_tests(winner.distribution)
         how = "exhaustive" if exhaustive else "stepwise"
         note = f"Chosen among {len(self.candidates)} candidates by {how} search, on BIC (higher is better)."
-        if np.isnan(found.bic):
+        if not found.converged:
+            note = f"None of the {len(self.candidates)} candidates converged."
+        elif np.isnan(found.bic):
             note = "No candidate has a likelihood to be ranked by, so this is the first one tried."
         return replace(
             fit, statistics={**fit.statistics, "search": how}, tables=tables, notes=(*fit.notes, note)

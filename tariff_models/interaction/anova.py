@@ -29,7 +29,7 @@ def anova(cells: Cells, *, test: bool = True, seed: int = 0) -> Fit:
     freedom = len(cells) - max(Structure(cells, names, []).width, 1) - 1  # Also refuses aliased factors.
     grand_mean = float(cells.claims.sum() / weight.sum())
     volumes = {name: cells.by_level(name, weight) for name in names}
-    effects = {name: ratio(cells.by_level(name, cells.claims), volumes[name]) - grand_mean for name in names}
+    effects = {name: ratio(cells.level_claims[name], volumes[name]) - grand_mean for name in names}
     base = [RateTable("base", (name,), _filled(cells, name, effects[name], volumes[name])) for name in names]
     additive = Tariff(
         cells.factors, (RateTable.constant("base", grand_mean), *base, *fixed_tables(cells.factors))

@@ -5,6 +5,7 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from tariff_pipeline.database import Database, connect
@@ -119,11 +120,11 @@ def _records(database: Database, statement: str, values: dict[str, Any]) -> list
 
 
 def _named(cells: pd.DataFrame, policies: Loaded) -> pd.DataFrame:
-    codes = {name: cells.pop(f"f{i}") for i, name in enumerate(policies.levels)}
-    levels = {
-        name: pd.Categorical.from_codes(codes[name], pd.Index(own, dtype="str")).remove_unused_categories()
-        for name, own in policies.levels.items()
-    }
+    levels = {}
+    for i, (name, own) in enumerate(policies.levels.items()):
+        codes = cells.pop(f"f{i}").to_numpy()
+        used = np.bincount(codes, minlength=len(own)) > 0
+        levels[name] = pd.Categorical.from_codes((used.cumsum() - 1)[codes], pd.Index(own, dtype="str")[used])
     return pd.concat([pd.DataFrame(levels), cells.astype({"year": "int64"})], axis=1)
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from tariff_models.errors import listed
@@ -40,9 +41,11 @@ def check_data(
 
 
 def _levels_by_year(cells: pd.DataFrame, factors: list[str]) -> Finding:
-    examples = []
+    examples, (position, years) = [], pd.factorize(cells["year"], sort=True)
     for name in factors:
-        seen = cells.groupby(["year", name], observed=True).size().unstack(fill_value=0) > 0
+        occupied = np.zeros((len(years), len(cells[name].cat.categories)), dtype=bool)
+        occupied[position, cells[name].cat.codes] = True
+        seen = pd.DataFrame(occupied, years, cells[name].cat.categories)
         for (_, before), (year, now) in zip(seen.iterrows(), seen.iloc[1:].iterrows(), strict=False):
             for verb, changed in (("appear", now & ~before), ("vanish", before & ~now)):
                 if changed.any():

@@ -7,8 +7,6 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
-import duckdb
-
 from tariff_models.errors import listed, suggestion
 from tariff_pipeline.database import Database, connect
 from tariff_pipeline.errors import InputError
@@ -24,6 +22,7 @@ from tariff_pipeline.reading.fields import (
     stage_files,
 )
 from tariff_pipeline.reading.files import shown_path
+from tariff_pipeline.reading.formats import readable
 from tariff_pipeline.reading.levels import MOST_VALUES, Levels, levels_of
 from tariff_pipeline.review import Review
 from tariff_pipeline.review.data import TableSource
@@ -51,9 +50,25 @@ class Loaded:
 
 def load_table(review: Review, table: str, paths: Sequence[Path], into: Path) -> Loaded:
     """`table` is `policies` or `claims`; `into` must not exist yet."""
-    with connect(into.parent) as database:
+    fields = _fields(review, table)
+    loaded = Loaded([shown_path(review, path) for path in paths])
+    loaded.numbers = [key for key, wanted in fields.items() if wanted.role == "number"]
+    with connect(into.parent) as database, readable(paths):
         database.attach(into, "stored", read_only=False)
-        return _load(database, review, table, paths, _fields(review, table))
+        files, values = _prepare(database, review, table, paths, fields, loaded)
+        for number, file in enumerate(files):
+            database.run("load/store_rows", file=file, number=number, **values)
+            _count_rows(database, loaded, {"file": file, "number": number, "Status": Status})
+        if not loaded.rows:
+            raise InputError(
+                f"{review.place(table, 'path')}: {listed(paths)} has a header but no rows. Export it again."
+            )
+        loaded.columns = {
+            row[0]: row[1] for row in database.run("read/describe", view="stored.rows").fetchall()
+        }
+        if "last_day" in fields:
+            loaded.end_inclusive = _end_is_inclusive(database, review, "stored.rows", loaded.notes)
+    return loaded
 
 
 def latest_year(review: Review, paths: Sequence[Path]) -> int:
@@ -64,12 +79,11 @@ def latest_year(review: Review, paths: Sequence[Path]) -> int:
         for key, wanted in _fields(review, "policies").items()
         if wanted.role in ("year", "date") or key.startswith(("filter", "exclude"))
     }
-    with connect() as database:
-        database.attach(database.scratch / "years.duckdb", "stored", read_only=False)
-        loaded = _load(database, review, "policies", paths, fields)
-        year = database.row("load/latest_year", dated=bool(policies.start), inclusive=loaded.end_inclusive)[
-            "year"
-        ]
+    with connect() as database, readable(paths):
+        files, values = _prepare(database, review, "policies", paths, fields, Loaded([]))
+        database.run("load/view_rows", files=files, **values)
+        inclusive = bool(policies.start) and _end_is_inclusive(database, review, "all_rows", [])
+        year = database.row("load/latest_year", dated=bool(policies.start), inclusive=inclusive)["year"]
     if valuation := policies.valuation_date:
         return min(year or valuation.year, valuation.year)
     # With no readable year at all, the run itself says what is wrong with the rows.
@@ -127,40 +141,29 @@ def _fields(review: Review, table: str) -> dict[str, Field]:
     return fields | (_factor_fields(review, list(review.factors)) if table == "policies" else {})
 
 
-def _load(
-    database: Database, review: Review, table: str, paths: Sequence[Path], fields: dict[str, Field]
-) -> Loaded:
+def _prepare(
+    database: Database,
+    review: Review,
+    table: str,
+    paths: Sequence[Path],
+    fields: dict[str, Field],
+    loaded: Loaded,
+) -> tuple[list[Staged], dict[str, Any]]:
+    """Stage the files and find their levels. Returns them, with the values for `sql/load/rows.sql`."""
     source: TableSource = getattr(review, table)
-    loaded = Loaded([shown_path(review, path) for path in paths])
-    loaded.numbers = [key for key, wanted in fields.items() if wanted.role == "number"]
-    try:
-        files = stage_files(database, paths, source, fields)
-        loaded.notes += [note for file in files for note in file.table.notes]
-        filters = _filters(database, files, source, fields, loaded)
-        factors = {}
-        for i, name in enumerate(review.factors):
-            if f"f{i}" in fields:
-                levels = _read_levels(database, files, f"f{i}", review, name)
-                loaded.levels[name], loaded.members[name] = levels.levels, levels.members
-                loaded.notes += levels.notes
-                code = {level: n for n, level in enumerate(levels.levels)}
-                codes = {value: code[level] for value, level in levels.level_of.items()}
-                factors[f"f{i}"] = Coding(review.factors[name].bands, lookup(database, codes))
-        keys = [key for key in fields if key.startswith("key")]
-        for number, file in enumerate(files):
-            values: dict[str, Any] = {"file": file, "number": number, "Status": Status}
-            database.run("load/rows", source=source, filters=filters, factors=factors, keys=keys, **values)
-            _count_rows(database, loaded, values)
-    except (duckdb.InvalidInputException, duckdb.ConversionException) as error:
-        raise InputError(f"{listed(paths)} cannot be read: {error}. Export the data again.") from None
-    if not loaded.rows:
-        raise InputError(
-            f"{review.place(table, 'path')}: {listed(paths)} has a header but no rows. Export it again."
-        )
-    loaded.columns = {row[0]: row[1] for row in database.run("read/describe", view="stored.rows").fetchall()}
-    if "last_day" in fields:
-        _settle_end_dates(database, review, loaded)
-    return loaded
+    files = stage_files(database, paths, source, fields)
+    loaded.notes += [note for file in files for note in file.table.notes]
+    filters, factors = _filters(database, files, source, fields, loaded), {}
+    for i, name in enumerate(review.factors):
+        if f"f{i}" in fields:
+            levels = _read_levels(database, files, f"f{i}", review, name)
+            loaded.levels[name], loaded.members[name] = levels.levels, levels.members
+            loaded.notes += levels.notes
+            code = {level: n for n, level in enumerate(levels.levels)}
+            codes = {value: code[level] for value, level in levels.level_of.items()}
+            factors[f"f{i}"] = Coding(review.factors[name].bands, lookup(database, codes))
+    keys = [key for key in fields if key.startswith("key")]
+    return files, {"source": source, "filters": filters, "factors": factors, "keys": keys, "Status": Status}
 
 
 def _filters(
@@ -187,41 +190,42 @@ def _filters(
 
 
 def _count_rows(database: Database, loaded: Loaded, values: dict[str, Any]) -> None:
-    """Count a file's rows, and mark its last one if that holds totals.
-
-    It does if it shows two of three signs: a word such as `Total`, no levels of its own, the sums of the rest.
-    """
+    """Count a file's rows, and mark its last one if that holds totals."""
     file, counted = values["file"], database.row("load/count_rows", **values)
-    loaded.rows += counted["rows"]
-    if not counted["rows"]:
+    rows, line = counted["rows"], counted["last_line"]
+    loaded.rows += rows
+    if not rows:
         loaded.notes.append(f"{file.table.path.name} has no rows.")
-    if counted["rows"] < 2:
+    if rows < 2:
         return
     described = [column for column in file.columns.values() if column.role != "number"]
-    last = database.row(
-        "load/last_row", described=described, numbers=loaded.numbers, line=counted["last_line"], **values
-    )
-    labelled = any(TOTAL.fullmatch(cell.strip()) for cell in (*last["labels"], *file.table.last_row))
-    blank = not any(label and not TOTAL.fullmatch(label) for label in last["labels"])
-    sums = [matches for matches in last["sums"] if matches is not None]
-    summed = bool(sums) and all(sums) and (blank or counted["rows"] > 2)
-    # `Total` may be a level, such as a kind of cover, but then it is not the only thing that the row says.
-    if (labelled and blank and (summed or not sums or len(described) > 1)) or (
-        summed and (labelled or (blank and counted["rows"] > 2))
-    ):
-        database.run("load/mark_totals_row", line=counted["last_line"], **values)
-        loaded.notes.append(
-            f"Line {counted['last_line']:,} of {file.table.path.name} holds totals, and is not counted."
-        )
+    last = database.row("load/last_row", described=described, numbers=loaded.numbers, line=line, **values)
+    if _holds_totals(last["labels"], file.table.last_row, [own for own in last["sums"] if own is not None], rows):
+        database.run("load/mark_totals_row", line=line, **values)
+        loaded.notes.append(f"Line {line:,} of {file.table.path.name} holds totals, and is not counted.")
 
 
-def _settle_end_dates(database: Database, review: Review, loaded: Loaded) -> None:
+def _holds_totals(labels: list[str], fields: list[str], sums: list[bool], rows: int) -> bool:
+    """It takes two of three signs: a word such as `Total`, no levels of its own, and the sums of the rows above.
+
+    `labels` are the row's levels, keys and dates, and `sums` says of each of its figures whether it is the sum.
+    """
+    worded = any(TOTAL.fullmatch(text.strip()) for text in (*labels, *fields))
+    blank = not any(label and not TOTAL.fullmatch(label) for label in labels)
+    if sums and all(sums):
+        # Under a single row, equal figures are as likely a second policy.
+        return (worded and blank) or (rows > 2 and (worded or blank))
+    # In a table of one factor, `Total` may be a level, such as a kind of cover.
+    return worded and blank and not (len(labels) == 1 and labels[0])
+
+
+def _end_is_inclusive(database: Database, review: Review, rows: str, notes: list[str]) -> bool:
     if (given := review.policies.end_inclusive) is not None:
-        loaded.end_inclusive = given
-        return
-    terms = database.row("load/end_dates")
-    loaded.end_inclusive = terms["inclusive"] >= terms["exclusive"]
-    loaded.notes.append(
-        f"The end date was taken as {'the last day of' if loaded.end_inclusive else 'the first day without'} cover, "
+        return given
+    terms = database.row("load/end_dates", rows=rows)
+    inclusive = bool(terms["inclusive"] >= terms["exclusive"])
+    notes.append(
+        f"The end date was taken as {'the last day of' if inclusive else 'the first day without'} cover, "
         "from the policies' terms. `end_inclusive` settles it."
     )
+    return inclusive

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, get_args
 
-import duckdb
 import numpy as np
 import pandas as pd
 
@@ -26,7 +25,7 @@ from tariff_pipeline.reading.fields import (
     settle_conventions,
     stage_table,
 )
-from tariff_pipeline.reading.formats import file_options, open_table
+from tariff_pipeline.reading.formats import file_options, open_table, readable
 from tariff_pipeline.reading.levels import MOST_VALUES, band_names, levels_of
 from tariff_pipeline.reading.table import Slot
 from tariff_pipeline.review.data import FileOptions
@@ -66,21 +65,18 @@ def rate_file(
     options = file_options(reading)
 
     target.parent.mkdir(parents=True, exist_ok=True)
-    with connect(target.parent) as database:
-        try:
-            file = _stage(database, published, source, options, column)
-            factors, lacking = _code(database, published, file, unseen)
-            for number, table in enumerate(published.tariff.tables):
-                database.connection.register(
-                    "terms",
-                    pd.DataFrame({"position": np.arange(table.values.size), "value": table.values.ravel()}),
-                )
-                database.run("rate/set_terms", number=number)
-            draft = database.scratch / "rated"
-            values = {"file": file, "factors": factors, "tariff": published.tariff, "column": column}
-            rows = database.run("rate/rate", path=draft, format=suffix, **values).fetchall()[0][0]
-        except (duckdb.InvalidInputException, duckdb.ConversionException) as error:
-            raise InputError(f"{source} cannot be read: {error}. Export it again.") from None
+    with connect(target.parent) as database, readable([source]):
+        file = _stage(database, published, source, options, column)
+        factors, lacking = _code(database, published, file, unseen)
+        for number, table in enumerate(published.tariff.tables):
+            database.connection.register(
+                "terms",
+                pd.DataFrame({"position": np.arange(table.values.size), "value": table.values.ravel()}),
+            )
+            database.run("rate/set_terms", number=number)
+        draft = database.scratch / "rated"
+        values = {"file": file, "factors": factors, "tariff": published.tariff, "column": column}
+        rows = database.run("rate/rate", path=draft, format=suffix, **values).fetchall()[0][0]
         put_in_place(draft, target)
     return Rated(rows, lacking)
 

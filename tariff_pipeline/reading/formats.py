@@ -1,14 +1,15 @@
 """Open a file by what it holds, whatever it is called."""
 
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import duckdb
 from pydantic import ValidationError
 
-from tariff_models.errors import suggestion
+from tariff_models.errors import listed, suggestion
 from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.reading.table import Slot, Table, literal_glob
@@ -27,6 +28,21 @@ def file_options(given: dict[str, str]) -> FileOptions:
             for e in error.errors()
         )
         raise InputError("; ".join(problems)) from None
+
+
+@contextmanager
+def readable(paths: Sequence[Path]) -> Iterator[None]:
+    """Damage inside a file shows only when its rows are read."""
+    try:
+        yield
+    except duckdb.Error as error:
+        # Faults of memory, of the disk or of our own SQL are not the file's.
+        if isinstance(
+            error,
+            duckdb.OperationalError | duckdb.BinderException | duckdb.ParserException | duckdb.FatalException,
+        ):
+            raise
+        raise InputError(f"{listed(paths)} cannot be read: {error}. Export the data again.") from None
 
 
 def open_table(database: Database, path: Path, options: FileOptions, wanted: Iterable[str] = ()) -> Table:

@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import duckdb
+import numpy as np
 
 from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
@@ -125,22 +126,25 @@ class TextFile(Table):
         return not found["blank_rows"] and self._has_only_plain_lines(found["rows"])
 
     def _has_only_plain_lines(self, rows: int) -> bool:
-        delimiter, newlines, delimiters, trailing, tail = self.delimiter.encode(), 0, 0, False, b""
+        delimiter, newlines, tail = self.delimiter.encode(), 0, b""
         with self._bytes() as file:
             for _ in range(self.header_line):
                 file.readline()
             while chunk := file.read(CHUNK) + file.readline():
-                newlines += chunk.count(b"\n")
-                delimiters += chunk.count(delimiter)
-                trailing = trailing or delimiter + b"\n" in chunk or delimiter + b"\r" in chunk
+                codes, body = np.frombuffer(chunk, np.uint8), chunk.rstrip(b"\r\n")
+                newlines += np.count_nonzero(codes == ord("\n"))
+                lines = np.count_nonzero(codes[: len(body)] == ord("\n")) + 1
+                # DuckDB forgives spare delimiters at the end of a line, though they may mean that fields have shifted.
+                uneven = np.count_nonzero(codes == delimiter[-1]) != lines * (self.width - 1)
+                if uneven and (
+                    delimiter + b"\n" in body or delimiter + b"\r" in body or body.endswith(delimiter)
+                ):
+                    return False
                 tail = tail[-65536:] + chunk[-65536:]
         body = tail.rstrip(b"\r\n")
         last = body.rpartition(b"\n")[2].decode("utf-8", errors="replace")
         self.last_row = next((row for _, row in _first_records(last, self.delimiter)), [])
-        lines = newlines - tail[len(body) :].count(b"\n") + bool(body)
-        # DuckDB forgives spare delimiters at the end of a line, though they may mean that fields have shifted.
-        spare = (trailing or body.endswith(delimiter)) and delimiters != rows * (self.width - 1)
-        return lines == rows and not spare
+        return bool(newlines - tail[len(body) :].count(b"\n") + bool(body) == rows)
 
     def _rows(self, positions: list[int]) -> Iterator[Sequence[Any]]:
         nothing, line, spanning = [None] * len(positions), 0, []

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from tariff_models.arrays import totals
 from tariff_models.cells import Cells
 from tariff_models.errors import listed, suggestion
 from tariff_models.factors import Factor
@@ -14,6 +15,10 @@ from tariff_models.targets import MEASURES, Target
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.review.data import FactorSpec
 from tariff_pipeline.steps.context import Context
+
+
+# Steps that run in one process share the cells that the first of them read.
+_LAST_READ: dict[tuple[str, str], pd.DataFrame] = {}
 
 
 class Experience:
@@ -82,7 +87,7 @@ class Experience:
         )
         if name == "year":
             return Factor(name, tuple(levels), ordered=True, base=self.controls[name])
-        weights = np.bincount(self.frame[name].cat.codes, weight, len(levels))
+        weights = totals(self.frame[name].cat.codes.to_numpy(np.intp), weight.to_numpy(), len(levels))
         base = (
             levels[int(weights.argmax())]
             if spec.base is None
@@ -112,7 +117,12 @@ class Experience:
         return self.review.factors.get(name) or FactorSpec()
 
     def _read(self, table: str) -> pd.DataFrame:
-        frame = self._context.read(table, tuple(self.review.factors))
-        for name in self.review.factors:
-            frame[name] = frame[name].cat.set_categories(self.levels[name])
-        return frame
+        fingerprint = self._context.inputs["cells"].fingerprint
+        if (frame := _LAST_READ.get((table, fingerprint))) is None:
+            frame = self._context.read(table, tuple(self.review.factors))
+            for name in self.review.factors:
+                frame[name] = frame[name].cat.set_categories(self.levels[name])
+            for stale in [key for key in _LAST_READ if key[1] != fingerprint]:
+                del _LAST_READ[stale]
+            _LAST_READ[table, fingerprint] = frame
+        return frame.copy(deep=False)

@@ -1,0 +1,69 @@
+"""Kill runs at random moments, and check after each that nothing is lost.
+
+    python -m tests.pipeline.kill_runs 50
+"""
+
+import random
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+import pandas as pd
+
+from tariff_pipeline import load_tariff
+from tariff_pipeline.published.layout import damage, versions_in
+from tests.pipeline.helpers import motor, policies, tariff
+
+
+def assert_whole(year, published):
+    """`published` has the bytes of every published file seen so far, and gains the new ones."""
+    for version in versions_in(year / "tariff"):
+        assert damage(version) == []
+        for path in version.iterdir():
+            published.setdefault(path, path.read_bytes())
+    assert all(path.read_bytes() == content for path, content in published.items())
+    if (year / "tariff/latest.json").exists():
+        load_tariff(year)
+    for path in year.rglob("*.parquet"):
+        if ".state" not in path.parts:
+            pd.read_parquet(path)
+    if (year / "report.html").exists():
+        assert (year / "report.html").read_text(encoding="utf-8").endswith("</html>")
+
+
+def kill_runs(folder, count, seed=0):
+    """Returns how often the kill came after each step."""
+    chance, year, published, moments = random.Random(seed), folder / "output/motor/2024", {}, Counter()
+    steps = ["start", "source", "policies", "cells", "adequacy", "models", "comparison", "selection", "impact", "tariff", "report"]
+    for number in range(count):
+        if number % 10 == 0:  # Some kills should fall on the very first run.
+            shutil.rmtree(folder / "output", ignore_errors=True)
+            published.clear()
+        frame = policies(seed=number)
+        command = [sys.executable, "-u", "-m", "tariff_pipeline", "run", motor(folder, frame)]
+        after = "start" if number % 10 == 0 else chance.choice([*steps, "impact", "impact"])
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as run:
+            # Counted from the end of a step, so that short steps such as publishing are hit too.
+            if after != "start":
+                next(line for line in run.stdout if line.strip().startswith(after))
+            time.sleep(chance.uniform(0, 6 if after == "start" else 0.25))
+            run.kill()
+        moments[after] += 1
+        assert_whole(year, published)
+        again = tariff("run", folder / "review.yaml")
+        assert again.returncode == 0, again.stderr
+        assert_whole(year, published)
+        assert len(versions_in(year / "tariff")) == number % 10 + 1
+        cells = pd.read_parquet(year / "cells.parquet")
+        charged = load_tariff(year).tariff.predict(cells) @ cells["exposure"]
+        assert abs(charged / frame["amount"].sum() - 1) < 1e-9
+    return moments
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        print("Nothing was lost. Killed after:", dict(kill_runs(Path(scratch), int(sys.argv[1]))))

@@ -1,0 +1,78 @@
+"""`tariff ui` with its real webserver and daemon, driven through the API that its pages use."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from contextlib import contextmanager
+
+import pytest
+
+from tariff_pipeline import load_tariff, run_review
+from tests.pipeline.helpers import motor
+from tests.shared import ROOT
+
+direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+@contextmanager
+def served(command, **options):
+    """Start `tariff ui` on a free port, and yield a function that asks it a GraphQL query."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+
+    def ask(query):
+        body, headers = json.dumps({"query": query}).encode(), {"Content-Type": "application/json"}
+        with direct.open(urllib.request.Request(f"http://127.0.0.1:{port}/graphql", body, headers), timeout=60) as reply:
+            return next(iter(json.load(reply)["data"].values()))
+
+    with subprocess.Popen([*map(str, command), "--port", str(port)], stdout=subprocess.PIPE, text=True, **options) as ui:
+        try:
+            assert any(f"127.0.0.1:{port}" in line for line in ui.stdout)
+            yield ask
+        finally:
+            ui.send_signal(signal.SIGTERM)
+            ui.communicate(timeout=90)  # Ends only when no child holds the pipe.
+    assert ui.returncode == 0
+
+
+def eventually(condition):
+    deadline = time.monotonic() + 240
+    while not (result := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(1)
+    return result
+
+
+@pytest.mark.skipif(os.name != "posix", reason="stops the server with a POSIX signal")
+def test_reexecution_and_backfill(tmp_path):
+    review = motor(tmp_path)
+    outcome = run_review(review)
+    (tmp_path / "broken.yaml").write_text("name: [", encoding="utf-8")
+    with served([sys.executable, "-m", "tariff_pipeline", "ui", review, tmp_path / "broken.yaml"]) as ask:
+
+        def finished(count):
+            statuses = [run["status"] for run in ask("{ runsOrError { ... on Runs { results { status } } } }")["results"]]
+            assert "FAILURE" not in statuses
+            return statuses == ["SUCCESS"] * count
+
+        launched = ask(f'mutation {{ launchRunReexecution(reexecutionParams: {{parentRunId: "{outcome.run_id}", strategy: ALL_STEPS}}) {{ __typename }} }}')
+        assert launched == {"__typename": "LaunchRunSuccess"}
+        nodes = "{ assetNodes { assetKey { path } partitionKeys } }"
+        eventually(lambda: any("2022" in node["partitionKeys"] for node in ask(nodes)))
+        keys = ", ".join(f"{{path: {json.dumps(path)}}}" for node in ask(nodes) if (path := node["assetKey"]["path"])[0] == "motor")
+        launched = ask(f'mutation {{ launchPartitionBackfill(backfillParams: {{assetSelection: [{keys}], partitionNames: ["2022", "2023"]}}) {{ __typename }} }}')
+        assert launched == {"__typename": "LaunchBackfillSuccess"}
+        eventually(lambda: finished(4))
+    assert load_tariff(tmp_path / "output/motor/2023").manifest["previous"] == "motor 2022 v0001"
+
+
+def test_the_repositorys_workspace_loads_under_dagsters_own_command(tmp_path):
+    command = [sys.executable, "-m", "dagster", "definitions", "validate", "-w", ROOT / "workspace.yaml"]
+    result = subprocess.run(command, env=os.environ | {"TARIFF_REVIEWS": str(motor(tmp_path))}, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert result.returncode == 0 and "Validation successful for code location tariff" in result.stdout + result.stderr
