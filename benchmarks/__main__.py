@@ -51,7 +51,7 @@ def portfolio(rows: int, suffix: str) -> Path:
 
 def review(name: str, data: Path, more: str, cold: bool = True, **environment: str) -> None:
     columns = "exposure: exposure, year: year, claim_count: claim_count, claim_amount: claim_amount"
-    text = f"name: benchmark\npolicies: {{path: {data.name}, {columns}}}\ntarget: frequency\nfactors: [{', '.join(FACTORS)}]\n"
+    text = f"name: benchmark\npolicies: {{path: {data.name}, {columns}}}\ntarget: frequency\nfactors: {FACTORS}\n"
     (WORK / "review.yaml").write_text(text + more, encoding="utf-8")
     if cold:
         shutil.rmtree(WORK / "output", ignore_errors=True)
@@ -75,9 +75,7 @@ def whole_processes(data: Path, repeats: int) -> list[tuple[str, float, float]]:
         review("one_model", data, ONE_MODEL)
         review("rerun", data, ONE_MODEL, cold=False)
         measure("rate", "tariff_pipeline", "rate", tariff, data, "--output", WORK / "rated.parquet")
-    elsewhere(
-        "fits:require_same_rates", WORK / "rated.parquet", [WORK / f"{peer}.result" for peer in PEERS[:3]]
-    )
+    elsewhere("fits:require_same_rates", WORK / "rated.parquet", [WORK / f"{peer}.result" for peer in PEERS[:3]])
     return [
         ("One model, cold, over glum on the rows", seconds("one_model") / seconds("glum_on_rows"), 0.75),
         ("One model, peak memory in GB", peak("one_model"), 1.5),
@@ -98,23 +96,16 @@ def ten_times_the_rows(rows: int, repeats: int) -> list[tuple[str, float, float]
                     ONE_MODEL,
                     TARIFF_MEMORY_LIMIT="4GB",
                 )
-        ratios.append(
-            (f"Ten times the rows, {suffix}", seconds(f"{suffix}_x10") / seconds(f"{suffix}_x1"), 12)
-        )
+        ratios.append((f"Ten times the rows, {suffix}", seconds(f"{suffix}_x10") / seconds(f"{suffix}_x1"), 12))
     return ratios
 
 
 def fits(data: Path, repeats: int) -> list[tuple[str, float, float]]:
     times = elsewhere("fits:fit_times", str(data), 3 * repeats)
     print(f"\n{times.pop('cells'):,} cells; {times.pop('wide_cells'):,} with the factor of 2,000 levels\n")
-    print(
-        "| Fit | Seconds |\n|---|---|", *(f"| {name} | {own:.3f} |" for name, own in times.items()), sep="\n"
-    )
+    print("| Fit | Seconds |\n|---|---|", *(f"| {name} | {own:.3f} |" for name, own in times.items()), sep="\n")
     targets = {"marginal_totals": 0.4, "bailey_simon": 1, "ml_special": 1, "gamma": 2, "modified_poisson": 2}
-    ratios = [
-        (f"{name} over glum, on the cells", times[name] / times["glum"], most)
-        for name, most in targets.items()
-    ]
+    ratios = [(f"{name} over glum, on the cells", times[name] / times["glum"], most) for name, most in targets.items()]
     return [*ratios, ("2,000 levels over glum", times["marginal_totals_wide"] / times["glum_wide"], 1)]
 
 
@@ -136,10 +127,7 @@ def main() -> None:
     print(*(f"| {name} | {seconds(name):.1f} | {peak(name):.2f} |" for name in runs), sep="\n")
     print("\n| Measure | Found | At most | Met |\n|---|---|---|---|")
     print(
-        *(
-            f"| {name} | {own:.2f} | {most:.3g} | {'yes' if own <= most else 'NO'} |"
-            for name, own, most in ratios
-        ),
+        *(f"| {name} | {own:.2f} | {most:.3g} | {'yes' if own <= most else 'NO'} |" for name, own, most in ratios),
         sep="\n",
     )
 

@@ -36,9 +36,7 @@ def fit_times(path: str, repeats: int) -> dict[str, float]:
     fits = {name: fit() for name, fit in work.items()}
     assert all(fit.converged for name, fit in fits.items() if "glum" not in name)
     for suffix, frame in (("", cells[FACTORS]), ("_wide", wide[wide_factors])):
-        require_agreement(
-            fits[f"marginal_totals{suffix}"].predict(frame), fits[f"glum{suffix}"].predict(frame)
-        )
+        require_agreement(fits[f"marginal_totals{suffix}"].predict(frame), fits[f"glum{suffix}"].predict(frame))
     times: dict[str, list[float]] = {name: [] for name in work}
     for _ in range(repeats):
         for name, fit in work.items():

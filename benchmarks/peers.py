@@ -8,16 +8,15 @@ from pathlib import Path
 from typing import Any
 
 FACTORS = ["cover", "age", "sex", "power", "zone", "mileage", "fuel", "bonus"]
-SUMS = f"SELECT {', '.join(FACTORS)}, sum(exposure) AS exposure, sum(claim_count)::DOUBLE AS claim_count FROM read_parquet(?) GROUP BY ALL"
+SUMS = f"""SELECT {", ".join(FACTORS)}, sum(exposure) AS exposure, sum(claim_count)::DOUBLE AS claim_count
+    FROM read_parquet(?) GROUP BY ALL"""
 
 
 def glum_fit(frame: Any, factors: list[str]) -> Any:
     from glum import GeneralizedLinearRegressor
 
     model = GeneralizedLinearRegressor(family="poisson", alpha=0, drop_first=True)
-    return model.fit(
-        frame[factors], frame["claim_count"] / frame["exposure"], sample_weight=frame["exposure"]
-    )
+    return model.fit(frame[factors], frame["claim_count"] / frame["exposure"], sample_weight=frame["exposure"])
 
 
 def first_policies(path: str) -> Any:
@@ -35,9 +34,7 @@ def _fit_and_rate(frame: Any, path: str, result: Path) -> None:
 def _read(path: str) -> Any:
     import pyarrow.parquet as pq
 
-    return pq.read_table(
-        path, columns=[*FACTORS, "exposure", "claim_count"], read_dictionary=FACTORS
-    ).to_pandas()
+    return pq.read_table(path, columns=[*FACTORS, "exposure", "claim_count"], read_dictionary=FACTORS).to_pandas()
 
 
 def _duckdb(sql: str, *parameters: str, database: str = ":memory:") -> Any:

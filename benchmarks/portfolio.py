@@ -20,11 +20,7 @@ def rows(number: int, size: int, levels: dict[str, int]) -> pa.Table:
     shared, frequency, columns = random.standard_normal(size), np.full(size, 0.08), {}
     for name, count in levels.items():
         # A few levels hold most policies, so that about 200,000 of the 680,400 cells are occupied.
-        spread = (
-            np.abs(0.5 * shared + random.standard_normal(size)) * 0.208
-            if count < 100
-            else random.random(size)
-        )
+        spread = np.abs(0.5 * shared + random.standard_normal(size)) * 0.208 if count < 100 else random.random(size)
         codes = np.minimum(spread * (count + 1 if count < 100 else count), count - 1).astype(np.int32)
         columns[name] = pa.array([f"{name[0].upper()}{i:02d}" for i in range(count)]).take(codes)
         frequency *= truth.lognormal(0, 0.2, count)[codes]
@@ -51,9 +47,7 @@ def write_portfolio(path: Path, size: int) -> None:
 def cells_of(frame: pd.DataFrame) -> pd.DataFrame:
     """Summed over the years, with categorical factors."""
     factors = list(frame.select_dtypes(exclude="number"))
-    sums = frame.groupby(factors, observed=True, as_index=False)[
-        ["exposure", "claim_count", "claim_amount"]
-    ].sum()
+    sums = frame.groupby(factors, observed=True, as_index=False)[["exposure", "claim_count", "claim_amount"]].sum()
     return sums.astype(dict.fromkeys(factors, "category"))
 
 

@@ -1,4 +1,4 @@
-"""Are there enough claims to estimate this tariff? (Schmitter, ASTIN Bulletin 2004)
+"""Are there enough claims to estimate this tariff? (Schmitter)
 
 With Q claims in all and q(l) in level l, the paper bounds the variance of a cell's log frequency by
 
@@ -96,7 +96,7 @@ def sample_adequacy(
         adequate=bool(exact.max() <= limit),
         precise_exposure_share=float(cells.weight[exact <= limit].sum() / cells.weight.sum()),
         worst_combination=", ".join(named),
-        costliest_level=str(named[worst["contribution"].idxmax()]),
+        costliest_level=str(named.iloc[int(worst["contribution"].argmax())]),
         cells=cells.levels_frame().assign(
             exposure=cells.weight,
             claim_count=cells.claims,
@@ -130,7 +130,7 @@ def _contributions(claims: Floats) -> Floats:
     others[largest] = 0.0
     left_out = others.copy()
     left_out[largest] = others[second]
-    return ratio(one, np.maximum(claims, 0), otherwise=np.inf) + others.sum() - left_out
+    return np.asarray(ratio(one, np.maximum(claims, 0), otherwise=np.inf) + others.sum() - left_out)
 
 
 def _exact_variances(cells: Cells) -> Floats:

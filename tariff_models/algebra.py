@@ -52,9 +52,7 @@ def plus(tariff: Tariff, amount: float) -> Tariff:
 def relevelled(tariff: Tariff, factor: Factor, rated_as: Codes) -> Tariff:
     """With the levels of `factor`, each rated as the old level whose position `rated_as` gives."""
     tables = [
-        replace(t, values=t.values.take(rated_as, t.factors.index(factor.name)))
-        if factor.name in t.factors
-        else t
+        replace(t, values=t.values.take(rated_as, t.factors.index(factor.name))) if factor.name in t.factors else t
         for t in tariff.tables
     ]
     return Tariff(tuple(factor if f.name == factor.name else f for f in tariff.factors), tuple(tables))
@@ -83,9 +81,7 @@ def at_levels(tariff: Tariff, levels: Mapping[str, str]) -> Tariff:
     # A constant multiplier belongs in the base rate.
     constant = [t for t in tables if t.kind == "multiplier" and not t.factors]
     by = float(np.prod([t.values for t in constant]))
-    tables = [
-        replace(t, values=t.values * by) if t.kind == "base" else t for t in tables if t not in constant
-    ]
+    tables = [replace(t, values=t.values * by) if t.kind == "base" else t for t in tables if t not in constant]
     return Tariff(tuple(f for f in tariff.factors if f.name not in held), tuple(tables)).merged()
 
 
@@ -131,6 +127,5 @@ def lowest_possible_rate(tariff: Tariff) -> float:
     base = np.sum([[t.values.min(), t.values.max()] for t in tariff.of_kind("base")], axis=0)
     scores = tariff.of_kind("interaction")
     return float(
-        product_range(tariff.of_kind("multiplier"), base)[0]
-        + product_range(scores, np.ones(2))[0] * bool(scores)
+        product_range(tariff.of_kind("multiplier"), base)[0] + product_range(scores, np.ones(2))[0] * bool(scores)
     )

@@ -82,8 +82,7 @@ class Cells:
         if not kept.all():
             example, claims, weight = example[kept], claims[kept], weight[kept]
         resolved = [
-            _resolve(f, c.take(example).astype(np.intp), n, weight)
-            for f, (c, n) in zip(given, encoded, strict=True)
+            _resolve(f, c.take(example).astype(np.intp), n, weight) for f, (c, n) in zip(given, encoded, strict=True)
         ]
         return cls(
             tuple(f for f, _ in resolved),
@@ -201,9 +200,7 @@ def _resolve(factor: Factor, codes: Codes, seen: list[str], weight: Floats) -> t
     levels = [level for level in dict.fromkeys([*factor.levels, *seen]) if weights.get(level, 0) > 0]
     base = factor.base or max(levels, key=lambda level: weights[level])
     if base not in levels:
-        raise ModelError(
-            f"The base level {base!r} of {factor.name!r} has no data. {suggestion(base, levels)}"
-        )
+        raise ModelError(f"The base level {base!r} of {factor.name!r} has no data. {suggestion(base, levels)}")
     resolved = replace(factor, levels=tuple(levels), base=base)
     resolved.fixed_scale()  # Refuses an incomplete scale now, not in the middle of a fit.
     return resolved, codes if levels == seen else positions(seen, levels)[codes]

@@ -27,9 +27,7 @@ class Credibility:
 def rates_at_base_level(tariff: Tariff, cells: Cells, name: str) -> Floats:
     """The rate that each cell would have at the base level of one factor."""
     factor = tariff.factor(name)
-    codes = dict(zip(cells.names, cells.codes, strict=True)) | {
-        name: np.full(len(cells), factor.code(factor.base))
-    }
+    codes = dict(zip(cells.names, cells.codes, strict=True)) | {name: np.full(len(cells), factor.code(factor.base))}
     return np.maximum(tariff.evaluate(codes, len(cells)), 0)
 
 

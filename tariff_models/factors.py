@@ -101,7 +101,7 @@ def natural_order(levels: Iterable[str]) -> list[str]:
 def encode(column: "pd.Series[Any]") -> tuple[Codes, list[str]]:
     """A column as codes into its levels. A categorical column keeps its order of levels."""
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    raw, values = (column.array.codes, column.cat.categories) if categorical else pd.factorize(column)  # type: ignore[attr-defined]
+    raw, values = (column.array.codes, column.cat.categories) if categorical else pd.factorize(column)
     # Code -1, a missing value, picks the last text.
     texts = [level_text(value) for value in values] + ([MISSING] if (raw < 0).any() else [])
     levels = list(dict.fromkeys(texts)) if categorical else natural_order(texts)

@@ -48,14 +48,10 @@ def rate_impact(levels: pd.DataFrame, weight: Floats, old: Floats, new: Floats) 
     parts = []
     for name in levels.columns:
         codes, texts = encode(levels[name])
-        volume, before, after = (
-            totals(codes, values, len(texts)) for values in (weight, weight * old, weight * new)
-        )
+        volume, before, after = (totals(codes, values, len(texts)) for values in (weight, weight * old, weight * new))
         part = {"factor": name, "level": texts, "weight": volume, "old_rate": ratio(before, volume)}
         change = ratio(after, before)
         part |= {"new_rate": ratio(after, volume), "change": change - 1, "net_change": change / overall - 1}
         parts.append(pd.DataFrame(part)[volume > 0])
-    segments = pd.concat(parts).sort_values(
-        "net_change", key=abs, ascending=False, kind="stable", ignore_index=True
-    )
+    segments = pd.concat(parts).sort_values("net_change", key=abs, ascending=False, kind="stable", ignore_index=True)
     return Impact(overall - 1, uncompared, pd.DataFrame(distribution), segments)

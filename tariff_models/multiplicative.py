@@ -1,4 +1,4 @@
-"""Three ways to fit f = base rate * one relativity for each factor (Ajne, ASTIN Bulletin 1986).
+"""Three ways to fit f = base rate * one relativity for each factor (Ajne).
 
 chi_square = sum w (y - f)^2 / f
 """
@@ -86,9 +86,7 @@ class NormalWithPoissonVariance(Objective):
         scaled = w / (2 * np.exp(extra[0]) * f)
         slope, misfit = scaled * (y - f) * (y + f), scaled * (y - f) ** 2
         curvature = -scaled * (y**2 + f**2)
-        return Derivatives(
-            slope - 0.5, curvature, misfit[None] - 0.5, -slope[None], -misfit.sum()[None, None]
-        )
+        return Derivatives(slope - 0.5, curvature, misfit[None] - 0.5, -slope[None], -misfit.sum()[None, None])
 
     def scoring_weight(self, w: Floats, f: Floats, extra: Floats) -> Floats:
         return np.asarray(w * f / np.exp(extra[0]) + 0.5)

@@ -81,9 +81,7 @@ def select(fit: Fit, rules: Rules, previous: Tariff | None = None) -> Selection:
     return temper(fit.tariff, refitted, fit.cells, rules, previous)
 
 
-def temper(
-    fitted: Tariff, refitted: Tariff, cells: Cells, rules: Rules, previous: Tariff | None
-) -> Selection:
+def temper(fitted: Tariff, refitted: Tariff, cells: Cells, rules: Rules, previous: Tariff | None) -> Selection:
     """All of the selection that follows the refit, for a tariff over the levels of `cells`."""
     if not rules.expenses + rules.profit < 1:
         raise ModelError("`expenses` and `profit` are shares of the premium, and must sum to less than 1.")
@@ -115,9 +113,7 @@ def temper(
     if rules.fixed_expense:
         tariff = steps["fixed expense"] = algebra.plus(tariff, rules.fixed_expense)
     if rules.expenses or rules.profit:
-        tariff = steps["expenses and profit"] = algebra.scaled(
-            tariff, 1 / (1 - rules.expenses - rules.profit)
-        )
+        tariff = steps["expenses and profit"] = algebra.scaled(tariff, 1 / (1 - rules.expenses - rules.profit))
     if rules.base_decimals is not None:
         tariff = steps["base rounded"] = _rounded(tariff, "base", rules.base_decimals)
     history = [(step, algebra.base_rate(t), average(t)) for step, t in steps.items()]
@@ -180,9 +176,7 @@ class _Levels:
         """Pool levels that break the order, and narrow the limits so that they cannot break it again."""
         from scipy.optimize import isotonic_regression  # Slow to import, and needed only here.
 
-        rising = np.flatnonzero(np.array(self.factor.levels) != MISSING)[
-            :: 1 if direction == "increasing" else -1
-        ]
+        rising = np.flatnonzero(np.array(self.factor.levels) != MISSING)[:: 1 if direction == "increasing" else -1]
         pooled = self.value.copy()
         pooled[rising] = isotonic_regression(pooled[rising], weights=np.maximum(volume[rising], 1e-300)).x
         self.change(pooled / pooled[self.base], "monotone order", np.isnan(self.given))
@@ -204,9 +198,7 @@ class _Levels:
             self.previous = old / old[self.base]
         if self.rules.max_change is not None and (new := np.isnan(self.previous)).any():
             levels = listed(np.array(self.factor.levels)[new])
-            self.notes.append(
-                f"{levels} of {name!r} cannot be compared with the previous tariff, and are not capped."
-            )
+            self.notes.append(f"{levels} of {name!r} cannot be compared with the previous tariff, and are not capped.")
 
     def table(self, cells: Cells) -> pd.DataFrame:
         return pd.DataFrame(
@@ -246,18 +238,14 @@ def _with_relativities(tariff: Tariff, factor: Factor, wanted: Floats) -> Tariff
     if np.allclose(now, wanted, rtol=1e-12, atol=0, equal_nan=True):
         return tariff
     # No multiplier lifts a rate of zero, so such a level starts again from the base level.
-    tariff = algebra.relevelled(
-        tariff, factor, np.where(now == 0, factor.code(factor.base), np.arange(len(now)))
-    )
+    tariff = algebra.relevelled(tariff, factor, np.where(now == 0, factor.code(factor.base), np.arange(len(now))))
     return algebra.scaled_by_level(tariff, factor.name, ratio(wanted, np.where(now == 0, 1.0, now)))
 
 
 def _rounded(tariff: Tariff, kind: str, decimals: int) -> Tariff:
     """Fixed scales stay as they were given."""
     if kind == "multiplier" and tariff.of_kind("interaction"):
-        raise ModelError(
-            "A tariff with interaction scores has no relativities to round. Remove that rounding."
-        )
+        raise ModelError("A tariff with interaction scores has no relativities to round. Remove that rounding.")
     fixed = [(f.name,) for f in tariff.factors if f.fixed is not None]
     tables = [
         replace(t, values=t.values.round(decimals)) if t.kind == kind and t.factors not in fixed else t

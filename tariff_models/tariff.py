@@ -8,7 +8,7 @@ The last product is zero where there are no scores.
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -110,11 +110,12 @@ class Tariff:
     def rates(self) -> pd.DataFrame:
         """One row for each combination of levels, seen or not."""
         grid = self.grid()
+        axes: tuple[Any, ...] = np.indices(grid.shape, np.int32, sparse=True)
         columns = {
             f.name: pd.Categorical.from_codes(
                 np.broadcast_to(axis, grid.shape).ravel(), pd.Index(f.levels, dtype="str")
             )
-            for f, axis in zip(self.factors, np.indices(grid.shape, np.int32, sparse=True), strict=True)
+            for f, axis in zip(self.factors, axes, strict=True)
         }
         return pd.DataFrame({**columns, "rate": grid.ravel()})
 
@@ -157,9 +158,7 @@ class Tariff:
             if (earlier := merged.get((table.kind, names))) is not None:
                 values = earlier + values if table.kind == "base" else earlier * values
             merged[table.kind, names] = values
-        order = sorted(
-            merged, key=lambda key: (("base", "multiplier", "interaction").index(key[0]), len(key[1]))
-        )
+        order = sorted(merged, key=lambda key: (("base", "multiplier", "interaction").index(key[0]), len(key[1])))
         return replace(self, tables=tuple(RateTable(*key, merged[key]) for key in order))
 
 

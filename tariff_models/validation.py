@@ -81,9 +81,7 @@ def validate(trials: Iterable[tuple[Tariff, Cells, Cells]]) -> Validation:
     if not scored:
         raise ModelError("None of the held-out cells has levels with claims in the rest of the experience.")
 
-    y, w, f = (
-        np.concatenate(part) for part in zip(*((c.observed, c.weight, r) for c, r, _ in scored), strict=True)
-    )
+    y, w, f = (np.concatenate(part) for part in zip(*((c.observed, c.weight, r) for c, r, _ in scored), strict=True))
     bands = lift(y, w, f)
     lowest, highest = bands["actual"].iloc[[0, -1]]
     scores = {
@@ -114,9 +112,7 @@ def validate(trials: Iterable[tuple[Tariff, Cells, Cells]]) -> Validation:
     return Validation(scores, bands, by_level[by_level["weight"] > 0].reset_index(drop=True))
 
 
-def relativities_by_year(
-    whole: Tariff, cells: Cells, yearly: Mapping[int, Tariff]
-) -> tuple[pd.DataFrame, float]:
+def relativities_by_year(whole: Tariff, cells: Cells, yearly: Mapping[int, Tariff]) -> tuple[pd.DataFrame, float]:
     """Each year's own relativities, and their drift: the weighted root mean square of ln(yearly / overall).
 
     A year's general level is no drift, so each factor's log ratios are centred first.

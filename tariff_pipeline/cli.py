@@ -24,9 +24,7 @@ ReviewFile = Annotated[Path, typer.Argument(help="The review file.", show_defaul
 TariffFolder = Annotated[
     Path, typer.Argument(help="A published version, or its tariff or year folder.", show_default=False)
 ]
-Year = Annotated[
-    int | None, typer.Option(help="The last year of experience. Default: the latest in the data.")
-]
+Year = Annotated[int | None, typer.Option(help="The last year of experience. Default: the latest in the data.")]
 Out = Annotated[Path | None, typer.Option(help="The output folder. Default: output, beside the review file.")]
 Workers = Annotated[int, typer.Option(min=1, help="How many steps may run at once, each in a process.")]
 FileOption = Annotated[
@@ -68,9 +66,7 @@ def init(
     """Print a draft review file from a look at the data."""
     from tariff_pipeline.draft.text import draft_review
 
-    text = draft_review(
-        data, claims, **_given(encoding=encoding, delimiter=delimiter, sheet=sheet, table=table)
-    )
+    text = draft_review(data, claims, **_given(encoding=encoding, delimiter=delimiter, sheet=sheet, table=table))
     sys.stdout.buffer.write(text.encode("utf-8"))
 
 
@@ -171,9 +167,7 @@ def verify(tariff_dir: TariffFolder) -> None:
 
     version = version_folder(tariff_dir)
     if faults := damage(version):
-        raise CheckError(
-            f"{version} is not as it was published: {'; '.join(faults)}. Restore it from a copy."
-        )
+        raise CheckError(f"{version} is not as it was published: {'; '.join(faults)}. Restore it from a copy.")
     print_lineage(read_manifest(version))
 
 
@@ -193,9 +187,7 @@ def _given(**options: str | None) -> dict[str, str]:
 
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
-        if isinstance(
-            stream, io.TextIOWrapper
-        ):  # A level's name must not crash a console with a narrow code page.
+        if isinstance(stream, io.TextIOWrapper):  # A level's name must not crash a console with a narrow code page.
             stream.reconfigure(errors="backslashreplace")
     # Importing Dagster and pandas makes a million lasting objects, which the collector need not keep visiting.
     gc.set_threshold(100_000, 20, 100)

@@ -48,8 +48,7 @@ def print_outcome(outcome: "Outcome") -> None:
     if "cells" not in records:
         return
     say(
-        f"\n{outcome.review.name} {outcome.year}"
-        + ("" if outcome.ran else ": nothing has changed since the last run"),
+        f"\n{outcome.review.name} {outcome.year}" + ("" if outcome.ran else ": nothing has changed since the last run"),
         "bold",
     )
     if "adequacy" in records:
@@ -59,8 +58,7 @@ def print_outcome(outcome: "Outcome") -> None:
             ["Model", "Chi-square", "Balance", "Variance\nreduction", "Held-out\ndeviance", "Held-out\nGini"],
             (
                 [
-                    m["model"]
-                    + ("" if m["target"] == outcome.review.target else f"\n({words(m['target'])})"),
+                    m["model"] + ("" if m["target"] == outcome.review.target else f"\n({words(m['target'])})"),
                     number(m["chi_square"]) if m["converged"] else m["status"],
                     fixed(m["balance"]),
                     percent(m["variance_reduction"]),
@@ -78,9 +76,9 @@ def print_outcome(outcome: "Outcome") -> None:
     for name, value in records["impact"].figures.items() if "impact" in records else []:
         say(f"{words(name).capitalize()}: {change(value)}")
     if outcome.version:
-        chosen = records["selection"]
+        chosen, reason = records["selection"].figures, records["selection"].data["reason"]
         say(
-            f"Published {chosen.figures['model']} ({chosen.data['reason']}), base rate {number(chosen.figures['base_rate'])}",
+            f"Published {chosen['model']} ({reason}), base rate {number(chosen['base_rate'])}",
             "bold",
         )
         say(f"  Tariff: {outcome.version}")
@@ -96,17 +94,13 @@ def print_changes(changes: "Changes") -> None:
     if impact := changes.impact:
         say(f"Overall change, on the new tariff's portfolio: {change(impact.overall_change)}")
         if impact.uncompared_share:
-            say(
-                f"{percent(impact.uncompared_share)} of the portfolio has levels that one of the tariffs lacks."
-            )
+            say(f"{percent(impact.uncompared_share)} of the portfolio has levels that one of the tariffs lacks.")
         _table(
             ["Change", "Share of portfolio"],
             ([band, percent(share)] for band, share, _ in impact.distribution.to_numpy() if share),
         )
     table = changes.relativities
-    moved = table[~(table["change"].abs() < 1e-9)].sort_values(
-        "change", key=abs, ascending=False, na_position="first"
-    )
+    moved = table[~(table["change"].abs() < 1e-9)].sort_values("change", key=abs, ascending=False, na_position="first")
     if len(moved):
         rows = moved.head(MOST_ROWS).to_numpy()
         _table(

@@ -30,9 +30,7 @@ class Database:
     def row(self, statement: str, /, **values: Any) -> dict[str, Any]:
         """The first row of the result, by column; empty where there is none."""
         result = self.run(statement, **values)
-        return dict(
-            zip((column[0] for column in result.description), next(iter(result.fetchall()), ()), strict=False)
-        )
+        return dict(zip((column[0] for column in result.description), next(iter(result.fetchall()), ()), strict=False))
 
     def attach(self, path: Path, alias: str, read_only: bool = True) -> None:
         self.run("attach", path=path, alias=alias, read_only=read_only)

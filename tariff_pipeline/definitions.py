@@ -18,6 +18,4 @@ def _review_files() -> list[Path]:
     return [ensure_demo(DEFAULT_FOLDER)]
 
 
-defs = build_definitions(
-    _review_files(), os.environ.get("TARIFF_OUT"), int(os.environ.get("TARIFF_WORKERS", "1"))
-)
+defs = build_definitions(_review_files(), os.environ.get("TARIFF_OUT"), int(os.environ.get("TARIFF_WORKERS", "1")))

@@ -15,7 +15,7 @@ YEARS = (2021, 2022, 2023, 2024, 2025)
 BASE_FREQUENCY = 0.07
 
 # Each level's true relativity of frequency and of claim size. The first level of each factor is its base.
-TRUTH = {
+TRUTH: dict[str, dict[str, tuple[float, float]]] = {
     "driver_age": {
         "40-<60": (1, 1),
         "<25": (2.1, 1.15),
@@ -111,9 +111,7 @@ def synthetic_portfolio(
     )
     owner = np.repeat(np.arange(n), random.poisson(BASE_FREQUENCY * frequency * exposure))
     large = random.random(len(owner)) < 0.03
-    amount = np.where(
-        large, 8_000 * (1 + random.pareto(2.2, len(owner))), random.lognormal(7.1, 0.9, len(owner))
-    )
+    amount = np.where(large, 8_000 * (1 + random.pareto(2.2, len(owner))), random.lognormal(7.1, 0.9, len(owner)))
     new_year = (policies["year"].to_numpy()[owner] - 1970).astype("datetime64[Y]").astype("datetime64[D]")
     claims = pd.DataFrame(
         {
@@ -126,11 +124,7 @@ def synthetic_portfolio(
 
 
 def true_relativities() -> pd.DataFrame:
-    rows = [
-        (name, level, f, s, round(f * s, 6))
-        for name, truth in TRUTH.items()
-        for level, (f, s) in truth.items()
-    ]
+    rows = [(name, level, f, s, round(f * s, 6)) for name, truth in TRUTH.items() for level, (f, s) in truth.items()]
     return pd.DataFrame(rows, columns=["factor", "level", "frequency", "severity", "pure_premium"])
 
 

@@ -39,15 +39,10 @@ def warnings_of(records: "Mapping[str, Record]", without: str = "") -> list[str]
     """The failed checks that stop nothing. A model's balance matters only if it is the one to be charged."""
     chosen = f"models/{records['selection'].figures['model']}" if "selection" in records else None
     return [
-        f"{step.removeprefix('models/')}: {finding.message}"
-        if step.startswith("models/")
-        else finding.message
+        f"{step.removeprefix('models/')}: {finding.message}" if step.startswith("models/") else finding.message
         for step, record in records.items()
         for finding in record.findings
         if not (
-            finding.passed
-            or finding.stops
-            or finding.name == without
-            or (finding.name == "balance" and step != chosen)
+            finding.passed or finding.stops or finding.name == without or (finding.name == "balance" and step != chosen)
         )
     ]

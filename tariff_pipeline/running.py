@@ -97,11 +97,7 @@ def _selected(graph: Graph, select: Sequence[str]) -> list[str]:
 def _out_of_date(graph: Graph, selected: list[str], force: bool) -> list[str]:
     stored = graph.folder.records()
     # A model that was run with other options returns to those of the review file.
-    stale = {
-        name
-        for name in selected
-        if force or (name in stored and (stored[name].override or stored[name].retry))
-    }
+    stale = {name for name in selected if force or (name in stored and (stored[name].override or stored[name].retry))}
     if "source" in stored and stored["source"].content != describe_sources(graph.review, graph.year):
         stale.add("source")
     current, wanted = graph.current(distrust=stale), {*selected, *graph.upstream(selected)}
@@ -110,12 +106,11 @@ def _out_of_date(graph: Graph, selected: list[str], force: bool) -> list[str]:
 
 def _to_approve(graph: Graph) -> list[str]:
     if not graph.review.publish.approval:
-        raise InputError(
-            f"{graph.review.place('publish')}: This review asks for no approval. Use `tariff run`."
-        )
+        raise InputError(f"{graph.review.place('publish')}: This review asks for no approval. Use `tariff run`.")
     steps = _out_of_date(graph, graph.downstream(["tariff"]), force=False)
     if "selection" in steps:
         raise CheckError(
-            "The data or settings have changed since the proposal, or there is none. Run the review, read its report, and then approve."
+            "The data or settings have changed since the proposal, or there is none. "
+            "Run the review, read its report, and then approve."
         )
     return steps

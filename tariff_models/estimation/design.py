@@ -53,9 +53,7 @@ def columns(cells: Cells, term: Term) -> Columns:
             numbers = factor.numbers() ** term.exponent
         if not np.isfinite(numbers).all():
             raise ModelError(f"{term} is not a number at every level. Change the exponent or the `values`.")
-        return Columns(
-            term, cells.codes_of(factor.name), (numbers - numbers[factor.code(factor.base)])[:, None]
-        )
+        return Columns(term, cells.codes_of(factor.name), (numbers - numbers[factor.code(factor.base)])[:, None])
     size, estimated = len(cells.factor(term).levels), np.flatnonzero(estimated_levels(cells, term))
     encoding = sparse.eye_array(size, format="csc") if size > MOST_BLOCK_CLASSES else np.eye(size)
     return Columns(term, cells.codes_of(term), encoding[:, estimated])
@@ -151,4 +149,4 @@ def _blocks(parts: Sequence[Columns]) -> list[Columns]:
 
 
 def _dense(matrix: Any) -> Floats:
-    return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
+    return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())

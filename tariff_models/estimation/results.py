@@ -82,15 +82,11 @@ def parameter_table(groups: list[dict[str, Any]]) -> pd.DataFrame:
     sizes = [len(group["estimate"]) for group in groups]
 
     def stacked(name: str, kind: type) -> Any:
-        values = (np.array(group.get(name), dtype=kind) for group in groups)
+        values: list[Any] = [np.array(group.get(name), dtype=kind) for group in groups]
         return np.concatenate([np.broadcast_to(v, size) for v, size in zip(values, sizes, strict=True)])
 
-    texts = {
-        name: pd.array(stacked(name, object), dtype="str") for name in ("kind", "term", "factor", "level")
-    }
-    numbers = {
-        name: stacked(name, float) for name in ("estimate", "std_error", "lower", "upper", "log_std_error")
-    }
+    texts = {name: pd.array(stacked(name, object), dtype="str") for name in ("kind", "term", "factor", "level")}
+    numbers = {name: stacked(name, float) for name in ("estimate", "std_error", "lower", "upper", "log_std_error")}
     return pd.DataFrame(texts | numbers)
 
 

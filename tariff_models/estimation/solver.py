@@ -80,9 +80,7 @@ def maximise(
 
     for iteration in range(1, MOST_ITERATIONS + 1):  # noqa: B007
         slopes = objective.derivatives(y, w, point.mean.rate, point.extra)
-        gradient = np.concatenate(
-            [structure.gradient(point.mean, slopes.score), slopes.extra_score.sum(axis=1)]
-        )
+        gradient = np.concatenate([structure.gradient(point.mean, slopes.score), slopes.extra_score.sum(axis=1)])
         better = None
         if newton := cholesky(observed_information(structure, point.mean, slopes)):
             step = newton.solve(gradient)
@@ -98,23 +96,17 @@ def maximise(
                 better = _line_search(structure, objective, point, step, full)
         if better is None and (scoring := cholesky(_scoring(structure, objective, point, slopes), 0, 1e-12)):
             step = scoring.solve(gradient)
-            better = _line_search(
-                structure, objective, point, step, _moved(structure, objective, point, step)
-            )
+            better = _line_search(structure, objective, point, step, _moved(structure, objective, point, step))
         stuck = better is None or better.distance < 1e-10
         point = better or point
-        if reason := _edge(structure, point.mean, average) or objective.boundary(
-            w, point.mean.rate, point.extra
-        ):
+        if reason := _edge(structure, point.mean, average) or objective.boundary(w, point.mean.rate, point.extra):
             return stop("boundary", reason)
         if stuck:
             break
     if reason := _edge(structure, point.mean, average, VANISHING**0.5):
         return stop("boundary", reason)
     structure.refuse_aliased_at(point.mean)
-    return stop(
-        "failed", f"No maximum was found in {iteration} steps. Group thin levels, or try another family."
-    )
+    return stop("failed", f"No maximum was found in {iteration} steps. Group thin levels, or try another family.")
 
 
 def observed_information(structure: Structure, mean: Mean, slopes: Derivatives) -> Floats:
@@ -172,9 +164,7 @@ def _line_search(
     return None
 
 
-def _edge(
-    structure: Structure, mean: Mean, average: Floats | float, vanishing: float = VANISHING
-) -> str | None:
+def _edge(structure: Structure, mean: Mean, average: Floats | float, vanishing: float = VANISHING) -> str | None:
     cells = structure.cells
     if structure.x.width and (low := mean.base < vanishing * mean.base.mean()).any():
         return (

@@ -158,9 +158,7 @@ def _refuse_aliased(parts: Sequence[Columns], dependent: Mask) -> None:
     owners = np.repeat(np.arange(len(parts)), [part.width for part in parts])
     terms = [parts[i].term for i in np.unique(owners[dependent]) if parts[i].term is not None]
     if len(terms) == 1:
-        raise AliasedError(
-            f"The term {listed(terms)} is the same in every cell. Remove it, or check its levels."
-        )
+        raise AliasedError(f"The term {listed(terms)} is the same in every cell. Remove it, or check its levels.")
     raise AliasedError(
         f"The cells cannot tell {listed(terms)} apart: one is nested in another, or the table falls into "
         "disconnected blocks. Remove one of them, give it a fixed scale, or group its levels."

@@ -33,7 +33,7 @@ class Equivalence:
         if isinstance(part.term, Value) and len(np.unique(part.codes)) > 2:
             return False
         premiums_in_class = np.bincount(part.codes[self._classes(base)[1]])
-        return np.count_nonzero(premiums_in_class > 1) <= 1
+        return int(np.count_nonzero(premiums_in_class > 1)) <= 1
 
     def _classes(self, base: frozenset[int]) -> tuple[Codes, Codes]:
         parts = [self._parts[i] for i in sorted(base)]

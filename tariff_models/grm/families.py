@@ -176,7 +176,7 @@ class Lognormal(JointFamily):
 
     def terms(self, y: Floats, w: Floats, f: Floats, extra: Floats) -> Floats:
         z = np.log1p(self._relative_variance(w, f, extra))
-        return -((np.log(y / f) + z / 2) ** 2) / (2 * z) - np.log(2 * np.pi * z) / 2 - np.log(y)
+        return np.asarray(-((np.log(y / f) + z / 2) ** 2) / (2 * z) - np.log(2 * np.pi * z) / 2 - np.log(y))
 
     def derivatives(self, y: Floats, w: Floats, f: Floats, extra: Floats) -> Derivatives:
         # By the chain rule through q = ln(relative variance), which is linear in ln v, ln f and s.
@@ -249,7 +249,7 @@ class LagrangePoisson(JointFamily):
     name, power, counts = "lagrange_poisson", 1.0, True
 
     def start(self, y: Floats, w: Floats, f: Floats) -> Floats:
-        excess = np.mean((w * (y - f) ** 2 - y) / f)  # The mean score at v = 0.
+        excess = float(np.mean((w * (y - f) ** 2 - y) / f))  # The mean score at v = 0.
         return np.array([logit(np.clip(1 - (1 + max(excess, 0)) ** -0.5, 1e-9, 0.5))])
 
     def dispersion(self, extra: Floats) -> Floats:

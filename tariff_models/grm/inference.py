@@ -73,7 +73,7 @@ def likelihood_ratio_tests(found: Maximum) -> pd.DataFrame:
         held = distribution.power != found.distribution.power
         freedom = found.parameters - held - without.parameters
         statistic = 2 * (found.log_likelihood - without.log_likelihood)
-        p_value = chdtrc(freedom, max(statistic, 0)) if freedom else np.nan
+        p_value = float(chdtrc(freedom, max(statistic, 0))) if freedom else np.nan
         rows.append((str(term), without.log_likelihood, statistic, p_value))
     columns = ["term", "log_likelihood_without", "likelihood_ratio", "likelihood_ratio_p_value"]
     return pd.DataFrame(rows, columns=columns)

@@ -44,16 +44,12 @@ class Distribution:
         if self.power is None:
             object.__setattr__(self, "power", {"lognormal": 2.0, "tweedie": "estimate"}.get(self.name))
         elif self.name in PLAIN_FAMILIES:
-            raise ModelError(
-                f"The family {self.name} has no `power`. Remove it, or use tweedie or lognormal."
-            )
+            raise ModelError(f"The family {self.name} has no `power`. Remove it, or use tweedie or lognormal.")
         elif isinstance(self.power, str):
             if self.power != "estimate":
                 raise ModelError(f"`power` is a number or 'estimate', not {self.power!r}.")
         elif self.name == "tweedie" and not 1 < self.power < 2:
-            raise ModelError(
-                "Tweedie's `power` lies between 1 and 2. At the ends, use modified_poisson or gamma."
-            )
+            raise ModelError("Tweedie's `power` lies between 1 and 2. At the ends, use modified_poisson or gamma.")
 
     def family(self) -> Family:
         power = None if isinstance(self.power, str) else self.power
@@ -105,9 +101,7 @@ class Maximum:
 
 
 @np.errstate(all="ignore")
-def maximum_likelihood(
-    structure: Structure, distribution: Distribution, near: Maximum | None = None
-) -> Maximum:
+def maximum_likelihood(structure: Structure, distribution: Distribution, near: Maximum | None = None) -> Maximum:
     """`near`, a fit of the same family to the same cells, only saves steps."""
     family = distribution.family()
     family.check(structure.all_cells)
@@ -145,21 +139,15 @@ def _exponential(
     deviance = float(w @ unit_deviance(y, f, family.power))
     y, w = structure.all_cells.observed, structure.all_cells.weight
     if family.name == "poisson":
-        return replace(
-            found, log_likelihood=family.saturated(y, w, 1)[0] - deviance / 2, scaled_deviance=deviance
-        )
-    v, log_likelihood = _best_dispersion(
-        family, y, w, deviance, v if v > 0 else deviance / np.count_nonzero(y)
-    )
+        return replace(found, log_likelihood=family.saturated(y, w, 1)[0] - deviance / 2, scaled_deviance=deviance)
+    v, log_likelihood = _best_dispersion(family, y, w, deviance, v if v > 0 else deviance / np.count_nonzero(y))
     if np.isnan(log_likelihood):
         reason = "The dispersion has no maximum. Try another family."
         return replace(found, solution=replace(solution, status="failed", reason=reason))
     return replace(found, log_likelihood=log_likelihood, dispersion=v, scaled_deviance=deviance / v)
 
 
-def _best_dispersion(
-    family: ExponentialFamily, y: Floats, w: Floats, deviance: float, v: float
-) -> tuple[float, float]:
+def _best_dispersion(family: ExponentialFamily, y: Floats, w: Floats, deviance: float, v: float) -> tuple[float, float]:
     """Newton's method in ln v, kept inside a bracket of the maximum."""
     log_v, low, high = float(np.log(v)), -np.inf, np.inf
     for _ in range(100):

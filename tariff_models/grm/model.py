@@ -56,9 +56,7 @@ def unused_factors(cells: Cells, terms: Sequence[Term]) -> list[Term]:
 def described(found: Maximum, covariance: Covariance, likelihood_ratios: bool) -> Fit:
     """A maximum with its parameters, statistics and tests."""
     if covariance not in get_args(Covariance):
-        raise ModelError(
-            f"There is no covariance {covariance!r}. {suggestion(covariance, get_args(Covariance))}"
-        )
+        raise ModelError(f"There is no covariance {covariance!r}. {suggestion(covariance, get_args(Covariance))}")
     structure, solution, family = found.structure, found.solution, found.family
     y, w, f = structure.cells.observed, structure.cells.weight, solution.mean.rate
     statistics = {
@@ -90,9 +88,7 @@ def described(found: Maximum, covariance: Covariance, likelihood_ratios: bool) -
         if not isinstance(family, JointFamily):
             statistics["pearson_dispersion"] = pearson_dispersion(y, w, f, family.power, structure.width)
     power = found.power if np.isfinite(found.power) else None
-    refit = partial(
-        fit_grm, family=family.name, base=structure.base, multipliers=structure.multipliers, power=power
-    )
+    refit = partial(fit_grm, family=family.name, base=structure.base, multipliers=structure.multipliers, power=power)
     tariff = tariff_of(structure, solution.mean.coefficients)
     fit = Fit("grm", structure.all_cells, tariff, parameters, refit, solution.status, statistics, tables)
     return replace(fit, notes=tuple(_notes(found)))
@@ -119,9 +115,7 @@ def _notes(found: Maximum) -> list[str]:
     if left_out := unused_factors(structure.all_cells, (*structure.base, *structure.multipliers)):
         notes.append(f"The model has no term of its own for {listed(left_out)}.")
     if found.kind == "none":
-        notes.append(
-            "Some cells have no claims, so gamma is fitted by its estimating equations, without a likelihood."
-        )
+        notes.append("Some cells have no claims, so gamma is fitted by its estimating equations, without a likelihood.")
     elif found.converged and np.isnan(found.log_likelihood):
         notes.append("The rates fit every cell exactly, so no dispersion, likelihood or test is available.")
     elif found.family.name == "modified_poisson" and not structure.all_cells.observed.all():

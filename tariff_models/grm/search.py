@@ -105,9 +105,7 @@ class _Search:
         # Other kinds of likelihood are listed for the starting structure only: they could not win.
         tried = sorted(self.best, key=lambda d: self.best[d][0].order[1:])
         if not tried:
-            raise NotApplicableError(
-                " ".join(dict.fromkeys(c.row["reason"] for c in self.candidates.values()))
-            )
+            raise NotApplicableError(" ".join(dict.fromkeys(c.row["reason"] for c in self.candidates.values())))
         work = max(len(self.cells), LEAST_WORK_OF_A_FIT)
         rivals = [d for d in tried if self.best[d][0].order[1] == self.best[tried[0]][0].order[1]]
         exhaustive = 2 ** len(self.movable) * len(rivals) * work <= EXHAUSTIVE_WORK
@@ -130,9 +128,7 @@ class _Search:
             note = f"None of the {len(self.candidates)} candidates converged."
         elif np.isnan(found.bic):
             note = "No candidate has a likelihood to be ranked by, so this is the first one tried."
-        return replace(
-            fit, statistics={**fit.statistics, "search": how}, tables=tables, notes=(*fit.notes, note)
-        )
+        return replace(fit, statistics={**fit.statistics, "search": how}, tables=tables, notes=(*fit.notes, note))
 
     def all_bases(self) -> Iterable[Base]:
         for size in range(len(self.movable) + 1):
@@ -223,9 +219,7 @@ class _Search:
         columns = "likelihood family power base multipliers equivalent_bases parameters log_likelihood bic"
         table = pd.DataFrame(rows).reindex(columns=[*columns.split(), "chosen", "status", "reason"])
         table = table.astype({"likelihood": "str", "reason": "str"})
-        table.insert(
-            1, "rank", table.groupby("likelihood")["bic"].rank("first", ascending=False).astype("Int64")
-        )
+        table.insert(1, "rank", table.groupby("likelihood")["bic"].rank("first", ascending=False).astype("Int64"))
         return table
 
     def drop_one_tests(self, distribution: Distribution) -> pd.DataFrame:

@@ -8,13 +8,13 @@ import pandas as pd
 from scipy.special import fdtrc
 
 from tariff_models import diagnostics
-from tariff_models.interaction.calibrated import Table, rank_pairs
-from tariff_models.interaction.product_term import ProductTerm, best_scores
 from tariff_models.arrays import Floats, ratio
 from tariff_models.cells import Cells
 from tariff_models.estimation.results import interval, parameter_table
 from tariff_models.estimation.structure import Structure
 from tariff_models.fit import Fit
+from tariff_models.interaction.calibrated import Table, rank_pairs
+from tariff_models.interaction.product_term import ProductTerm, best_scores
 from tariff_models.tariff import RateTable, Tariff, fixed_tables
 
 
@@ -31,9 +31,7 @@ def anova(cells: Cells, *, test: bool = True, seed: int = 0) -> Fit:
     volumes = {name: cells.by_level(name, weight) for name in names}
     effects = {name: ratio(cells.level_claims[name], volumes[name]) - grand_mean for name in names}
     base = [RateTable("base", (name,), _filled(cells, name, effects[name], volumes[name])) for name in names]
-    additive = Tariff(
-        cells.factors, (RateTable.constant("base", grand_mean), *base, *fixed_tables(cells.factors))
-    )
+    additive = Tariff(cells.factors, (RateTable.constant("base", grand_mean), *base, *fixed_tables(cells.factors)))
     residual = observed - grand_mean - sum(effects[name][cells.codes_of(name)] for name in names)
 
     scores, converged, tariff, left = {}, True, additive, residual
@@ -43,9 +41,7 @@ def anova(cells: Cells, *, test: bool = True, seed: int = 0) -> Fit:
         left = residual - term.values(found)[:, 0]
         scores = dict(zip(names, _normalised([s[:, 0] for s in found], list(volumes.values())), strict=True))
         product = [RateTable("interaction", (n,), _filled(cells, n, scores[n], volumes[n])) for n in names]
-        tariff = Tariff(
-            cells.factors, (*additive.tables, *product, *fixed_tables(cells.factors, "interaction"))
-        )
+        tariff = Tariff(cells.factors, (*additive.tables, *product, *fixed_tables(cells.factors, "interaction")))
 
     unexplained, total = float(weight @ left**2), float(weight @ residual**2)
     variance = unexplained / freedom if freedom > 0 else np.nan
@@ -128,7 +124,7 @@ def _with_levels(cells: Cells, seen: pd.DataFrame) -> pd.DataFrame:
         for name, rows in seen.groupby(f"{side}_factor").indices.items():
             factor = cells.factor(str(name))
             levels[rows] = np.array(factor.levels, dtype=object)[cells.codes_of(factor.name)[example[rows]]]
-        seen.insert(position, f"{side}_level", pd.array(levels, dtype="str"))
+        seen.insert(position, f"{side}_level", pd.Series(levels, dtype="str"))
     return seen
 
 

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from tariff_models.interaction.product_term import ProductTerm, summing_matrix
 from tariff_models.arrays import Codes, Floats, combinations, totals
 from tariff_models.estimation.linear import inverse
+from tariff_models.interaction.product_term import ProductTerm, summing_matrix
 
 
 @dataclass(frozen=True)
@@ -41,9 +41,7 @@ class Table:
 
     def residuals(self, values: Floats) -> Floats:
         """Of each column of `values`, about its additive fit."""
-        return np.asarray(
-            values - self._sums.T @ (self._inverse @ (self._sums @ (self.weight[:, None] * values)))
-        )
+        return np.asarray(values - self._sums.T @ (self._inverse @ (self._sums @ (self.weight[:, None] * values))))
 
     def test(self, observed: Floats, seed: int = 0) -> InteractionTest:
         cells, residual = len(observed), self.residuals(observed[:, None])
@@ -56,15 +54,11 @@ class Table:
         batch = int(np.clip(200_000 // cells, 1, 200))
         draws, above = np.empty(0), 0
         while len(draws) < most and above < enough and (above or len(draws) < 199):
-            noise = (
-                random.standard_normal((cells, min(batch, most - len(draws)))) / np.sqrt(self.weight)[:, None]
-            )
+            noise = random.standard_normal((cells, min(batch, most - len(draws)))) / np.sqrt(self.weight)[:, None]
             draws = np.append(draws, self._shares(term, self.residuals(noise), random))
             above = int(np.count_nonzero(draws >= share - 1e-9))
         excess = (share - draws.mean()) / draws.std() if draws.std() > 1e-9 else 0.0
-        return InteractionTest(
-            self.degrees_of_freedom, share, (above + 1) / (len(draws) + 1), excess, len(draws)
-        )
+        return InteractionTest(self.degrees_of_freedom, share, (above + 1) / (len(draws) + 1), excess, len(draws))
 
     def _shares(self, term: ProductTerm, residuals: Floats, random: np.random.Generator) -> Floats:
         # The data and the draws get the same starts and sweeps, so stopping short costs power but not validity.

@@ -91,7 +91,7 @@ def best_scores(term: ProductTerm, residual: Floats, most_sweeps: int = 3000) ->
         if np.abs(values - earlier).max() <= tolerance:
             return scores, True
         # Sweeps creep along a valley, so try a leap in the same direction, and keep it if it helps.
-        leap = [new + reach * (new - old) for new, old in zip(scores, before, strict=True)]
+        leap: Scores = [new + reach * (new - old) for new, old in zip(scores, before, strict=True)]
         term.sweep(weighted, leap)
         if term.sweep(weighted, leap)[0] >= explained[0]:
             scores, reach = leap, min(reach * 2, 1e4)

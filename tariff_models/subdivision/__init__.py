@@ -1,1 +1,1 @@
-"""Which classes should the tariff have? (Schmitter and Straub, ASTIN Bulletin 1975)"""
+"""Which classes should the tariff have? (Schmitter and Straub)"""

@@ -26,7 +26,7 @@ class Sums(NamedTuple):
 
     between: Floats
     within: Floats
-    count: Floats
+    occupied: Floats
     too_small: Floats
 
 
@@ -65,9 +65,7 @@ class Experience:
 
     def merged(self, axis: int, membership: Any) -> "Experience":
         """With one factor's levels summed into classes; `membership` has a row for each class."""
-        return replace(
-            self, volume=along(membership, self.volume, axis), losses=along(membership, self.losses, axis)
-        )
+        return replace(self, volume=along(membership, self.volume, axis), losses=along(membership, self.losses, axis))
 
     def resampled(self, random: np.random.Generator) -> "Experience":
         """Each period's deviation from its class's mean gets a random sign (the wild bootstrap).
@@ -77,9 +75,7 @@ class Experience:
         mean = ratio(self.losses.sum(axis=-1), self.volume.sum(axis=-1), 0.0)[..., None]
         periods = np.count_nonzero(self.volume, axis=-1)[..., None]
         deviation = (self.losses - self.volume * mean) * np.sqrt(periods / np.maximum(periods - 1, 1))
-        return replace(
-            self, losses=self.volume * mean + deviation * random.choice([-1, 1], self.volume.shape)
-        )
+        return replace(self, losses=self.volume * mean + deviation * random.choice([-1, 1], self.volume.shape))
 
 
 class Criteria(NamedTuple):
@@ -132,7 +128,8 @@ class Groupings:
 def along(matrix: Any, array: Floats, axis: int) -> Floats:
     """A matrix, dense or sparse, applied to one axis of an array."""
     moved = np.moveaxis(array, axis, 0)
-    return np.moveaxis((matrix @ moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:]), 0, axis)
+    product: Floats = matrix @ moved.reshape(len(moved), -1)
+    return np.moveaxis(product.reshape(-1, *moved.shape[1:]), 0, axis)
 
 
 def membership_of(partition: Codes) -> Floats:
@@ -150,7 +147,7 @@ def _distinct_classes(partitions: Partitions) -> tuple[Floats, Any]:
     """The sets of levels that occur as classes, and which of them make up each partition."""
     count, levels = partitions.shape
     # A set is known by the sum of random 64-bit tags of its levels.
-    tags = np.random.default_rng(0).integers(1, 2**64, levels, dtype=np.uint64)
+    tags: Any = np.random.default_rng(0).integers(1, 2**64, size=levels, dtype=np.uint64)
     keys = np.zeros((count, partitions.max() + 1), dtype=np.uint64)
     for level in range(levels):
         keys[np.arange(count), partitions[:, level]] += tags[level]

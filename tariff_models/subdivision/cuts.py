@@ -66,7 +66,7 @@ class Cuts:
         return found
 
     def _gain(self, classes: int) -> Floats:
-        return self.between - (1 - 1 / (classes * self.others)) * self.within
+        return np.asarray(self.between - (1 - 1 / (classes * self.others)) * self.within)
 
     def _partition(self, starts: list[int]) -> Codes:
         return np.searchsorted(starts, np.arange(self.levels), side="right") - 1

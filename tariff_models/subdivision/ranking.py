@@ -12,12 +12,12 @@ import pandas as pd
 
 from tariff_models.arrays import Codes
 from tariff_models.cells import Cells
-from tariff_models.targets import MEASURES, Target
 from tariff_models.errors import ModelError, listed
 from tariff_models.factors import Factor, column_of
 from tariff_models.multiplicative import marginal_totals
 from tariff_models.subdivision import search
 from tariff_models.subdivision.criteria import Criteria, Experience, Groupings
+from tariff_models.targets import MEASURES, Target
 from tariff_models.tariff import RateTable
 
 # For each factor, the lists of levels that are merged. Levels that it does not name stay apart.
@@ -87,14 +87,10 @@ def rank_subdivisions(
     table = pd.DataFrame({"grouping": [text for pool in pools for text in _texts(own, pool)]})
     table = table.assign(classes=criteria.classes.astype(int), W=criteria.W, V=criteria.V, T=criteria.T)
     best = criteria.recommendation(shortlist)
-    table = table.assign(
-        shortlisted=criteria.shortlist(shortlist), recommended=table.index == best, stability=np.nan
-    )
+    table = table.assign(shortlisted=criteria.shortlist(shortlist), recommended=table.index == best, stability=np.nan)
     recommended, stability, agreement = None, np.nan, np.nan
     if best is None:
-        notes.append(
-            "No class has volume in two periods, so V and T cannot be had, and nothing is recommended."
-        )
+        notes.append("No class has volume in two periods, so V and T cannot be had, and nothing is recommended.")
     else:
         chosen = _grouping(pools, best)
         recommended = {f.name: _classes(f, p) for f, p in zip(own, chosen, strict=True)}
@@ -125,11 +121,7 @@ def _standardised(
     target: Target,
     columns: dict[str, str],
 ) -> pd.DataFrame:
-    tariff = (
-        marginal_totals(Cells.from_frame(frame, [*factors, *others], target, **columns))
-        .require_converged()
-        .tariff
-    )
+    tariff = marginal_totals(Cells.from_frame(frame, [*factors, *others], target, **columns)).require_converged().tariff
     names = set(tariff.names[len(factors) :])
     tables = [RateTable.constant("base", 1), *(t for t in tariff.tables if names & set(t.factors))]
     relativity = replace(tariff, tables=tuple(tables)).predict(frame, unseen="base")
@@ -141,9 +133,7 @@ def _standardised(
 def _experience(cells: Cells, factors: int, min_volume: float) -> Experience:
     shape = [len(f.levels) for f in cells.factors]
     if math.prod(shape) > MOST_ENTRIES or factors > 8:
-        raise ModelError(
-            f"{listed(cells.names)} have too many combinations to group jointly. Take fewer at a time."
-        )
+        raise ModelError(f"{listed(cells.names)} have too many combinations to group jointly. Take fewer at a time.")
     volume, losses = np.zeros(shape), np.zeros(shape)
     volume[cells.codes], losses[cells.codes] = cells.weight, cells.claims
     by_period = (*shape[:factors], -1)
@@ -160,9 +150,7 @@ def _listed(factors: Sequence[Factor], grouping: Grouping) -> Groupings:
         partition = np.arange(len(factor.levels))
         merged = [[factor.code(level) for level in levels] for levels in grouping.get(factor.name, [])]
         if len({code for codes in merged for code in codes}) < sum(map(len, merged)):
-            raise ModelError(
-                f"A candidate puts a level of {factor.name!r} in two classes. Name each level once."
-            )
+            raise ModelError(f"A candidate puts a level of {factor.name!r} in two classes. Name each level once.")
         for codes in filter(None, merged):
             partition[codes] = codes[0]
         partitions.append(search.canonical(partition)[None])
@@ -216,11 +204,7 @@ def _classes(factor: Factor, partition: Codes) -> list[list[str]]:
 
 def class_name(factor: Factor, levels: Sequence[str]) -> str:
     """`A + B`, or `18 .. 24` for a longer run of an ordered factor."""
-    if (
-        factor.ordered
-        and len(levels) > 2
-        and factor.code(levels[-1]) - factor.code(levels[0]) == len(levels) - 1
-    ):
+    if factor.ordered and len(levels) > 2 and factor.code(levels[-1]) - factor.code(levels[0]) == len(levels) - 1:
         return f"{levels[0]} .. {levels[-1]}"
     return " + ".join(levels)
 
@@ -230,12 +214,8 @@ def _texts(factors: Sequence[Factor], groupings: Groupings) -> list[str]:
     by_factor = []
     for factor, classes, incidence in zip(factors, groupings.classes, groupings.incidence, strict=True):
         order = np.argsort(classes.argmax(axis=1), kind="stable")
-        names = [
-            class_name(factor, [factor.levels[i] for i in np.flatnonzero(row)]) for row in classes[order]
-        ]
+        names = [class_name(factor, [factor.levels[i] for i in np.flatnonzero(row)]) for row in classes[order]]
         ordered = incidence[:, order].sorted_indices()
         members = [names[i] for i in ordered.indices.tolist()]
-        by_factor.append(
-            [f"{factor.name}: " + " | ".join(members[a:b]) for a, b in pairwise(ordered.indptr.tolist())]
-        )
+        by_factor.append([f"{factor.name}: " + " | ".join(members[a:b]) for a, b in pairwise(ordered.indptr.tolist())])
     return ["; ".join(parts) for parts in product(*by_factor)]

@@ -25,9 +25,7 @@ class Proposal:
     bands: list[float] = field(default_factory=list)
 
 
-def propose_factors(
-    columns: list[SampleColumn], roles: Roles, weight: Floats
-) -> tuple[list[Proposal], dict[str, str]]:
+def propose_factors(columns: list[SampleColumn], roles: Roles, weight: Floats) -> tuple[list[Proposal], dict[str, str]]:
     """The factors, and why each other column is left out."""
     proposals: list[Proposal] = []
     left_out = {}
@@ -54,10 +52,7 @@ def balanced_bands(numbers: Floats, weight: Floats) -> list[float]:
     for step in range(1, BANDS):
         at = 1 + int(np.argmin(np.abs(below[1:] - step / BANDS)))
         rounded = float(f"{values[at]:.2g}")
-        near = (
-            values[0] < rounded <= values[-1]
-            and abs(below[np.searchsorted(values, rounded)] - below[at]) < 0.02
-        )
+        near = values[0] < rounded <= values[-1] and abs(below[np.searchsorted(values, rounded)] - below[at]) < 0.02
         bounds.add(rounded if near else float(values[at]))
     return sorted(bounds)
 
@@ -74,9 +69,7 @@ def _why_not(column: SampleColumn, roles: Roles) -> str | None:
     if column.is_date and (column.numbers is None or column.is_called("date")):
         return "it holds dates"
     serial = (
-        column.is_whole
-        and column.distinct > 0.95 * len(column.texts)
-        and not column.is_called("sum|value|insured")
+        column.is_whole and column.distinct > 0.95 * len(column.texts) and not column.is_called("sum|value|insured")
     )
     if (column.is_called(IDENTIFIER) and (unique or column.distinct == len(column.texts))) or (
         unique and (serial or column.numbers is None)
@@ -99,9 +92,7 @@ def _proposal(column: SampleColumn, weight: Floats) -> Proposal:
         return Proposal(column, pd.factorize(column.texts.str.lower())[0])
     numbers = column.numbers.to_numpy()
     bands = balanced_bands(numbers, weight)
-    return Proposal(
-        column, pd.factorize(np.where(np.isnan(numbers), -1, np.digitize(numbers, bands)))[0], bands
-    )
+    return Proposal(column, pd.factorize(np.where(np.isnan(numbers), -1, np.digitize(numbers, bands)))[0], bands)
 
 
 def _why_not_beside(new: Proposal, earlier: list[Proposal], weight: Floats) -> str | None:
@@ -111,7 +102,7 @@ def _why_not_beside(new: Proposal, earlier: list[Proposal], weight: Floats) -> s
     frame = pd.DataFrame({str(i): p.codes for i, p in enumerate(both)})
     try:
         multiplicative_structure(
-            Cells.from_frame(frame.assign(exposure=weight, claim_count=weight), list(frame), "frequency")
+            Cells.from_frame(frame.assign(exposure=weight, claim_count=weight), list(frame.columns), "frequency")
         )
     except AliasedError:
         return "it cannot be told apart from the factors above"

@@ -30,11 +30,7 @@ def policy_roles(columns: list[SampleColumn], with_claims: bool) -> Roles:
 
     _take(roles, "premium", sorted(numeric, key=_total, reverse=True), PREMIUM)
     _take(roles, "exposure", numeric, EXPOSURE)
-    if (
-        "exposure" not in roles
-        and any(c.is_called(START) for c in dates)
-        and any(c.is_called(END) for c in dates)
-    ):
+    if "exposure" not in roles and any(c.is_called(START) for c in dates) and any(c.is_called(END) for c in dates):
         _take(roles, "start", dates, START)
         _take(roles, "end", dates, END)
     else:
@@ -45,11 +41,7 @@ def policy_roles(columns: list[SampleColumn], with_claims: bool) -> Roles:
             test=lambda c: not c.is_whole and _within(c, 0, 1.01),
             why="its values lie between 0 and 1",
         )
-        years = [
-            c
-            for c in columns
-            if (c.is_date or _within(c, 1950, 2100)) and not c.is_called(NOT_EXPERIENCE_YEAR)
-        ]
+        years = [c for c in columns if (c.is_date or _within(c, 1950, 2100)) and not c.is_called(NOT_EXPERIENCE_YEAR)]
         _take(roles, "year", years, YEAR)
     if with_claims:
         return roles
@@ -72,9 +64,7 @@ def policy_roles(columns: list[SampleColumn], with_claims: bool) -> Roles:
     return roles
 
 
-def claim_roles(
-    claims: list[SampleColumn], policies: list[SampleColumn]
-) -> tuple[Roles, SampleColumn | None]:
+def claim_roles(claims: list[SampleColumn], policies: list[SampleColumn]) -> tuple[Roles, SampleColumn | None]:
     """The roles in the claims table, and the policies' column that its key matches."""
     roles: Roles = {}
     _take(roles, "amount", [c for c in claims if c.numbers is not None], AMOUNT)

@@ -30,9 +30,7 @@ def draft_review(data: Path, claims: Path | None = None, **options: str) -> str:
         *_role_lines(roles),
     ]
     if not {"exposure", "start"} & set(roles):
-        lines.append(
-            "  exposure: 1  # GUESS: no column of exposure was found, so each row counts as one year"
-        )
+        lines.append("  exposure: 1  # GUESS: no column of exposure was found, so each row counts as one year")
     has_amounts = "claim_amount" in roles
     if claims:
         own, key = claim_roles(sample_of(claims, file_options({})), columns)
@@ -52,9 +50,7 @@ def draft_review(data: Path, claims: Path | None = None, **options: str) -> str:
     weight = np.maximum(_numbers(roles, "exposure", len(columns[0].texts)), 0)
     weight = weight if weight.any() else np.ones(len(weight))
     proposals, left_out = propose_factors(columns, roles, weight)
-    names = {
-        p.column.name: p.column.name + "_level" * (p.column.name.lower() in OUTPUT_COLUMNS) for p in proposals
-    }
+    names = {p.column.name: p.column.name + "_level" * (p.column.name.lower() in OUTPUT_COLUMNS) for p in proposals}
     lines += [
         "factors:  # GUESS: remove what may not be rated on",
         *(_factor_line(names[p.column.name], p) for p in proposals),
@@ -63,9 +59,7 @@ def draft_review(data: Path, claims: Path | None = None, **options: str) -> str:
     claimed = _numbers(roles, "claim_amount" if "claim_amount" in roles else "claim_count", len(weight)) > 0
     # Without a claim on each row, a thin level has to stand for one that may have none.
     fewest = 300 if claims else 1
-    if thin := [
-        _quoted(names[p.column.name]) for p in proposals if np.bincount(p.codes, claimed).min() < fewest
-    ]:
+    if thin := [_quoted(names[p.column.name]) for p in proposals if np.bincount(p.codes, claimed).min() < fewest]:
         lines += [
             "selection:",
             f"  credibility: [{', '.join(thin)}]  # GUESS: they have levels with few claims or none",
@@ -105,8 +99,4 @@ def _numbers(roles: Roles, role: str, rows: int) -> Floats:
 
 
 def _quoted(text: str) -> str:
-    return (
-        text
-        if re.fullmatch(r"[\w/][\w/.\-]*", text) and text != "null"
-        else json.dumps(text, ensure_ascii=False)
-    )
+    return text if re.fullmatch(r"[\w/][\w/.\-]*", text) and text != "null" else json.dumps(text, ensure_ascii=False)

@@ -31,9 +31,7 @@ def adjust(cells: pd.DataFrame, review: Review, year: int) -> Iterator[tuple[str
             yield "excess spread", step(claim_amount=cells["claim_amount"] * (1 + excess.sum() / capped))
 
     settings = review.adjustments
-    if developed := {
-        m: by_year(m, factors) for m, factors in settings.development.model_dump().items() if factors
-    }:
+    if developed := {m: by_year(m, factors) for m, factors in settings.development.model_dump().items() if factors}:
         yield "development", step(**developed)
     span = year + settings.trend.years_ahead - cells["year"].astype(float)
     rates = settings.trend.model_dump(exclude={"years_ahead"})
@@ -45,9 +43,7 @@ def adjust(cells: pd.DataFrame, review: Review, year: int) -> Iterator[tuple[str
 
 def notes_on(review: Review, years: set[int]) -> list[str]:
     """Factors are given by calendar year, so last year's file would leave the newest year undeveloped."""
-    given = {
-        f"development.{m}": factors for m, factors in review.adjustments.development.model_dump().items()
-    }
+    given = {f"development.{m}": factors for m, factors in review.adjustments.development.model_dump().items()}
     return [
         f"`adjustments.{key}` has no factor for {', '.join(map(str, sorted(lacking)))}, so 1 is used."
         for key, factors in (given | {"on_level": review.adjustments.on_level}).items()

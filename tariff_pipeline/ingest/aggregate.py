@@ -73,9 +73,7 @@ def aggregate(review: Review, year: int, stored: dict[str, tuple[Path, Loaded]],
             "Every row read is accounted for." if balanced else unbalanced,
             stops=True,
         ),
-        Finding(
-            "rejected_rows", not too_much, too_much or f"{len(rejected):,} rows were set aside.", stops=True
-        ),
+        Finding("rejected_rows", not too_much, too_much or f"{len(rejected):,} rows were set aside.", stops=True),
         *checks,
     ]
     return Aggregate(
@@ -93,8 +91,8 @@ def _group(database: Database, review: Review, values: dict[str, Any]) -> None:
     years = database.row("cells/years", **values)
     if values["dated"] and not values["valuation_date"] and (years["last"] or 0) >= date.today().year:
         raise InputError(
-            f"{review.place('policies', 'end')}: Policies run into {years['last']}, which is not over, so exposure would "
-            "be counted for days whose claims are not known. Give `valuation_date`, or run an earlier --year."
+            f"{review.place('policies', 'end')}: Policies run into {years['last']}, which is not over, so exposure "
+            "would be counted for days whose claims are not known. Give `valuation_date`, or run an earlier --year."
         )
     values["folds"] = FOLDS if years["first"] == years["last"] else 0
     if review.claims:
@@ -114,9 +112,7 @@ def _group(database: Database, review: Review, values: dict[str, Any]) -> None:
 
 def _records(database: Database, statement: str, values: dict[str, Any]) -> list[dict[str, Any]]:
     result = database.run(statement, **values)
-    return [
-        dict(zip((column[0] for column in result.description), row, strict=True)) for row in result.fetchall()
-    ]
+    return [dict(zip((column[0] for column in result.description), row, strict=True)) for row in result.fetchall()]
 
 
 def _named(cells: pd.DataFrame, policies: Loaded) -> pd.DataFrame:
@@ -139,7 +135,7 @@ def _why_empty(database: Database, review: Review, values: dict[str, Any]) -> st
     found = [year for (year,) in database.run("cells/years_found", table="policies", **values).fetchall()]
     return (
         f"No policy counts in the years {values['first_year']} to {values['last_year']}. The data has "
-        f"{', '.join(map(str, found)) or 'no years'}. Choose another --year, or check `experience_years` and the filters."
+        f"{', '.join(map(str, found)) or 'no years'}. Choose another --year, or check the filters."
     )
 
 
@@ -158,6 +154,4 @@ def _notes_on_claim_years(database: Database, review: Review, values: dict[str, 
     found = [year for (year,) in database.run("cells/years_found", table="claims", **values).fetchall()]
     if len(found) < 2:
         return []
-    return [
-        f"The policies have no years, so all claims from {found[0]} to {found[-1]} count against their exposure."
-    ]
+    return [f"The policies have no years, so all claims from {found[0]} to {found[-1]} count against their exposure."]

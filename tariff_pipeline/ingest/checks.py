@@ -29,9 +29,7 @@ def check_data(
             rows = [] if known_clean else database.run(f"checks/{name}", **plan).fetchall()
             examples = [f"{file}, line {line}: {detail}" for _, file, line, detail in rows]
             findings.append(
-                Finding(
-                    name, not rows, f"{rows[0][0]:,} {ROW_CHECKS[name]}" if rows else "None found.", examples
-                )
+                Finding(name, not rows, f"{rows[0][0]:,} {ROW_CHECKS[name]}" if rows else "None found.", examples)
             )
         elif name == "levels_by_year":
             findings.append(_levels_by_year(cells, list(review.factors)))

@@ -1,6 +1,7 @@
 """Load the policies, or the claims, into a DuckDB file of typed rows."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import date
@@ -63,9 +64,7 @@ def load_table(review: Review, table: str, paths: Sequence[Path], into: Path) ->
             raise InputError(
                 f"{review.place(table, 'path')}: {listed(paths)} has a header but no rows. Export it again."
             )
-        loaded.columns = {
-            row[0]: row[1] for row in database.run("read/describe", view="stored.rows").fetchall()
-        }
+        loaded.columns = {row[0]: row[1] for row in database.run("read/describe", view="stored.rows").fetchall()}
         if "last_day" in fields:
             loaded.end_inclusive = _end_is_inclusive(database, review, "stored.rows", loaded.notes)
     return loaded
@@ -104,7 +103,7 @@ def _factor_fields(review: Review, names: Sequence[str]) -> dict[str, Field]:
 def _read_levels(database: Database, files: list[Staged], key: str, review: Review, name: str) -> Levels:
     spec = review.factors[name]
     counts = (
-        {}
+        Counter[str]()
         if spec.bands
         else count_values(database, files, key, MOST_VALUES + sum(map(len, spec.groups.values())))
     )

@@ -31,8 +31,7 @@ def reconciliation(
 ) -> tuple[pd.DataFrame, bool]:
     """The steps from the files to the cells, and whether they add up: exactly, up to the adjustments."""
     steps = [
-        {**own, "step": "read", "table": table, "effect": "start"}
-        for table, own in zip(TABLES, read, strict=False)
+        {**own, "step": "read", "table": table, "effect": "start"} for table, own in zip(TABLES, read, strict=False)
     ]
     steps += [
         {**own, "step": step, "table": TABLES[own["source"]], "effect": "less"}
@@ -42,7 +41,7 @@ def reconciliation(
     ]
     steps += [{**own, "step": step, "table": "cells", "effect": "plus"} for step, own in added]
     kept = [own for own in by_status if own["status"] == Status.KEPT]
-    final = {
+    final: Totals = {
         "rows": _sum(kept, "rows"),
         **{measure: math.fsum(cells[measure].to_numpy()) for measure in measures},
     }
@@ -72,14 +71,11 @@ def excess_rejected(by_status: list[Totals], rejected: pd.DataFrame, most: float
     reasons = rejected.groupby(rejected["reason"].str.partition(":")[0], sort=False)
     commonest = sorted((rows for _, rows in reasons), key=len, reverse=True)[:3]
     examples = [
-        f"  {len(r):,} like {r['file'].iloc[0]}, line {r['line'].iloc[0]}: {r['reason'].iloc[0]}"
-        for r in commonest
+        f"  {len(r):,} like {r['file'].iloc[0]}, line {r['line'].iloc[0]}: {r['reason'].iloc[0]}" for r in commonest
     ]
     return "\n".join(
         [
-            "Too much was set aside: "
-            + " and ".join(f"{what} ({share:.1%})" for what, share in shares.items())
-            + ".",
+            "Too much was set aside: " + " and ".join(f"{what} ({share:.1%})" for what, share in shares.items()) + ".",
             *examples,
             f"All are in rejected.parquet. Correct the data, or raise `max_rejected` from {most:g}.",
         ]

@@ -8,6 +8,7 @@ import dagster as dg
 
 from tariff_pipeline.errors import AwaitingApprovalError, TariffError
 from tariff_pipeline.orchestration.metadata import check_results, metadata_of
+from tariff_pipeline.orchestration.partitions import years_of
 from tariff_pipeline.review import Review
 from tariff_pipeline.steps.graph import Graph, Step, identifier, steps_of
 from tariff_pipeline.storage.files import digest
@@ -15,13 +16,11 @@ from tariff_pipeline.versions import code_version
 
 MODEL_CONFIG = {
     "options": dg.Field(
-        dg.Permissive(),
+        dict,
         description="Keys of the model, such as `family`, that replace the review file's for this run.",
     )
 }
-APPROVAL_CONFIG = {
-    "approved_by": dg.Field(str, is_required=False, description="Who approves the proposed tariff.")
-}
+APPROVAL_CONFIG = {"approved_by": dg.Field(str, is_required=False, description="Who approves the proposed tariff.")}
 
 GROUPS = {"data": "data", "adequacy": "data", "models": "models", "subdivisions": "subdivisions"}
 KINDS = {
@@ -38,11 +37,6 @@ def asset_key(review: Review, step: str) -> dg.AssetKey:
     return dg.AssetKey([identifier(part) for part in (review.name, *step.split("/"))])
 
 
-def years_of(review: Review) -> dg.DynamicPartitionsDefinition:
-    """Dynamic, since a year that has not ended is no time window."""
-    return dg.DynamicPartitionsDefinition(name=f"{identifier(review.name)}_years")
-
-
 def assets_of(review: Review, out: Path) -> list[dg.AssetsDefinition]:
     return [_asset(review, out, step) for step in steps_of(review).values()]
 
@@ -50,8 +44,7 @@ def assets_of(review: Review, out: Path) -> list[dg.AssetsDefinition]:
 def _asset(review: Review, out: Path, step: Step) -> dg.AssetsDefinition:
     key, module = asset_key(review, step.name), step.function.partition(":")[0]
     checks = [
-        dg.AssetCheckSpec(n, asset=key, blocking=n in step.blocking_checks)
-        for n in step.blocking_checks + step.checks
+        dg.AssetCheckSpec(n, asset=key, blocking=n in step.blocking_checks) for n in step.blocking_checks + step.checks
     ]
 
     @dg.asset(
@@ -73,14 +66,10 @@ def _asset(review: Review, out: Path, step: Step) -> dg.AssetsDefinition:
 
         config, year = context.op_execution_context.op_config or {}, context.partition_key
         if not (year.isascii() and year.isdigit() and 1900 <= int(year) < 2200):
-            raise dg.Failure(
-                f"The partition {year!r} is not a year. Add one such as 2025.", {"exit_status": 2}
-            )
+            raise dg.Failure(f"The partition {year!r} is not a year. Add one such as 2025.", {"exit_status": 2})
         try:
             graph = Graph(review, out, int(year))
-            done = run_step(
-                graph, step.name, context.run.run_id, config.get("options"), config.get("approved_by")
-            )
+            done = run_step(graph, step.name, context.run.run_id, config.get("options"), config.get("approved_by"))
         except AwaitingApprovalError as waiting:
             context.log_event(dg.AssetObservation(key, partition=year, metadata={"waiting": str(waiting)}))
             return

@@ -13,6 +13,9 @@ from tariff_pipeline.orchestration.automation import source_sensor, yearly_sched
 from tariff_pipeline.review import Review, load_review
 from tariff_pipeline.steps.graph import identifier
 
+# Every event is in the run's log; the terminal need not repeat them.
+QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
+
 
 def build_definitions(
     reviews: Iterable[str | os.PathLike[str]], out: str | os.PathLike[str] | None = None, workers: int = 1
@@ -37,11 +40,9 @@ def job_name(review: Review) -> str:
 
 def _definitions_of(review: Review, out: Path) -> dg.Definitions:
     assets = assets_of(review, out)
-    job = dg.define_asset_job(job_name(review), assets, description="The whole review of one year.")
+    job = dg.define_asset_job(job_name(review), assets, description="The whole review of one year.", config=QUIET)
     sensors = [years_sensor(review, out), source_sensor(review, out, job)]
-    return dg.Definitions(
-        assets=assets, jobs=[job], schedules=[yearly_schedule(review, job)], sensors=sensors
-    )
+    return dg.Definitions(assets=assets, jobs=[job], schedules=[yearly_schedule(review, job)], sensors=sensors)
 
 
 def _executor(workers: int) -> dg.ExecutorDefinition:
@@ -49,9 +50,5 @@ def _executor(workers: int) -> dg.ExecutorDefinition:
     if workers <= 1:
         return dg.in_process_executor
     preloaded = {"preload_modules": ["tariff_pipeline.orchestration.build", "tariff_pipeline.steps.models"]}
-    method = (
-        {"forkserver": preloaded}
-        if "forkserver" in multiprocessing.get_all_start_methods()
-        else {"spawn": {}}
-    )
+    method = {"forkserver": preloaded} if "forkserver" in multiprocessing.get_all_start_methods() else {"spawn": {}}
     return dg.multiprocess_executor.configured({"max_concurrent": workers, "start_method": method})

@@ -1,7 +1,7 @@
 """Run some steps as a Dagster run that the UI can show and re-execute.
 
-The public `materialize` makes runs that cannot be re-executed, so this module, and no other, uses Dagster's
-private API. `pyproject.toml` bounds the version for that reason.
+The public `materialize` makes runs that cannot be re-executed, so this module uses Dagster's private API.
+`pyproject.toml` bounds the version for that reason.
 """
 
 import sys
@@ -18,12 +18,14 @@ from dagster._core.remote_origin import RemoteJobOrigin, RemoteRepositoryOrigin
 from dagster._core.workspace.load import location_origin_from_module_name
 
 from tariff_pipeline.errors import AwaitingApprovalError, CheckError, InputError, TariffError
-from tariff_pipeline.orchestration.assets import asset_key, years_of
-from tariff_pipeline.orchestration.build import build_definitions, job_name
+from tariff_pipeline.orchestration.assets import asset_key
+from tariff_pipeline.orchestration.build import QUIET, build_definitions, job_name
 from tariff_pipeline.orchestration.home import dagster_home
+from tariff_pipeline.orchestration.partitions import add_years
 from tariff_pipeline.steps.graph import Graph
 
 MODULE, LOCATION, REPOSITORY = "tariff_pipeline.definitions", "tariff", "__repository__"
+DAEMON_MODULE = "dagster._daemon"  # What the dagster-daemon script runs; that script may not be on PATH.
 FOLDER_TAG = "tariff/command_line_folder"
 
 
@@ -40,20 +42,18 @@ def launch(
     keys = {asset_key(review, step): step for step in steps}
     selection = None if len(steps) == len(graph.steps) else frozenset(keys)
     # The last argument keeps Dagster's cache from serving the job of an earlier version of the file.
-    arguments = (str(review.file), str(out), workers, name, uuid.uuid4().hex)
+    arguments: Any = (str(review.file), str(out), workers, name, uuid.uuid4().hex)
     job = dg.build_reconstructable_job(
         __name__, "rebuild_job", arguments, reconstructor_working_directory=str(Path(__file__).parents[2])
     )
     job = job.get_subset(asset_selection=selection) if selection else job
-    config: dict[str, Any] = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
+    config: dict[str, Any] = dict(QUIET)
     if approved_by:
-        config["ops"] = {
-            asset_key(review, "tariff").to_python_identifier(): {"config": {"approved_by": approved_by}}
-        }
+        config["ops"] = {asset_key(review, "tariff").to_python_identifier(): {"config": {"approved_by": approved_by}}}
 
     with dg.DagsterInstance.from_config(str(dagster_home(out))) as instance:
         _close_abandoned_runs(instance, graph)
-        instance.add_dynamic_partitions(str(years_of(review).name), [str(graph.year)])
+        add_years(instance, review, [graph.year])
         location = location_origin_from_module_name(MODULE, None, None, LOCATION)
         repository = ReconstructableRepository.for_module(MODULE, "defs", working_directory=None)._replace(
             executable_path=sys.executable
@@ -85,18 +85,13 @@ def rebuild_job(file: str, out: str, workers: int, name: str, _nonce: str) -> dg
 
 def _failure(event: Any) -> TariffError | None:
     data = event.event_specific_data
-    if (
-        event.event_type == dg.DagsterEventType.ASSET_OBSERVATION
-        and "waiting" in data.asset_observation.metadata
-    ):
+    if event.event_type == dg.DagsterEventType.ASSET_OBSERVATION and "waiting" in data.asset_observation.metadata:
         return AwaitingApprovalError(data.asset_observation.metadata["waiting"].value)
     if event.event_type == dg.DagsterEventType.ASSET_CHECK_EVALUATION:
         stops = not data.passed and data.severity == dg.AssetCheckSeverity.ERROR
         return CheckError(data.metadata["message"].value) if stops else None
     if event.is_step_failure and (known := data.user_failure_data) and "exit_status" in known.metadata:
-        return {2: InputError, 3: CheckError}.get(known.metadata["exit_status"].value, TariffError)(
-            known.description
-        )
+        return {2: InputError, 3: CheckError}.get(known.metadata["exit_status"].value, TariffError)(known.description)
     if event.is_step_failure or event.is_job_failure or event.event_type == dg.DagsterEventType.RUN_CANCELED:
         return TariffError(f"{event.message}\n{data.error.to_string() if data and data.error else ''}")
     return None
@@ -105,9 +100,7 @@ def _failure(event: Any) -> TariffError | None:
 def _close_abandoned_runs(instance: dg.DagsterInstance, graph: Graph) -> None:
     """We hold the lock, so any command-line run of this year that seems to be under way was killed."""
     unfinished = [dg.DagsterRunStatus.NOT_STARTED, dg.DagsterRunStatus.STARTED]
-    for run in instance.get_runs(
-        dg.RunsFilter(statuses=unfinished, tags={FOLDER_TAG: str(graph.folder.path)})
-    ):
+    for run in instance.get_runs(dg.RunsFilter(statuses=unfinished, tags={FOLDER_TAG: str(graph.folder.path)})):
         if run.parent_run_id is None:  # A re-execution has the tag, but is the UI's.
             with suppress(Exception):  # Its own log may be half set up; that must not stop this run.
                 instance.report_run_failed(run, "The process ended without finishing this run.")

@@ -13,14 +13,12 @@ import yaml
 
 from tariff_pipeline.errors import InputError, TariffError
 from tariff_pipeline.orchestration.home import dagster_home
-from tariff_pipeline.orchestration.launch import LOCATION, MODULE
+from tariff_pipeline.orchestration.launch import DAEMON_MODULE, LOCATION, MODULE
 
 HOST = "127.0.0.1"
 
 
-def serve(
-    reviews: Sequence[Path], out: Path | None, port: int, workers: int, on_ready: Callable[[str], None]
-) -> None:
+def serve(reviews: Sequence[Path], out: Path | None, port: int, workers: int, on_ready: Callable[[str], None]) -> None:
     """Returns when interrupted or terminated. Without `out`, the history is that of the first review."""
     if _is_listening(port):
         raise InputError(f"Port {port} is in use. Choose another with --port.")
@@ -39,7 +37,7 @@ def serve(
     common = ["--workspace", str(workspace), "--log-level", "warning", "--code-server-log-level", "warning"]
     commands = [
         ["dagster_webserver", "--host", HOST, "--port", str(port), *common],
-        ["dagster.daemon", "run", *common],
+        [DAEMON_MODULE, "run", *common],
     ]
     # In groups of their own, so that Ctrl+C reaches only this process, which then stops them in order.
     flags = getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)

@@ -46,14 +46,12 @@ def compare_tariffs(old_folder: str | os.PathLike[str], new_folder: str | os.Pat
         portfolio = read_table(new.folder / "portfolio.parquet", new.tariff.names)[0]
         weight = portfolio.pop("weight").to_numpy()
         try:
-            impact = rate_impact(
-                portfolio, weight, old.rates_of_levels(portfolio), new.rates_of_levels(portfolio)
-            )
+            impact = rate_impact(portfolio, weight, old.rates_of_levels(portfolio), new.rates_of_levels(portfolio))
         except ModelError as error:
             notes.append(str(error))
 
     def differences(*keys: str) -> list[str]:
-        return [*_differences(*({key: own.manifest[key] for key in keys} for own in (old, new)))]
+        return [line for key in keys for line in _differences(old.manifest[key], new.manifest[key], key)]
 
     hashes = [{file["path"]: file["sha256"][:12] for file in own.manifest["inputs"]} for own in (old, new)]
     moved = sorted(hashes[0].values()) == sorted(hashes[1].values())
@@ -63,7 +61,7 @@ def compare_tariffs(old_folder: str | os.PathLike[str], new_folder: str | os.Pat
         (base_rate(old.tariff), base_rate(new.tariff)),
         _relativities(old, new, notes),
         impact,
-        data=[*([] if moved else _differences(*hashes)), *differences("experience_years")],
+        data=[*([] if moved else _differences(hashes[0], hashes[1])), *differences("experience_years")],
         settings=[line.removeprefix("review.") for line in differences("review", "overrides", "model")],
         code=differences("code_version", "packages"),
         notes=notes,
@@ -81,9 +79,7 @@ def _relativities(old: PublishedTariff, new: PublishedTariff, notes: list[str]) 
         table = pd.concat(sides, axis=1).reindex(columns=["old", "new"])
         if len(sides) == 2 and (base := str(new.tariff.factor(name).base)) != old.tariff.factor(name).base:
             table["old"] /= sides["old"].get(base, float("nan"))
-            notes.append(
-                f"The base level of {name!r} has moved. Its old relativities are shown against {base!r}."
-            )
+            notes.append(f"The base level of {name!r} has moved. Its old relativities are shown against {base!r}.")
         parts.append(table.rename_axis("level").reset_index().assign(factor=name))
     table = pd.concat(parts, ignore_index=True)[["factor", "level", "old", "new"]]
     return table.assign(change=table["new"] / table["old"] - 1)
@@ -95,7 +91,6 @@ def _differences(old: Any, new: Any, path: str = "") -> Iterator[str]:
             yield from _differences(old.get(key), new.get(key), f"{path}.{key}".removeprefix("."))
     elif old != new:
         shown = [
-            "none" if value is None else "given" if isinstance(value, dict) else str(value)[:80]
-            for value in (old, new)
+            "none" if value is None else "given" if isinstance(value, dict) else str(value)[:80] for value in (old, new)
         ]
         yield f"{path}: {shown[0]} -> {shown[1]}"

@@ -39,9 +39,7 @@ def previous_version(review: Review, folder: YearFolder) -> Path | None:
         except InputError as error:
             raise InputError(f"{review.place('publish', 'previous')}: {error}") from None
     earlier = [y for y in years_in(folder.path.parent) if y < folder.year]
-    published = [
-        p for y in earlier if (p := folder.path.with_name(str(y)) / "tariff" / "latest.json").is_file()
-    ]
+    published = [p for y in earlier if (p := folder.path.with_name(str(y)) / "tariff" / "latest.json").is_file()]
     return version_folder(published[-1].parent) if published else None
 
 
@@ -51,12 +49,8 @@ def years_in(review_folder: Path) -> list[int]:
 
 def read_manifest(version: Path) -> dict[str, Any]:
     manifest = read_json(version / "manifest.json")
-    if not isinstance(manifest, dict) or not {"format_version", "identity", "files", "factors"} <= set(
-        manifest
-    ):
-        raise InputError(
-            f"{version / 'manifest.json'} is missing or damaged. Restore the folder from a copy."
-        )
+    if not isinstance(manifest, dict) or not {"format_version", "identity", "files", "factors"} <= set(manifest):
+        raise InputError(f"{version / 'manifest.json'} is missing or damaged. Restore the folder from a copy.")
     if manifest["format_version"] > FORMAT_VERSION:
         raise InputError(
             f"{version} has format {manifest['format_version']}, from a later release. Upgrade to read it."
@@ -72,9 +66,7 @@ def manifest_checksum(manifest: dict[str, Any]) -> str:
 def damage(version: Path, only: str | None = None) -> list[str]:
     """What differs from the manifest's checksums: of all files, or of one and the manifest itself."""
     manifest = read_manifest(version)
-    found = (
-        [] if manifest.get("checksum") == manifest_checksum(manifest) else ["manifest.json has been changed"]
-    )
+    found = [] if manifest.get("checksum") == manifest_checksum(manifest) else ["manifest.json has been changed"]
     for name, expected in manifest["files"].items():
         if only in (None, name):
             if not (version / name).is_file():

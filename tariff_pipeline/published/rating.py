@@ -106,9 +106,7 @@ def _storable(column: "pd.Series[Any]") -> "pd.Series[Any]":
     return pd.Series(np.array(levels, dtype=object)[codes], column.index, "str").where(column.notna())
 
 
-def _stage(
-    database: Database, published: PublishedTariff, source: Path, options: FileOptions, column: str
-) -> Staged:
+def _stage(database: Database, published: PublishedTariff, source: Path, options: FileOptions, column: str) -> Staged:
     fields = {
         f"f{i}": Field(coding["column"], "banded" if coding["bands"] else "text", f"The factor {name!r}")
         for i, (name, coding) in enumerate(published.codings.items())
@@ -136,9 +134,7 @@ def _code(
         if spec.bands:
             bands = band_names(spec.bands)
             numbering = Coding(spec.bands, lookup(database, {band: n for n, band in enumerate(bands)}))
-            found = database.run(
-                "rate/count_bands", file=file, column=file.columns[key], factor=numbering
-            ).fetchall()
+            found = database.run("rate/count_bands", file=file, column=file.columns[key], factor=numbering).fetchall()
             counts: Counter[str] | None = Counter({bands[n]: rows for n, rows in found})
         else:
             counts = count_values(database, [file], key, MOST_VALUES + sum(map(len, spec.groups.values())))
@@ -157,8 +153,8 @@ def _code(
             lacking[factor.name] = dict((+rows).most_common())
     if lacking and unseen == "error":
         raise InputError(
-            f"{file.table.path} has levels that the tariff lacks: {describe_unseen(lacking)}. Correct them, or rate them "
-            "with --unseen null (no rate) or --unseen base (as the base level)."
+            f"{file.table.path} has levels that the tariff lacks: {describe_unseen(lacking)}. Correct them, or rate "
+            "them with --unseen null (no rate) or --unseen base (as the base level)."
         )
     return codings, lacking
 

@@ -49,9 +49,7 @@ class PublishedTariff:
         for name in self.codings:
             known, key = self.spellings(name), self.spec(name).key
             column = levels[name].astype("category")
-            respelled[name] = column.map(
-                {level: known.get(key(level), level) for level in column.cat.categories}
-            )
+            respelled[name] = column.map({level: known.get(key(level), level) for level in column.cat.categories})
         return self.tariff.predict(pd.DataFrame(respelled), unseen="null").to_numpy()
 
 
@@ -59,14 +57,10 @@ def load_tariff(folder: str | os.PathLike[str]) -> PublishedTariff:
     """Open a version, or the latest one under a `tariff` folder or a year's folder."""
     version = version_folder(folder)
     if faults := damage(version, only="terms.parquet"):
-        raise InputError(
-            f"{version} is not as it was published: {'; '.join(faults)}. Restore it from a copy."
-        )
+        raise InputError(f"{version} is not as it was published: {'; '.join(faults)}. Restore it from a copy.")
     manifest = read_manifest(version)
     factors = [Factor(f["name"], tuple(f["levels"]), f["ordered"], f["base"]) for f in manifest["factors"]]
-    return PublishedTariff(
-        version, manifest, Tariff.from_terms(read_table(version / "terms.parquet")[0], factors)
-    )
+    return PublishedTariff(version, manifest, Tariff.from_terms(read_table(version / "terms.parquet")[0], factors))
 
 
 def coding_of(review: Review, name: str) -> dict[str, Any]:

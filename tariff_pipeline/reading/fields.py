@@ -44,9 +44,7 @@ class Column:
     def kind(self) -> Literal["number", "date", "text"]:
         if self.type.startswith(("DATE", "TIMESTAMP")):
             return "date"
-        numeric = self.type.endswith(("INT", "INTEGER")) or self.type.startswith(
-            ("DECIMAL", "DOUBLE", "FLOAT")
-        )
+        numeric = self.type.endswith(("INT", "INTEGER")) or self.type.startswith(("DECIMAL", "DOUBLE", "FLOAT"))
         return "number" if numeric or (self.type == "BOOLEAN" and self.role == "number") else "text"
 
 
@@ -79,12 +77,9 @@ def stage_files(
     tables = [open_table(database, path, options, [f.column for f in fields.values()]) for path in paths]
     # Every header is checked before any file is read.
     slots = [
-        [Slot(t.position(f.column, f.place), f.role in ("number", "banded")) for f in fields.values()]
-        for t in tables
+        [Slot(t.position(f.column, f.place), f.role in ("number", "banded")) for f in fields.values()] for t in tables
     ]
-    files = [
-        stage_table(database, table, own, options, fields) for table, own in zip(tables, slots, strict=True)
-    ]
+    files = [stage_table(database, table, own, options, fields) for table, own in zip(tables, slots, strict=True)]
     settle_conventions(database, files, options)
     return files
 

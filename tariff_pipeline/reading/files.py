@@ -22,11 +22,7 @@ def find_files(review: Review, table: str, year: int) -> list[Path]:
         pattern = pattern.replace("{year}", str(year))
         if not (matches := _matches(review.file.parent, pattern)):
             wanted = review.file.parent / pattern
-            beside = (
-                sorted(p.name for p in wanted.parent.iterdir() if p.is_file())
-                if wanted.parent.is_dir()
-                else []
-            )
+            beside = sorted(p.name for p in wanted.parent.iterdir() if p.is_file()) if wanted.parent.is_dir() else []
             hint = suggestion(wanted.name, beside) if beside else "Paths are relative to the review file."
             raise InputError(f"{review.place(table, 'path')}: There is no file {wanted}. {hint}")
         found |= {path.resolve(): path for path in matches}
@@ -49,9 +45,7 @@ def years_with_files(review: Review) -> list[int]:
 
 def shown_path(review: Review, path: Path) -> str:
     """As the review file would name it."""
-    return (
-        path.relative_to(review.file.parent) if path.is_relative_to(review.file.parent) else path
-    ).as_posix()
+    return (path.relative_to(review.file.parent) if path.is_relative_to(review.file.parent) else path).as_posix()
 
 
 def describe_sources(review: Review, year: int) -> list[dict[str, Any]]:

@@ -23,10 +23,7 @@ def file_options(given: dict[str, str]) -> FileOptions:
     try:
         return FileOptions.model_validate(given)
     except ValidationError as error:
-        problems = (
-            " ".join([*map(str, e["loc"][:1]), e["msg"].removeprefix("Value error, ")])
-            for e in error.errors()
-        )
+        problems = (" ".join([*map(str, e["loc"][:1]), e["msg"].removeprefix("Value error, ")]) for e in error.errors())
         raise InputError("; ".join(problems)) from None
 
 
@@ -57,9 +54,7 @@ def open_table(database: Database, path: Path, options: FileOptions, wanted: Ite
     if start.startswith(b"PK\x03\x04"):
         return Workbook(path, options, wanted)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(
-            f"{path} is an old or password-protected workbook. Save it as .xlsx, without a password."
-        )
+        raise InputError(f"{path} is an old or password-protected workbook. Save it as .xlsx, without a password.")
     try:
         if start.startswith(b"PAR1"):
             return TypedTable(database, path, parquet=literal_glob(path))
@@ -89,13 +84,9 @@ def _duckdb_table(database: Database, path: Path, table: str | None) -> Table:
     alias = f"source_{uuid.uuid4().hex}"
     database.attach(path, alias)
     found = database.run("read/list_tables", alias=alias).fetchall()
-    tables = {
-        name if schema == "main" else f"{schema}.{name}": (alias, schema, name) for schema, name in found
-    }
+    tables = {name if schema == "main" else f"{schema}.{name}": (alias, schema, name) for schema, name in found}
     if table is None and len(tables) == 1:
         table = next(iter(tables))
     if table not in tables:
-        raise InputError(
-            f"Say which table of {path} to read, with `table`. {suggestion(table or '', tables)}"
-        )
+        raise InputError(f"Say which table of {path} to read, with `table`. {suggestion(table or '', tables)}")
     return TypedTable(database, path, table=tables[table])

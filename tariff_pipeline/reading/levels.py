@@ -10,7 +10,6 @@ from tariff_models.errors import listed
 from tariff_models.factors import MISSING, natural_order
 from tariff_pipeline.review.data import FactorSpec
 
-
 MOST_VALUES = 50_000  # In a column, before spellings are merged and groups applied.
 
 

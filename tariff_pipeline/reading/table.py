@@ -39,9 +39,7 @@ class Table:
         found = [i for i, name in enumerate(self.columns) if name == column]
         found = found or [i for i, name in enumerate(self.columns) if header_key(name) == header_key(column)]
         if len(found) > 1:
-            raise InputError(
-                f"{place}: {self.path} has {len(found)} columns named {column!r}. Rename all but one."
-            )
+            raise InputError(f"{place}: {self.path} has {len(found)} columns named {column!r}. Rename all but one.")
         if not found:
             hint = suggestion(column, self.columns)
             others = "" if hint.startswith("Choose") else f" Its columns are {listed(self.columns, 20)}."

@@ -132,13 +132,11 @@ class TextFile(Table):
                 file.readline()
             while chunk := file.read(CHUNK) + file.readline():
                 codes, body = np.frombuffer(chunk, np.uint8), chunk.rstrip(b"\r\n")
-                newlines += np.count_nonzero(codes == ord("\n"))
+                newlines += int(np.count_nonzero(codes == ord("\n")))
                 lines = np.count_nonzero(codes[: len(body)] == ord("\n")) + 1
                 # DuckDB forgives spare delimiters at the end of a line, though they may mean that fields have shifted.
                 uneven = np.count_nonzero(codes == delimiter[-1]) != lines * (self.width - 1)
-                if uneven and (
-                    delimiter + b"\n" in body or delimiter + b"\r" in body or body.endswith(delimiter)
-                ):
+                if uneven and (delimiter + b"\n" in body or delimiter + b"\r" in body or body.endswith(delimiter)):
                     return False
                 tail = tail[-65536:] + chunk[-65536:]
         body = tail.rstrip(b"\r\n")

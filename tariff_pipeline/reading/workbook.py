@@ -28,13 +28,9 @@ class Workbook(Table):
                         f"{path} has no sheet {options.sheet!r}. {suggestion(options.sheet, book.sheet_names)}"
                     )
                 names = [options.sheet] if options.sheet else book.sheet_names
-                sheets = {
-                    name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names
-                }
+                sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
             headers = {
-                name: find_header(
-                    [[_text(cell) for cell in row] for row in rows[:HEADER_SEARCH_ROWS]], wanted
-                )
+                name: find_header([[_text(cell) for cell in row] for row in rows[:HEADER_SEARCH_ROWS]], wanted)
                 for name, rows in sheets.items()
                 if rows
             }
@@ -43,9 +39,7 @@ class Workbook(Table):
             for row, column in _error_cells(path, sheet):
                 self._rows[row][column] = "#ERROR"
         except (CalamineError, zipfile.BadZipFile, KeyError) as error:
-            raise InputError(
-                f"{path} cannot be read as a workbook ({error}). Save it as .xlsx or CSV."
-            ) from None
+            raise InputError(f"{path} cannot be read as a workbook ({error}). Save it as .xlsx or CSV.") from None
         self._header = headers[sheet][0]
         self.columns = [_text(cell).strip() for cell in self._rows[self._header]]
 
@@ -62,9 +56,7 @@ class Workbook(Table):
         best = max(headers, key=lambda name: headers[name][1])
         alike = [name for name, (_, score) in headers.items() if score[0] == headers[best][1][0] > 0]
         if len(alike) > 1:
-            raise InputError(
-                f"{self.path} has these columns on several sheets: {listed(alike)}. Give `sheet`."
-            )
+            raise InputError(f"{self.path} has these columns on several sheets: {listed(alike)}. Give `sheet`.")
         return best
 
 

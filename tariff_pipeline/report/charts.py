@@ -43,13 +43,9 @@ def _chart(
 ) -> Iterator[tuple[Chart, Axes]]:
     """Margins are in inches, and fixed: measuring the text would take longer than drawing."""
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "Glyph .* missing"
-        )  # The browser draws the text, with its own fonts.
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # The browser draws the text, with its own fonts.
         chart, figure = Chart(), Figure((width, height))
-        axes = figure.add_axes(
-            (left / width, bottom / height, 1 - (left + 0.15) / width, 1 - (bottom + 0.3) / height)
-        )
+        axes = figure.add_axes((left / width, bottom / height, 1 - (left + 0.15) / width, 1 - (bottom + 0.3) / height))
         axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
         axes.yaxis.set_major_formatter(FuncFormatter(_tick))
         yield chart, axes
@@ -57,9 +53,7 @@ def _chart(
             if labels := own.get_legend_handles_labels()[1]:
                 own.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=len(labels), borderaxespad=0.2)
         svg = io.BytesIO()
-        figure.savefig(
-            svg, format="svg", metadata={"Date": None, "Creator": None, "Type": None, "Format": None}
-        )
+        figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None, "Type": None, "Format": None})
         chart.url = "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 
 
@@ -72,9 +66,7 @@ def one_way(levels: pd.DataFrame, weight_name: str, ordered: bool) -> str:
     with _chart(9.4, 2.2 + _label_room(names), _label_room(names)) as (chart, rates):
         box = rates.get_position()
         rates.set_position((box.x0, box.y0, 0.41, box.height))
-        top = 1.08 * np.nanmax(
-            np.append(levels["fitted"], levels["observed"].clip(upper=4 * levels["fitted"].max()))
-        )
+        top = 1.08 * np.nanmax(np.append(levels["fitted"], levels["observed"].clip(upper=4 * levels["fitted"].max())))
         heights = levels["weight"] / levels["weight"].max() * top * 0.4
         if many:
             rates.fill_between(x, heights, step="mid", color=GREY, linewidth=0, label=weight_name)
@@ -130,9 +122,7 @@ def one_way(levels: pd.DataFrame, weight_name: str, ordered: bool) -> str:
 
 def t_against_w(ranking: pd.DataFrame) -> str:
     shown = ranking[
-        (ranking.index % (len(ranking) // MOST_POINTS + 1) == 0)
-        | ranking["recommended"]
-        | (ranking.index < 100)
+        (ranking.index % (len(ranking) // MOST_POINTS + 1) == 0) | ranking["recommended"] | (ranking.index < 100)
     ]
     with _chart() as (chart, axes):
         for label, rows, style in (
@@ -154,9 +144,7 @@ def heat_map(table: pd.DataFrame) -> str:
     height = min(0.28 * len(table), 4) + 0.7 + _label_room(columns, 34)
     left = 0.45 + 0.07 * min(max(map(len, table.index)), 16)
     with _chart(4.7, height, _label_room(columns, 34) + 0.2, left) as (chart, axes):
-        image = axes.imshow(
-            table, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="none"
-        )
+        image = axes.imshow(table, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="none")
         axes.figure.colorbar(image, ax=axes)
         _label_levels(axes, columns, 34)
         step = len(table) // 20 + 1
@@ -168,9 +156,7 @@ def heat_map(table: pd.DataFrame) -> str:
 def lift(bands: pd.DataFrame) -> str:
     with _chart() as (chart, axes):
         axes.plot(bands["band"], bands["actual"], "o", color=INK, markerfacecolor="none", label="actual")
-        axes.plot(
-            bands["band"], bands["expected"], "o-", color=BLUE, markersize=4, linewidth=1, label="expected"
-        )
+        axes.plot(bands["band"], bands["expected"], "o-", color=BLUE, markersize=4, linewidth=1, label="expected")
         axes.set(xticks=bands["band"], xlabel="tenths of the held-out weight, by fitted rate", ylim=(0, None))
     return chart.url
 

@@ -23,8 +23,7 @@ def render_report(context: Context, stopped: str | None) -> str:
     loader = jinja2.FileSystemLoader(Path(__file__).parent / "templates")
     templates = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     templates.filters |= {
-        name: getattr(formatting, name)
-        for name in ("number", "fixed", "percent", "change", "p_value", "words")
+        name: getattr(formatting, name) for name in ("number", "fixed", "percent", "change", "p_value", "words")
     }
     templates.tests["blank"] = formatting.is_blank
     records, review = context.inputs, context.review
@@ -74,9 +73,7 @@ def _factors(context: Context, model: str) -> list[dict[str, Any]]:
         context.read(f"{step}/parameters"),
     )
     beside = [
-        parameters[parameters["kind"] == "multiplier"].dropna(subset="level")[
-            ["factor", "level", "lower", "upper"]
-        ]
+        parameters[parameters["kind"] == "multiplier"].dropna(subset="level")[["factor", "level", "lower", "upper"]]
     ]
     for name, columns in (
         ("selection/relativities", ["selected", "previous", "credibility", "reason"]),
@@ -86,18 +83,14 @@ def _factors(context: Context, model: str) -> list[dict[str, Any]]:
         table = context.read(name) if context.has(name) else marginals.iloc[:0]
         beside.append(table.reindex(columns=["factor", "level", *columns]))
     if context.has(f"{step}/relativities_by_year"):
-        yearly = context.read(f"{step}/relativities_by_year").groupby(["factor", "level"], as_index=False)[
-            "relativity"
-        ]
-        beside.append(yearly.agg(lowest_year="min", highest_year="max"))
+        yearly = context.read(f"{step}/relativities_by_year").groupby(["factor", "level"], as_index=False)["relativity"]
+        beside.append(pd.DataFrame(yearly.agg(lowest_year="min", highest_year="max")))
     for table in beside:
         marginals = marginals.merge(table, "left", ["factor", "level"])
     weight = formatting.words(MEASURES[context.inputs[step].figures["target"]][1])
     factors = []
     for factor in tariff.factors:
-        levels = marginals[marginals["factor"] == factor.name].assign(
-            relativity=relativities(tariff, factor.name)
-        )
+        levels = marginals[marginals["factor"] == factor.name].assign(relativity=relativities(tariff, factor.name))
         # A factor may have a multiplier and other terms too; the interval is then not that of its relativity.
         levels.loc[
             ~levels["relativity"].between(levels["lower"] * (1 - 1e-9), levels["upper"] * (1 + 1e-9)),
@@ -105,9 +98,7 @@ def _factors(context: Context, model: str) -> list[dict[str, Any]]:
         ] = np.nan
         present = set(levels.replace("", np.nan).dropna(axis=1, how="all").columns)
         chart = charts.one_way(levels, weight, factor.ordered)
-        factors.append(
-            {"factor": factor, "levels": levels.to_dict("records"), "has": present, "chart": chart}
-        )
+        factors.append({"factor": factor, "levels": levels.to_dict("records"), "has": present, "chart": chart})
     return factors
 
 
@@ -118,9 +109,7 @@ def _subdivisions(context: Context) -> list[dict[str, Any]]:
             ranking = context.read(step)
             top = ranking[(ranking.index < 5) | ranking["recommended"]]
             chart = ranking["T"].notna().sum() > 2 and charts.t_against_w(ranking)
-            shown.append(
-                {"name": name, "record": context.inputs[step], "top": top.to_dict("records"), "chart": chart}
-            )
+            shown.append({"name": name, "record": context.inputs[step], "top": top.to_dict("records"), "chart": chart})
     return shown
 
 

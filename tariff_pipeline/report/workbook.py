@@ -28,9 +28,7 @@ def write_workbook(
     ranges = {}
     for factor in published.tariff.factors:
         sheet, own = book.sheet(factor.name), selected[selected["factor"] == factor.name]
-        table = own.drop(columns=["factor", "credibility_constant"]).rename(
-            columns={"selected": "before loadings"}
-        )
+        table = own.drop(columns=["factor", "credibility_constant"]).rename(columns={"selected": "before loadings"})
         table.insert(1, "relativity", relativities(published.tariff, factor.name))
         if np.allclose(table["relativity"], table["before loadings"]):
             del table["before loadings"]
@@ -99,9 +97,7 @@ def _summary(book: _Book, sheet: Any, published: PublishedTariff) -> None:
     sheet.set_column(1, 1, 40)
     sheet.write_string(0, 0, published.label, book.title)
     sheet.write_string(2, 0, "Base rate", book.bold)
-    sheet.write_number(
-        2, 1, base_rate(published.tariff), book.book.add_format({"bold": True, "align": "left"})
-    )
+    sheet.write_number(2, 1, base_rate(published.tariff), book.book.add_format({"bold": True, "align": "left"}))
     facts = {
         "Target": words(manifest["target"]),
         "Model": manifest["model"],
@@ -113,11 +109,10 @@ def _summary(book: _Book, sheet: Any, published: PublishedTariff) -> None:
         sheet.write_string(row, 0, label)
         sheet.write_string(row, 1, value, book.text)
     simple = all(
-        len(t.factors) == (t.kind == "multiplier") and t.kind != "interaction"
-        for t in published.tariff.tables
+        len(t.factors) == (t.kind == "multiplier") and t.kind != "interaction" for t in published.tariff.tables
     )
     formula = "A rate is the base rate times one relativity from each factor's sheet."
-    caveat = "This tariff is not a plain product: a relativity holds only with the other factors at their base levels. Use the calculator."
+    caveat = "Use the calculator: here a relativity holds only with the other factors at their base levels."
     sheet.write_string(len(facts) + 4, 0, formula if simple else caveat)
 
 
@@ -153,11 +148,7 @@ def _calculator(book: _Book, sheet: Any, published: PublishedTariff, ranges: dic
     value, used = xl_col_to_name(width - 1), xl_col_to_name(width)
     applying: dict[str, list[float]] = {"base": [], "multiplier": [], "interaction": []}
     for row, (kind, *levels, amount) in enumerate(terms.to_numpy(), 4):
-        given = [
-            (i, f)
-            for i, (f, level) in enumerate(zip(tariff.factors, levels, strict=True))
-            if not is_blank(level)
-        ]
+        given = [(i, f) for i, (f, level) in enumerate(zip(tariff.factors, levels, strict=True)) if not is_blank(level)]
         # EXACT, because = ignores case and lookups take * and ? for wildcards.
         tests = ",".join(f"EXACT({xl_col_to_name(i + 1)}{row},{inputs[f.name]})" for i, f in given) or "TRUE"
         neutral = 0 if kind == "base" else 1
@@ -176,15 +167,9 @@ def _calculator(book: _Book, sheet: Any, published: PublishedTariff, ranges: dic
         first,
     ):
         values, function = applying[kind], "SUM" if kind == "base" else "PRODUCT"
-        result = (
-            float(np.sum(values) if kind == "base" else np.prod(values))
-            if values
-            else float(kind == "multiplier")
-        )
+        result = float(np.sum(values) if kind == "base" else np.prod(values)) if values else float(kind == "multiplier")
         sheet.write_string(row - 1, 0, label)
-        formula = (
-            f"={function}(Terms!{used}{start}:{used}{start + len(values) - 1})" if values else f"={result}"
-        )
+        formula = f"={function}(Terms!{used}{start}:{used}{start + len(values) - 1})" if values else f"={result}"
         sheet.write_formula(row - 1, 1, formula, book.small, result)
         start += len(values)
     known = ",".join(f"SUMPRODUCT(--EXACT({ranges[name]},{cell}))>0" for name, cell in inputs.items())

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from tariff_models.errors import listed
 from tariff_pipeline.findings import warnings_of
-from tariff_pipeline.formatting import fixed, number, percent, words
+from tariff_pipeline.formatting import fixed, number, percent
 from tariff_pipeline.steps.context import Context
 
 
@@ -12,9 +12,7 @@ def worries(context: Context, model: str | None) -> list[str]:
     records = context.inputs
     found = warnings_of(records, without="adequacy")
     if context.has("rejected") and len(rejected := context.read("rejected")):
-        amount = (
-            f", with claims of {number(rejected['claim_amount'].sum())}" if "claim_amount" in rejected else ""
-        )
+        amount = f", with claims of {number(rejected['claim_amount'].sum())}" if "claim_amount" in rejected else ""
         found.append(f"The tariff does not include {len(rejected):,} rows that were set aside{amount}.")
     found += [
         f"{step} was run with other options than the review file's: {r.override}."
@@ -37,8 +35,8 @@ def _about_the_model(context: Context, model: str) -> Iterator[str]:
         )
     if abs((ratio := figures.get("holdout_actual_to_expected") or 1) - 1) > 0.05:
         yield (
-            f"On {figures['validation']}, claims were {percent(ratio, 0)} of what the rest of the experience predicted. "
-            "Check trend, development and large claims."
+            f"On {figures['validation']}, claims were {percent(ratio, 0)} of what the rest of the experience "
+            "predicted. Check trend, development and large claims."
         )
     if (gini := figures.get("holdout_gini")) is not None and gini < 0.02:
         yield f"The tariff hardly separates good from bad risks on data that it has not seen (Gini {fixed(gini)})."
@@ -47,9 +45,7 @@ def _about_the_model(context: Context, model: str) -> Iterator[str]:
     rivals = {
         step.removeprefix("models/"): r.figures["holdout_deviance"]
         for step, r in context.inputs.items()
-        if step.startswith("models/")
-        and r.figures["target"] == figures["target"]
-        and r.figures.get("holdout_deviance")
+        if step.startswith("models/") and r.figures["target"] == figures["target"] and r.figures.get("holdout_deviance")
     }
     if model in rivals and rivals[best := min(rivals, key=lambda name: rivals[name])] < 0.98 * rivals[model]:
-        yield f"{best} predicts the held-out {words(figures['target'])} better: deviance {number(rivals[best])} against {number(rivals[model])}."
+        yield f"{best} predicts held-out data better: deviance {number(rivals[best])} against {number(rivals[model])}."

@@ -53,7 +53,9 @@ class IndicatorTerm(Section):
 def _kind_of_term(given: Any) -> str:
     if isinstance(given, dict):
         return "<value>" if "value" in given else "<indicator>"
-    return {ValueTerm: "<value>", IndicatorTerm: "<indicator>"}.get(type(given), "<factor>")
+    return (
+        "<value>" if isinstance(given, ValueTerm) else "<indicator>" if isinstance(given, IndicatorTerm) else "<factor>"
+    )
 
 
 TermSpec = Annotated[
@@ -87,9 +89,7 @@ class ModelSpec(Section):
         for method, keys in KEYS_OF_METHOD.items():
             for key in keys:
                 if method != self.method and getattr(self, key) is not None:
-                    raise KeyProblem(
-                        f"This key belongs to `method: {method}`. Remove it, or change the method.", key
-                    )
+                    raise KeyProblem(f"This key belongs to `method: {method}`. Remove it, or change the method.", key)
         if self.method == "frequency_severity" and not (self.frequency and self.severity):
             raise KeyProblem("Name the two models, in `frequency` and `severity`.", "method")
         if self.power is not None and self.family not in (None, "tweedie", "lognormal"):
@@ -112,9 +112,7 @@ class Loadings(Section):
     @model_validator(mode="after")
     def _leave_a_premium(self) -> Self:
         if self.expenses + self.profit >= 1:
-            raise KeyProblem(
-                "`expenses` and `profit` are shares of the premium, and must sum to less than 1."
-            )
+            raise KeyProblem("`expenses` and `profit` are shares of the premium, and must sum to less than 1.")
         return self
 
 
@@ -146,6 +144,7 @@ class Schedule(Section):
     time_zone: str = "UTC"
     enabled: bool = True
     sensor: bool = False
+    quiet_seconds: Annotated[int, Field(ge=1)] = 300
 
     @field_validator("time_zone")
     @classmethod

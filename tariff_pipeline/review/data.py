@@ -78,9 +78,7 @@ class Policies(TableSource):
                 raise KeyProblem(f"`start` and `end` already give the {key}. Remove this key, or them.", key)
         for key in ("valuation_date", "end_inclusive"):
             if not self.start and getattr(self, key) is not None:
-                raise KeyProblem(
-                    "This applies only with `start` and `end` dates. Give them, or remove it.", key
-                )
+                raise KeyProblem("This applies only with `start` and `end` dates. Give them, or remove it.", key)
         return self
 
     @property

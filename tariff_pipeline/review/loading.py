@@ -51,9 +51,7 @@ def _validated(given: Any, file: Path, lines: dict[Keys, int]) -> Review:
         review = Review.model_validate(given)
     except ValidationError as error:
         problems = dict(_problem(detail, file, lines) for detail in reversed(error.errors()))
-        raise InputError(
-            "\n".join(f"{place}: {text}" for place, text in [*problems.items()][::-1][:5])
-        ) from None
+        raise InputError("\n".join(f"{place}: {text}" for place, text in [*problems.items()][::-1][:5])) from None
     review._file, review._lines = file, lines
     return review
 
@@ -61,9 +59,7 @@ def _validated(given: Any, file: Path, lines: dict[Keys, int]) -> Review:
 def _problem(detail: Mapping[str, Any], file: Path, lines: dict[Keys, int]) -> tuple[str, str]:
     # Pydantic's path also names the branches of unions, which the file does not have.
     keys = tuple(
-        k
-        for n, k in enumerate(detail["loc"])
-        if n < 2 or not str(k).startswith(("<", "[key]", "literal[", "float"))
+        k for n, k in enumerate(detail["loc"]) if n < 2 or not str(k).startswith(("<", "[key]", "literal[", "float"))
     )
     cause = detail.get("ctx", {}).get("error")
     if isinstance(cause, ValueError):
@@ -78,13 +74,9 @@ def _text(file: Path) -> str:
     try:
         raw = file.read_bytes()
     except OSError as error:
-        raise InputError(
-            f"The review file {file} cannot be read: {error.strerror}. Check the path."
-        ) from None
+        raise InputError(f"The review file {file} cannot be read: {error.strerror}. Check the path.") from None
     try:
-        return raw.decode(
-            "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
-        )
+        return raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
     except UnicodeDecodeError:
         return raw.decode("cp1252", errors="replace")
 
@@ -102,12 +94,8 @@ def _plain(node: yaml.Node, keys: Keys, file: Path, lines: dict[Keys, int]) -> A
             raise yaml.MarkedYAMLError(problem="a key must be one name", problem_mark=key.start_mark)
         lines[(*keys, key.value)] = key.start_mark.line + 1
         if key.value in mapping:
-            raise InputError(
-                f"{place_of(file, lines, (*keys, key.value))}: This key is given twice. Remove one."
-            )
-        empty = (
-            isinstance(value, yaml.ScalarNode) and value.style is None and value.value in ("", "~", "null")
-        )
+            raise InputError(f"{place_of(file, lines, (*keys, key.value))}: This key is given twice. Remove one.")
+        empty = isinstance(value, yaml.ScalarNode) and value.style is None and value.value in ("", "~", "null")
         mapping[key.value] = None if empty else _plain(value, (*keys, key.value), file, lines)
     merged = mapping.pop("<<", None)
     return merged | mapping if isinstance(merged, dict) else mapping

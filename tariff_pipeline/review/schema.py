@@ -116,9 +116,7 @@ class Review(Section):
         if given.get("models") is None:
             given["models"] = {method: {"method": method} for method in DEFAULT_METHODS}
         if given.get("subdivisions") is None:
-            given["subdivisions"] = (
-                {name: {"factors": [name]} for name in factors} if isinstance(factors, dict) else {}
-            )
+            given["subdivisions"] = {name: {"factors": [name]} for name in factors} if isinstance(factors, dict) else {}
         return given
 
     @model_validator(mode="after")
@@ -130,9 +128,7 @@ class Review(Section):
         for name, subdivision in self.subdivisions.items():
             _check_known(subdivision.factors, self.factors, "factor", "subdivisions", name, "factors")
             for number, candidate in enumerate(subdivision.candidates):
-                _check_known(
-                    candidate, subdivision.factors, "factor", "subdivisions", name, "candidates", number
-                )
+                _check_known(candidate, subdivision.factors, "factor", "subdivisions", name, "candidates", number)
         _check_known([self.published_model], [*self.models, "best"], "model", "publish", "model")
         if self.published_model == "best" and self.target not in map(self.target_of, self.models):
             raise KeyProblem(
@@ -140,9 +136,7 @@ class Review(Section):
             )
         _check_known(self.controls, [*self.factors, "year"], "factor", "controls")
         if "year" in self.controls and not self.policies.has_years:
-            raise KeyProblem(
-                "The policies have no years. Give `policies.year`, or dates.", "controls", "year"
-            )
+            raise KeyProblem("The policies have no years. Give `policies.year`, or dates.", "controls", "year")
         if not set(self.factors) - set(self.controls):
             raise KeyProblem("Every factor is a control. Leave at least one in the tariff.", "controls")
         self._check_selection()
@@ -170,9 +164,7 @@ class Review(Section):
                 if folded.count(name.lower()) > 1:
                     raise KeyProblem("Two names differ only in case. Rename one.", key, name)
         if "best" in self.models:
-            raise KeyProblem(
-                "`best` means the best of the models. Give this one another name.", "models", "best"
-            )
+            raise KeyProblem("`best` means the best of the models. Give this one another name.", "models", "best")
 
     def _check_measures(self) -> None:
         def require(measure: str, purpose: str, *keys: str) -> None:
@@ -219,14 +211,10 @@ class Review(Section):
                     target,
                 )
         if model.parts and model.target not in (None, "pure_premium"):
-            raise KeyProblem(
-                "Frequency times severity is a pure premium. Remove this key.", "models", name, "target"
-            )
+            raise KeyProblem("Frequency times severity is a pure premium. Remove this key.", "models", name, "target")
 
     def _check_selection(self) -> None:
-        rated = [
-            name for name, spec in self.factors.items() if name not in self.controls and spec.fixed is None
-        ]
+        rated = [name for name, spec in self.factors.items() if name not in self.controls and spec.fixed is None]
         for key in ("overrides", "credibility", "monotone"):
             _check_known(getattr(self.selection, key), rated, "estimated factor", "selection", key)
         for name in self.selection.monotone:
@@ -247,7 +235,7 @@ class Review(Section):
 def place_of(file: Path, lines: dict[Keys, int], keys: Keys) -> str:
     line = next((lines[keys[:n]] for n in range(len(keys), 0, -1) if keys[:n] in lines), None)
     path = ".".join(str(key) for key in keys if isinstance(key, str))
-    return ", ".join(filter(None, [str(file), line and f"line {line}", path and f"key `{path}`"]))
+    return ", ".join(filter(None, [str(file), f"line {line}" if line else "", path and f"key `{path}`"]))
 
 
 def _check_known(names: Iterable[str], known: Iterable[str], what: str, *keys: str | int) -> None:

@@ -30,9 +30,7 @@ NUMBERS = [
 
 
 def comparison(context: Context) -> None:
-    summaries = pd.concat(
-        [context.read(f"models/{name}/summary") for name in context.review.models], ignore_index=True
-    )
+    summaries = pd.concat([context.read(f"models/{name}/summary") for name in context.review.models], ignore_index=True)
     table = summaries.reindex(columns=[*TEXTS[:4], "converged", *NUMBERS, *TEXTS[4:]])
     table = table.astype(dict.fromkeys(TEXTS, "str") | dict.fromkeys(NUMBERS, "float64"))
     context.write("comparison", table)

@@ -73,6 +73,4 @@ class Context:
 
 
 def replaced_meanwhile(step: str) -> CheckError:
-    return CheckError(
-        f"Another run has just replaced `{step}` from other inputs. Run again when it has finished."
-    )
+    return CheckError(f"Another run has just replaced `{step}` from other inputs. Run again when it has finished.")

@@ -22,9 +22,7 @@ def source(context: Context) -> None:
     first: dict[str, str] = {}
     for file in files:
         if (twin := first.setdefault(file["table"] + file["sha256"], file["path"])) != file["path"]:
-            record.notes.append(
-                f"{file['path']} is a copy of {twin}, and both are counted. Check the `path`."
-            )
+            record.notes.append(f"{file['path']} is a copy of {twin}, and both are counted. Check the `path`.")
     context.preview = pd.DataFrame(files)
     context.describe(context.preview)
 
@@ -64,8 +62,7 @@ def source_files(context: Context, table: str) -> Iterator[list[Path]]:
 def cells(context: Context) -> None:
     review, record = context.review, context.record
     stored = {
-        t: (context.graph.folder.path / f"{t}.duckdb", Loaded(**context.inputs[t].data))
-        for t in tables_of(review)
+        t: (context.graph.folder.path / f"{t}.duckdb", Loaded(**context.inputs[t].data)) for t in tables_of(review)
     }
     result = aggregate(review, context.graph.year, stored, context.workspace)
     context.write("cells", result.cells)

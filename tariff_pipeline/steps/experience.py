@@ -16,7 +16,6 @@ from tariff_pipeline.errors import InputError
 from tariff_pipeline.review.data import FactorSpec
 from tariff_pipeline.steps.context import Context
 
-
 # Steps that run in one process share the cells that the first of them read.
 _LAST_READ: dict[tuple[str, str], pd.DataFrame] = {}
 
@@ -57,9 +56,7 @@ class Experience:
         """All models share the base levels, so that their relativities can be compared."""
         return {name: self._factor(name) for name in self.review.model_factors}
 
-    def cells(
-        self, target: Target, frame: pd.DataFrame | None = None, names: Iterable[str] | None = None
-    ) -> Cells:
+    def cells(self, target: Target, frame: pd.DataFrame | None = None, names: Iterable[str] | None = None) -> Cells:
         frame = self.frame if frame is None else frame
         factors = [self.factors[name] for name in names or self.factors]
         # A base level may have no weight in a part of the experience, or for another target.
@@ -74,9 +71,7 @@ class Experience:
         """The level that the review file means, however it spells it."""
         if (level := self._spellings(name).get(self._spec(name).key(text))) is None:
             hint = suggestion(text, self.levels[name])
-            raise InputError(
-                f"{self.review.place(*keys)}: {name!r} has no level {text!r} in these years. {hint}"
-            )
+            raise InputError(f"{self.review.place(*keys)}: {name!r} has no level {text!r} in these years. {hint}")
         return level
 
     def _factor(self, name: str) -> Factor:
@@ -87,11 +82,9 @@ class Experience:
         )
         if name == "year":
             return Factor(name, tuple(levels), ordered=True, base=self.controls[name])
-        weights = totals(self.frame[name].cat.codes.to_numpy(np.intp), weight.to_numpy(), len(levels))
+        weights = totals(np.asarray(self.frame[name].cat.codes, np.intp), weight.to_numpy(), len(levels))
         base = (
-            levels[int(weights.argmax())]
-            if spec.base is None
-            else self.level(name, spec.base, "factors", name, "base")
+            levels[int(weights.argmax())] if spec.base is None else self.level(name, spec.base, "factors", name, "base")
         )
         fixed, values = (self._respelled(name, given) for given in (spec.fixed, spec.values))
         if fixed is not None and (
@@ -104,11 +97,7 @@ class Experience:
 
     def _respelled(self, name: str, given: Mapping[str, float] | None) -> dict[str, float] | None:
         spellings, key = self._spellings(name), self._spec(name).key
-        return (
-            None
-            if given is None
-            else {spellings.get(key(level), level): value for level, value in given.items()}
-        )
+        return None if given is None else {spellings.get(key(level), level): value for level, value in given.items()}
 
     def _spellings(self, name: str) -> dict[str, str]:
         return {self._spec(name).key(level): level for level in self.levels[name]}

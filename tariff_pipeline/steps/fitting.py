@@ -24,9 +24,7 @@ class Fitter:
     def fit(self, name: str, frame: pd.DataFrame | None = None, tests: bool = False) -> models.Fit:
         """Searches and tests are slow, so refits leave them out and need a `settled` spec."""
         spec, experience = self.specs[name], self.experience
-        cells = experience.cells(
-            "pure_premium" if spec.parts else spec.target or experience.review.target, frame
-        )
+        cells = experience.cells("pure_premium" if spec.parts else spec.target or experience.review.target, frame)
         if spec.parts:
             return _product(cells, *(self.fit(part, frame).require_converged() for part in spec.parts))
         if spec.method == "anova":
@@ -61,9 +59,7 @@ class Fitter:
             return spec
         given = [*(spec.base or []), *(spec.multipliers or []), *(spec.terms or [])]
         by_label = {str(self._term(name, "terms", term)): term for term in given}
-        placed = (
-            fit.parameters.dropna(subset="term").drop_duplicates("term").groupby("kind")["term"].agg(list)
-        )
+        placed = fit.parameters.dropna(subset="term").drop_duplicates("term").groupby("kind")["term"].agg(list)
         base, multipliers = (
             [by_label.get(label, label) for label in placed.get(kind, [])] for kind in ("base", "multiplier")
         )
@@ -87,9 +83,7 @@ class Fitter:
 
 def stored_specs(context: Context) -> dict[str, ModelSpec]:
     """The settled specs of the models that have been fitted."""
-    records = {
-        name.removeprefix("models/"): r for name, r in context.inputs.items() if name.startswith("models/")
-    }
+    records = {name.removeprefix("models/"): r for name, r in context.inputs.items() if name.startswith("models/")}
     return {name: ModelSpec.model_validate(record.data["spec"]) for name, record in records.items()}
 
 
@@ -110,9 +104,7 @@ def _product(cells: models.Cells, frequency: models.Fit, severity: models.Fit) -
     for factor in tariff.factors:
         variance = np.zeros(len(factor.levels))
         for fit in (frequency, severity):
-            own = fit.parameters[
-                (fit.parameters["term"] == factor.name) & (fit.parameters["kind"] == "multiplier")
-            ]
+            own = fit.parameters[(fit.parameters["term"] == factor.name) & (fit.parameters["kind"] == "multiplier")]
             errors = own.set_index("level")["log_std_error"].reindex(factor.levels).to_numpy()
             variance += errors**2 if fit.tariff.factor(factor.name).base == factor.base else np.nan
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -63,9 +63,7 @@ def steps_of(review: Review) -> dict[str, Step]:
         ),
     ]
     if review.claims:
-        steps.append(
-            Step("claims", "data:load", ("source",), review.claims, "Every claim row in DuckDB.", "claims")
-        )
+        steps.append(Step("claims", "data:load", ("source",), review.claims, "Every claim row in DuckDB.", "claims"))
     steps += [
         Step(
             "cells",
@@ -88,15 +86,11 @@ def steps_of(review: Review) -> dict[str, Step]:
     ]
     for name, spec in sorted(review.models.items(), key=lambda item: bool(item[1].parts)):
         inputs = ("adequacy", *(f"models/{part}" for part in spec.parts))
-        description = (
-            f"The {review.target_of(name)} by {spec.method}, with its diagnostics and validation.".replace(
-                "_", " "
-            )
+        description = f"The {review.target_of(name)} by {spec.method}, with its diagnostics and validation.".replace(
+            "_", " "
         )
         steps.append(
-            Step(
-                f"models/{name}", "models:model", inputs, spec, description, name, ("convergence", "balance")
-            )
+            Step(f"models/{name}", "models:model", inputs, spec, description, name, ("convergence", "balance"))
         )
     for name, own in review.subdivisions.items():
         description = "Groupings of levels, ranked by W and T (Schmitter and Straub)."
@@ -180,9 +174,7 @@ class Graph:
     def fingerprint(self, record: Record, inputs: dict[str, Record]) -> str:
         step = self.steps[record.step]
         upstream = [inputs[name].fingerprint for name in step.inputs]
-        return digest(
-            [code_version(), self.year, step.name, step.settings, upstream, record.override, record.content]
-        )
+        return digest([code_version(), self.year, step.name, step.settings, upstream, record.override, record.content])
 
     def previous(self) -> Path | None:
         """The published version that changes are measured from."""
@@ -197,9 +189,7 @@ class Graph:
         for name, step in self.steps.items():
             record = None if name in distrust else stored.get(name)
             if not (
-                record
-                and set(step.inputs) <= set(current)
-                and record.fingerprint == self.fingerprint(record, current)
+                record and set(step.inputs) <= set(current) and record.fingerprint == self.fingerprint(record, current)
             ):
                 continue
             if name != "selection" or record.content == self.previous_identity():

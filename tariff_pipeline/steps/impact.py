@@ -39,21 +39,15 @@ def impact(context: Context) -> None:
         record.notes.append(f"The tariff cannot be compared with current premium. {error}")
     try:
         if chosen.data["previous"] and (path := context.graph.previous()):
-            impacts["previous tariff"] = _against_previous(
-                context, experience, tariff, load_tariff(path), weight
-            )
+            impacts["previous tariff"] = _against_previous(context, experience, tariff, load_tariff(path), weight)
     except (ModelError, InputError) as error:
         record.notes.append(f"This year's policies cannot be rated by the previous tariff. {error}")
     if not impacts:
         return
     summary = [(against, own.overall_change, own.uncompared_share) for against, own in impacts.items()]
-    context.write(
-        "impact/summary", pd.DataFrame(summary, columns=["against", "overall_change", "uncompared_share"])
-    )
+    context.write("impact/summary", pd.DataFrame(summary, columns=["against", "overall_change", "uncompared_share"]))
     for table in ("distribution", "segments"):
-        stacked = pd.concat(
-            {against: getattr(own, table) for against, own in impacts.items()}, names=["against"]
-        )
+        stacked = pd.concat({against: getattr(own, table) for against, own in impacts.items()}, names=["against"])
         context.preview = stacked.reset_index(level="against")
         context.write(f"impact/{table}", context.preview)
     record.figures = {f"change_from_{against.replace(' ', '_')}": change for against, change, _ in summary}
@@ -70,9 +64,7 @@ def _against_previous(
         if name not in review.factors or coding != coding_of(review, name)
     }
     if differing:
-        factors = review.model_dump()["factors"] | {
-            alias: previous.codings[name] for name, alias in differing.items()
-        }
+        factors = review.model_dump()["factors"] | {alias: previous.codings[name] for name, alias in differing.items()}
         both, stored = changed(review, factors=factors), {}
         for table in tables_of(both):
             with source_files(context, table) as paths:
@@ -80,9 +72,7 @@ def _against_previous(
                 stored[table] = database, load_table(both, table, paths, database)
         cells = aggregate(both, context.graph.year, stored, context.workspace).cells
         cells = cells[cells["year"] == experience.years[-1]]
-    old = previous.rates_of_levels(
-        pd.DataFrame({name: cells[differing.get(name, name)] for name in previous.codings})
-    )
+    old = previous.rates_of_levels(pd.DataFrame({name: cells[differing.get(name, name)] for name in previous.codings}))
     return rate_impact(
         cells[list(tariff.names)],
         cells[weight].to_numpy(),

@@ -81,9 +81,7 @@ def _with_override(review: Review, name: str, override: dict[str, Any]) -> Revie
 
 def _may_be_published(review: Review, name: str) -> bool:
     chosen = review.published_model
-    names = (
-        [m for m in review.models if review.target_of(m) == review.target] if chosen == "best" else [chosen]
-    )
+    names = [m for m in review.models if review.target_of(m) == review.target] if chosen == "best" else [chosen]
     return any(name == m or name in review.models[m].parts for m in names)
 
 

@@ -25,9 +25,7 @@ def publish(context: Context) -> None:
         "target": target,
         "model": model,
         "model_chosen_because": chosen.data["reason"],
-        "model_settings": {
-            m: context.inputs[f"models/{m}"].data["spec"] for m in (model, *review.models[model].parts)
-        },
+        "model_settings": {m: context.inputs[f"models/{m}"].data["spec"] for m in (model, *review.models[model].parts)},
         "overrides": {step: own.override for step, own in context.inputs.items() if own.override},
         "controls": chosen.data["controls"],
         "experience_years": experience.years,

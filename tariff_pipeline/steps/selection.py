@@ -21,16 +21,12 @@ def selection(context: Context) -> None:
     target = context.inputs[f"models/{name}"].figures["target"]
     fitted, rules = stored_tariff(context, f"models/{name}"), _rules(experience)
     refitted = (
-        _refitted(Fitter(experience, stored_specs(context)), name, rules.overrides)
-        if rules.overrides
-        else fitted
+        _refitted(Fitter(experience, stored_specs(context)), name, rules.overrides) if rules.overrides else fitted
     )
 
     previous = load_tariff(path) if (path := context.graph.previous()) else None
     if previous and previous.target != target:
-        record.notes.append(
-            f"The previous tariff is one of {previous.target}, so it is not compared with this one."
-        )
+        record.notes.append(f"The previous tariff is one of {previous.target}, so it is not compared with this one.")
         previous = None
     result = temper(fitted, refitted, experience.cells(target), rules, previous.tariff if previous else None)
     _refuse_rates_not_positive(result.tariff, result.relativities, name)
@@ -48,7 +44,7 @@ def selection(context: Context) -> None:
     record.figures = {
         "model": name,
         "target": target,
-        **result.steps.iloc[-1][["base_rate", "average_rate"]].to_dict(),
+        **{key: result.steps[key].iloc[-1] for key in ("base_rate", "average_rate")},
     }
 
 
@@ -71,10 +67,8 @@ def _choose(context: Context) -> tuple[str, str]:
             "See the models' notes, and name one in `publish.model`."
         )
     best = str(deviance.index[0])
-    reason = f"it has the lowest deviance on {table.loc[best, 'validation']}, {deviance.iloc[0]:.6g}"
-    return best, reason + (
-        f", against {deviance.iloc[1]:.6g} for {deviance.index[1]}" if len(deviance) > 1 else ""
-    )
+    reason = f"it has the lowest deviance on {table.loc[best, 'validation']!s}, {deviance.iloc[0]:.6g}"
+    return best, reason + (f", against {deviance.iloc[1]:.6g} for {deviance.index[1]}" if len(deviance) > 1 else "")
 
 
 def _rules(experience: Experience) -> Rules:
@@ -117,9 +111,7 @@ def _refitted(fitter: Fitter, name: str, overrides: Overrides) -> Tariff:
 
 def _refuse_rates_not_positive(tariff: Tariff, relativities: pd.DataFrame, model: str) -> None:
     if len(zero := relativities[relativities["selected"] == 0]):
-        levels = "; ".join(
-            f"{listed(rows['level'])} of {name!r}" for name, rows in zero.groupby("factor", sort=False)
-        )
+        levels = "; ".join(f"{listed(rows['level'])} of {name!r}" for name, rows in zero.groupby("factor", sort=False))
         raise CheckError(
             f"A rate of zero is never published, and the relativity is 0 for {levels}, as it is for a level without "
             "claims. Group the level with another (`groups`), override it (`selection.overrides`), or give the "

@@ -14,7 +14,7 @@ from tariff_pipeline.review.data import FactorSpec
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.experience import Experience
 
-COLUMNS = {
+COLUMNS: dict[str, Any] = {
     "grouping": "str",
     "classes": int,
     "W": float,
@@ -30,12 +30,8 @@ def subdivision(context: Context) -> None:
     try:
         result = _rank(context, experience)
     except ModelError as error:
-        context.write(
-            record.step, pd.DataFrame({name: pd.Series(dtype=kind) for name, kind in COLUMNS.items()})
-        )
-        record.findings = [
-            Finding("ranked", False, f"The subdivision {context.subject!r} cannot be ranked. {error}")
-        ]
+        context.write(record.step, pd.DataFrame({name: pd.Series(dtype=kind) for name, kind in COLUMNS.items()}))
+        record.findings = [Finding("ranked", False, f"The subdivision {context.subject!r} cannot be ranked. {error}")]
         return
     ranking, text = result.ranking, None
     record.notes += result.notes
@@ -94,9 +90,7 @@ def _rank(context: Context, experience: Experience) -> Subdivision:
     )
 
 
-def _entry(
-    spec: FactorSpec, factor: Factor, members: dict[str, list[str]], classes: list[list[str]]
-) -> dict[str, Any]:
+def _entry(spec: FactorSpec, factor: Factor, members: dict[str, list[str]], classes: list[list[str]]) -> dict[str, Any]:
     """The factor's entry with these classes: as bands where they are ranges of a number, else as groups."""
     entry = spec.model_dump(include={"column", "case_sensitive", "ordered", "bands"}, exclude_defaults=True)
     ungrouped = [[member for level in levels for member in members[level]] for levels in classes]
@@ -105,19 +99,15 @@ def _entry(
     is_range = spec.bands or (None not in numbers and numbers == sorted(set(numbers)))  # type: ignore[type-var]
     ranges = [levels for levels in ungrouped if levels != [MISSING]]
     plain = not (spec.groups or spec.levels or any(MISSING in levels for levels in ranges))
-    if factor.ordered and is_range and plain and 1 < len(ranges) and len(classes) < sum(map(len, classes)):
-        entry["bands"] = [
-            lower_bounds[levels[0]] if spec.bands else float(levels[0]) for levels in ranges[1:]
-        ]
+    if factor.ordered and is_range and plain and len(ranges) > 1 and len(classes) < sum(map(len, classes)):
+        entry["bands"] = [lower_bounds[levels[0]] if spec.bands else float(levels[0]) for levels in ranges[1:]]
     else:
         names = [class_name(factor, levels) for levels in classes]
         names = [
             name if len(name) <= 40 or len(c) == 1 else f"group {i}"
             for i, (name, c) in enumerate(zip(names, classes, strict=True), 1)
         ]
-        entry["groups"] = {
-            name: levels for name, levels in zip(names, ungrouped, strict=True) if levels != [name]
-        }
+        entry["groups"] = {name: levels for name, levels in zip(names, ungrouped, strict=True) if levels != [name]}
         entry["levels"] = names if spec.levels else []
     entry["bands"] = [int(bound) if bound.is_integer() else bound for bound in entry.get("bands", [])]
     return {key: value for key, value in entry.items() if value}

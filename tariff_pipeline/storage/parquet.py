@@ -14,9 +14,7 @@ from tariff_pipeline.versions import FORMAT_VERSION
 def write_table(path: Path, frame: pd.DataFrame, origin: dict[str, Any]) -> None:
     """Categorical columns are stored as plain text, which every reader then sees."""
     table = pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata(None)
-    texts = [
-        f.name for f in table.schema if pa.types.is_dictionary(f.type) or pa.types.is_large_string(f.type)
-    ]
+    texts = [f.name for f in table.schema if pa.types.is_dictionary(f.type) or pa.types.is_large_string(f.type)]
     path.parent.mkdir(parents=True, exist_ok=True)
     with (
         path.open("wb") as file,
@@ -35,6 +33,4 @@ def read_table(path: Path, categorical: tuple[str, ...] = ()) -> tuple[pd.DataFr
     with path.open("rb") as handle:
         names = pq.read_schema(handle).names
         file = pq.ParquetFile(handle, read_dictionary=[name for name in categorical if name in names])
-        return file.read().to_pandas(), json.loads(
-            (file.metadata.metadata or {}).get(b"tariff.origin", b"{}")
-        )
+        return file.read().to_pandas(), json.loads((file.metadata.metadata or {}).get(b"tariff.origin", b"{}"))

@@ -69,9 +69,7 @@ class YearFolder:
     def commit(self, record: Record, workspace: Path, also: tuple[Path, ...] = ()) -> None:
         """Move a step's files into place, and then vouch for them. `also` are files that it placed itself."""
         drafts = {
-            p.relative_to(workspace / "files").as_posix(): p
-            for p in (workspace / "files").rglob("*")
-            if p.is_file()
+            p.relative_to(workspace / "files").as_posix(): p for p in (workspace / "files").rglob("*") if p.is_file()
         }
         with self.lock("records"):
             self._remove(record.step, keep=set(drafts))
@@ -107,8 +105,7 @@ class YearFolder:
 
     def _is_intact(self, record: Record) -> bool:
         return all(
-            (self.path / name).is_file() and stamp(self.path / name) == own
-            for name, own in record.files.items()
+            (self.path / name).is_file() and stamp(self.path / name) == own for name, own in record.files.items()
         )
 
     def _record_path(self, step: str) -> Path:

@@ -27,12 +27,8 @@ def sparse_portfolio(seed):
     random = np.random.default_rng(seed)
     sizes = {name: int(random.integers(2, 7)) for name in "abcd"[: random.integers(2, 5)]}
     frame = portfolio(seed, exposure=10 ** random.uniform(0.5, 2.5), **sizes)
-    frame["claim_count"] = random.poisson(
-        frame["exposure"] * frame["truth"] * random.gamma(3, 1 / 3, len(frame))
-    )
-    frame["claim_amount"] = frame["claim_count"] * random.lognormal(
-        7, 1.5 / np.sqrt(frame["claim_count"] + 1)
-    )
+    frame["claim_count"] = random.poisson(frame["exposure"] * frame["truth"] * random.gamma(3, 1 / 3, len(frame)))
+    frame["claim_amount"] = frame["claim_count"] * random.lognormal(7, 1.5 / np.sqrt(frame["claim_count"] + 1))
     base = [name for name in sizes if random.random() < 0.5]
     return frame.sample(frac=random.uniform(0.5, 1), random_state=seed), list(sizes), base
 
@@ -71,9 +67,7 @@ def sweep(seeds):
             family = distribution.family()
             target = "frequency" if family.counts else "pure_premium" if family.takes_zeros else "severity"
             try:
-                structure = Structure(
-                    Cells.from_frame(frame, names, target), base, [n for n in names if n not in base]
-                )
+                structure = Structure(Cells.from_frame(frame, names, target), base, [n for n in names if n not in base])
                 found = maximum_likelihood(structure, distribution)
             except ModelError:
                 outcomes["refused"] += 1

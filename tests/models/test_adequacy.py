@@ -1,4 +1,4 @@
-"""Figures from Schmitter (2004), sections 1 and 3 to 5."""
+"""Figures from Schmitter's paper, sections 1 and 3 to 5."""
 
 import numpy as np
 import pandas as pd
@@ -65,9 +65,7 @@ def test_the_bound_fails_where_factors_are_associated():
 def test_exact_variances_agree_with_statsmodels():
     frame = portfolio(1, exposure=60, a=5, b=30, c=12)
     design = sm.add_constant(pd.get_dummies(frame[["a", "b", "c"]], drop_first=True, dtype=float))
-    peer = sm.GLM(frame["claim_count"], design, sm.families.Poisson(), exposure=frame["exposure"]).fit(
-        tol=1e-13
-    )
+    peer = sm.GLM(frame["claim_count"], design, sm.families.Poisson(), exposure=frame["exposure"]).fit(tol=1e-13)
     expected = np.einsum("ij,jk,ik->i", design, peer.cov_params(), design)
     result = sample_adequacy(cells_of(frame), tolerance=0.12)
     assert result.cells["exact_variance"].to_numpy() == approx(expected, rel=1e-6)

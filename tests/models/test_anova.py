@@ -27,9 +27,7 @@ MOTOR = (
 def table(rates, weights):
     rates, weights = np.array(rates), np.broadcast_to(weights, np.shape(rates))
     frame = grid(**dict(zip("abcd", rates.shape, strict=False)))
-    return cells_of(
-        frame.assign(exposure=weights.ravel(), claim_amount=(rates * weights).ravel()), "pure_premium"
-    )
+    return cells_of(frame.assign(exposure=weights.ravel(), claim_amount=(rates * weights).ravel()), "pure_premium")
 
 
 @pytest.mark.parametrize(
@@ -65,9 +63,7 @@ def test_the_papers_examples(data, mean, rows, columns, first_row, f, chi_square
     assert effects[0] + effects[1:] == approx(rows + columns, abs=5e-5)
     assert fit.fitted[: len(first_row)] == approx(first_row, abs=5e-5)
     assert fit.statistics["f_statistic"] == approx(f, abs=5e-4)
-    assert (fit.measures["chi_square"], bailey_simon(cells).measures["chi_square"]) == approx(
-        chi_squares, abs=5e-5
-    )
+    assert (fit.measures["chi_square"], bailey_simon(cells).measures["chi_square"]) == approx(chi_squares, abs=5e-5)
     assert fit.statistics["tabled_p_value"] < 0.05
     assert fit.statistics["p_value"] == approx(p_value, abs=0.05)
     assert fit.statistics["additive_balance"] == approx(1)
@@ -78,20 +74,14 @@ def test_with_equal_weights_the_product_term_is_the_leading_singular_pair():
     rates = np.random.default_rng(0).uniform(1, 2, (6, 5))
     additive = rates.mean(axis=0) + rates.mean(axis=1)[:, None] - rates.mean()
     u, s, v = np.linalg.svd(rates - additive)
-    assert anova(table(rates, 3.0)).fitted == approx(
-        (additive + s[0] * np.outer(u[:, 0], v[0])).ravel(), abs=1e-7
-    )
+    assert anova(table(rates, 3.0)).fitted == approx((additive + s[0] * np.outer(u[:, 0], v[0])).ravel(), abs=1e-7)
 
 
 @pytest.mark.parametrize("shape", [(3, 4, 2), (3, 2, 4, 3)])
 def test_an_exact_n_way_product_is_recovered(shape):
     random = np.random.default_rng(1)
     scores = np.ix_(*(s - s.mean() for s in (random.normal(size=n) for n in shape)))
-    rates = (
-        20
-        + sum(np.ix_(*(random.normal(size=n) for n in shape)))
-        + np.prod(np.broadcast_arrays(*scores), axis=0)
-    )
+    rates = 20 + sum(np.ix_(*(random.normal(size=n) for n in shape))) + np.prod(np.broadcast_arrays(*scores), axis=0)
     assert anova(table(rates, 1.0)).fitted == approx(rates.ravel(), abs=1e-7)
 
 
@@ -125,11 +115,7 @@ def test_a_fixed_scale_multiplies_the_whole_rate():
 
 def unbalanced(random, shape):
     weight = random.lognormal(3, 1, shape)
-    rates = (
-        10
-        + sum(np.ix_(*(random.normal(size=n) for n in shape)))
-        + random.normal(size=shape) / np.sqrt(weight)
-    )
+    rates = 10 + sum(np.ix_(*(random.normal(size=n) for n in shape))) + random.normal(size=shape) / np.sqrt(weight)
     return rates, weight
 
 

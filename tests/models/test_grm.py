@@ -36,9 +36,7 @@ def test_reference_maxima_and_rates(number):
     row, reference = pd.read_csv(shared("reference/swedish_motor_grm.csv")).iloc[number], swedish_reference()
     free = bool(row["family"] == "lognormal" and row["power"] != 2)
     cells = swedish_motor(row["target"])
-    fit = fit_grm(
-        cells, row["family"], ["Zone", "Make"], ["Kilometres", "Bonus"], power="estimate" if free else None
-    )
+    fit = fit_grm(cells, row["family"], ["Zone", "Make"], ["Kilometres", "Bonus"], power="estimate" if free else None)
     assert len(cells) == row["cells"]
     assert fit.statistics["log_likelihood"] == approx(row["log_likelihood"], abs=1e-3)
     for name in ("dispersion", "power"):
@@ -82,21 +80,15 @@ def test_the_two_ends_agree_with_statsmodels(family, target, peer, additive):
 
     ours = fit.parameters[~fit.parameters["level"].isin(["a0", "b0", "c0"])]
     scale = 1 if additive else ours["estimate"]
-    assert list(ours["estimate"] if additive else np.log(ours["estimate"])) == approx(
-        expected.params, rel=1e-6
-    )
+    assert list(ours["estimate"] if additive else np.log(ours["estimate"])) == approx(expected.params, rel=1e-6)
     assert list(ours["std_error"] / scale) == approx(expected.bse, rel=1e-6)
     scores = model.score_obs(expected.params, scale=expected.scale)
     bread, outer = (
         np.linalg.inv(model.hessian(expected.params, scale=expected.scale, observed=True)),
         scores.T @ scores,
     )
-    assert list(ours["std_error_outer_product"] / scale) == approx(
-        np.sqrt(np.diag(np.linalg.inv(outer))), rel=1e-5
-    )
-    assert list(ours["std_error_sandwich"] / scale) == approx(
-        np.sqrt(np.diag(bread @ outer @ bread)), rel=1e-5
-    )
+    assert list(ours["std_error_outer_product"] / scale) == approx(np.sqrt(np.diag(np.linalg.inv(outer))), rel=1e-5)
+    assert list(ours["std_error_sandwich"] / scale) == approx(np.sqrt(np.diag(bread @ outer @ bread)), rel=1e-5)
     wald = expected.wald_test(np.eye(design.shape[1])[1:3], scalar=True)
     assert fit.tables["tests"]["wald"][0] == approx(wald.statistic, rel=1e-5)
 
@@ -121,14 +113,10 @@ def test_overdispersed_counts_agree_with_statsmodels(family, peer):
 def test_likelihood_ratio_is_the_drop_in_poisson_deviance():
     frame = portfolio(4)
     deviances = [
-        sm.GLM.from_formula(formula, frame, family=sm.families.Poisson(), exposure=frame["exposure"])
-        .fit()
-        .deviance
+        sm.GLM.from_formula(formula, frame, family=sm.families.Poisson(), exposure=frame["exposure"]).fit().deviance
         for formula in ("claim_count ~ a + c", "claim_count ~ a + b + c")
     ]
-    test = (
-        fit_grm(cells_of(frame), "poisson", likelihood_ratios=True).tables["tests"].set_index("term").loc["b"]
-    )
+    test = fit_grm(cells_of(frame), "poisson", likelihood_ratios=True).tables["tests"].set_index("term").loc["b"]
     assert (test["likelihood_ratio"], test["degrees_of_freedom"]) == approx((deviances[0] - deviances[1], 3))
 
 
@@ -165,9 +153,7 @@ def test_equivalence_theorem_in_both_directions(base, moved, equivalent):
     gap = np.abs(before.fitted / after.fitted - 1).max()
     assert gap < 1e-8 if equivalent else gap > 1e-3
     essential = Equivalence(cells, base).essential
-    assert (
-        essential(frozenset(range(len(base)))) == essential(frozenset(map(base.index, rest)))
-    ) == equivalent
+    assert (essential(frozenset(range(len(base)))) == essential(frozenset(map(base.index, rest)))) == equivalent
 
 
 @pytest.mark.parametrize("work", [search.EXHAUSTIVE_WORK, 0])

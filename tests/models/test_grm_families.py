@@ -68,9 +68,7 @@ EXPONENTIAL = [
 @pytest.mark.parametrize("family", EXPONENTIAL)
 def test_derivatives_in_the_dispersion(family):
     y, w = np.array([0.01, 1.0, 30.0]), np.array([0.2, 3.0, 500.0])
-    numeric = differences(
-        lambda log_v: np.array(family.saturated(y, w, np.exp(log_v[0]))), np.array([0.4]), 1e-4
-    )[0]
+    numeric = differences(lambda log_v: np.array(family.saturated(y, w, np.exp(log_v[0]))), np.array([0.4]), 1e-4)[0]
     assert family.saturated(y, w, np.exp(0.4))[1:] == approx(tuple(numeric[:2]), rel=1e-5, abs=1e-6)
 
 

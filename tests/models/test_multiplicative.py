@@ -52,9 +52,7 @@ def test_motorcycle_relativities(motorcycle):
     zones = fit.parameters.query("factor == 'zon'")
     assert (len(motorcycle), motorcycle.claims.sum()) == (406, approx(697))
     assert fit.parameters["estimate"][0] == approx(0.002345, abs=5e-7)
-    assert list(zones["estimate"]) == approx(
-        [5.156192, 2.725123, 1.708518, 1, 0.906778, 1.035100, 0.727880], abs=5e-7
-    )
+    assert list(zones["estimate"]) == approx([5.156192, 2.725123, 1.708518, 1, 0.906778, 1.035100, 0.727880], abs=5e-7)
     assert zones["log_std_error"].iloc[0] == approx(0.103966, abs=5e-7)
     assert not fit.statistics["chi_square_test_reliable"]
 
@@ -82,12 +80,8 @@ def test_balance_identities(seed, target):
     cells = cells_of(portfolio(seed), target)
     minimum, totals, special = (method(cells) for method in METHODS)
     assert (minimum.marginals["balance"] >= 1 - 1e-12).all()
-    assert minimum.measures["chi_square"] == approx(
-        2 * (minimum.measures["balance"] - 1) * cells.claims.sum()
-    )
-    assert minimum.measures["chi_square"] <= min(
-        totals.measures["chi_square"], special.measures["chi_square"]
-    )
+    assert minimum.measures["chi_square"] == approx(2 * (minimum.measures["balance"] - 1) * cells.claims.sum())
+    assert minimum.measures["chi_square"] <= min(totals.measures["chi_square"], special.measures["chi_square"])
     assert totals.marginals["balance"].to_numpy() == approx(1, abs=1e-10)
     assert special.measures["balance"] == approx(1, abs=1e-10)
 
@@ -98,9 +92,7 @@ def test_row_order_level_names_and_units_change_nothing(seed, method):
     other = frame.sample(frac=1, random_state=seed).replace({"a0": "z", "b2": "007"})
     other = other.assign(claim_amount=other["claim_amount"] * 1e8, exposure=other["exposure"] * 1e-8)
     rates = method(cells_of(other, "pure_premium")).predict(other).sort_index()
-    np.testing.assert_allclose(
-        rates / 1e16, method(cells_of(frame, "pure_premium")).predict(frame), rtol=1e-9
-    )
+    np.testing.assert_allclose(rates / 1e16, method(cells_of(frame, "pure_premium")).predict(frame), rtol=1e-9)
 
 
 @given(seeds)

@@ -59,9 +59,7 @@ def test_the_refit_agrees_with_an_offset_in_statsmodels():
     frame = portfolio(2)
     pinned = frame.assign(b=frame["b"].replace("b2", "b0"))
     offset = np.log(frame["exposure"] * np.where(frame["b"] == "b2", 1.75, 1))
-    peer = sm.GLM.from_formula(
-        "claim_count ~ a + b + c", pinned, family=sm.families.Poisson(), offset=offset
-    ).fit()
+    peer = sm.GLM.from_formula("claim_count ~ a + b + c", pinned, family=sm.families.Poisson(), offset=offset).fit()
     tariff = select(marginal_totals(based(frame)), Rules(overrides={"b": {"b2": 1.75}})).tariff
     np.testing.assert_allclose(tariff.predict(frame) * frame["exposure"], peer.fittedvalues, rtol=1e-7)
 
@@ -75,9 +73,7 @@ def test_buhlmann_straub_against_the_textbook_estimators():
     )
     volume, means = w.sum(axis=1), np.average(x, weights=w, axis=1)
     within = (w * (x - means[:, None]) ** 2).sum() / (6 * 4)
-    between = (volume @ (means - np.average(x, weights=w)) ** 2 - 5 * within) / (
-        w.sum() - volume @ volume / w.sum()
-    )
+    between = (volume @ (means - np.average(x, weights=w)) ** 2 - 5 * within) / (w.sum() - volume @ volume / w.sum())
     z = volume / (volume + within / between)
     selection = select(fit, Rules(credibility=["a"]))
     assert list(selection.relativities["credibility"][:6]) == approx(z)
@@ -98,9 +94,7 @@ def test_credibility_lowers_the_error_on_thin_data_and_rates_claim_free_levels()
 
 
 def test_monotone_order_pools_neighbours_by_volume():
-    selection = select(
-        one_way([0.1, 0.4, 0.2, 0.5], [100, 100, 300, 100]), Rules(monotone={"a": "increasing"})
-    )
+    selection = select(one_way([0.1, 0.4, 0.2, 0.5], [100, 100, 300, 100]), Rules(monotone={"a": "increasing"}))
     assert selection.tariff.grid() == approx([0.1, 0.25, 0.25, 0.5])
     assert list(selection.relativities["reason"]) == ["", "monotone order", "monotone order", ""]
 
@@ -143,15 +137,11 @@ def test_frequency_times_severity(method, other):
     frequency, severity = method(based(frame)), other(cells_of(frame, "severity"))
     tariff = frequency_times_severity(frequency.tariff, severity.tariff)
     tariff = Tariff.from_terms(tariff.terms(), tariff.factors)
-    np.testing.assert_allclose(
-        tariff.predict(frame), frequency.predict(frame) * severity.predict(frame), rtol=1e-12
-    )
+    np.testing.assert_allclose(tariff.predict(frame), frequency.predict(frame) * severity.predict(frame), rtol=1e-12)
 
 
 def test_impact_worked_by_hand():
-    impact = rate_impact(
-        grid(a=3), np.array([1.0, 3, 4]), np.array([100.0, 100, np.nan]), np.array([140.0, 100, 50])
-    )
+    impact = rate_impact(grid(a=3), np.array([1.0, 3, 4]), np.array([100.0, 100, np.nan]), np.array([140.0, 100, 50]))
     assert (impact.overall_change, impact.uncompared_share) == approx((0.1, 0.5))
     shares = impact.distribution.set_index("change")["share"]
     assert shares[shares > 0].to_dict() == {"-2% to +2%": 0.75, "above +30%": 0.25}

@@ -1,4 +1,4 @@
-"""Figures from Schmitter and Straub (1975) and Gruenig's example in it."""
+"""Figures from Schmitter and Straub's paper and Gruenig's example in it."""
 
 import numpy as np
 import pandas as pd
@@ -87,9 +87,7 @@ def test_dynamic_programming_equals_enumeration(seed, levels, min_volume, shortl
     for most, name in ((10**5, "exhaustive"), (0, "dynamic programming")):
         groupings, how = search.candidates(experience, [True], shortlist, most)
         criteria = groupings.criteria(experience)
-        best_t = (
-            pd.Series(criteria.T[criteria.admissible]).groupby(criteria.classes[criteria.admissible]).max()
-        )
+        best_t = pd.Series(criteria.T[criteria.admissible]).groupby(criteria.classes[criteria.admissible]).max()
         results.append((best_t.to_dict(), list(groupings[criteria.recommendation(shortlist)][0])))
         assert how == name
     assert results[1][0] == approx(results[0][0])
@@ -99,13 +97,11 @@ def test_dynamic_programming_equals_enumeration(seed, levels, min_volume, shortl
 def planted(rates, seed=0, noise=0.05):
     rates = np.asarray(rates, dtype=float)[..., None]
     ratios = rates + np.random.default_rng(seed).normal(0, noise, (*rates.shape[:-1], 5))
-    return frame_of(100.0, 100 * ratios, ["a", "h"][: rates.ndim - 1] + ["y"])
+    return frame_of(100.0, 100 * ratios, "ah"[: rates.ndim - 1] + "y")
 
 
 def test_eighty_ages_are_cut_exactly():
-    result = rank_subdivisions(
-        planted([3] * 8 + [1] * 52 + [2.5] * 20), [Factor("a", ordered=True)], period="y"
-    )
+    result = rank_subdivisions(planted([3] * 8 + [1] * 52 + [2.5] * 20), [Factor("a", ordered=True)], period="y")
     assert result.search == "dynamic programming"
     assert [levels[0] for levels in result.recommended["a"]] == ["a0", "a8", "a60"]
     assert result.stability == result.agreement == 1
@@ -135,9 +131,7 @@ def test_noise_makes_a_recommendation_unstable():
 
 def test_listed_candidates_and_least_volume():
     frame = planted([1, 2, 2, 9])
-    listed = rank_subdivisions(
-        frame, ["a"], period="y", candidates=[{"a": [["a0", "a3"]]}, {"a": [["a1", "a2"]]}]
-    )
+    listed = rank_subdivisions(frame, ["a"], period="y", candidates=[{"a": [["a0", "a3"]]}, {"a": [["a1", "a2"]]}])
     assert (listed.search, len(listed.ranking)) == ("listed", 3)
     assert listed.recommended == {"a": [["a0"], ["a1", "a2"], ["a3"]]}
     assert len(rank_subdivisions(frame, ["a"], period="y", min_volume=1000).ranking) == 4

@@ -47,9 +47,5 @@ def test_a_years_general_level_is_no_drift():
     frame = portfolio(1)
     cells = cells_of(frame)
     doubled = marginal_totals(cells_of(frame.assign(claim_count=frame["claim_count"] * 2))).tariff
-    assert relativities_by_year(marginal_totals(cells).tariff, cells, {2024: doubled})[1] == approx(
-        0, abs=1e-9
-    )
-    assert (
-        relativities_by_year(marginal_totals(cells_of(portfolio(2))).tariff, cells, {2024: doubled})[1] > 0.1
-    )
+    assert relativities_by_year(marginal_totals(cells).tariff, cells, {2024: doubled})[1] == approx(0, abs=1e-9)
+    assert relativities_by_year(marginal_totals(cells_of(portfolio(2))).tariff, cells, {2024: doubled})[1] > 0.1

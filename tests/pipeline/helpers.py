@@ -48,9 +48,7 @@ def read(folder, content, policies=(), name="policies.csv", **keys):
     if content is not None:
         (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
     section = {"path": name, **COLUMNS, **dict(policies)}
-    return summed(
-        write_review(folder, **{"policies": section, "factors": {"zone": {}}, "max_rejected": 1} | keys)
-    )
+    return summed(write_review(folder, **{"policies": section, "factors": {"zone": {}}, "max_rejected": 1} | keys))
 
 
 def by_zone(result, measure="exposure"):
@@ -105,9 +103,7 @@ def tariff(*arguments, **options):
 
 def rated_by_sql(version, levels):
     """Rate rows of levels from terms.parquet, with nothing of ours."""
-    names = [
-        name for name in pd.read_parquet(version / "terms.parquet").columns if name not in ("kind", "value")
-    ]
+    names = [name for name in pd.read_parquet(version / "terms.parquet").columns if name not in ("kind", "value")]
     quoted = ['"' + name.replace('"', '""') + '"' for name in names]
     matches = " AND ".join(f"(t.{name} IS NULL OR t.{name} = p.{name})" for name in quoted)
     with duckdb.connect() as connection:

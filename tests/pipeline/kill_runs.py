@@ -1,6 +1,6 @@
 """Kill runs at random moments, and check after each that nothing is lost.
 
-    python -m tests.pipeline.kill_runs 50
+python -m tests.pipeline.kill_runs 50
 """
 
 import random
@@ -38,7 +38,19 @@ def assert_whole(year, published):
 def kill_runs(folder, count, seed=0):
     """Returns how often the kill came after each step."""
     chance, year, published, moments = random.Random(seed), folder / "output/motor/2024", {}, Counter()
-    steps = ["start", "source", "policies", "cells", "adequacy", "models", "comparison", "selection", "impact", "tariff", "report"]
+    steps = [
+        "start",
+        "source",
+        "policies",
+        "cells",
+        "adequacy",
+        "models",
+        "comparison",
+        "selection",
+        "impact",
+        "tariff",
+        "report",
+    ]
     for number in range(count):
         if number % 10 == 0:  # Some kills should fall on the very first run.
             shutil.rmtree(folder / "output", ignore_errors=True)

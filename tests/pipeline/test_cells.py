@@ -48,9 +48,7 @@ def test_a_valuation_date_leaves_out_what_is_not_earned_but_no_claims(tmp_path):
 
 def test_exposure_in_the_future_needs_a_valuation_date(tmp_path):
     today = date.today()
-    (tmp_path / "p.csv").write_text(
-        f"zone,start,end,n\nA,{today},{today + timedelta(800)},0\n", encoding="utf-8"
-    )
+    (tmp_path / "p.csv").write_text(f"zone,start,end,n\nA,{today},{today + timedelta(800)},0\n", encoding="utf-8")
     section = {"path": "p.csv", "start": "start", "end": "end", "claim_count": "n"}
     with pytest.raises(InputError, match="Give `valuation_date`"):
         summed(write_review(tmp_path, policies=section, factors=["zone"], target="frequency"), today.year)
@@ -113,7 +111,9 @@ def test_a_claim_goes_to_the_row_in_force_at_its_date(tmp_path):
 
 
 def test_a_claim_that_fits_several_rows_is_shared_by_exposure(tmp_path):
-    policies = "id,part,zone,year,exposure\n01,x,A,2024,0.25\n01,x,B,2024,0.75\n01,x,C,2023,1\n1,x,C,2024,1\n01,y,C,2024,1\n"
+    policies = (
+        "id,part,zone,year,exposure\n01,x,A,2024,0.25\n01,x,B,2024,0.75\n01,x,C,2023,1\n1,x,C,2024,1\n01,y,C,2024,1\n"
+    )
     result = joined(
         tmp_path,
         policies,
@@ -133,15 +133,11 @@ def test_filters_and_nil_claims(tmp_path):
     result = joined(tmp_path, policies, claims, only, only)
     assert result.cells[["exposure", "claim_count", "claim_amount"]].to_numpy().tolist() == [[1, 2, 100]]
     assert step(result, "filtered", "claim_amount") == 37
-    result = joined(
-        tmp_path, policies, claims, {"exclude": {"cover": ["Glass"]}}, only | {"nil_claims": "ignore"}
-    )
+    result = joined(tmp_path, policies, claims, {"exclude": {"cover": ["Glass"]}}, only | {"nil_claims": "ignore"})
     assert by_zone(result, "claim_count") == {"A": 1} and step(result, "nil claims", "rows") == 1
 
 
-@pytest.mark.parametrize(
-    ("spread", "expected"), [(True, {"A": 1600, "B": 400}), (False, {"A": 800, "B": 200})]
-)
+@pytest.mark.parametrize(("spread", "expected"), [(True, {"A": 1600, "B": 400}), (False, {"A": 800, "B": 200})])
 def test_large_claims_are_capped_and_their_excess_spread(tmp_path, spread, expected):
     claims, cap = "id,paid\n1,1500\n1,300\n2,200\n", {"cap": 500, "spread_excess": spread}
     result = joined(tmp_path, "id,zone,exposure\n1,A,1\n2,B,1\n", claims, {}, cap)
@@ -219,21 +215,13 @@ def test_any_portfolio_reconciles_exactly_in_any_order_and_split(tmp_path_factor
         for name, table in (("p", policies), ("c", claims)):
             for i, rows in enumerate(np.array_split(random.permutation(n), files)):
                 table.iloc[rows].to_csv(folder / f"{name}{i}.csv", index=False)
-        more = (
-            {"claims": {"path": "c*.csv", "key": "id", "amount": "paid", "date": "day"}}
-            if with_claims
-            else {}
-        )
-        return read(
-            folder, None, DATED | {"valuation_date": "2024-09-30"}, "p*.csv", experience_years=years, **more
-        )
+        more = {"claims": {"path": "c*.csv", "key": "id", "amount": "paid", "date": "day"}} if with_claims else {}
+        return read(folder, None, DATED | {"valuation_date": "2024-09-30"}, "p*.csv", experience_years=years, **more)
 
     whole, split = result(1), result(4)
     for table in ("cells", "reconciliation", *(["folds"] if years == 1 else [])):
         pd.testing.assert_frame_equal(getattr(whole, table), getattr(split, table), check_exact=True)
-    steps = whole.reconciliation.groupby("effect")[
-        ["rows", "exposure", "claim_count", "claim_amount", "premium"]
-    ].sum()
+    steps = whole.reconciliation.groupby("effect")[["rows", "exposure", "claim_count", "claim_amount", "premium"]].sum()
     assert list(steps.loc["start"] - steps.loc["less"]) == approx(list(steps.loc["result"]), abs=1e-7)
     assert steps.loc["start", "rows"] == n * (1 + with_claims)
     assert steps.loc["start", "claim_amount"] == approx(

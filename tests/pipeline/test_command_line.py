@@ -24,12 +24,23 @@ def test_help_and_a_run_with_nothing_to_do_import_nothing_heavy(tmp_path):
 def test_exit_statuses_and_messages(tmp_path):
     def stops(status, message, *arguments):
         result = tariff(*arguments)
-        assert (result.returncode, "Traceback" in result.stderr) == (status, False) and message in result.stderr
+        assert (result.returncode, "Traceback" in result.stderr) == (
+            status,
+            False,
+        ) and message in result.stderr
 
     stops(2, "cannot be read", "run", tmp_path / "none.yaml")
     stops(2, "Did you mean 'zone'", "run", motor(tmp_path, factors=["zonne"]))
     stops(2, "no asset 'modle'", "run", motor(tmp_path), "--select", "modle")
-    stops(2, "holds no published tariff", "rate", tmp_path, tmp_path / "policies.csv", "--output", tmp_path / "x.csv")
+    stops(
+        2,
+        "holds no published tariff",
+        "rate",
+        tmp_path,
+        tmp_path / "policies.csv",
+        "--output",
+        tmp_path / "x.csv",
+    )
     frame = policies()
     frame.loc[:99, "exposure"] = -1
     stops(3, "policies.csv, line 2: 'exposure' is negative", "run", motor(tmp_path, frame))
@@ -44,11 +55,15 @@ def test_real_portfolios_run_whole(tmp_path, name):
     outcome = run_review(shared(f"reviews/{name}.yaml"), out=tmp_path)
     comparison = pd.read_parquet(outcome.folder / "comparison.parquet").set_index("model")
     assert outcome.version and comparison["converged"].all()
-    assert all(record.findings[0].passed for step, record in outcome.records.items() if step.startswith("subdivisions/"))
+    assert all(
+        record.findings[0].passed for step, record in outcome.records.items() if step.startswith("subdivisions/")
+    )
     if name == "swedish_motorcycle":
         assert list(comparison["chi_square"][:3]) == approx([333.0782, 548.6578, 527.6484], abs=5e-5)
     if name == "french_motor":
-        steps = pd.read_parquet(outcome.folder / "reconciliation.parquet").set_index("step")[["claim_count", "claim_amount"]]
+        steps = pd.read_parquet(outcome.folder / "reconciliation.parquet").set_index("step")[
+            ["claim_count", "claim_amount"]
+        ]
         assert list(steps.loc["in cells"]) == approx([7932, 9_351_540], abs=1e-6)
         assert list(steps.loc["set aside"]) == [1314, 1_751_392]
 
@@ -72,7 +87,9 @@ def test_drafts_of_real_files_run(tmp_path, name, roles, left_out):
     draft = yaml.safe_load(draft_review(shared(f"data/{name}")))
     assert [draft["policies"][role] for role in ("exposure", "claim_count", "claim_amount")] == roles
     assert len(draft["factors"]) >= 6 and not left_out & set(draft["factors"])
-    (tmp_path / "review.yaml").write_text(yaml.safe_dump(draft | {"models": {"m": {"method": "marginal_totals"}}}), encoding="utf-8")
+    (tmp_path / "review.yaml").write_text(
+        yaml.safe_dump(draft | {"models": {"m": {"method": "marginal_totals"}}}), encoding="utf-8"
+    )
     assert (run_steps(tmp_path / "review.yaml") / "tariff/v0001/rates.parquet").exists()
 
 
@@ -82,7 +99,11 @@ def test_a_draft_goes_by_values_where_names_say_nothing(tmp_path):
     frame.set_axis(list("abcdefghi"), axis=1).to_csv(tmp_path / "data.csv", sep=";", decimal=",", index=False)
     (tmp_path / "review.yaml").write_text(text := draft_review(tmp_path / "data.csv"), encoding="utf-8")
     review = load_review(tmp_path / "review.yaml")
-    assert (review.policies.exposure, review.policies.claim_count, review.policies.claim_amount) == ("d", "e", "f")
+    assert (review.policies.exposure, review.policies.claim_count, review.policies.claim_amount) == (
+        "d",
+        "e",
+        "f",
+    )
     assert list(review.factors) == ["a", "b", "c"] and text.count("# GUESS") == 4
     shares = summed(tmp_path / "review.yaml").cells.groupby("b")["exposure"].sum() / frame["exposure"].sum()
     assert list(shares) == approx([0.2] * 5, abs=0.03)

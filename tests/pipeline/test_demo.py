@@ -8,13 +8,23 @@ from tariff_pipeline.demo import TRUTH, ensure_demo, synthetic_portfolio, true_r
 
 def coverage(seeds):
     """The share of true relativities inside their 95% intervals, for frequency and for the pure premium."""
-    factors, covered = [Factor(name, base=next(iter(levels))) for name, levels in TRUTH.items()], {"frequency": [], "pure_premium": []}
+    factors, covered = (
+        [Factor(name, base=next(iter(levels))) for name, levels in TRUTH.items()],
+        {"frequency": [], "pure_premium": []},
+    )
     for seed in seeds:
         policies, claims, levels = synthetic_portfolio(seed, 10_000)
         totals = claims.groupby("policy")["amount"].agg(claim_count="size", claim_amount="sum")
-        rows = levels.assign(exposure=policies["exposure"], **totals.reindex(policies["policy"], fill_value=0).reset_index(drop=True))
+        rows = levels.assign(
+            exposure=policies["exposure"],
+            **totals.reindex(policies["policy"], fill_value=0).reset_index(drop=True),
+        )
         for target, found in covered.items():
-            table = marginal_totals(Cells.from_frame(rows, factors, target)).parameters.merge(true_relativities()).query("std_error > 0")
+            table = (
+                marginal_totals(Cells.from_frame(rows, factors, target))
+                .parameters.merge(true_relativities())
+                .query("std_error > 0")
+            )
             found += list(table[target].between(table["lower"], table["upper"]))
     return {target: np.mean(found) for target, found in covered.items()}
 

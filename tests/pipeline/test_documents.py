@@ -17,7 +17,11 @@ from tariff_pipeline import rate_frame, run_review
 from tariff_pipeline.orchestration.metadata import markdown_table
 from tests.pipeline.helpers import FACTORS, motor, policies, run_steps
 
-HOSTILE = {"North": "<script>alert(1)</script>", "South": "=1+1", "East": "../$x$'; DROP TABLE rows; --\"|[a](b)*"}
+HOSTILE = {
+    "North": "<script>alert(1)</script>",
+    "South": "=1+1",
+    "East": "../$x$'; DROP TABLE rows; --\"|[a](b)*",
+}
 NAME = "../<b>zo\"n'e</b>"
 
 
@@ -39,7 +43,13 @@ class Page(HTMLParser):
 def hostile(tmp_path_factory):
     folder = tmp_path_factory.mktemp("hostile") / "it's [here]"
     frame = policies().replace(HOSTILE).rename(columns={"zone": NAME})
-    review = motor(folder, frame, factors={NAME: {}, "age": FACTORS["age"], "Terms": {"column": "cover"}}, models=None, subdivisions=None)
+    review = motor(
+        folder,
+        frame,
+        factors={NAME: {}, "age": FACTORS["age"], "Terms": {"column": "cover"}},
+        models=None,
+        subdivisions=None,
+    )
     run_review(review, 2023, select=["tariff"])
     return run_review(review), frame
 
@@ -50,7 +60,9 @@ def test_the_report_is_whole_and_self_contained(hostile):
     assert re.findall(r'<section id="(\w+)"', html) == sections.split()
     page = Page(html)
     assert all(link.startswith(("#", "data:")) for link in page.links)
-    assert "against the previous tariff, motor 2023 v0001" in page.text and not re.search(r"\b(nan|None)\b(?! found)", page.text)
+    assert "against the previous tariff, motor 2023 v0001" in page.text and not re.search(
+        r"\b(nan|None)\b(?! found)", page.text
+    )
 
 
 def test_users_text_stays_text(hostile):
@@ -65,20 +77,39 @@ def test_users_text_stays_text(hostile):
     cells = [cell for sheet in openpyxl.load_workbook(outcome.folder / "tariff.xlsx") for row in sheet for cell in row]
     assert {cell.data_type for cell in cells if cell.value == "=1+1"} == {"s"}
     preview = Page(MarkdownIt().enable("table").render(markdown_table(pd.DataFrame({NAME: list(HOSTILE.values())}))))
-    assert preview.tags == {"table", "thead", "tbody", "tr", "th", "td"} and all(level in preview.text for level in HOSTILE.values())
+    assert preview.tags == {"table", "thead", "tbody", "tr", "th", "td"} and all(
+        level in preview.text for level in HOSTILE.values()
+    )
 
 
 @pytest.mark.skipif(not shutil.which("soffice"), reason="needs LibreOffice to calculate the formulas")
-@pytest.mark.parametrize("model", [{"method": "anova"}, {"method": "grm", "family": "modified_poisson", "base": ["zone", "age"]}])
+@pytest.mark.parametrize(
+    "model", [{"method": "anova"}, {"method": "grm", "family": "modified_poisson", "base": ["zone", "age"]}]
+)
 def test_the_calculators_formulas_give_the_published_rate(tmp_path, model):
-    folder = run_steps(motor(tmp_path, models={"m": model}, selection={"loadings": {"fixed_expense": 15}}), until="workbook")
+    folder = run_steps(
+        motor(tmp_path, models={"m": model}, selection={"loadings": {"fixed_expense": 15}}), until="workbook"
+    )
     rates = pd.read_parquet(folder / "tariff/v0001/rates.parquet").to_numpy()[[0, 13, 26]].tolist()
     for number, (*levels, _) in enumerate([*rates, ["West", "<30", "1", None]]):
         book = openpyxl.load_workbook(folder / "tariff.xlsx")  # Saving drops the stored results.
         for row, level in enumerate(levels, 5):
             book["Calculator"][f"B{row}"] = level
         book.save(tmp_path / f"{number}.xlsx")
-    command = ["soffice", f"-env:UserInstallation={(tmp_path / 'office').as_uri()}", "--headless", "--convert-to", "xlsx", "--outdir", "done"]
-    subprocess.run([*command, *(f"{number}.xlsx" for number in range(4))], cwd=tmp_path, check=True, capture_output=True)
-    found = [openpyxl.load_workbook(tmp_path / f"done/{number}.xlsx", data_only=True)["Calculator"]["B12"].value for number in range(4)]
+    command = [
+        "soffice",
+        f"-env:UserInstallation={(tmp_path / 'office').as_uri()}",
+        "--headless",
+        "--convert-to",
+        "xlsx",
+        "--outdir",
+        "done",
+    ]
+    subprocess.run(
+        [*command, *(f"{number}.xlsx" for number in range(4))], cwd=tmp_path, check=True, capture_output=True
+    )
+    found = [
+        openpyxl.load_workbook(tmp_path / f"done/{number}.xlsx", data_only=True)["Calculator"]["B12"].value
+        for number in range(4)
+    ]
     assert found == [*(approx(row[-1], rel=1e-12) for row in rates), "unknown level"]

@@ -87,8 +87,14 @@ def test_two_runs_of_one_year_at_once(tmp_path):
 def test_readers_holding_files_open_keep_a_whole_copy(tmp_path):
     year = run_steps(motor(tmp_path))
     before = (year / "cells.parquet").read_bytes()
-    with (year / "cells.parquet").open("rb") as reader, duckdb.connect(year / "policies.duckdb", read_only=True) as connection:
-        again = subprocess.run([sys.executable, "-m", "tariff_pipeline", "run", motor(tmp_path, policies(rows=5000))], check=False)
+    with (
+        (year / "cells.parquet").open("rb") as reader,
+        duckdb.connect(year / "policies.duckdb", read_only=True) as connection,
+    ):
+        again = subprocess.run(
+            [sys.executable, "-m", "tariff_pipeline", "run", motor(tmp_path, policies(rows=5000))],
+            check=False,
+        )
         assert again.returncode == 0 and reader.read() == before
         assert connection.execute("SELECT count(*) FROM rows").fetchone() == (6000,)
     assert load_tariff(year).folder.name == "v0002"

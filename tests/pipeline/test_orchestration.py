@@ -12,11 +12,21 @@ import pandas as pd
 import pytest
 
 from tariff_models import multiplicative
-from tariff_pipeline import AwaitingApprovalError, CheckError, TariffError, build_definitions, load_tariff, run_review
+from tariff_pipeline import (
+    AwaitingApprovalError,
+    CheckError,
+    TariffError,
+    build_definitions,
+    load_tariff,
+    run_review,
+)
 from tariff_pipeline.orchestration.home import dagster_home
 from tests.pipeline.helpers import motor, policies
 
-MODELS = {"marginal_totals": {"method": "marginal_totals"}, "glm": {"method": "grm", "family": "gamma", "target": "severity", "base": []}}
+MODELS = {
+    "marginal_totals": {"method": "marginal_totals"},
+    "glm": {"method": "grm", "family": "gamma", "target": "severity", "base": []},
+}
 DECISION = ["comparison", "selection", "impact", "tariff", "workbook", "report"]
 
 
@@ -56,7 +66,9 @@ def test_assets_explain_themselves(finished):
     with instance_of(review) as instance:
         run = instance.get_run_by_id(outcome.run_id)
         assert run.is_success and run.tags["dagster/partition"] == "2024"
-        model = instance.get_latest_materialization_event(dg.AssetKey(["motor", "models", "marginal_totals"])).asset_materialization
+        model = instance.get_latest_materialization_event(
+            dg.AssetKey(["motor", "models", "marginal_totals"])
+        ).asset_materialization
         checks = instance.all_logs(run.run_id, dg.DagsterEventType.ASSET_CHECK_EVALUATION)
     assert model.tags["dagster/data_version"] == outcome.records["models/marginal_totals"].fingerprint
     assert isinstance(model.metadata["chi_square"], dg.FloatMetadataValue)
@@ -95,7 +107,9 @@ def test_a_model_is_rerun_alone_with_an_override_that_is_recorded(review):
     assert "never mixed" in failure(materialise(review, ["tariff"]))
     assert materialise(review, DECISION).success
     manifest = load_tariff(review.parent / "output/motor/2024").manifest
-    assert manifest["version"] == "v0002" and manifest["overrides"] == {"models/marginal_totals": {"method": "bailey_simon"}}
+    assert manifest["version"] == "v0002" and manifest["overrides"] == {
+        "models/marginal_totals": {"method": "bailey_simon"}
+    }
     assert "Did you mean 'family'" in failure(materialise(review, ["models/glm"], {"options": {"famly": "normal"}}))
     (review.parent / "away.csv").rename(review.parent / "policies.csv")
     assert run_review(review).ran == ["models/marginal_totals", *DECISION]
@@ -137,7 +151,9 @@ def test_publishing_waits_for_approval_of_this_very_proposal(tmp_path):
     review, folder = motor(tmp_path, publish={"approval": True}), tmp_path / "output/motor/2024"
     with pytest.raises(AwaitingApprovalError):
         run_review(review)
-    assert not (folder / "tariff").exists() and "waiting for approval" in (folder / "report.html").read_text(encoding="utf-8")
+    assert not (folder / "tariff").exists() and "waiting for approval" in (folder / "report.html").read_text(
+        encoding="utf-8"
+    )
     assert run_review(review, approved_by="Pricing committee").ran == DECISION[3:]
     assert load_tariff(folder).manifest["approval"]["by"] == "Pricing committee"
 
@@ -159,7 +175,11 @@ def test_the_fan_out_in_separate_processes_gives_the_same_tariff(finished, tmp_p
 
 
 @pytest.mark.parametrize(
-    ("keys", "cron", "zone"), [({}, "0 6 1 3 *", "UTC"), ({"month": 2, "day": 15, "time_zone": "Europe/Zurich"}, "0 6 15 2 *", "Europe/Zurich")]
+    ("keys", "cron", "zone"),
+    [
+        ({}, "0 6 1 3 *", "UTC"),
+        ({"month": 2, "day": 15, "time_zone": "Europe/Zurich"}, "0 6 15 2 *", "Europe/Zurich"),
+    ],
 )
 def test_the_schedule_reviews_the_year_before(tmp_path, keys, cron, zone):
     review = motor(tmp_path, schedule=keys)
@@ -167,7 +187,9 @@ def test_the_schedule_reviews_the_year_before(tmp_path, keys, cron, zone):
     schedule = repository.get_schedule_def("motor_yearly")
     assert (schedule.cron_schedule, schedule.execution_timezone) == (cron, zone)
     with instance_of(review) as instance:
-        context = dg.build_schedule_context(instance, datetime(2027, 3, 1, tzinfo=ZoneInfo(zone)), repository_def=repository)
+        context = dg.build_schedule_context(
+            instance, datetime(2027, 3, 1, tzinfo=ZoneInfo(zone)), repository_def=repository
+        )
         assert [request.partition_key for request in schedule.evaluate_tick(context).run_requests] == ["2026"]
         assert instance.get_dynamic_partitions("motor_years") == ["2026"]
 
@@ -179,7 +201,7 @@ def test_the_sensor_waits_until_changed_files_stop_growing(tmp_path):
         for rows in (None, None, 100, 200, None, None):
             if rows:
                 policies(rows=rows).to_csv(tmp_path / "policies.csv", index=False)
-            context = dg.build_sensor_context(instance, cursor, repository_def=repository)
+            context = dg.build_sensor_context(cursor=cursor, repository_def=repository, instance_ref=instance.get_ref())
             tick = repository.get_sensor_def("motor_source_files").evaluate_tick(context)
             cursor = tick.cursor
             started.append([request.partition_key for request in tick.run_requests])
@@ -188,7 +210,12 @@ def test_the_sensor_waits_until_changed_files_stop_growing(tmp_path):
 
 def test_reviews_sit_side_by_side_and_a_broken_one_hides_none(tmp_path):
     (tmp_path / "broken.yaml").write_text("name: [", encoding="utf-8")
-    files = [motor(tmp_path / "a"), tmp_path / "broken.yaml", motor(tmp_path / "b", name="home-2"), motor(tmp_path / "c")]
+    files = [
+        motor(tmp_path / "a"),
+        tmp_path / "broken.yaml",
+        motor(tmp_path / "b", name="home-2"),
+        motor(tmp_path / "c"),
+    ]
     definitions = build_definitions(files)
     dg.Definitions.validate_loadable(definitions)
     specs = definitions.resolve_all_asset_specs()

@@ -29,7 +29,8 @@ MODELS = {
     "grm": {
         "m": {
             "method": "grm",
-            "family": "tweedie", "power": 1.5,
+            "family": "tweedie",
+            "power": 1.5,
             "base": ["zone", {"value": "cover"}],
             "terms": [YOUNG_EAST],
         }
@@ -76,9 +77,7 @@ def test_rating_raw_policies_gives_the_selected_rates(tmp_path, models):
     np.testing.assert_allclose(rated["rate"], rated_by_sql(alone, levels_of(rated)), rtol=1e-12)
 
     by_zone = rated.assign(**levels_of(rated)).groupby(["age", "cover", "zone"])["rate"].first().unstack()
-    if (
-        models is not MODELS["product"]
-    ):  # There, a severity that adds up makes it hold at the base levels only.
+    if models is not MODELS["product"]:  # There, a severity that adds up makes it hold at the base levels only.
         assert list(by_zone["South"] / by_zone["North"]) == approx([1.25] * 9)
     selected = table(folder, "selection/relativities").set_index(["factor", "level"])
     base = tuple(load_tariff(alone).tariff.factor(name).base for name in ("age", "cover"))
@@ -89,9 +88,7 @@ def test_rating_raw_policies_gives_the_selected_rates(tmp_path, models):
     # The indicated total: what the fit charges for the whole experience at the level of 2024.
     fitted = table(folder, "models/m/fitted")
     at_2024 = fitted.merge(fitted.query("year == '2024'"), on=list(FACTORS))
-    assert at_2024["weight_x"] @ rated_by_sql(alone, at_2024) == approx(
-        at_2024["weight_x"] @ at_2024["fitted_y"] / 0.8
-    )
+    assert at_2024["weight_x"] @ rated_by_sql(alone, at_2024) == approx(at_2024["weight_x"] @ at_2024["fitted_y"] / 0.8)
 
 
 def test_the_tables_keep_their_contract(tmp_path):
@@ -109,7 +106,7 @@ def test_the_tables_keep_their_contract(tmp_path):
         "models/ml_special/marginals": "factor level balance variance_reduction meets_size_requirement",
         "models/grm/summary": f"{summary} family log_likelihood dispersion bic",
         "models/anova/summary": f"{summary} f_statistic p_value",
-        "comparison": "model chi_square chi_square_relative balance average_error squared_error holdout_deviance holdout_gini",
+        "comparison": "model chi_square_relative balance average_error squared_error holdout_deviance holdout_gini",
         "tariff/v0001/rates": "zone age cover rate",
         "tariff/v0001/terms": "kind zone age cover value",
     }
@@ -117,9 +114,7 @@ def test_the_tables_keep_their_contract(tmp_path):
         assert set(columns.split()) <= set(table(folder, name).columns), name
     for path in folder.rglob("*.parquet"):
         assert pq.read_metadata(path).metadata[b"tariff.format_version"] == b"1"
-        assert (
-            "cover" not in pq.read_schema(path).names or pq.read_schema(path).field("cover").type == "string"
-        )
+        assert "cover" not in pq.read_schema(path).names or pq.read_schema(path).field("cover").type == "string"
     assert json.loads((folder / "tariff/latest.json").read_bytes()) == {"version": "v0001"}
 
 
@@ -145,9 +140,7 @@ def test_best_picks_the_lowest_held_out_deviance_and_says_why(tmp_path):
         "f": PARTS["f"],
     }
     manifest = load_tariff(run_steps(motor(tmp_path, models=models, publish={"model": "best"}))).manifest
-    assert (
-        manifest["model"] == "full" and "lowest deviance on held-out 2024" in manifest["model_chosen_because"]
-    )
+    assert manifest["model"] == "full" and "lowest deviance on held-out 2024" in manifest["model_chosen_because"]
 
 
 def test_versions_are_immutable_and_made_only_for_a_change(tmp_path):
@@ -247,9 +240,7 @@ def test_a_huge_grid_of_rates_is_left_out_with_a_note(tmp_path, monkeypatch):
 @pytest.mark.parametrize("bands", [[30, 55], [25, 40, 60]])
 def test_impact_against_last_years_tariff_equals_rating_each_policy(tmp_path, bands):
     old = run_steps(motor(tmp_path), 2023)
-    new = run_steps(
-        motor(tmp_path, factors=FACTORS | {"age": {"bands": bands}}, selection={"max_change": 0.01})
-    )
+    new = run_steps(motor(tmp_path, factors=FACTORS | {"age": {"bands": bands}}, selection={"max_change": 0.01}))
     latest = policies().query("year == 2024")
     before, after = (latest["exposure"] @ rate_frame(folder, latest) for folder in (old, new))
     changes = table(new, "impact/summary").set_index("against")["overall_change"]
@@ -264,14 +255,10 @@ def test_impact_against_last_years_tariff_equals_rating_each_policy(tmp_path, ba
 def test_unseen_levels(tmp_path):
     folder = run_steps(motor(tmp_path))
     new = pd.DataFrame({"zone": ["north ", "West", "West", "North"], "age": [40, 40, 40, None], "cover": 1.0})
-    with pytest.raises(
-        InputError, match=r"zone 'West' \(2 rows\); age '\(missing\)' \(1 rows\).*--unseen null"
-    ):
+    with pytest.raises(InputError, match=r"zone 'West' \(2 rows\); age '\(missing\)' \(1 rows\).*--unseen null"):
         rate_frame(folder, new)
     known = rate_frame(folder, new[:1])[0]
-    assert list(rate_frame(folder, new, unseen="null")) == approx(
-        [known, np.nan, np.nan, np.nan], nan_ok=True
-    )
+    assert list(rate_frame(folder, new, unseen="null")) == approx([known, np.nan, np.nan, np.nan], nan_ok=True)
     assert list(rate_frame(folder, new, unseen="base")[:3]) == [known] * 3
     (tmp_path / "bad.csv").write_text("zone,age,cover\nNorth,40,1\nNorth,forty,1\n", encoding="utf-8")
     with pytest.raises(InputError, match="line 3: 'age' is not a number: forty"):
@@ -298,9 +285,7 @@ def test_a_recommendation_can_be_pasted_into_the_review_file(tmp_path, name, fac
         assert pasted["factors"]["age"]["bands"] == [30]
     rates = rate_frame(run_steps(motor(tmp_path, frame, **keys | pasted)), frame)
     assert rates.nunique() == 2
-    assert set(rates.groupby(frame["age"] < 30 if name == "age" else frame["zone"] == "East").nunique()) == {
-        1
-    }
+    assert set(rates.groupby(frame["age"] < 30 if name == "age" else frame["zone"] == "East").nunique()) == {1}
 
 
 def test_one_year_of_policies_gets_pseudo_periods_and_one_year_of_cells_does_not(tmp_path):

@@ -52,15 +52,11 @@ TEXTS = {
     "german": SEMICOLONS.replace(".", ",").replace("1200,5", "1.200,50 €").replace("100000", "100.000"),
     "french": SEMICOLONS.replace(".", ",").replace("1200,5", "1\u202f200,50").replace("100000", "100\xa0000"),
     "swiss": SEMICOLONS.replace("1200.5", "CHF 1'200.50").replace("-120", "120-"),
-    "accounting": SEMICOLONS.replace("1200.5", "$1,200.50")
-    .replace("-120", "($120.00)")
-    .replace(";0;0", ";0;$ -"),
+    "accounting": SEMICOLONS.replace("1200.5", "$1,200.50").replace("-120", "($120.00)").replace(";0;0", ";0;$ -"),
     "exponent": CLEAN.replace("100000", "1e+05"),
     "totals": CLEAN + "Total,2.5,4,101080.5\n",
     "totals without a label": CLEAN + ",2.5,4,101080.5\n",
-    "totals labelled elsewhere": "id,"
-    + CLEAN.replace("\n", "\n7,").removesuffix("7,")
-    + "Grand Total,,2.5,4,999\n",
+    "totals labelled elsewhere": "id," + CLEAN.replace("\n", "\n7,").removesuffix("7,") + "Grand Total,,2.5,4,999\n",
     "spellings": CLEAN.replace("Zürich,0.25", "zu\u0308rich ,0.25"),
 }
 
@@ -77,9 +73,7 @@ def test_clean_files_are_not_read_by_python(tmp_path, monkeypatch, name):
 
 
 def test_typed_files(tmp_path):
-    FRAME.assign(amount=[Decimal(f"{value:.2f}") for value in FRAME["amount"]]).to_parquet(
-        tmp_path / "a[1].parquet"
-    )
+    FRAME.assign(amount=[Decimal(f"{value:.2f}") for value in FRAME["amount"]]).to_parquet(tmp_path / "a[1].parquet")
     assert_clean(read(tmp_path, None, name="a[1].parquet"))
     with duckdb.connect(tmp_path / "a.duckdb") as connection:
         connection.execute('CREATE TABLE "my policies" AS FROM FRAME; CREATE TABLE other(x INT)')
@@ -109,9 +103,7 @@ def workbook(path, rows):
 def test_workbooks(tmp_path):
     workbook(tmp_path / "a.xlsx", [list(FRAME), *FRAME.to_numpy().tolist(), [], ["Sum", 2.5, 4, 101080.5]])
     assert_clean(read(tmp_path, None, name="a.xlsx"))
-    workbook(
-        tmp_path / "a.xlsx", [list(FRAME), [1.0, 1.125, 0, 0], ["1", 1.125, 1, "#N/A"], [1.5, 1.125, 0, 0]]
-    )
+    workbook(tmp_path / "a.xlsx", [list(FRAME), [1.0, 1.125, 0, 0], ["1", 1.125, 1, "#N/A"], [1.5, 1.125, 0, 0]])
     result = read(tmp_path, None, name="a.xlsx")
     assert by_zone(result) == {"1": 1.125, "1.5": 1.125}
     assert list(result.rejected["line"]) == [5]
@@ -143,17 +135,11 @@ def test_a_column_that_reads_both_ways_asks(tmp_path):
 )
 def test_any_amounts_in_any_convention(tmp_path_factory, cents, marks, dress):
     def written(value):
-        digits = f"{abs(value) // 100:,}.{abs(value) % 100:02d}".translate(
-            str.maketrans(",.", marks)
-        ).replace("_", "")
+        digits = f"{abs(value) // 100:,}.{abs(value) % 100:02d}".translate(str.maketrans(",.", marks)).replace("_", "")
         return dress.format(digits) if value >= 0 else f"({dress.format(digits)})"
 
-    text = "zone;exposure;claims;amount\n" + "".join(
-        f"z{i};1;1;{written(value)}\n" for i, value in enumerate(cents)
-    )
-    assert list(read(tmp_path_factory.mktemp("any"), text).cells["claim_amount"]) == [
-        value / 100 for value in cents
-    ]
+    text = "zone;exposure;claims;amount\n" + "".join(f"z{i};1;1;{written(value)}\n" for i, value in enumerate(cents))
+    assert list(read(tmp_path_factory.mktemp("any"), text).cells["claim_amount"]) == [value / 100 for value in cents]
 
 
 DATED = {"start": "start", "end": "end", "exposure": None}
@@ -265,10 +251,7 @@ def test_bad_rows_are_set_aside_with_their_line(tmp_path, row, reason, above):
     assert by_zone(result) == {"A": 4}
     ((file, line, why),) = result.rejected[["file", "line", "reason"]].to_numpy()
     assert (file, line) == ("policies.csv", 5 + above.count("\n")) and reason in why
-    assert (
-        not finding(result, "rejected_rows").passed
-        and "max_rejected" in finding(result, "rejected_rows").message
-    )
+    assert not finding(result, "rejected_rows").passed and "max_rejected" in finding(result, "rejected_rows").message
 
 
 def test_lines_are_counted_through_empty_lines_and_quoted_line_ends(tmp_path):

@@ -1,0 +1,25 @@
+"""Review years as Dagster partitions."""
+
+from collections.abc import Iterable
+
+import dagster as dg
+
+from tariff_pipeline.review import Review
+from tariff_pipeline.steps.graph import identifier
+
+
+def years_of(review: Review) -> dg.DynamicPartitionsDefinition:
+    """Dynamic, since a year that has not ended is no time window."""
+    return dg.DynamicPartitionsDefinition(name=f"{identifier(review.name)}_years")
+
+
+def add_years(instance: dg.DagsterInstance, review: Review, years: Iterable[int]) -> None:
+    """Plots and backfills follow the order in which partitions were added, so later years are added anew."""
+    name = str(years_of(review).name)
+    known = list(instance.get_dynamic_partitions(name))
+    wanted = sorted({*known, *map(str, years)})
+    in_place = next((i for i, year in enumerate(known) if year != wanted[i]), len(known))
+    for year in known[in_place:]:
+        instance.delete_dynamic_partition(name, year)  # Only the key: its history stays.
+    if wanted[in_place:]:
+        instance.add_dynamic_partitions(name, wanted[in_place:])

@@ -1,0 +1,86 @@
+"""Run the examples in the docs, in the order in which a reader meets them."""
+
+import re
+import shlex
+import shutil
+import typing
+
+import duckdb
+import pandas as pd
+import pytest
+import yaml
+from pydantic import BaseModel
+from pytest import approx
+
+from tariff_pipeline import load_review, rate_frame
+from tariff_pipeline.review import Review
+from tests.pipeline.helpers import motor, run_steps, tariff
+from tests.shared import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, languages):
+    found = re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+    return [(language, code) for language, code in found if language in languages.split()]
+
+
+def test_the_tutorial(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(ROOT / "examples/home", tmp_path / "home"))
+    for language, code in blocks("docs/tutorial.md", "sh yaml python"):
+        if language == "yaml":  # The first is the whole file, and the others are added to it.
+            with open("review.yaml", "w" if code.startswith("name:") else "a", encoding="utf-8") as file:  # noqa: PTH123
+                file.write(code)
+        elif language == "python":
+            exec(code, {})
+        else:
+            for line in code.splitlines():
+                program, *arguments = shlex.split(line.partition(" > ")[0])
+                result = tariff(*arguments)
+                assert (program, result.returncode) == ("tariff", 0), result.stderr
+    assert (pd.read_csv("rated.csv")["rate"] > 0).all()
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/library.md"])
+def test_the_python_examples(page, monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    names = {}
+    for _, code in blocks(page, "python"):
+        exec(code, names)
+    assert names["fit"].converged and "converged" in capsys.readouterr().out
+
+
+def test_the_sql_example(tmp_path, monkeypatch):
+    folder = run_steps(motor(tmp_path, models={"anova": {"method": "anova"}}))
+    monkeypatch.chdir(folder / "tariff/v0001")
+    quotes = pd.DataFrame({"id": [1, 2], "zone": ["East", "North"], "age": [29, 55], "cover": [3, 1]})
+    ((_, query),) = blocks("docs/tables.md", "sql")
+    assert list(duckdb.sql(query).df()["rate"]) == approx(list(rate_frame(folder, quotes)))
+
+
+def test_the_review_file_examples_are_valid(tmp_path):
+    keys = {}
+    for _, code in blocks("docs/review-file.md", "yaml"):
+        keys |= yaml.load(code, yaml.BaseLoader)
+        (tmp_path / "review.yaml").write_text(yaml.safe_dump(keys), encoding="utf-8")
+        assert load_review(tmp_path / "review.yaml").name == "motor"
+
+
+def keys_of(annotation):
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        for key, field in annotation.model_fields.items():
+            yield key
+            yield from keys_of(field.annotation)
+    for argument in typing.get_args(annotation):
+        yield from keys_of(argument)
+
+
+def test_every_key_is_in_the_reference():
+    reference = (ROOT / "docs/review-file.md").read_text(encoding="utf-8")
+    assert [key for key in keys_of(Review) if not re.search(rf"[`.{{ ]{key}[`.:]", reference)] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
