@@ -55,5 +55,9 @@ CREATE MACRO any_date(text, day_and_month) AS coalesce(
 
 CREATE MACRO as_year(number) AS CASE WHEN number BETWEEN 1900 AND 2199 AND number = floor(number) THEN number::SMALLINT END;
 
+-- Systems write 1900-01-01 or 9999-12-31 for "unknown", and an end decades away for "until cancelled".
+CREATE MACRO is_real_date(day) AS year(day) BETWEEN 1901 AND 2098;
+CREATE MACRO real_end(first_day, last_day) AS CASE WHEN last_day - first_day < 20 * 366 THEN last_day END;
+
 -- How far into its year a day begins.
 CREATE MACRO share_of_year(day) AS (dayofyear(day) - 1) / dayofyear(make_date(year(day), 12, 31));

@@ -1,6 +1,6 @@
 {# The first day without cover; null where the dates are no good. #}
 {% macro stop() -%}
-  CASE WHEN last_day >= first_day AND year(first_day) >= 1900 THEN last_day + {{ end_inclusive | int }}
+  CASE WHEN last_day >= first_day THEN last_day + {{ end_inclusive | int }}
   {% if valuation_date %}
        WHEN last_day IS NULL AND reason IS NULL THEN greatest(first_day, {{ earned_until | literal }}::DATE)
   {% endif %}

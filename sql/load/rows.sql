@@ -27,12 +27,14 @@ SELECT
         {% for key in ('exposure', 'claim_count') if key in c %}
         WHEN {{ key }} < 0 THEN {{ ("'%s' is negative: " % c[key].name) | literal }} || {{ c[key].slot }}::VARCHAR
         {% endfor %}
+        {% for key in ('first_day', 'claim_day') if key in c %}
+        WHEN NOT is_real_date({{ key }}) THEN {{ ("'%s' is a placeholder: " % c[key].name) | literal }} || {{ key }}
+        {% endfor %}
         {% if 'last_day' in c %}
-        WHEN year(first_day) NOT BETWEEN 1900 AND 2199 THEN 'the start is out of range: ' || first_day
         WHEN last_day < first_day THEN 'the end is before the start'
         {% if 'premium' in c or not source.valuation_date %}
-        WHEN last_day IS NULL OR year(last_day) > 2199
-            THEN 'there is no end date {{ "to earn the premium by" if 'premium' in c else "and no valuation_date" }}'
+        WHEN real_end(first_day, last_day) IS NULL
+            THEN 'there is no real end date {{ "to earn the premium by" if 'premium' in c else "and no valuation_date" }}'
         {% endif %}
         {% endif %}
     END AS reason,
@@ -41,8 +43,13 @@ SELECT
     {% for key in keys %}nullif(trimmed({{ key }}), ''){{ " || ' | ' || " if not loop.last }}{% endfor %} AS key,
     {% endif %}
     {% if 'year' in c %}year,{% endif %}
-    {% if 'claim_day' in c %}claim_day, year(claim_day) AS year,{% endif %}
-    {% if 'last_day' in c %}first_day, CASE WHEN year(last_day) <= 2199 THEN last_day END AS last_day,{% endif %}
+    {% if 'claim_day' in c %}
+    CASE WHEN is_real_date(claim_day) THEN claim_day END AS claim_day,
+    CASE WHEN is_real_date(claim_day) THEN year(claim_day) END AS year,
+    {% endif %}
+    {% if 'last_day' in c %}
+    CASE WHEN is_real_date(first_day) THEN first_day END AS first_day, real_end(first_day, last_day) AS last_day,
+    {% endif %}
     {% for key, factor in factors.items() %}
     {{ read.level(factor, key) }} AS {{ key }},
     {% endfor %}

@@ -1,8 +1,10 @@
 """Guess which column holds what, from its name and from its values."""
 
 from collections.abc import Callable, Iterable
+from difflib import SequenceMatcher
 from typing import NamedTuple
 
+from tariff_models.errors import listed
 from tariff_pipeline.draft.sample import SampleColumn
 
 EXPOSURE = r"expo|durat|dauer|^insured$|earned_(years|days|months)|(policy|car|risk)_?years|jahreseinh"
@@ -13,6 +15,14 @@ YEAR = r"^(\w+_)?(year|yr|jahr|ann[eé]e|jaar|år)$"
 NOT_EXPERIENCE_YEAR = r"birth|buil|model|veh|car|constr|manuf|licen|regist"
 START, END = r"start|begin|incept|from|effective|d[eé]but", r"(^|_)(end|to|until|fin)(_|$)|expir|ablauf|ende"
 IDENTIFIER = r"^id|_id$|(^|_)(key|no|nr|number|ref)$|^polic[ye]$"
+
+# Where several names fit, these win.
+PLAINEST = {
+    "exposure": "expo",
+    "claim_count": r"^n?_?claims?(_count|_nb)?$",
+    "claim_amount": "incurred",
+    "amount": "incurred",
+}
 
 Roles = dict[str, "Guess"]
 
@@ -79,13 +89,14 @@ def claim_roles(claims: list[SampleColumn], policies: list[SampleColumn]) -> tup
         for p in policies
         if p.distinct > 0.1 * len(p.texts) and (p.numbers is None or p.is_whole or p.is_called(IDENTIFIER))
     ]
+    # Two serial numbers match by chance, so a claim's own number comes last, and like names first.
     pairs = [
-        (c.name.lower() == p.name.lower(), c.texts.isin(p.texts).mean(), c, p)
+        ((not c.is_called("claim"), SequenceMatcher(None, c.name.lower(), p.name.lower()).ratio()), share, c, p)
         for c in claims
-        if c not in taken
         for p in keys
+        if c not in taken and (share := c.texts.isin(p.texts).mean())
     ]
-    _, share, own, theirs = max(pairs, key=lambda pair: pair[:2], default=(False, 0.0, None, None))
+    _, share, own, theirs = max(pairs, key=lambda pair: pair[:2], default=(None, 0.0, None, None))
     if not (own and share):
         return roles, None
     roles["key"] = Guess(own, f"{share:.0%} of its sampled values are among the policies sampled")
@@ -117,8 +128,11 @@ def _take(
     why: str = "its name",
 ) -> None:
     taken = [guess.column for guess in roles.values()]
-    if found := next((c for c in columns if c not in taken and c.is_called(pattern) and test(c)), None):
-        roles.setdefault(role, Guess(found, why))
+    fitting = [c for c in columns if c not in taken and c.is_called(pattern) and test(c)]
+    if role not in roles and fitting:
+        found = next((c for c in fitting if c.is_called(PLAINEST.get(role, ""))), fitting[0])
+        others = [c.name for c in fitting if c is not found]
+        roles[role] = Guess(found, why + (f"; or else {listed(others, 3)}" if others and pattern else ""))
 
 
 def _within(column: SampleColumn, low: float, high: float) -> bool:

@@ -20,7 +20,7 @@ from tariff_pipeline.steps.graph import identifier
 def draft_review(data: Path, claims: Path | None = None, **options: str) -> str:
     """`options` say how to read the policies, as in a review file."""
     columns = sample_of(data, file_options(options))
-    roles = policy_roles(columns, with_claims=claims is not None)
+    roles, rows = policy_roles(columns, with_claims=claims is not None), len(columns[0].texts)
     lines = [
         "# A draft. Check each line marked GUESS, then: tariff run THIS_FILE",
         f"name: {identifier(re.sub(r'[^A-Za-z0-9]+', '_', data.name.partition('.')[0]).strip('_') or 'review')}",
@@ -47,7 +47,7 @@ def draft_review(data: Path, claims: Path | None = None, **options: str) -> str:
         lines.append("  claim_count:  # FILL IN: no column of claims was found; or use --claims")
     lines.append(f"target: {'pure_premium' if has_amounts else 'frequency'}")
 
-    weight = np.maximum(_numbers(roles, "exposure", len(columns[0].texts)), 0)
+    weight = np.maximum(_numbers(roles, "exposure", rows), 0)
     weight = weight if weight.any() else np.ones(len(weight))
     proposals, left_out = propose_factors(columns, roles, weight)
     names = {p.column.name: p.column.name + "_level" * (p.column.name.lower() in OUTPUT_COLUMNS) for p in proposals}

@@ -56,7 +56,8 @@ def aggregate(review: Review, year: int, stored: dict[str, tuple[Path, Loaded]],
                 too_much.partition("\nAll are in")[0] if too_much else _why_empty(database, review, values)
             )
         checks = check_data(database, values, review, cells, sum(own["bare_rows"] for own in by_status))
-        notes = [*_notes_on_empties(read), *_notes_on_claim_years(database, review, values)]
+        notes = _notes_on_empties(read) + _notes_on_claim_years(database, review, values)
+        notes += _notes_on_unknown_amounts(rejected, review)
 
     added = list(adjustments.adjust(cells, review, year))
     steps, balanced = reconciliation(read, by_status, added, cells, review.measures)
@@ -149,9 +150,23 @@ def _notes_on_empties(read: list[dict[str, Any]]) -> list[str]:
 
 
 def _notes_on_claim_years(database: Database, review: Review, values: dict[str, Any]) -> list[str]:
-    if not review.claims or values["timed"] or not (review.claims.date or review.claims.year):
+    if not review.claims or values["timed"]:
         return []
+    if not (review.claims.date or review.claims.year):
+        spread = "The claims have no `date` or `year`, so each is shared over all the rows of its policy, in any year."
+        return [spread] if review.policies.has_years or review.policies.filter else []
     found = [year for (year,) in database.run("cells/years_found", table="claims", **values).fetchall()]
     if len(found) < 2:
         return []
     return [f"The policies have no years, so all claims from {found[0]} to {found[-1]} count against their exposure."]
+
+
+def _notes_on_unknown_amounts(rejected: pd.DataFrame, review: Review) -> list[str]:
+    """They count as zero towards `max_rejected`, though a broken amount is often a large one."""
+    table, source = ("claims", review.claims.amount) if review.claims else ("policies", review.policies.claim_amount)
+    reasons = rejected.loc[rejected["table"] == table, "reason"]
+    if source and (unknown := reasons.str.startswith(("the row has ", f"'{source}' ")).sum()):
+        return [
+            f"The claim amount of {unknown:,} rows that were set aside is unknown. Look at them in rejected.parquet."
+        ]
+    return []

@@ -1,6 +1,5 @@
 """Load the policies, or the claims, into a DuckDB file of typed rows."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -12,11 +11,11 @@ from tariff_models.errors import listed, suggestion
 from tariff_pipeline.database import Database, connect
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.ingest.status import Status
+from tariff_pipeline.ingest.totals import mark_totals
 from tariff_pipeline.reading.fields import (
     Coding,
     Field,
     Lookup,
-    Role,
     Staged,
     count_values,
     lookup,
@@ -25,14 +24,12 @@ from tariff_pipeline.reading.fields import (
 from tariff_pipeline.reading.files import shown_path
 from tariff_pipeline.reading.formats import readable
 from tariff_pipeline.reading.levels import MOST_VALUES, Levels, levels_of
+from tariff_pipeline.reading.table import Role
 from tariff_pipeline.review import Review
 from tariff_pipeline.review.data import TableSource
 from tariff_pipeline.review.section import spelling_key
 
 MOST_LEVELS = 5_000
-TOTAL = re.compile(
-    r"(grand |overall )?(totals?|totaal|totale?s?|totalt|sum|summe|summa|somme|gesamt\w*)\W*", re.IGNORECASE
-)
 
 
 @dataclass
@@ -59,7 +56,11 @@ def load_table(review: Review, table: str, paths: Sequence[Path], into: Path) ->
         files, values = _prepare(database, review, table, paths, fields, loaded)
         for number, file in enumerate(files):
             database.run("load/store_rows", file=file, number=number, **values)
-            _count_rows(database, loaded, {"file": file, "number": number, "Status": Status})
+            counted = database.row("load/count_rows", number=number)
+            loaded.rows += counted["rows"]
+            if not counted["rows"]:
+                loaded.notes.append(f"{file.table.path.name} has no rows.")
+            loaded.notes += mark_totals(database, file, number, counted["rows"], counted["last_lines"] or [])
         if not loaded.rows:
             raise InputError(
                 f"{review.place(table, 'path')}: {listed(paths)} has a header but no rows. Export it again."
@@ -186,36 +187,6 @@ def _filters(
             passes = {value: int((spelling_key(value) in named) == (setting == "filter")) for value in counts}
             lookups[key] = lookup(database, passes)
     return lookups
-
-
-def _count_rows(database: Database, loaded: Loaded, values: dict[str, Any]) -> None:
-    """Count a file's rows, and mark its last one if that holds totals."""
-    file, counted = values["file"], database.row("load/count_rows", **values)
-    rows, line = counted["rows"], counted["last_line"]
-    loaded.rows += rows
-    if not rows:
-        loaded.notes.append(f"{file.table.path.name} has no rows.")
-    if rows < 2:
-        return
-    described = [column for column in file.columns.values() if column.role != "number"]
-    last = database.row("load/last_row", described=described, numbers=loaded.numbers, line=line, **values)
-    if _holds_totals(last["labels"], file.table.last_row, [own for own in last["sums"] if own is not None], rows):
-        database.run("load/mark_totals_row", line=line, **values)
-        loaded.notes.append(f"Line {line:,} of {file.table.path.name} holds totals, and is not counted.")
-
-
-def _holds_totals(labels: list[str], fields: list[str], sums: list[bool], rows: int) -> bool:
-    """It takes two of three signs: a word such as `Total`, no levels of its own, and the sums of the rows above.
-
-    `labels` are the row's levels, keys and dates, and `sums` says of each of its figures whether it is the sum.
-    """
-    worded = any(TOTAL.fullmatch(text.strip()) for text in (*labels, *fields))
-    blank = not any(label and not TOTAL.fullmatch(label) for label in labels)
-    if sums and all(sums):
-        # Under a single row, equal figures are as likely a second policy.
-        return (worded and blank) or (rows > 2 and (worded or blank))
-    # In a table of one factor, `Total` may be a level, such as a kind of cover.
-    return worded and blank and not (len(labels) == 1 and labels[0])
 
 
 def _end_is_inclusive(database: Database, review: Review, rows: str, notes: list[str]) -> bool:

@@ -29,7 +29,9 @@ def plan(database: Database, review: Review, year: int, loaded: dict[str, Loaded
     if cap := (claims or policies).cap:
         # A policy row holds the sum of its claims, so it may hold the cap once for each.
         times = " * greatest(claim_count, 1)" if "claim_count" in policy_values else ""
-        (claim_values or policy_values)["excess"] = f"greatest(claim_amount - {literal(cap)}{times}, 0)"
+        # Credits are capped too, or a large claim and its reversal would leave a large credit.
+        excess = f"sign(claim_amount) * greatest(abs(claim_amount) - {literal(cap)}{times}, 0)"
+        (claim_values or policy_values)["excess"] = excess
         largest["excess"] = largest["claim_amount"]
 
     first_year = year - review.experience_years + 1

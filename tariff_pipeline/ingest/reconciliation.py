@@ -73,6 +73,8 @@ def excess_rejected(by_status: list[Totals], rejected: pd.DataFrame, most: float
     examples = [
         f"  {len(r):,} like {r['file'].iloc[0]}, line {r['line'].iloc[0]}: {r['reason'].iloc[0]}" for r in commonest
     ]
+    if rejected["reason"].str.endswith((": NA", ": N/A", ": NULL")).any():
+        examples.append("If such a word means that the field is empty, list it in `empty_values`.")
     return "\n".join(
         [
             "Too much was set aside: " + " and ".join(f"{what} ({share:.1%})" for what, share in shares.items()) + ".",

@@ -27,7 +27,7 @@ from tariff_pipeline.reading.fields import (
 )
 from tariff_pipeline.reading.formats import file_options, open_table, readable
 from tariff_pipeline.reading.levels import MOST_VALUES, band_names, levels_of
-from tariff_pipeline.reading.table import Slot
+from tariff_pipeline.reading.table import Slot, header_key
 from tariff_pipeline.review.data import FileOptions
 from tariff_pipeline.storage.files import put_in_place
 
@@ -58,11 +58,12 @@ def rate_file(
     published, source, target = load_tariff(tariff), Path(policies), Path(output)
     if not (suffix := next((s for s in FORMATS if target.name.lower().endswith(s)), "")):
         raise InputError(f"{target}: End the output's name in {', '.join(FORMATS)}.")
-    if target.resolve() == source.resolve():
-        raise InputError(f"{target} is the policies' own file. Give the output another name.")
+    if target.resolve() == source.resolve() or target.is_dir():
+        raise InputError(f"{target} is a folder, or the policies' own file. Give the output another name.")
     if unseen not in get_args(Unseen):
         raise InputError(f"`unseen` cannot be {unseen!r}. {suggestion(unseen, get_args(Unseen))}")
-    options = file_options(reading)
+    # A code such as 999 that meant "unknown" in the review means it here too.
+    options = file_options({"empty_values": published.manifest["review"]["policies"]["empty_values"]} | reading)
 
     target.parent.mkdir(parents=True, exist_ok=True)
     with connect(target.parent) as database, readable([source]):
@@ -85,14 +86,18 @@ def rate_frame(tariff: PathLike, policies: pd.DataFrame, *, unseen: Unseen = "er
     """The rate of each row of raw policies."""
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "policies.parquet"), Path(folder, "rated.parquet")
-        # Parquet cannot hold a column of mixed types, and `rate` may already be taken.
-        columns = {str(name): _storable(column) for name, column in policies.items()}
-        pd.DataFrame(columns).to_parquet(source, index=False)
+        wanted = {header_key(coding["column"]) for coding in load_tariff(tariff).codings.values()}
+        # The other columns go along only by name, for the message about a missing one.
+        columns = {
+            str(name): _storable(own) if header_key(str(name)) in wanted else 0 for name, own in policies.items()
+        }
+        pd.DataFrame(columns, policies.index).to_parquet(source, index=False)
         rate_file(tariff, source, target, unseen=unseen, column=" rate of the tariff")
         return pd.Series(pd.read_parquet(target).iloc[:, -1].to_numpy(), policies.index, name="rate")
 
 
 def _storable(column: "pd.Series[Any]") -> "pd.Series[Any]":
+    """Parquet cannot hold a column of mixed types."""
     if column.dtype != object and not isinstance(column.dtype, pd.CategoricalDtype):
         return column
     if pd.api.types.infer_dtype(column.astype(object)) in (
@@ -114,7 +119,7 @@ def _stage(database: Database, published: PublishedTariff, source: Path, options
     table = open_table(database, source, options, [field.column for field in fields.values()])
     if column.lower() in (name.lower() for name in table.columns):
         raise InputError(f"{source} already has a column {column!r}. Name the new one with --column.")
-    slots = [Slot(table.position(f.column, f.place), f.role == "banded") for f in fields.values()]
+    slots = [Slot(table.position(f.column, f.place), f.role) for f in fields.values()]
     file = stage_table(database, table, [*slots, *map(Slot, range(len(table.columns)))], options, fields)
     settle_conventions(database, [file], options)
     if bad := database.row("rate/unreadable", file=file):

@@ -12,10 +12,9 @@ import duckdb
 from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.reading.formats import open_table
-from tariff_pipeline.reading.table import Slot, Table
+from tariff_pipeline.reading.table import Role, Slot, Table
 from tariff_pipeline.review.data import FileOptions
 
-Role = Literal["number", "banded", "date", "year", "text"]
 
 DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
@@ -76,9 +75,7 @@ def stage_files(
 ) -> list[Staged]:
     tables = [open_table(database, path, options, [f.column for f in fields.values()]) for path in paths]
     # Every header is checked before any file is read.
-    slots = [
-        [Slot(t.position(f.column, f.place), f.role in ("number", "banded")) for f in fields.values()] for t in tables
-    ]
+    slots = [[Slot(t.position(f.column, f.place), f.role) for f in fields.values()] for t in tables]
     files = [stage_table(database, table, own, options, fields) for table, own in zip(tables, slots, strict=True)]
     settle_conventions(database, files, options)
     return files
@@ -139,7 +136,7 @@ def _settle(database: Database, files: list[Staged], keys: list[str], given: str
     open_questions, shown = [], set()
     for file in files:
         columns = [file.columns[key] for key in keys if file.columns[key].kind == "text"]
-        votes, examples = [0, 0], []
+        votes, examples, both_ways = [0, 0], [], 0
         for column in columns if given is None else []:
             if what == "number" and database.row("read/has_plain_numbers", file=file, column=column)["plain"]:
                 votes[0] += 1
@@ -147,7 +144,11 @@ def _settle(database: Database, files: list[Staged], keys: list[str], given: str
             evidence = database.row(f"read/{what}_evidence", file=file, column=column)
             votes = [votes[0] + evidence["for_first"], votes[1] + evidence["for_second"]]
             if evidence["line"] is not None:
+                both_ways += evidence["both_ways"]
                 examples.append((file, column, evidence["line"], evidence["example"]))
+        # One stray 12.5 does not show that hundreds of values like 1.250 are decimals.
+        if examples and 20 * sum(votes) < both_ways and choices[votes[1] > votes[0]] in examples[0][3]:
+            votes = [0, 0]
         if all(votes) and examples:
             raise _ambiguous(what, *examples[0])
         # Where there is a minority, its rows become unreadable, and are set aside.

@@ -3,10 +3,13 @@
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import duckdb
+import pyarrow as pa
+import pyarrow.parquet as pq
 from pydantic import ValidationError
 
 from tariff_models.errors import listed, suggestion
@@ -18,7 +21,7 @@ from tariff_pipeline.reading.workbook import Workbook
 from tariff_pipeline.review.data import FileOptions
 
 
-def file_options(given: dict[str, str]) -> FileOptions:
+def file_options(given: dict[str, Any]) -> FileOptions:
     """Options that come from the command line or a program, not from a review file."""
     try:
         return FileOptions.model_validate(given)
@@ -77,7 +80,22 @@ class TypedTable(Table):
 
     def stage(self, database: Database, view: str, slots: Sequence[Slot]) -> None:
         columns = [self.columns[slot.position] for slot in slots]
-        database.run("read/stage_typed", view=view, columns=columns, **self._source)
+        zones = [self._time_zone(column, slot) for column, slot in zip(columns, slots, strict=True)]
+        database.run("read/stage_typed", view=view, columns=columns, zones=zones, **self._source)
+
+    def _time_zone(self, column: str, slot: Slot) -> str | None:
+        """DuckDB reads a timestamp without the zone that it was stored in, and a duration without its unit."""
+        if not (self._source["parquet"] and slot.role and column in self._schema.names):
+            return None
+        kind = self._schema.types[self._schema.names.index(column)]
+        if pa.types.is_duration(kind):
+            raise InputError(f"{self.path}: The column {column!r} holds durations. Store it as a number of days.")
+        return getattr(kind, "tz", None)
+
+    @cached_property
+    def _schema(self) -> Any:
+        with self.path.open("rb") as file:
+            return pq.read_schema(file)
 
 
 def _duckdb_table(database: Database, path: Path, table: str | None) -> Table:

@@ -4,11 +4,11 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
-from unicodedata import normalize
 
 from tariff_models.errors import listed
 from tariff_models.factors import MISSING, natural_order
 from tariff_pipeline.review.data import FactorSpec
+from tariff_pipeline.review.section import tidied
 
 MOST_VALUES = 50_000  # In a column, before spellings are merged and groups applied.
 
@@ -48,6 +48,8 @@ def levels_of(name: str, spec: FactorSpec, counts: Mapping[str, int]) -> Levels:
                 f"{listed(varied)} of {name!r} came in several spellings, each read as one level. "
                 "`case_sensitive: true` keeps upper and lower case apart."
             )
+        if not spec.groups and (twins := sorted(set(ungrouped) & {f"{level}.0" for level in ungrouped})):
+            notes.append(f"{listed(twins)} of {name!r} also come without '.0', as other levels. `groups` joins them.")
     group_of = {spec.key(member): group for group, members in spec.groups.items() for member in members}
     known = {spec.key(level) for level in ungrouped}
     if absent := [m for members in spec.groups.values() for m in members if spec.key(m) not in known]:
@@ -64,7 +66,7 @@ def levels_of(name: str, spec: FactorSpec, counts: Mapping[str, int]) -> Levels:
 
 
 def _commonest_spellings(spec: FactorSpec, counts: Mapping[str, int]) -> dict[str, str]:
-    tidy = {value: " ".join(normalize("NFC", value).split()) or MISSING for value in counts}
+    tidy = {value: tidied(value) or MISSING for value in counts}
     rows: Counter[str] = Counter()
     for value, count in counts.items():
         rows[tidy[value]] += count

@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from tariff_models.errors import listed, suggestion
 from tariff_pipeline.database import Database
@@ -14,11 +14,14 @@ from tariff_pipeline.review.section import spelling_key
 HEADER_SEARCH_ROWS = 200
 
 
+Role = Literal["number", "banded", "date", "year", "text"]
+
+
 class Slot(NamedTuple):
-    """A column to stage, and whether it will be read as numbers."""
+    """A column to stage, and what it will be read as. Without a role, it is only passed on."""
 
     position: int
-    numeric: bool = False
+    role: Role | None = None
 
 
 class Table:

@@ -8,6 +8,7 @@ import codecs
 import csv
 import gzip
 import io
+import re
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -91,20 +92,19 @@ class TextFile(Table):
         return self._utf8_or_not([sample])
 
     def _utf8_or_not(self, chunks: Iterable[bytes]) -> str:
-        decoder, accents = codecs.getincrementaldecoder("utf-8")(), False
-        try:
-            for chunk in chunks:
-                accents |= not decoder.decode(chunk).isascii()
-        except UnicodeDecodeError as error:
-            if accents or not error.object[: error.start].isascii():
-                raise InputError(
-                    f"{self.path} mixes UTF-8 with another encoding. Save it as UTF-8, or give `encoding`."
-                ) from None
-            self.notes.append(
-                f"{self.path.name} is not UTF-8, and was read as cp1252. If accents look wrong, give `encoding`."
-            )
-            return "cp1252"
-        return "utf-8"
+        decoder, valid, invalid = codecs.getincrementaldecoder("utf-8")("surrogateescape"), 0, 0
+        for text in (text for chunk in chunks if not (text := decoder.decode(chunk)).isascii()):
+            bad = len(re.findall("[\udc80-\udcff]", text))
+            valid, invalid = valid + len(text) - len(text.encode("ascii", "ignore")) - bad, invalid + bad
+        if not invalid:
+            return "utf-8"
+        # A few pairs of cp1252 letters are valid UTF-8 by chance.
+        if 20 * valid > invalid:
+            raise InputError(f"{self.path} mixes UTF-8 with another encoding. Save it as UTF-8, or give `encoding`.")
+        self.notes.append(
+            f"{self.path.name} was read as cp1252, not being UTF-8. If accents look wrong, give `encoding`."
+        )
+        return "cp1252"
 
     def _usual_width(self, rows: list[list[str]]) -> int:
         """The header's width, unless it or nearly every row merely ends in spare delimiters."""

@@ -17,6 +17,9 @@ from tariff_pipeline.reading.table import HEADER_SEARCH_ROWS, Slot, Table, find_
 from tariff_pipeline.review.data import FileOptions
 
 
+ERROR = "#ERROR"
+
+
 class Workbook(Table):
     def __init__(self, path: Path, options: FileOptions, wanted: Iterable[str]) -> None:
         super().__init__(path)
@@ -28,7 +31,8 @@ class Workbook(Table):
                         f"{path} has no sheet {options.sheet!r}. {suggestion(options.sheet, book.sheet_names)}"
                     )
                 names = [options.sheet] if options.sheet else book.sheet_names
-                sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in names}
+                opened = {name: book.get_sheet_by_name(name) for name in names}
+            sheets = {name: own.to_python(skip_empty_area=False) for name, own in opened.items()}
             headers = {
                 name: find_header([[_text(cell) for cell in row] for row in rows[:HEADER_SEARCH_ROWS]], wanted)
                 for name, rows in sheets.items()
@@ -37,18 +41,27 @@ class Workbook(Table):
             sheet = self._choose(headers)
             self._rows: list[list[Any]] = sheets[sheet]
             for row, column in _error_cells(path, sheet):
-                self._rows[row][column] = "#ERROR"
+                self._rows[row][column] = ERROR
         except (CalamineError, zipfile.BadZipFile, KeyError) as error:
             raise InputError(f"{path} cannot be read as a workbook ({error}). Save it as .xlsx or CSV.") from None
-        self._header = headers[sheet][0]
+        self._header, self._merged = headers[sheet][0], opened[sheet].merged_cell_ranges or []
         self.columns = [_text(cell).strip() for cell in self._rows[self._header]]
 
     def stage(self, database: Database, view: str, slots: Sequence[Slot]) -> None:
         numbered = enumerate(self._rows[self._header + 1 :], self._header + 2)
         rows = [(line, row) for line, row in numbered if any(str(cell).strip() for cell in row)]
         self.last_row = [_text(cell) for cell in rows[-1][1]] if rows else []
-        texts = ((line, None, *(_text(row[s.position], s.numeric) for s in slots)) for line, row in rows)
-        stage_rows(database, view, len(slots), texts)
+        # A level merged over several rows is that of each. A merged amount still counts once.
+        labels = {slot.position for slot in slots if slot.role not in (None, "number")}
+        for (top, left), (bottom, _) in self._merged:
+            for row in self._rows[top + 1 : bottom + 1] if left in labels and top > self._header else []:
+                row[left] = self._rows[top][left]
+        stage_rows(database, view, len(slots), (self._staged(line, row, slots) for line, row in rows))
+
+    def _staged(self, line: int, row: list[Any], slots: Sequence[Slot]) -> list[Any]:
+        errors = [self.columns[slot.position] for slot in slots if slot.role and row[slot.position] is ERROR]
+        texts = [_text(row[slot.position], slot.role in ("number", "banded")) for slot in slots]
+        return [line, f"{errors[0]!r} holds an error" if errors else None, *texts]
 
     def _choose(self, headers: dict[str, tuple[int, tuple[int, int]]]) -> str:
         if not headers:

@@ -22,7 +22,7 @@ def worries(context: Context, model: str | None) -> list[str]:
     if model:
         found += _about_the_model(context, model)
     return found + [
-        note for step in ("source", "selection", "impact") if step in records for note in records[step].notes
+        note for step in ("source", "cells", "selection", "impact") if step in records for note in records[step].notes
     ]
 
 

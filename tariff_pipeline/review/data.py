@@ -62,7 +62,7 @@ class Policies(TableSource):
     start: str | None = None
     end: str | None = None
     end_inclusive: bool | None = None
-    valuation_date: date | None = None
+    valuation_date: Annotated[date, Field(ge=date(1900, 1, 1), lt=date(2200, 1, 1))] | None = None
     claim_count: str | None = None
     claim_amount: str | None = None
     premium: str | None = None

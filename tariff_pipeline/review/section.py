@@ -39,10 +39,14 @@ def is_file_name(name: str) -> bool:
     return bool(re.fullmatch(r"\w([\w\- ]{0,78}\w)?", name)) and not WINDOWS_DEVICES.fullmatch(name)
 
 
+def tidied(text: str) -> str:
+    """With composed accents and single spaces. Fixed-width exports may pad with NUL."""
+    return " ".join(unicodedata.normalize("NFC", text).replace("\0", " ").split())
+
+
 def spelling_key(text: str, case_sensitive: bool = False) -> str:
     """What is left of a text when spacing, the composition of accents and case are ignored."""
-    text = " ".join(unicodedata.normalize("NFC", text).split())
-    return text if case_sensitive else text.lower()
+    return tidied(text) if case_sensitive else tidied(text).lower()
 
 
 def _file_name(name: str) -> str:

@@ -62,7 +62,7 @@ def test_bad_dates_are_set_aside(tmp_path):
     reasons = list(read(tmp_path, text, DATED).rejected["reason"])
     assert reasons == [
         "the end is before the start",
-        "there is no end date to earn the premium by",
+        "there is no real end date to earn the premium by",
         "'start' is not a date: 2024-02-30",
     ]
 
@@ -227,3 +227,20 @@ def test_any_portfolio_reconciles_exactly_in_any_order_and_split(tmp_path_factor
     assert steps.loc["start", "claim_amount"] == approx(
         (claims["paid"] if with_claims else policies["amount"]).sum(), abs=1e-7
     )
+
+
+def test_a_large_claim_and_its_reversal_cancel_under_a_cap(tmp_path):
+    claims = "id,paid\n1,100000\n1,-100000\n1,50\n2,70\n"
+    assert by_zone(joined(tmp_path, "id,zone,exposure\n1,A,1\n2,B,1\n", claims, {}, {"cap": 500}), "claim_amount") == {
+        "A": 50,
+        "B": 70,
+    }
+
+
+def test_placeholder_dates_are_not_believed(tmp_path):
+    policies = "id,zone,start,end,premium\n1,A,2024-01-01,2024-12-31,1\n2,A,2024-01-01,2099-12-31,500\n"
+    claims = "id,day,paid\n1,1900-01-01,1\n1,9999-12-31,2\n1,2024-05-05,4\n"
+    result = joined(tmp_path, policies, claims, DATED, {"date": "day"})
+    assert step(result, "set aside", "claim_amount") == 3 and list(result.rejected["line"]) == [3, 2, 3]
+    open_ended = DATED | {"premium": None, "valuation_date": "2024-06-30"}
+    assert by_zone(joined(tmp_path, policies, claims, open_ended, {"date": "day"})) == {"A": approx(2 * 182 / 366)}

@@ -109,3 +109,15 @@ def test_a_draft_goes_by_values_where_names_say_nothing(tmp_path):
     assert list(shares) == approx([0.2] * 5, abs=0.03)
     with pytest.raises(InputError, match="cannot be read"):
         draft_review(tmp_path / "none.csv")
+
+
+def test_a_draft_joins_claims_on_the_policys_number_not_their_own(tmp_path):
+    policies().rename_axis("policy_no").to_csv(tmp_path / "policies.csv")
+    claims = pd.DataFrame({"claim_id": range(300), "policy_id": range(0, 900, 3), "paid": 5.5, "incurred": 9.5})
+    claims.to_csv(tmp_path / "claims.csv", index=False)
+    draft = yaml.safe_load(draft_review(tmp_path / "policies.csv", tmp_path / "claims.csv"))
+    assert (draft["policies"]["key"], draft["claims"]["key"], draft["claims"]["amount"]) == (
+        "policy_no",
+        "policy_id",
+        "incurred",
+    )

@@ -299,3 +299,12 @@ def test_one_year_of_policies_gets_pseudo_periods_and_one_year_of_cells_does_not
     cells = frame.groupby(["zone", "year"], as_index=False).sum().round(1)
     ranking = table(run_steps(motor(tmp_path, cells, **keys), until="subdivisions/zone"), "subdivisions/zone")
     assert ranking["T"].isna().all() and ranking["W"].max() > 0
+
+
+def test_rating_knows_the_reviews_code_for_an_unknown_value(tmp_path):
+    frame = pd.DataFrame(
+        {"age": [20, 70, 999], "exposure": 10, "claims": 1, "amount": [1000, 2000, 5000], "tags": [[1], [], []]}
+    )
+    section = {"path": "policies.csv", "exposure": "exposure", "claim_amount": "amount", "empty_values": [999]}
+    folder = run_steps(motor(tmp_path, frame, policies=section, factors={"age": {"bands": [50]}}))
+    assert list(rate_frame(folder, frame)) == approx([100, 200, 500])

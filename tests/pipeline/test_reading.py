@@ -57,6 +57,8 @@ TEXTS = {
     "totals": CLEAN + "Total,2.5,4,101080.5\n",
     "totals without a label": CLEAN + ",2.5,4,101080.5\n",
     "totals labelled elsewhere": "id," + CLEAN.replace("\n", "\n7,").removesuffix("7,") + "Grand Total,,2.5,4,999\n",
+    "totals in French": CLEAN + "Total général,2.5,4,101080.5\n",
+    "padded with NUL": CLEAN.replace("Bern,1", "Bern\0,1"),
     "spellings": CLEAN.replace("Zürich,0.25", "zu\u0308rich ,0.25"),
 }
 
@@ -293,3 +295,46 @@ def test_too_many_cells_are_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(aggregate, "MOST_CELLS", 1)
     with pytest.raises(InputError, match="more than 1 cells.*`bands` and `groups`"):
         read(tmp_path, CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("end", "lines"),
+    [
+        (",2.5,4,101080.5\n(4 rows affected)\n", [7]),
+        ("Total,2.5,4,101080.5\nAverage,0.6,1,25270\n", [7]),
+        ("All,2.5,4,101080.5\n", [6]),
+    ],
+)
+def test_totals_above_a_footer_or_under_an_unknown_word_never_reach_the_cells(tmp_path, end, lines):
+    result = read(tmp_path, CLEAN + end)
+    assert by_zone(result) == {"Bern": 1.75, "Zürich": 0.75} and list(result.rejected["line"]) == lines
+
+
+def test_one_stray_value_does_not_settle_the_decimal_mark(tmp_path):
+    with pytest.raises(InputError, match="`decimal: comma`"):
+        read(tmp_path, "zone;exposure;claims;amount\nA;1;1;12.5\n" + "A;0,5;1;1.250\n" * 500)
+
+
+@pytest.mark.parametrize("zone", ["Europe/Berlin", "+01:00", "-05:00"])
+def test_a_timestamp_keeps_the_day_of_its_own_zone(tmp_path, zone):
+    days = pd.to_datetime(["2024-01-01 00:00", "2024-12-31 23:00"]).tz_localize(zone)
+    FRAME[:2].assign(day=days).to_parquet(tmp_path / "p.parquet")
+    assert list(read(tmp_path, None, {"year": "day"}, "p.parquet").cells["year"]) == [2024, 2024]
+
+
+def test_a_duration_is_not_taken_for_a_number(tmp_path):
+    FRAME.assign(exposure=pd.Timedelta(days=365)).to_parquet(tmp_path / "p.parquet")
+    with pytest.raises(InputError, match="holds durations"):
+        read(tmp_path, None, name="p.parquet")
+
+
+def test_merged_levels_and_error_levels_in_a_workbook(tmp_path):
+    with xlsxwriter.Workbook(tmp_path / "a.xlsx") as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, list(FRAME))
+        for row in (1, 2, 3):
+            sheet.write_row(row, 1, [row**2, 0, 0])
+        sheet.merge_range("A2:A3", "Bern")
+        sheet.write_formula("A4", "=NA()", None, "#N/A")
+    result = read(tmp_path, None, name="a.xlsx")
+    assert by_zone(result) == {"Bern": 5} and list(result.rejected["reason"]) == ["'zone' holds an error"]
