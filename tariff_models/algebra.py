@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from tariff_models.arrays import Codes, Floats
+from tariff_models.errors import ModelError
 from tariff_models.factors import Factor, positions
 from tariff_models.tariff import RateTable, Tariff
 
@@ -87,6 +88,12 @@ def at_levels(tariff: Tariff, levels: Mapping[str, str]) -> Tariff:
 
 def frequency_times_severity(frequency: Tariff, severity: Tariff) -> Tariff:
     """The pure premium. A level without claims has no severity of its own, and takes the base level's."""
+    for factor in frequency.factors:
+        if factor.fixed and len(set((severity.factor(factor.name).fixed or {}).values())) > 1:
+            raise ModelError(
+                f"Both tariffs have the fixed scale of {factor.name!r}, so it would apply twice. "
+                "Give the severity a scale of ones."
+            )
     left, right = (
         _listed_in_full(t) if t.of_kind("interaction") else t
         for t in (frequency, over_levels(severity, frequency.factors))

@@ -63,6 +63,12 @@ def refit_with_overrides(fit: Fit, overrides: Overrides) -> Tariff:
     codes, offset = dict(zip(cells.names, cells.codes, strict=True)), np.ones(len(cells))
     moves = {name: _override_moves(bases[name], given) for name, given in overrides.items()}
     for name, (rated_as, by) in moves.items():
+        for table in (t for t in fit.tariff.tables if name in t.factors and len(t.factors) > 1):
+            if (table.values.take(rated_as, table.factors.index(name)) != table.values).any():
+                raise ModelError(
+                    f"An indicator over {listed(table.factors)} gives an overridden level of {name!r} no single "
+                    "relativity. Remove the override or the indicator."
+                )
         offset *= by[codes[name]]
         codes[name] = rated_as[codes[name]]
     merged = replace(cells, factors=fit.tariff.factors, codes=tuple(codes.values()), offset=offset)
@@ -104,6 +110,14 @@ def temper(fitted: Tariff, refitted: Tariff, cells: Cells, rules: Rules, previou
     def average(t: Tariff) -> float:
         return float(cells.weight @ t.rates_of(cells) / cells.weight.sum())
 
+    if not min(average(indicated), average(tariff)) > 0:
+        raise ModelError(
+            "The rates are zero at the controls' levels, or after rounding. Choose levels that have claims."
+        )
+    if any(set(t.factors) & set(rules.controls) for t in fitted.of_kind("interaction")):
+        notes.append(
+            "The controls are in the interaction term, so the tariff keeps the pattern of their chosen levels."
+        )
     steps = {"fitted": indicated, "selected relativities": tariff}
     total = average(indicated)
     if rules.balance_to == "observed":
@@ -115,7 +129,12 @@ def temper(fitted: Tariff, refitted: Tariff, cells: Cells, rules: Rules, previou
     if rules.expenses or rules.profit:
         tariff = steps["expenses and profit"] = algebra.scaled(tariff, 1 / (1 - rules.expenses - rules.profit))
     if rules.base_decimals is not None:
-        tariff = steps["base rounded"] = _rounded(tariff, "base", rules.base_decimals)
+        tariff = _rounded(tariff, "base", rules.base_decimals)
+        if rules.fixed_expense and not fitted.of_kind("interaction"):
+            tariff = _rounded(tariff, "interaction", rules.base_decimals)  # It holds only the expense.
+        if not average(tariff) > 0:
+            raise ModelError(f"Rounding the base to {rules.base_decimals} decimals makes it zero. Keep more of them.")
+        steps["base rounded"] = tariff
     history = [(step, algebra.base_rate(t), average(t)) for step, t in steps.items()]
     return Selection(
         tariff,

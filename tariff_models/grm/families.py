@@ -156,7 +156,8 @@ class JointFamily(Family, Objective):
 
     def dispersion(self, extra: Floats) -> Floats:
         """v, from the first extra parameter."""
-        return np.exp(extra)
+        with np.errstate(over="ignore"):  # The end of an interval may be infinite.
+            return np.exp(extra)
 
 
 @dataclass(frozen=True)

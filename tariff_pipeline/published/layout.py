@@ -34,8 +34,11 @@ def versions_in(folder: Path) -> list[Path]:
 def previous_version(review: Review, folder: YearFolder) -> Path | None:
     """The one that the review names, or else the latest of the nearest earlier year."""
     if review.publish.previous:
+        named = review.file.parent / review.publish.previous
         try:
-            return version_folder(review.file.parent / review.publish.previous)
+            if named.resolve() in (folder.path.resolve(), (folder.path / "tariff").resolve()):
+                raise InputError("Each run would be measured from the last. Name one version, as in tariff/v0001.")
+            return version_folder(named)
         except InputError as error:
             raise InputError(f"{review.place('publish', 'previous')}: {error}") from None
     earlier = [y for y in years_in(folder.path.parent) if y < folder.year]

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from tariff_models.arrays import Floats
 from tariff_models.factors import Factor
-from tariff_models.tariff import Tariff
+from tariff_models.tariff import RateTable, Tariff
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.published.layout import damage, read_manifest, version_folder
 from tariff_pipeline.review import Review
@@ -35,6 +36,14 @@ class PublishedTariff:
     def codings(self) -> dict[str, dict[str, Any]]:
         """How each factor's level comes from a policy's column."""
         return {factor["name"]: factor["coding"] for factor in self.manifest["factors"]}
+
+    @property
+    def before_loadings(self) -> Tariff:
+        """A tariff with the selected relativities. A fixed expense draws those of the rates towards 1."""
+        tables = [
+            RateTable("multiplier", (name,), np.array(own)) for name, own in self.manifest["relativities"].items()
+        ]
+        return Tariff(self.tariff.factors, (RateTable.constant("base", 1), *tables))
 
     def spellings(self, name: str) -> dict[str, str]:
         """A factor's levels by their spelling keys."""

@@ -15,7 +15,6 @@ from tariff_pipeline.reading.formats import open_table
 from tariff_pipeline.reading.table import Role, Slot, Table
 from tariff_pipeline.review.data import FileOptions
 
-
 DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 

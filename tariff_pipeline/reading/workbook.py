@@ -16,7 +16,6 @@ from tariff_pipeline.errors import InputError
 from tariff_pipeline.reading.table import HEADER_SEARCH_ROWS, Slot, Table, find_header, stage_rows
 from tariff_pipeline.review.data import FileOptions
 
-
 ERROR = "#ERROR"
 
 

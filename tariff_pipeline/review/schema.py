@@ -81,6 +81,9 @@ class Review(Section):
         spec = self.models[model]
         return "pure_premium" if spec.parts else spec.target or self.target
 
+    def is_severity_part(self, model: str) -> bool:
+        return any(spec.severity == model for spec in self.models.values())
+
     @property
     def published_model(self) -> str:
         """A model's name, or `best`."""
@@ -217,6 +220,10 @@ class Review(Section):
         rated = [name for name, spec in self.factors.items() if name not in self.controls and spec.fixed is None]
         for key in ("overrides", "credibility", "monotone"):
             _check_known(getattr(self.selection, key), rated, "estimated factor", "selection", key)
+        for name in self.selection.overrides:
+            if self.factors[name].base is None:
+                problem = f"An override is relative to the base level, which could move. Give {name!r} a `base`."
+                raise KeyProblem(problem, "selection", "overrides", name)
         for name in self.selection.monotone:
             if not self.factors[name].is_ordered:
                 raise KeyProblem(

@@ -25,6 +25,10 @@ class Fitter:
         """Searches and tests are slow, so refits leave them out and need a `settled` spec."""
         spec, experience = self.specs[name], self.experience
         cells = experience.cells("pure_premium" if spec.parts else spec.target or experience.review.target, frame)
+        if experience.review.is_severity_part(name):
+            # In a product, the frequency carries the fixed scales; they must not apply twice.
+            ones = [replace(f, fixed=f.fixed and dict.fromkeys(f.levels, 1.0)) for f in cells.factors]
+            cells = replace(cells, factors=tuple(ones))
         if spec.parts:
             return _product(cells, *(self.fit(part, frame).require_converged() for part in spec.parts))
         if spec.method == "anova":

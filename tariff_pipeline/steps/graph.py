@@ -89,8 +89,9 @@ def steps_of(review: Review) -> dict[str, Step]:
         description = f"The {review.target_of(name)} by {spec.method}, with its diagnostics and validation.".replace(
             "_", " "
         )
+        settings = [spec, review.is_severity_part(name)]
         steps.append(
-            Step(f"models/{name}", "models:model", inputs, spec, description, name, ("convergence", "balance"))
+            Step(f"models/{name}", "models:model", inputs, settings, description, name, ("convergence", "balance"))
         )
     for name, own in review.subdivisions.items():
         description = "Groupings of levels, ranked by W and T (Schmitter and Straub)."

@@ -19,6 +19,7 @@ def publish(context: Context) -> None:
     approval = _approval(context) if review.publish.approval else None
     tariff, experience = stored_tariff(context, "selection"), Experience(context)
     model, target = chosen.figures["model"], chosen.figures["target"]
+    selected = context.read("selection/relativities")
     manifest = {
         "name": review.name,
         "year": context.graph.year,
@@ -40,6 +41,7 @@ def publish(context: Context) -> None:
             }
             for f in tariff.factors
         ],
+        "relativities": {name: list(rows["selected"]) for name, rows in selected.groupby("factor", sort=False)},
         "inputs": context.inputs["source"].content,
         "review": review,
         "approval": approval,

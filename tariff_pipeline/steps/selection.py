@@ -20,6 +20,7 @@ def selection(context: Context) -> None:
     name, reason = _choose(context)
     target = context.inputs[f"models/{name}"].figures["target"]
     fitted, rules = stored_tariff(context, f"models/{name}"), _rules(experience)
+    _check_reference_levels(experience, fitted, rules)
     refitted = (
         _refitted(Fitter(experience, stored_specs(context)), name, rules.overrides) if rules.overrides else fitted
     )
@@ -28,7 +29,7 @@ def selection(context: Context) -> None:
     if previous and previous.target != target:
         record.notes.append(f"The previous tariff is one of {previous.target}, so it is not compared with this one.")
         previous = None
-    result = temper(fitted, refitted, experience.cells(target), rules, previous.tariff if previous else None)
+    result = temper(fitted, refitted, experience.cells(target), rules, previous.before_loadings if previous else None)
     _refuse_rates_not_positive(result.tariff, result.relativities, name)
 
     context.write("selection/relativities", result.relativities)
@@ -91,6 +92,14 @@ def _rules(experience: Experience) -> Rules:
         relativity_decimals=spec.rounding.relativities,
         base_decimals=spec.rounding.base,
     )
+
+
+def _check_reference_levels(experience: Experience, fitted: Tariff, rules: Rules) -> None:
+    """A fit moves a base level that has no claims, but controls and overrides mean that very level."""
+    for name in (*rules.controls, *rules.overrides):
+        if fitted.factor(name).base != (level := experience.factors[name].base):
+            key = f"controls.{name}" if name in rules.controls else f"factors.{name}.base"
+            raise CheckError(f"{level!r} of {name!r} has no claims, so no rate can rest on it. Change `{key}`.")
 
 
 def _refitted(fitter: Fitter, name: str, overrides: Overrides) -> Tariff:

@@ -16,6 +16,7 @@ from tariff_pipeline.published import writing
 from tariff_pipeline.published.layout import damage
 from tests.pipeline.helpers import FACTORS, motor, policies, rated_by_sql, run_steps
 
+BASED = FACTORS | {"zone": {"base": "North"}}
 YOUNG_EAST = {"name": "young east", "where": {"age": "<30", "zone": "east"}}
 PARTS = {
     "f": {"method": "anova", "target": "frequency"},
@@ -69,7 +70,7 @@ def test_rating_raw_policies_gives_the_selected_rates(tmp_path, models):
         "monotone": {"cover": "increasing"},
         "loadings": {"expenses": 0.2},
     }
-    folder = run_steps(motor(tmp_path, models=models, selection=selection, controls={"year": "latest"}))
+    folder = run_steps(motor(tmp_path, factors=BASED, models=models, selection=selection, controls={"year": "latest"}))
     alone = shutil.copytree(folder / "tariff/v0001", tmp_path / "elsewhere")
     rate_file(alone, tmp_path / "policies.csv", tmp_path / "rated.csv")
     rated = pd.read_csv(tmp_path / "rated.csv")
@@ -193,7 +194,7 @@ def test_a_zero_rate_is_never_published_and_each_remedy_works(tmp_path):
     assert "Nothing was published" in (tmp_path / "output/motor/2024/report.html").read_text(encoding="utf-8")
     for remedy in (
         {"factors": FACTORS | {"zone": {"groups": {"North": ["Isle"]}}}},
-        {"selection": {"overrides": {"zone": {"Isle": 0.9}}}},
+        {"selection": {"overrides": {"zone": {"Isle": 0.9}}}, "factors": BASED},
         {"selection": {"credibility": ["zone"]}},
     ):
         assert (rate_frame(run_steps(motor(tmp_path, frame, **remedy)), frame) > 100).all()
@@ -308,3 +309,52 @@ def test_rating_knows_the_reviews_code_for_an_unknown_value(tmp_path):
     section = {"path": "policies.csv", "exposure": "exposure", "claim_amount": "amount", "empty_values": [999]}
     folder = run_steps(motor(tmp_path, frame, policies=section, factors={"age": {"bands": [50]}}))
     assert list(rate_frame(folder, frame)) == approx([100, 200, 500])
+
+
+def test_frequency_times_severity_applies_a_fixed_scale_once(tmp_path):
+    parts = {
+        "f": {"method": "marginal_totals", "target": "frequency"},
+        "s": {"method": "marginal_totals", "target": "severity"},
+    }
+    factors = FACTORS | {"cover": {"fixed": {1: 1, 2: 0.8, 3: 0.5}}}
+    folder = run_steps(motor(tmp_path, factors=factors, models=MODELS["product"] | parts))
+    assert list(table(folder, "tariff/v0001/terms").dropna(subset="cover")["value"]) == [1, 0.8, 0.5]
+    assert table(folder, "comparison")["balance"][0] == approx(1, abs=0.02)
+
+
+def test_the_same_experience_a_year_later_changes_nothing_under_a_cap_and_a_fixed_expense(tmp_path):
+    selection = {"max_change": 0.05, "loadings": {"fixed_expense": 150, "expenses": 0.1}, "rounding": {"base": 0}}
+    old = run_steps(motor(tmp_path, policies().eval("year = year - 1"), selection=selection), 2023)
+    changes = compare_tariffs(old, run_steps(motor(tmp_path, selection=selection)))
+    assert list(changes.relativities["change"]) == approx([0] * 9, abs=1e-12)
+    assert changes.base_rates[1] % 1 == 0
+
+
+@pytest.mark.parametrize(
+    ("keys", "error", "message"),
+    [
+        ({"publish": {"previous": "output/motor/2024/tariff"}}, InputError, "Name one version"),
+        ({"selection": {"overrides": {"zone": {"East": 1.2}}}}, InputError, "Give 'zone' a `base`"),
+        (
+            {"selection": {"overrides": {"zone": {"East": 1.2}}}, "factors": BASED, "models": MODELS["grm"]},
+            InputError,
+            "no single relativity",
+        ),
+        (
+            {"selection": {"overrides": {"zone": {"East": 1.2}}}, "factors": {"zone": {"base": "Isle"}}},
+            CheckError,
+            "`factors.zone.base`",
+        ),
+        ({"controls": {"zone": "Isle"}}, CheckError, "'Isle' of 'zone' has no claims.*`controls.zone`"),
+        (
+            {"target": "frequency", "factors": ["cover"], "selection": {"rounding": {"base": -1}}},
+            InputError,
+            "makes it zero",
+        ),
+    ],
+)
+def test_rules_that_have_no_sound_meaning_are_refused(tmp_path, keys, error, message):
+    frame = policies()
+    frame.loc[:4, ["zone", "claims", "amount"]] = ["Isle", 0, 0]
+    with pytest.raises(error, match=message):
+        run_steps(motor(tmp_path, policies() if "models" in keys else frame, **keys))
