@@ -169,7 +169,7 @@ class _Levels:
         if self.factor.fixed is not None:
             return
         self.change(self.given, "override", ~free)
-        self.change(algebra.relativities(tariff, name), "refitted after overrides", free)
+        self.change(algebra.relativities(tariff, name), "refitted", free)
         if name in rules.credibility:
             weighted = credibility(tariff, cells, name)
             self.z, self.constant = weighted.z, weighted.constant

@@ -1,7 +1,9 @@
 """Run a review year, doing only what is out of date."""
 
 import os
-from collections.abc import Callable, Sequence
+import sqlite3
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -72,7 +74,8 @@ def run_review(
         if steps:
             from tariff_pipeline.orchestration.launch import launch  # Dagster takes seconds to import.
 
-            run_id, error = launch(graph, steps, folder, workers, approved_by, tell)
+            with _history_faults(folder):
+                run_id, error = launch(graph, steps, folder, workers, approved_by, tell)
         records = graph.current()
     finally:
         lock.release()
@@ -81,6 +84,19 @@ def run_review(
     if error and raise_on_error:
         raise error
     return Outcome(loaded, graph.year, graph.folder.path, steps, run_id, records, error)
+
+
+@contextmanager
+def _history_faults(out: Path) -> Iterator[None]:
+    """A full disk may meet Dagster's own database first."""
+    try:
+        yield
+    except Exception as error:
+        if not isinstance(cause := getattr(error, "orig", error), sqlite3.OperationalError):
+            raise
+        raise TariffError(
+            f"Dagster could not record the run: {cause}. Check that the disk of {out} has space, and run again."
+        ) from None
 
 
 def _selected(graph: Graph, select: Sequence[str]) -> list[str]:

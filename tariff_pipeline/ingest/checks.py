@@ -68,7 +68,7 @@ def _volume_by_year(cells: pd.DataFrame, review: Review, last_year: int) -> Find
             by_chance = measure == "claim_count" and abs(now - before) <= 4 * (now + before) ** 0.5
             if max(before, now) > LARGEST_USUAL_JUMP * min(before, now) and not by_chance:
                 examples.append(f"{measure} goes from {before:,.0f} in {year - 1} to {now:,.0f} in {year}")
-    message = "A year's volume jumps. Check that its file is complete, and that its exposure is earned."
+    message = f"Volume jumps: {''.join(examples[:1])}. Check that the year is complete, and its exposure earned."
     return Finding(
         "volume_by_year",
         not examples,

@@ -54,7 +54,7 @@ def _verdict(result: Adequacy, spec: AdequacySpec) -> str:
         needed += f", the exact variance for {result.claims_needed_exact:,.0f}"
     if result.adequate:
         return f"{held} enough {aim}. {needed}."
-    share = math.floor(result.precise_exposure_share * 1000) / 1000  # Never rounded up to all of it.
+    share = min(result.precise_exposure_share, 0.999)  # Never rounded up to all of it.
     return (
         f"{held} not enough {aim}. {needed}. Cells with {share:.1%} of the exposure reach "
         f"that precision; {result.costliest_level} costs most."

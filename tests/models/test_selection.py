@@ -52,7 +52,7 @@ def test_overrides_hold_in_every_cell_and_the_total_is_kept(method):
     assert rates[:, 2] / rates[:, 0] == approx(1.75)
     assert fit.cells.weight @ selection.tariff.rates_of(fit.cells) == approx(fit.cells.weight @ fit.fitted)
     reasons = selection.relativities.set_index("level")["reason"]
-    assert (reasons["b2"], reasons["a1"]) == ("override", "refitted after overrides")
+    assert (reasons["b2"], reasons["a1"]) == ("override", "refitted")
 
 
 def test_the_refit_agrees_with_an_offset_in_statsmodels():
