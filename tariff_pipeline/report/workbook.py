@@ -51,12 +51,11 @@ class _Book:
         self.book = xlsxwriter.Workbook(path, {"in_memory": True})
         add = self.book.add_format
         self.title, self.bold = add({"bold": True, "font_size": 14}), add({"bold": True})
-        self.heading = add(
-            {"bold": True, "bg_color": "#1d5fa8", "font_color": "white", "text_wrap": True, "valign": "top"}
-        )
+        heading = {"bold": True, "bg_color": "#1d5fa8", "font_color": "white", "text_wrap": True, "valign": "top"}
+        self.heading, self.number_heading = add(heading), add(heading | {"align": "right"})
         self.text, self.small, self.large = (
             add({"num_format": "@"}),
-            add({"num_format": "0.0000"}),
+            add({"num_format": "0.000000"}),
             add({"num_format": "#,##0.00"}),
         )
         self.input = add({"num_format": "@", "bg_color": "#fff6d6", "border": 1})
@@ -77,10 +76,14 @@ class _Book:
 
     def table(self, sheet: Any, row: int, frame: pd.DataFrame, title: str, headings: Any = words) -> None:
         sheet.write_string(row - 2, 0, title, self.title)
+        sheet.fit_to_pages(1, 0)
+        sheet.ignore_errors({"number_stored_as_text": "A1:XFD1048576"})
         sheet.set_column(0, 0, 26)
         sheet.set_column(1, max(frame.shape[1], 1), 16)
         for column, (name, values) in enumerate(frame.items()):
-            sheet.write_string(row, column, headings(str(name)), self.heading)
+            sheet.write_string(
+                row, column, headings(str(name)), self.number_heading if values.dtype.kind in "fi" else self.heading
+            )
             large = values.dtype.kind == "f" and values.abs().max() >= 1000
             for i, value in enumerate(values.tolist(), row + 1):
                 if isinstance(value, bool | int):
