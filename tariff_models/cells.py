@@ -84,14 +84,10 @@ class Cells:
         resolved = [
             _resolve(f, c.take(example).astype(np.intp), n, weight) for f, (c, n) in zip(given, encoded, strict=True)
         ]
-        return cls(
-            tuple(f for f, _ in resolved),
-            tuple(c for _, c in resolved),
-            weight,
-            claims / weight,
-            target,
-            notes=tuple(notes),
-        )
+        own, codes, weights = zip(*resolved, strict=True) if resolved else ((), (), ())
+        cells = cls(own, codes, weight, claims / weight, target, notes=tuple(notes))
+        vars(cells)["level_weights"] = dict(zip(cells.names, weights, strict=True))  # Saves summing them again.
+        return cells
 
     def __len__(self) -> int:
         return len(self.weight)
@@ -194,8 +190,8 @@ def _numbers(frame: pd.DataFrame, name: str) -> Floats:
     return numbers
 
 
-def _resolve(factor: Factor, codes: Codes, seen: list[str], weight: Floats) -> tuple[Factor, Codes]:
-    """Give a factor the levels that have weight, in its own order, and a base level."""
+def _resolve(factor: Factor, codes: Codes, seen: list[str], weight: Floats) -> tuple[Factor, Codes, Floats]:
+    """Give a factor the levels that have weight, in its own order, and a base level. Also returns those weights."""
     weights = dict(zip(seen, totals(codes, weight, len(seen)), strict=True))
     levels = [level for level in dict.fromkeys([*factor.levels, *seen]) if weights.get(level, 0) > 0]
     base = factor.base or max(levels, key=lambda level: weights[level])
@@ -203,4 +199,5 @@ def _resolve(factor: Factor, codes: Codes, seen: list[str], weight: Floats) -> t
         raise ModelError(f"The base level {base!r} of {factor.name!r} has no data. {suggestion(base, levels)}")
     resolved = replace(factor, levels=tuple(levels), base=base)
     resolved.fixed_scale()  # Refuses an incomplete scale now, not in the middle of a fit.
-    return resolved, codes if levels == seen else positions(seen, levels)[codes]
+    codes = codes if levels == seen else positions(seen, levels)[codes]
+    return resolved, codes, np.array([weights[level] for level in levels])

@@ -143,7 +143,8 @@ def _blocks(parts: Sequence[Columns]) -> list[Columns]:
         if blocks and blocks[-1].classes * part.classes <= most:
             last = blocks.pop()
             sides = [last.encoding.repeat(part.classes, axis=0), np.tile(part.encoding, (last.classes, 1))]
-            part = Columns(None, last.codes * part.classes + part.codes, np.hstack(sides))
+            codes = part.codes if last.classes == 1 else last.codes * part.classes + part.codes
+            part = Columns(None, codes, np.hstack(sides))
         blocks.append(part)
     return blocks
 
