@@ -109,6 +109,9 @@ def validate(trials: Iterable[tuple[Tariff, Cells, Cells]]) -> Validation:
         .sum()
     )
     by_level["actual_to_expected"] = by_level["actual"] / by_level["expected"]
+    scores["holdout_level_error"] = float(
+        (by_level["actual"] - by_level["expected"]).abs().sum() / by_level["expected"].sum()
+    )
     return Validation(scores, bands, by_level[by_level["weight"] > 0].reset_index(drop=True))
 
 

@@ -24,6 +24,7 @@ NUMBERS = [
     "holdout_gini",
     "holdout_lift",
     "holdout_actual_to_expected",
+    "holdout_level_error",
     "holdout_unscored_share",
     "relativity_drift",
 ]

@@ -40,6 +40,7 @@ def test_levels_unknown_to_the_fit_are_left_unscored():
     result = validate([(marginal_totals(seen).tariff, seen, held_out)])
     assert result.scores["holdout_unscored_share"] == 0.5
     assert result.scores["holdout_actual_to_expected"] == approx(2)
+    assert result.scores["holdout_level_error"] == approx((2 + 1) / 3)
     assert list(result.actual_against_expected["actual_to_expected"]) == approx([3, 1.5])
 
 
