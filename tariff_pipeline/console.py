@@ -45,7 +45,8 @@ class Progress:
 
 def print_outcome(outcome: "Outcome") -> None:
     records = outcome.records
-    if "cells" not in records:
+    # After a fault, what is stored may be from an earlier run, and would read as this one's result.
+    if "cells" not in records or (outcome.error and outcome.error.exit_status == 1):
         return
     say(
         f"\n{outcome.review.name} {outcome.year}" + ("" if outcome.ran else ": nothing has changed since the last run"),

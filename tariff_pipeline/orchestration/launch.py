@@ -93,7 +93,12 @@ def _failure(event: Any) -> TariffError | None:
     if event.is_step_failure and (known := data.user_failure_data) and "exit_status" in known.metadata:
         return {2: InputError, 3: CheckError}.get(known.metadata["exit_status"].value, TariffError)(known.description)
     if event.is_step_failure or event.is_job_failure or event.event_type == dg.DagsterEventType.RUN_CANCELED:
-        return TariffError(f"{event.message}\n{data.error.to_string() if data and data.error else ''}")
+        trace = data.error.to_string() if data and data.error else ""
+        if "DagsterExecutionInterruptedError" in trace or "Query interrupted" in trace:  # The second is DuckDB's.
+            return TariffError(
+                "The run was interrupted. What it finished is kept, and the next run goes on from there."
+            )
+        return TariffError(f"{event.message}\n{trace}")
     return None
 
 

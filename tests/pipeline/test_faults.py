@@ -1,6 +1,7 @@
 import errno
 import itertools
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -115,3 +116,11 @@ def test_a_file_that_cannot_be_replaced_is_named(tmp_path, monkeypatch):
             run_steps(motor(tmp_path, policies(seed=1)))
     assert_whole(year, {})
     assert run_review(tmp_path / "review.yaml").version.name == "v0002"
+
+
+def test_an_interrupted_run_says_so_and_the_next_goes_on(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(data, "aggregate", lambda *_: signal.raise_signal(signal.SIGINT))
+        with pytest.raises(TariffError, match="^The run was interrupted"):
+            run_review(motor(tmp_path))
+    assert run_review(tmp_path / "review.yaml").ran[0] == "cells"

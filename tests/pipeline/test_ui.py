@@ -69,6 +69,8 @@ def test_reexecution_from_failure_and_backfill(tmp_path, monkeypatch):
             assert "FAILURE" not in statuses
             return statuses == ["SUCCESS"] * count
 
+        nodes = "{ assetNodes { assetKey { path } partitionKeys } }"
+        eventually(lambda: any(node["partitionKeys"][-3:] == ["2022", "2023", "2024"] for node in ask(nodes)))
         parameters = f'{{parentRunId: "{failed.run_id}", strategy: FROM_FAILURE}}'
         assert ask(f"mutation {{ launchRunReexecution(reexecutionParams: {parameters}) {{ __typename }} }}") == {
             "__typename": "LaunchRunSuccess"
@@ -77,8 +79,6 @@ def test_reexecution_from_failure_and_backfill(tmp_path, monkeypatch):
         manifest = load_tariff(failed.folder).manifest
         assert manifest["step_runs"]["cells"] == failed.run_id != manifest["run_id"]
 
-        nodes = "{ assetNodes { assetKey { path } partitionKeys } }"
-        eventually(lambda: any(node["partitionKeys"][-3:] == ["2022", "2023", "2024"] for node in ask(nodes)))
         paths = [node["assetKey"]["path"] for node in ask(nodes)]
         keys = ", ".join(f"{{path: {json.dumps(path)}}}" for path in paths if path[0] == "motor")
         parameters = f'{{assetSelection: [{keys}], partitionNames: ["2022", "2023"]}}'
