@@ -27,10 +27,14 @@ class Database:
         """Run `sql/<statement>.sql`. Text reaches SQL only through the `literal` and `name` filters."""
         return self.connection.execute(_templates().get_template(f"{statement}.sql").render(values))
 
-    def row(self, statement: str, /, **values: Any) -> dict[str, Any]:
-        """The first row of the result, by column; empty where there is none."""
+    def rows(self, statement: str, /, **values: Any) -> list[dict[str, Any]]:
+        """The rows of the result, by column."""
         result = self.run(statement, **values)
-        return dict(zip((column[0] for column in result.description), next(iter(result.fetchall()), ()), strict=False))
+        return [dict(zip((column[0] for column in result.description), row, strict=True)) for row in result.fetchall()]
+
+    def row(self, statement: str, /, **values: Any) -> dict[str, Any]:
+        """The first of them; empty where there is none."""
+        return next(iter(self.rows(statement, **values)), {})
 
     def attach(self, path: Path, alias: str, read_only: bool = True) -> None:
         self.run("attach", path=path, alias=alias, read_only=read_only)

@@ -56,7 +56,7 @@ def run_review(
     earlier run proposed, and so refuses to compute a new one. `on_step` hears each step's name and state.
     """
     loaded, tell = load_review(review), on_step or (lambda step, state: None)
-    folder = Path(out).absolute() if out else loaded.file.parent / "output"
+    folder = loaded.output_folder(out)
     if year is not None and not 1900 <= year < 2200:
         raise InputError(f"{year} is not a review year. Give one such as 2025.")
     graph = Graph(loaded, folder, year or default_year(loaded, folder))

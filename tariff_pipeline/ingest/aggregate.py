@@ -43,7 +43,7 @@ def aggregate(review: Review, year: int, stored: dict[str, tuple[Path, Loaded]],
             database.attach(path, table)
         values = plan(database, review, year, loaded)
         _group(database, review, values)
-        by_status = _records(database, "cells/by_status", values)
+        by_status = database.rows("cells/by_status", **values)
         cells = _named(database.run("cells/cells", **values).df(), loaded["policies"])
         read = [
             database.row("cells/totals_read", table=table, values=values[key], **values)
@@ -52,9 +52,7 @@ def aggregate(review: Review, year: int, stored: dict[str, tuple[Path, Loaded]],
         rejected = _rejected(database, values, any(own["status"] == Status.SET_ASIDE for own in by_status))
         too_much = excess_rejected(by_status, rejected, review.max_rejected)
         if cells.empty:
-            raise InputError(
-                too_much.partition("\nAll are in")[0] if too_much else _why_empty(database, review, values)
-            )
+            raise InputError(too_much or _why_empty(database, review, values))
         checks = check_data(database, values, review, cells, sum(own["bare_rows"] for own in by_status))
         notes = _notes_on_empties(read) + _notes_on_claim_years(database, review, values)
         notes += _notes_on_unknown_amounts(rejected, review)
@@ -67,6 +65,10 @@ def aggregate(review: Review, year: int, stored: dict[str, tuple[Path, Loaded]],
     if folds is not None:
         cells = cells.groupby(keys, observed=True, as_index=False).sum()
     unbalanced = "The cells do not add up to what was read. This is a fault of the program; see reconciliation.parquet."
+    if too_much:
+        too_much += (
+            f"\nAll are in rejected.parquet. Correct the data, or raise `max_rejected` from {review.max_rejected:g}."
+        )
     findings = [
         Finding(
             "reconciliation",
@@ -109,11 +111,6 @@ def _group(database: Database, review: Review, values: dict[str, Any]) -> None:
         )
     database.run("cells/groups", **values)
     database.run("cells/weightless_cells", **values)
-
-
-def _records(database: Database, statement: str, values: dict[str, Any]) -> list[dict[str, Any]]:
-    result = database.run(statement, **values)
-    return [dict(zip((column[0] for column in result.description), row, strict=True)) for row in result.fetchall()]
 
 
 def _named(cells: pd.DataFrame, policies: Loaded) -> pd.DataFrame:

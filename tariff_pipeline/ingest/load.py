@@ -23,7 +23,7 @@ from tariff_pipeline.reading.fields import (
 )
 from tariff_pipeline.reading.files import shown_path
 from tariff_pipeline.reading.formats import readable
-from tariff_pipeline.reading.levels import MOST_VALUES, Levels, levels_of
+from tariff_pipeline.reading.levels import MOST_VALUES, Levels, levels_of, most_values
 from tariff_pipeline.reading.table import Role
 from tariff_pipeline.review import Review
 from tariff_pipeline.review.data import TableSource
@@ -90,24 +90,20 @@ def latest_year(review: Review, paths: Sequence[Path]) -> int:
     return int(year or date.today().year - 1)
 
 
-def _factor_fields(review: Review, names: Sequence[str]) -> dict[str, Field]:
+def _factor_fields(review: Review) -> dict[str, Field]:
     return {
         f"f{i}": Field(
             review.column_of(name),
             "banded" if review.factors[name].bands else "text",
             review.place("factors", name),
         )
-        for i, name in enumerate(names)
+        for i, name in enumerate(review.factors)
     }
 
 
 def _read_levels(database: Database, files: list[Staged], key: str, review: Review, name: str) -> Levels:
     spec = review.factors[name]
-    counts = (
-        Counter[str]()
-        if spec.bands
-        else count_values(database, files, key, MOST_VALUES + sum(map(len, spec.groups.values())))
-    )
+    counts = Counter[str]() if spec.bands else count_values(database, files, key, most_values(spec))
     levels = None if counts is None else levels_of(name, spec, counts)
     if levels is None or len(levels.levels) > MOST_LEVELS:
         raise InputError(
@@ -138,7 +134,7 @@ def _fields(review: Review, table: str) -> dict[str, Field]:
     for setting, columns in (("key", keys), ("filter", source.filter), ("exclude", source.exclude)):
         place = review.place(table if getattr(source, setting) else "claims", setting)
         fields |= {f"{setting}{i}": Field(column, "text", place) for i, column in enumerate(columns)}
-    return fields | (_factor_fields(review, list(review.factors)) if table == "policies" else {})
+    return fields | (_factor_fields(review) if table == "policies" else {})
 
 
 def _prepare(

@@ -75,13 +75,8 @@ def excess_rejected(by_status: list[Totals], rejected: pd.DataFrame, most: float
     ]
     if rejected["reason"].str.endswith((": NA", ": N/A", ": NULL")).any():
         examples.append("If such a word means that the field is empty, list it in `empty_values`.")
-    return "\n".join(
-        [
-            "Too much was set aside: " + " and ".join(f"{what} ({share:.1%})" for what, share in shares.items()) + ".",
-            *examples,
-            f"All are in rejected.parquet. Correct the data, or raise `max_rejected` from {most:g}.",
-        ]
-    )
+    excess = " and ".join(f"{what} ({share:.1%})" for what, share in shares.items())
+    return "\n".join([f"Too much was set aside: {excess}.", *examples])
 
 
 def _sum(totals: list[Totals], key: str) -> Decimal:

@@ -74,15 +74,13 @@ def source_sensor(review: Review, out: Path, job: Any) -> dg.SensorDefinition:
             now = None
         # The files that are there when the sensor starts are no news.
         reviewed, seen = json.loads(context.cursor) if context.cursor else (now, now)
-        if now is None or now == reviewed or now != seen:
-            reason = (
-                "A source file is missing."
-                if now is None
-                else "Nothing has changed."
-                if now == reviewed
-                else "The files may still be growing."
-            )
-            return dg.SensorResult(skip_reason=reason, cursor=json.dumps([reviewed, now]))
+        waiting = json.dumps([reviewed, now])
+        if now is None:
+            return dg.SensorResult(skip_reason="A source file is missing.", cursor=waiting)
+        if now == reviewed:
+            return dg.SensorResult(skip_reason="Nothing has changed.", cursor=waiting)
+        if now != seen:
+            return dg.SensorResult(skip_reason="The files may still be growing.", cursor=waiting)
         year = default_year(review, out)
         add_years(context.instance, review, [year])
         return dg.SensorResult([dg.RunRequest(run_key=now, partition_key=str(year))], cursor=json.dumps([now, now]))

@@ -30,7 +30,7 @@ def build_definitions(
         except InputError as error:
             parts.append(dg.Definitions(assets=[broken_review_asset(file, error)]))
         else:
-            parts.append(_definitions_of(review, Path(out).absolute() if out else file.parent / "output"))
+            parts.append(_definitions_of(review, review.output_folder(out)))
     return dg.Definitions.merge(*parts)
 
 

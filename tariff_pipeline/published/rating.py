@@ -26,7 +26,7 @@ from tariff_pipeline.reading.fields import (
     stage_table,
 )
 from tariff_pipeline.reading.formats import file_options, open_table, readable
-from tariff_pipeline.reading.levels import MOST_VALUES, band_names, levels_of
+from tariff_pipeline.reading.levels import band_names, levels_of, most_values
 from tariff_pipeline.reading.table import Slot, header_key
 from tariff_pipeline.review.data import FileOptions
 from tariff_pipeline.storage.files import put_in_place
@@ -142,7 +142,7 @@ def _code(
             found = database.run("rate/count_bands", file=file, column=file.columns[key], factor=numbering).fetchall()
             counts: Counter[str] | None = Counter({bands[n]: rows for n, rows in found})
         else:
-            counts = count_values(database, [file], key, MOST_VALUES + sum(map(len, spec.groups.values())))
+            counts = count_values(database, [file], key, most_values(spec))
         if counts is None:
             raise InputError(
                 f"{file.table.path}: {spec.column!r} has far more values than the tariff has levels. Check the column."

@@ -47,7 +47,7 @@ class PublishedTariff:
 
     def spellings(self, name: str) -> dict[str, str]:
         """A factor's levels by their spelling keys."""
-        return {self.spec(name).key(level): level for level in self.tariff.factor(name).levels}
+        return self.spec(name).spellings(self.tariff.factor(name).levels)
 
     def spec(self, name: str) -> FactorSpec:
         return FactorSpec.model_validate(self.codings[name])

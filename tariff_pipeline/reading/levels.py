@@ -23,6 +23,11 @@ class Levels:
     notes: list[str]
 
 
+def most_values(spec: FactorSpec) -> int:
+    """A factor's column may hold as many more as its groups name."""
+    return MOST_VALUES + sum(map(len, spec.groups.values()))
+
+
 def band_names(bounds: list[float]) -> list[str]:
     """`<2`, `2-<5`, `5+`, and last the level of rows without a value."""
     texts = [number_text(bound) for bound in bounds]

@@ -1,6 +1,7 @@
 """The keys that say where the data is and how it becomes cells."""
 
 import codecs
+from collections.abc import Iterable
 from datetime import date
 from itertools import pairwise
 from typing import Annotated, Literal, Self
@@ -144,6 +145,10 @@ class FactorSpec(Section):
     def key(self, level: str) -> str:
         """Levels with the same key are one level."""
         return spelling_key(level, self.case_sensitive)
+
+    def spellings(self, levels: Iterable[str]) -> dict[str, str]:
+        """Levels by their keys."""
+        return {self.key(level): level for level in levels}
 
     @property
     def is_ordered(self) -> bool:

@@ -1,5 +1,6 @@
 """The whole review, and the rules that tie its sections together."""
 
+import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -73,6 +74,10 @@ class Review(Section):
     def place(self, *keys: str | int) -> str:
         """The file, line and key, to begin a message with."""
         return place_of(self._file, self._lines, keys)
+
+    def output_folder(self, given: str | os.PathLike[str] | None) -> Path:
+        """The folder that is given, or else `output` beside the review file."""
+        return Path(given).absolute() if given else self.file.parent / "output"
 
     def column_of(self, factor: str) -> str:
         return self.factors[factor].column or factor

@@ -100,7 +100,7 @@ class Experience:
         return None if given is None else {spellings.get(key(level), level): value for level, value in given.items()}
 
     def _spellings(self, name: str) -> dict[str, str]:
-        return {self._spec(name).key(level): level for level in self.levels[name]}
+        return self._spec(name).spellings(self.levels[name])
 
     def _spec(self, name: str) -> FactorSpec:
         return self.review.factors.get(name) or FactorSpec()

@@ -11,6 +11,7 @@ from typing import Any
 
 from tariff_pipeline.findings import data_checks
 from tariff_pipeline.published.layout import previous_version, read_manifest
+from tariff_pipeline.reading.files import tables_of
 from tariff_pipeline.review import Review
 from tariff_pipeline.review.section import is_file_name
 from tariff_pipeline.storage.files import digest
@@ -38,7 +39,7 @@ def steps_of(review: Review) -> dict[str, Step]:
     def keys(*names: str) -> dict[str, Any]:
         return review.model_dump(mode="json", include=set(names))
 
-    tables = ("policies", "claims") if review.claims else ("policies",)
+    tables = tuple(tables_of(review))
     coding = {
         name: [review.column_of(name), f.model_dump(include={"bands", "groups", "case_sensitive", "levels"})]
         for name, f in review.factors.items()

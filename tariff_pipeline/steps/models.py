@@ -21,6 +21,7 @@ from tariff_pipeline.steps.fitting import Fitter, store_tariff, stored_specs
 from tariff_pipeline.storage.files import plain
 
 USUAL_IMBALANCE = 0.02
+MEASURE_NAMES = ("chi_square", "balance", "variance_reduction", "average_error", "squared_error", "chi_square_relative")
 
 
 def model(context: Context) -> None:
@@ -48,7 +49,7 @@ def model(context: Context) -> None:
         for draft in context.draft(f"{record.step}/summary.parquet").parent.iterdir():
             draft.unlink()
         summary |= {"status": "refused" if refused else "error", "converged": False}
-        summary |= dict.fromkeys(("chi_square", "balance", "variance_reduction"), float("nan"))
+        summary |= dict.fromkeys(MEASURE_NAMES, float("nan"))
 
     record.figures = summary
     texts = {"notes": " ".join(record.notes), "override": str(plain(record.override) or "")}
@@ -94,7 +95,7 @@ def _fit(context: Context, fitter: Fitter, name: str) -> dict[str, Any]:
         # Its rates are not written: nothing would tell a reader of that table that they are no good.
         for table in {"ranking", "pairs", "pair_residuals", "additive"} & set(fit.tables):
             context.write(f"{step}/{table}", fit.tables[table])
-        return summary | dict.fromkeys(fit.measures, float("nan"))
+        return summary | dict.fromkeys(MEASURE_NAMES, float("nan"))
 
     marginals = fit.marginals
     context.preview = fit.parameters[["kind", "term", "level", "estimate", "lower", "upper"]]
