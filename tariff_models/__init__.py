@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from tariff_models.impact import Impact, rate_impact
     from tariff_models.interaction.anova import anova
     from tariff_models.multiplicative import bailey_simon, marginal_totals, ml_special
+    from tariff_models.product import frequency_severity
     from tariff_models.selection import Rules, Selection, select
     from tariff_models.subdivision.ranking import Subdivision, pseudo_periods, rank_subdivisions
     from tariff_models.tariff import RateTable, Tariff
@@ -44,6 +45,7 @@ __all__ = [
     "base_rate",
     "claims_for_one_class",
     "fit_grm",
+    "frequency_severity",
     "frequency_times_severity",
     "gini",
     "marginal_totals",
@@ -73,6 +75,7 @@ _MODULES = (
     "grm.search",
     "impact",
     "interaction.anova",
+    "product",
     "selection",
     "subdivision.ranking",
     "validation",

@@ -21,7 +21,7 @@ from tariff_models.errors import ModelError
 from tariff_models.estimation.linear import inverse
 from tariff_models.estimation.quasi import QuasiLikelihood
 from tariff_models.estimation.solver import maximise
-from tariff_models.multiplicative import multiplicative_structure
+from tariff_models.estimation.structure import multiplicative_structure
 
 
 @dataclass(frozen=True, eq=False)

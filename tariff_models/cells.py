@@ -1,6 +1,7 @@
 """The experience that a model is fitted to: level codes, a weight and an observed rate for each cell."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,6 +20,7 @@ class Cells:
 
     `codes[i]` holds each cell's position in `factors[i].levels`, and every factor has a base level.
     `offset` is a known multiplier of each cell's rate, beyond the factors' fixed scales.
+    `counts` has the claim counts beside a pure premium, where the frame has them.
     """
 
     factors: tuple[Factor, ...]
@@ -28,6 +30,7 @@ class Cells:
     target: Target
     offset: Floats | None = None
     notes: tuple[str, ...] = ()
+    counts: Floats | None = None
 
     def __post_init__(self) -> None:
         for array in (*self.codes, self.weight, self.observed):
@@ -47,7 +50,7 @@ class Cells:
     ) -> "Cells":
         """Sum rows, of policies or of finer cells, to one cell for each combination of levels.
 
-        The keywords name the frame's columns; only the two that the target uses are read.
+        The keywords name the frame's columns; only the two that the target uses are required.
         """
         if target not in MEASURES:
             raise ModelError(f"There is no target {target!r}. {suggestion(target, MEASURES)}")
@@ -79,13 +82,17 @@ class Cells:
                 f"{lost:,} cells have no {weight_name} and cannot be fitted; "
                 f"they hold {claims_name} of {claims[~kept].sum():,.10g}."
             )
+        counts = None
+        if target == "pure_premium" and claim_count in frame.columns:
+            with suppress(ModelError):  # Only frequency times severity needs them, and it says so.
+                counts = totals(cell, _numbers(frame, claim_count), len(example))[kept]
         if not kept.all():
             example, claims, weight = example[kept], claims[kept], weight[kept]
         resolved = [
             _resolve(f, c.take(example).astype(np.intp), n, weight) for f, (c, n) in zip(given, encoded, strict=True)
         ]
         own, codes, weights = zip(*resolved, strict=True) if resolved else ((), (), ())
-        cells = cls(own, codes, weight, claims / weight, target, notes=tuple(notes))
+        cells = cls(own, codes, weight, claims / weight, target, notes=tuple(notes), counts=counts)
         vars(cells)["level_weights"] = dict(zip(cells.names, weights, strict=True))  # Saves summing them again.
         return cells
 
@@ -145,6 +152,7 @@ class Cells:
             weight=self.weight[kept],
             observed=self.observed[kept],
             offset=None if self.offset is None else self.offset[kept],
+            counts=None if self.counts is None else self.counts[kept],
         )
 
     def levels_frame(self) -> pd.DataFrame:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import pandas as pd
 
@@ -12,9 +12,9 @@ from tariff_models import diagnostics
 from tariff_models.arrays import Floats
 from tariff_models.cells import Cells
 from tariff_models.errors import NotConvergedError
+from tariff_models.estimation.chi_square import yardsticks
+from tariff_models.estimation.solver import Status
 from tariff_models.tariff import Tariff, Unseen
-
-Status = Literal["converged", "boundary", "failed"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,7 +23,7 @@ class Fit:
 
     `parameters` has `kind`, `factor`, `level`, `estimate`, `std_error`, `lower` and `upper` (95%).
     `statistics` and `tables` hold what is particular to the method. `refit` fits the same model to other
-    cells, without its searches and tests.
+    cells, without its searches and tests. `parts` are the fits that this one is the product of.
     """
 
     method: str
@@ -35,6 +35,7 @@ class Fit:
     statistics: Mapping[str, Any] = field(default_factory=dict)
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    parts: tuple["Fit", ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -62,8 +63,6 @@ class Fit:
 
     @cached_property
     def _yardsticks(self) -> tuple[float, float]:
-        from tariff_models.multiplicative import yardsticks  # Which itself makes fits.
-
         return yardsticks(self.cells)
 
     def to_frame(self) -> pd.DataFrame:

@@ -57,7 +57,19 @@ def refit_with_overrides(fit: Fit, overrides: Overrides) -> Tariff:
     """The same model with some relativities given.
 
     An overridden level's cells join the base level, with the override as an offset. That works for any method.
+    In frequency times severity, the frequency takes the override and the severity stays as fitted.
     """
+    if fit.parts:
+        frequency, severity = fit.parts
+        sizes = algebra.over_levels(severity.tariff, frequency.tariff.factors)
+        net = {
+            name: {
+                level: value / algebra.relativities(sizes, name)[sizes.factor(name).code(level)]
+                for level, value in given.items()
+            }
+            for name, given in overrides.items()
+        }
+        return algebra.frequency_times_severity(refit_with_overrides(frequency, net), severity.tariff)
     cells = fit.cells
     bases = {name: fit.tariff.factor(name) for name in overrides}
     codes, offset = dict(zip(cells.names, cells.codes, strict=True)), np.ones(len(cells))

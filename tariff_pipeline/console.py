@@ -9,8 +9,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from tariff_pipeline.findings import warnings_of
 from tariff_pipeline.formatting import change, fixed, number, percent, words
+from tariff_pipeline.steps.results import Proposal, warnings_of
 
 if TYPE_CHECKING:
     from tariff_pipeline.published.changes import Changes
@@ -77,9 +77,9 @@ def print_outcome(outcome: "Outcome") -> None:
     for name, value in records["impact"].figures.items() if "impact" in records else []:
         say(f"{words(name).capitalize()}: {change(value)}")
     if outcome.version:
-        chosen, reason = records["selection"].figures, records["selection"].data["reason"]
+        chosen = Proposal.of(records["selection"])
         say(
-            f"Published {chosen['model']} ({reason}), base rate {number(chosen['base_rate'])}",
+            f"Published {chosen.model} ({chosen.reason}), base rate {number(chosen.base_rate)}",
             "bold",
         )
         say(f"  Tariff: {outcome.version}")

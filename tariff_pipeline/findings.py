@@ -1,13 +1,8 @@
 """The result of a check, as it is stored, shown in Dagster and printed in the report."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 from tariff_pipeline.review import Review
-
-if TYPE_CHECKING:
-    from tariff_pipeline.storage.year_folder import Record
 
 
 @dataclass(frozen=True)
@@ -33,16 +28,3 @@ def data_checks(review: Review) -> list[str]:
         "volume_by_year": policies.has_years,
     }
     return [name for name, condition in applies.items() if condition]
-
-
-def warnings_of(records: "Mapping[str, Record]", without: str = "") -> list[str]:
-    """The failed checks that stop nothing. A model's balance matters only if it is the one to be charged."""
-    chosen = f"models/{records['selection'].figures['model']}" if "selection" in records else None
-    return [
-        f"{step.removeprefix('models/')}: {finding.message}" if step.startswith("models/") else finding.message
-        for step, record in records.items()
-        for finding in record.findings
-        if not (
-            finding.passed or finding.stops or finding.name == without or (finding.name == "balance" and step != chosen)
-        )
-    ]

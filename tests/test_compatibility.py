@@ -55,6 +55,7 @@ MODELS = {
     "base_rate": "tariff",
     "claims_for_one_class": "tolerance confidence",
     "fit_grm": "cells family base multipliers power covariance likelihood_ratios",
+    "frequency_severity": "cells frequency severity",
     "frequency_times_severity": "frequency severity",
     "gini": "y w f",
     "marginal_totals": "cells",

@@ -1,14 +1,15 @@
 """Newton's method for a sum over cells, with scoring to fall back on and a line search that keeps rates positive."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from tariff_models.arrays import Floats
 from tariff_models.estimation.linear import cholesky
 from tariff_models.estimation.structure import Mean, Structure
-from tariff_models.fit import Status
+
+Status = Literal["converged", "boundary", "failed"]
 
 MOST_ITERATIONS = 200
 # Judged on the step, not the gradient: where a rate heads for zero the gradient vanishes, but each step still

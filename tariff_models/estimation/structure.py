@@ -119,6 +119,10 @@ class Structure:
         return cells if tuple(factors) == cells.factors else replace(cells, factors=tuple(factors))
 
 
+def multiplicative_structure(cells: Cells) -> Structure:
+    return Structure(cells, [], [f.name for f in cells.factors if f.fixed is None])
+
+
 def _check_terms(cells: Cells, base: Sequence[Term], multipliers: Sequence[Term]) -> None:
     names = [str(term) for term in (*base, *multipliers)]
     if twice := sorted({name for name in names if names.count(name) > 1}):

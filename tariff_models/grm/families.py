@@ -13,9 +13,9 @@ from scipy.special import digamma, expit, gammaln, logit, xlogy, zeta
 from tariff_models.arrays import Floats
 from tariff_models.cells import Cells
 from tariff_models.errors import NotApplicableError
+from tariff_models.estimation.chi_square import refuse_negative_cells
 from tariff_models.estimation.solver import Derivatives, Objective
 from tariff_models.grm.tweedie_series import log_series
-from tariff_models.multiplicative import refuse_negative_cells
 
 # Likelihoods can be ranked only within one kind.
 LikelihoodKind = Literal["counts", "mass at zero", "density", "none"]

@@ -8,7 +8,7 @@ import pandas as pd
 from tariff_models.arrays import Codes, Floats
 from tariff_models.cells import Cells
 from tariff_models.errors import AliasedError
-from tariff_models.multiplicative import multiplicative_structure
+from tariff_models.estimation.structure import multiplicative_structure
 from tariff_pipeline.draft.roles import AMOUNT, IDENTIFIER, PREMIUM, Roles, follows
 from tariff_pipeline.draft.sample import SampleColumn
 

@@ -46,7 +46,7 @@ def render_report(context: Context, stopped: str | None) -> str:
         rejected=rejected.head(10).to_dict("records"),
         models=models,
         shown=shown,
-        weight=shown and formatting.words(MEASURES[models[shown].figures["target"]][1]),
+        weight=shown and formatting.words(MEASURES[context.model(shown).target][1]),
         factors=_factors(context, shown) if shown else [],
         subdivisions=_subdivisions(context),
         heat_maps={name: _heat_map(context, name) for name in models if context.has(f"models/{name}/pairs")},
@@ -61,7 +61,7 @@ def render_report(context: Context, stopped: str | None) -> str:
 def _shown_model(context: Context) -> str | None:
     """The chosen model or, where the review stopped before the choice, the likeliest one that has a fit."""
     records, review = context.inputs, context.review
-    chosen = records["selection"].figures["model"] if "selection" in records else review.published_model
+    chosen = context.proposal.model if "selection" in records else review.published_model
     return next((name for name in (chosen, *review.models) if context.has(f"models/{name}/marginals")), None)
 
 
@@ -87,7 +87,7 @@ def _factors(context: Context, model: str) -> list[dict[str, Any]]:
         beside.append(pd.DataFrame(yearly.agg(lowest_year="min", highest_year="max")))
     for table in beside:
         marginals = marginals.merge(table, "left", ["factor", "level"])
-    weight = formatting.words(MEASURES[context.inputs[step].figures["target"]][1])
+    weight = formatting.words(MEASURES[context.model(model).target][1])
     factors = []
     for factor in tariff.factors:
         levels = marginals[marginals["factor"] == factor.name].assign(relativity=relativities(tariff, factor.name))
@@ -123,7 +123,7 @@ def _heat_map(context: Context, model: str) -> str | None:
     table = seen.assign(z=seen["residual"] * np.sqrt(seen["weight"] / variance)).pivot(
         index="first_level", columns="second_level", values="z"
     )
-    order = context.inputs["cells"].data["levels"]
+    order = context.summed.levels
     rows, columns = (
         [level for level in order.get(name, axis) if level in axis]
         for name, axis in ((first, table.index), (second, table.columns))

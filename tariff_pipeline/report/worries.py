@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from tariff_models.errors import listed
-from tariff_pipeline.findings import warnings_of
 from tariff_pipeline.formatting import fixed, number, percent
 from tariff_pipeline.steps.context import Context
+from tariff_pipeline.steps.results import warnings_of
 
 
 def worries(context: Context, model: str | None) -> list[str]:

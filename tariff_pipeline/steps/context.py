@@ -7,8 +7,10 @@ from typing import Any
 import pandas as pd
 
 from tariff_pipeline.errors import CheckError
+from tariff_pipeline.ingest.load import Loaded
 from tariff_pipeline.review import Review
 from tariff_pipeline.steps.graph import Graph
+from tariff_pipeline.steps.results import Modelled, Proposal, Summed
 from tariff_pipeline.storage.parquet import read_table, write_table
 from tariff_pipeline.storage.year_folder import Record
 
@@ -35,6 +37,20 @@ class Context:
     @property
     def subject(self) -> str:
         return self.graph.steps[self.record.step].subject
+
+    def loaded(self, table: str) -> Loaded:
+        return Loaded(**self.inputs[table].data)
+
+    @property
+    def summed(self) -> Summed:
+        return Summed.of(self.inputs["cells"])
+
+    def model(self, name: str) -> Modelled:
+        return Modelled.of(self.inputs[f"models/{name}"])
+
+    @property
+    def proposal(self) -> Proposal:
+        return Proposal.of(self.inputs["selection"])
 
     def draft(self, name: str) -> Path:
         """Where to write the file that will be `name` in the year's folder."""

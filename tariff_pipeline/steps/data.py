@@ -9,9 +9,10 @@ import pandas as pd
 
 from tariff_pipeline.errors import CheckError
 from tariff_pipeline.ingest.aggregate import aggregate
-from tariff_pipeline.ingest.load import Loaded, load_table
+from tariff_pipeline.ingest.load import load_table
 from tariff_pipeline.reading.files import describe_sources, tables_of
 from tariff_pipeline.steps.context import Context
+from tariff_pipeline.steps.results import Summed
 from tariff_pipeline.storage.files import checksum, stamp
 
 
@@ -61,9 +62,7 @@ def source_files(context: Context, table: str) -> Iterator[list[Path]]:
 
 def cells(context: Context) -> None:
     review, record = context.review, context.record
-    stored = {
-        t: (context.graph.folder.path / f"{t}.duckdb", Loaded(**context.inputs[t].data)) for t in tables_of(review)
-    }
+    stored = {t: (context.graph.folder.path / f"{t}.duckdb", context.loaded(t)) for t in tables_of(review)}
     result = aggregate(review, context.graph.year, stored, context.workspace)
     context.write("cells", result.cells)
     if result.folds is not None:
@@ -73,7 +72,5 @@ def cells(context: Context) -> None:
     record.findings, record.notes, context.preview = result.findings, result.notes, result.reconciliation
     record.figures = {measure: result.cells[measure].sum() for measure in review.measures}
     record.figures |= {"rows": result.cells["rows"].sum(), "rows_set_aside": len(result.rejected)}
-    record.data = {
-        "levels": {name: list(result.cells[name].cat.categories) for name in review.factors},
-        "years": sorted(result.cells["year"].unique()),
-    }
+    levels = {name: list(result.cells[name].cat.categories) for name in review.factors}
+    Summed(levels=levels, years=sorted(result.cells["year"].unique().tolist())).store(record)

@@ -23,9 +23,8 @@ _LAST_READ: dict[tuple[str, str], pd.DataFrame] = {}
 class Experience:
     def __init__(self, context: Context) -> None:
         self._context, self.review = context, context.review
-        stored = context.inputs["cells"].data
-        self.years: list[int] = stored["years"]
-        self.levels: dict[str, list[str]] = stored["levels"] | {"year": [str(year) for year in self.years]}
+        summed = context.summed
+        self.years, self.levels = summed.years, summed.levels | {"year": [str(year) for year in summed.years]}
 
     @cached_property
     def frame(self) -> pd.DataFrame:

@@ -20,11 +20,11 @@ from tariff_pipeline.steps.fitting import stored_tariff
 
 
 def impact(context: Context) -> None:
-    record, chosen = context.record, context.inputs["selection"]
+    record, chosen = context.record, context.proposal
     tariff, experience, target = (
         stored_tariff(context, "selection"),
         Experience(context),
-        chosen.figures["target"],
+        chosen.target,
     )
     latest, weight = experience.latest, MEASURES[target][1]
     impacts: dict[str, Impact] = {}
@@ -38,7 +38,7 @@ def impact(context: Context) -> None:
     except ModelError as error:
         record.notes.append(f"The tariff cannot be compared with current premium. {error}")
     try:
-        if chosen.data["previous"] and (path := context.graph.previous()):
+        if chosen.previous and (path := context.graph.previous()):
             impacts["previous tariff"] = _against_previous(context, experience, tariff, load_tariff(path), weight)
     except (ModelError, InputError) as error:
         record.notes.append(f"This year's policies cannot be rated by the previous tariff. {error}")

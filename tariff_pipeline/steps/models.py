@@ -18,6 +18,7 @@ from tariff_pipeline.review.loading import changed
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.experience import Experience
 from tariff_pipeline.steps.fitting import Fitter, store_tariff, stored_specs
+from tariff_pipeline.steps.results import Modelled
 from tariff_pipeline.storage.files import plain
 
 USUAL_IMBALANCE = 0.02
@@ -29,13 +30,17 @@ def model(context: Context) -> None:
     name, record = context.subject, context.record
     review = _with_override(context.review, name, record.override)
     spec = review.models[name]
-    record.data["spec"] = spec
+    factors: list[dict[str, Any]] = []
     summary: dict[str, Any] = {"model": name, "method": spec.method, "target": review.target_of(name)}
     try:
         for part in spec.parts:
-            if not (own := context.inputs[f"models/{part}"]).figures["converged"]:
-                raise ModelError(f"Its model {part!r} has no fit. {own.findings[0].message}")
-        summary |= _fit(context, Fitter(Experience(context), stored_specs(context) | {name: spec}), name)
+            if not (own := context.model(part)).converged:
+                raise ModelError(f"Its model {part!r} has no fit. {own.problem}")
+        fitter = Fitter(Experience(context), stored_specs(context) | {name: spec})
+        fit = fitter.settle(name)
+        summary |= _describe(context, fitter, name, fit)
+        if fit.converged:
+            spec, factors = fitter.specs[name], store_tariff(context, fit.tariff)
     except (OSError, TariffError):
         raise
     except Exception as error:
@@ -54,13 +59,13 @@ def model(context: Context) -> None:
     record.figures = summary
     texts = {"notes": " ".join(record.notes), "override": str(plain(record.override) or "")}
     context.write(f"{record.step}/summary", pd.DataFrame([summary | texts]))
+    problem = "" if summary["converged"] else texts["notes"]
+    Modelled(target=summary["target"], factors=factors, spec=spec, status=summary["status"], problem=problem).store(
+        record
+    )
     balance = summary["balance"] if summary["converged"] else 1.0
     record.findings = [
-        Finding(
-            "convergence",
-            summary["converged"],
-            "The fit converged." if summary["converged"] else texts["notes"],
-        ),
+        Finding("convergence", summary["converged"], problem or "The fit converged."),
         Finding(
             "balance",
             bool(abs(balance - 1) <= USUAL_IMBALANCE),
@@ -86,9 +91,8 @@ def _may_be_published(review: Review, name: str) -> bool:
     return any(name == m or name in review.models[m].parts for m in names)
 
 
-def _fit(context: Context, fitter: Fitter, name: str) -> dict[str, Any]:
+def _describe(context: Context, fitter: Fitter, name: str, fit: Fit) -> dict[str, Any]:
     record, step = context.record, context.record.step
-    fit = fitter.fit(name, tests=True)
     record.notes = [*fit.cells.notes, *fit.notes]
     summary = {"status": fit.status, "converged": fit.converged, "cells": len(fit.cells), **fit.statistics}
     if not fit.converged:
@@ -106,8 +110,6 @@ def _fit(context: Context, fitter: Fitter, name: str) -> dict[str, Any]:
         **fit.tables,
     }.items():
         context.write(f"{step}/{table}", frame)
-    store_tariff(context, fit.tariff)
-    fitter.specs[name] = record.data["spec"] = fitter.settled(name, fit)
     lowest = fit.tariff.grid().min() if fit.tariff.combinations <= MOST_COMBINATIONS else fit.fitted.min()
     return (
         summary

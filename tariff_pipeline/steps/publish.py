@@ -15,22 +15,22 @@ from tariff_pipeline.versions import code_version, package_versions
 
 
 def publish(context: Context) -> None:
-    review, record, chosen = context.review, context.record, context.inputs["selection"]
+    review, record, chosen = context.review, context.record, context.proposal
     approval = _approval(context) if review.publish.approval else None
     tariff, experience = stored_tariff(context, "selection"), Experience(context)
-    model, target = chosen.figures["model"], chosen.figures["target"]
+    model, target = chosen.model, chosen.target
     selected = context.read("selection/relativities")
     manifest = {
         "name": review.name,
         "year": context.graph.year,
         "target": target,
         "model": model,
-        "model_chosen_because": chosen.data["reason"],
-        "model_settings": {m: context.inputs[f"models/{m}"].data["spec"] for m in (model, *review.models[model].parts)},
+        "model_chosen_because": chosen.reason,
+        "model_settings": {m: context.model(m).spec for m in (model, *review.models[model].parts)},
         "overrides": {step: own.override for step, own in context.inputs.items() if own.override},
-        "controls": chosen.data["controls"],
+        "controls": chosen.controls,
         "experience_years": experience.years,
-        "previous": chosen.data["previous"],
+        "previous": chosen.previous,
         "factors": [
             {
                 "name": f.name,

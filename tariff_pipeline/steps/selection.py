@@ -5,25 +5,26 @@ import pandas as pd
 
 from tariff_models import algebra
 from tariff_models.errors import listed
-from tariff_models.selection import Overrides, Rules, refit_with_overrides, temper
+from tariff_models.selection import Rules, refit_with_overrides, temper
 from tariff_models.tariff import MOST_COMBINATIONS, Tariff
 from tariff_pipeline.errors import CheckError, InputError
 from tariff_pipeline.published.tariff import load_tariff
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.experience import Experience
 from tariff_pipeline.steps.fitting import Fitter, store_tariff, stored_specs, stored_tariff
+from tariff_pipeline.steps.results import Proposal
 
 
 def selection(context: Context) -> None:
     record, experience = context.record, Experience(context)
     record.content = context.graph.previous_identity()
     name, reason = _choose(context)
-    target = context.inputs[f"models/{name}"].figures["target"]
+    target = context.model(name).target
     fitted, rules = stored_tariff(context, f"models/{name}"), _rules(experience)
     _check_reference_levels(experience, fitted, rules)
-    refitted = (
-        _refitted(Fitter(experience, stored_specs(context)), name, rules.overrides) if rules.overrides else fitted
-    )
+    refitted = fitted
+    if rules.overrides:
+        refitted = refit_with_overrides(Fitter(experience, stored_specs(context)).fit(name), rules.overrides)
 
     previous = load_tariff(path) if (path := context.graph.previous()) else None
     if previous and previous.target != target:
@@ -34,29 +35,30 @@ def selection(context: Context) -> None:
 
     context.write("selection/relativities", result.relativities)
     context.write("selection/steps", result.steps)
-    store_tariff(context, result.tariff)
     context.preview = result.relativities[["factor", "level", "fitted", "selected", "reason"]]
     record.notes += result.notes
-    record.data |= {
-        "reason": reason,
-        "controls": experience.controls,
-        "previous": previous and previous.label,
-    }
-    record.figures = {
-        "model": name,
-        "target": target,
-        **{key: result.steps[key].iloc[-1] for key in ("base_rate", "average_rate")},
-    }
+    proposal = Proposal(
+        target=target,
+        factors=store_tariff(context, result.tariff),
+        model=name,
+        reason=reason,
+        controls=experience.controls,
+        previous=previous.label if previous else None,
+        base_rate=result.steps["base_rate"].iloc[-1],
+        average_rate=result.steps["average_rate"].iloc[-1],
+    )
+    proposal.store(record)
+    record.figures = proposal.figures
 
 
 def _choose(context: Context) -> tuple[str, str]:
     review, table = context.review, context.read("comparison").set_index("model")
     if (name := review.published_model) != "best":
-        own = context.inputs[f"models/{name}"]
-        if own.figures["status"] == "refused":
-            raise InputError(f"The model to publish, {name}, cannot be fitted. {own.findings[0].message}")
-        if not own.figures["converged"]:
-            raise CheckError(f"The model to publish, {name}, did not converge. {own.findings[0].message}")
+        own = context.model(name)
+        if own.status == "refused":
+            raise InputError(f"The model to publish, {name}, cannot be fitted. {own.problem}")
+        if not own.converged:
+            raise CheckError(f"The model to publish, {name}, did not converge. {own.problem}")
         return name, "the review file names it" if review.publish.model else "it is the default"
 
     rivals = table[(table["target"] == review.target) & np.isfinite(table["holdout_deviance"])]
@@ -100,22 +102,6 @@ def _check_reference_levels(experience: Experience, fitted: Tariff, rules: Rules
         if fitted.factor(name).base != (level := experience.factors[name].base):
             key = f"controls.{name}" if name in rules.controls else f"factors.{name}.base"
             raise CheckError(f"{level!r} of {name!r} has no claims, so no rate can rest on it. Change `{key}`.")
-
-
-def _refitted(fitter: Fitter, name: str, overrides: Overrides) -> Tariff:
-    """In frequency times severity, the frequency takes the override and the severity stays as fitted."""
-    if not fitter.specs[name].parts:
-        return refit_with_overrides(fitter.fit(name), overrides)
-    frequency, severity = (fitter.fit(part) for part in fitter.specs[name].parts)
-    sizes = algebra.over_levels(severity.tariff, frequency.tariff.factors)
-    net = {
-        factor: {
-            level: v / algebra.relativities(sizes, factor)[sizes.factor(factor).code(level)]
-            for level, v in given.items()
-        }
-        for factor, given in overrides.items()
-    }
-    return algebra.frequency_times_severity(refit_with_overrides(frequency, net), severity.tariff)
 
 
 def _refuse_rates_not_positive(tariff: Tariff, relativities: pd.DataFrame, model: str) -> None:

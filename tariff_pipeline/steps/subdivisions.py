@@ -13,6 +13,7 @@ from tariff_pipeline.reading.levels import band_names
 from tariff_pipeline.review.data import FactorSpec
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.experience import Experience
+from tariff_pipeline.steps.results import Recommendation
 
 COLUMNS: dict[str, Any] = {
     "grouping": "str",
@@ -37,7 +38,7 @@ def subdivision(context: Context) -> None:
     record.notes += result.notes
     record.figures = {"search": result.search, "candidates": len(ranking)}
     if result.recommended is not None:
-        members = context.inputs["policies"].data["members"]
+        members = context.loaded("policies").members
         entries = {
             name: _entry(context.review.factors[name], experience.factors[name], members[name], classes)
             for name, classes in result.recommended.items()
@@ -52,7 +53,7 @@ def subdivision(context: Context) -> None:
             "stability": result.stability,
             "agreement": result.agreement,
         }
-        record.data = {"grouping": best["grouping"], "review_text": text}
+        Recommendation(grouping=best["grouping"], review_text=text).store(record)
     context.write(
         record.step,
         ranking.assign(review_text=pd.Series(text, ranking.index, "str").where(ranking["recommended"])),

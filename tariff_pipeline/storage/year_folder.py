@@ -17,7 +17,7 @@ from tariff_pipeline.storage.files import digest, put_in_place, read_json, stamp
 class Record:
     """`fingerprint` sums up the code, the settings, the inputs' fingerprints, `override` and `content`.
 
-    `figures` are for people, `data` is for later steps, and `files` maps each output to its stamp.
+    `figures` are for people, `data` is the result for later steps, and `files` maps each output to its stamp.
     """
 
     step: str

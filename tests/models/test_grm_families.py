@@ -6,11 +6,11 @@ from pytest import approx
 from scipy import special, stats
 
 from tariff_models import Value, fit_grm
+from tariff_models.estimation.chi_square import MinimumChiSquare, NormalWithPoissonVariance
 from tariff_models.estimation.quasi import QuasiLikelihood, unit_deviance
 from tariff_models.estimation.solver import observed_information
 from tariff_models.estimation.structure import Structure
 from tariff_models.grm import families
-from tariff_models.multiplicative import MinimumChiSquare, NormalWithPoissonVariance
 from tests.models.portfolios import cells_of, portfolio
 
 OBJECTIVES = [
