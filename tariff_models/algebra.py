@@ -1,11 +1,12 @@
 """Operations that turn tariffs of the common form into others of that form."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from tariff_models.arrays import Codes, Floats
+from tariff_models.arrays import Codes, Floats, along
 from tariff_models.errors import ModelError
 from tariff_models.factors import Factor, positions
 from tariff_models.tariff import RateTable, Tariff
@@ -59,8 +60,45 @@ def relevelled(tariff: Tariff, factor: Factor, rated_as: Codes) -> Tariff:
     return Tariff(tuple(factor if f.name == factor.name else f for f in tariff.factors), tuple(tables))
 
 
+def blended(tariff: Tariff, factor: Factor, shares: Any) -> Tariff:
+    """With the levels of `factor`, each a mean of old ones. `shares` has a row for each, and may be sparse."""
+    tables = [
+        replace(t, values=along(shares, t.values, t.factors.index(factor.name))) if factor.name in t.factors else t
+        for t in tariff.tables
+    ]
+    return Tariff(tuple(factor if f.name == factor.name else f for f in tariff.factors), tuple(tables))
+
+
+def anchored(tariff: Tariff, pairs: Iterable[tuple[str, ...]]) -> Tariff:
+    """The same rates, with some pairs' multipliers at 1 wherever either factor is at its base level."""
+    tables, pairs = [], set(pairs)
+    for table in tariff.tables:
+        if table.kind == "multiplier" and table.factors in pairs:
+            i, j = (f.code(f.base) for f in map(tariff.factor, table.factors))
+            column, row = table.values[:, j], table.values[i] / table.values[i, j]
+            tables += [
+                RateTable("multiplier", table.factors[:1], column),
+                RateTable("multiplier", table.factors[1:], row),
+            ]
+            table = replace(table, values=table.values / column[:, None] / row)
+        tables.append(table)
+    return with_base_levels_at_one(replace(tariff, tables=tuple(tables)).merged()) if pairs else tariff
+
+
+def pair_tables(tariff: Tariff) -> dict[tuple[str, ...], Floats]:
+    """The multipliers over two factors that leave the relativities at the base levels alone."""
+    found: dict[tuple[str, ...], Floats] = {}
+    for table in tariff.merged().of_kind("multiplier"):
+        if len(table.factors) == 2 and table.values.min() > 0:
+            i, j = (f.code(f.base) for f in map(tariff.factor, table.factors))
+            if np.allclose(np.append(table.values[i], table.values[:, j]), 1, rtol=0, atol=1e-9):
+                found[table.factors] = table.values
+    return found
+
+
 def over_levels(tariff: Tariff, factors: Sequence[Factor]) -> Tariff:
-    """With other lists of levels. A level that the tariff lacks is rated as its base level."""
+    """With other lists of levels, or more factors. A level that the tariff lacks is rated as its base level."""
+    tariff = replace(tariff, factors=(*tariff.factors, *(f for f in factors if f.name not in tariff.names)))
     for factor in factors:
         own = tariff.factor(factor.name)
         found = positions(factor.levels, own.levels)
@@ -88,8 +126,13 @@ def at_levels(tariff: Tariff, levels: Mapping[str, str]) -> Tariff:
 
 def frequency_times_severity(frequency: Tariff, severity: Tariff) -> Tariff:
     """The pure premium. A level without claims has no severity of its own, and takes the base level's."""
+    frequency = over_levels(frequency, [f for f in severity.factors if f.name not in frequency.names])
     for factor in frequency.factors:
-        if factor.fixed and len(set((severity.factor(factor.name).fixed or {}).values())) > 1:
+        if (
+            factor.fixed
+            and factor.name in severity.names
+            and len(set((severity.factor(factor.name).fixed or {}).values())) > 1
+        ):
             raise ModelError(
                 f"Both tariffs have the fixed scale of {factor.name!r}, so it would apply twice. "
                 "Give the severity a scale of ones."
@@ -103,11 +146,14 @@ def frequency_times_severity(frequency: Tariff, severity: Tariff) -> Tariff:
         for b in right.of_kind("base"):
             names = tuple(name for name in frequency.names if name in a.factors + b.factors)
             tables.append(RateTable("base", names, a.over(names) * b.over(names)))
-    return _with_base_levels_at_one(Tariff(frequency.factors, tuple(tables)).merged())
+    product = with_base_levels_at_one(Tariff(frequency.factors, tuple(tables)).merged())
+    # The severity's pairs may rest on other base levels.
+    pairs = [tuple(n for n in product.names if n in key) for key in pair_tables(severity)]
+    return anchored(product, set(pairs) - set(pair_tables(product)))
 
 
-def _with_base_levels_at_one(tariff: Tariff) -> Tariff:
-    """Two models may have had different base levels."""
+def with_base_levels_at_one(tariff: Tariff) -> Tariff:
+    """The same rates, with each factor's own multiplier at 1 at its base level."""
     tables, by = [], 1.0
     for table in tariff.tables:
         if table.kind == "multiplier" and len(table.factors) == 1:

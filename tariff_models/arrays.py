@@ -48,3 +48,10 @@ def combinations(codes: Sequence[Codes], sizes: Sequence[int], rows: int) -> tup
     example = slot[occupied]
     slot[occupied] = np.arange(len(occupied))
     return slot[key], example
+
+
+def along(matrix: Any, array: Floats, axis: int) -> Floats:
+    """A matrix, dense or sparse, applied to one axis of an array."""
+    moved = np.moveaxis(array, axis, 0)
+    product: Floats = matrix @ moved.reshape(len(moved), -1)
+    return np.moveaxis(product.reshape(-1, *moved.shape[1:]), 0, axis)

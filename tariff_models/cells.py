@@ -1,17 +1,36 @@
 """The experience that a model is fitted to: level codes, a weight and an observed rate for each cell."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from tariff_models.arrays import Codes, Floats, Mask, combinations, totals
+from tariff_models.arrays import Codes, Floats, Mask, combinations, ratio, totals
 from tariff_models.errors import ModelError, listed, suggestion
 from tariff_models.factors import Factor, column_of, encode, positions
 from tariff_models.targets import MEASURES, Target
+
+
+class Scatter(NamedTuple):
+    """For each cell: its rows, and their sums of d^2, w d and w^2, where d is claims less w times the cell's rate."""
+
+    rows: Floats
+    squares: Floats
+    products: Floats
+    weights: Floats
+
+    @classmethod
+    def of(cls, cell: Codes, claims: Floats, weight: Floats, observed: Floats) -> "Scatter":
+        apart = claims - weight * observed.take(cell)
+        sums = ((weight != 0).astype(float), apart**2, weight * apart, weight**2)
+        return cls(*(totals(cell, values, len(observed)) for values in sums))
+
+    def where(self, kept: Mask) -> "Scatter":
+        return Scatter(*(values[kept] for values in self))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,7 +39,8 @@ class Cells:
 
     `codes[i]` holds each cell's position in `factors[i].levels`, and every factor has a base level.
     `offset` is a known multiplier of each cell's rate, beyond the factors' fixed scales.
-    `counts` has the claim counts beside a pure premium, where the frame has them.
+    `counts` has the claim counts beside a pure premium, where the frame has them. `scatter` is that of the rows
+    within each cell, and `all_levels` also has the levels without weight.
     """
 
     factors: tuple[Factor, ...]
@@ -31,6 +51,8 @@ class Cells:
     offset: Floats | None = None
     notes: tuple[str, ...] = ()
     counts: Floats | None = None
+    scatter: Scatter | None = None
+    all_levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for array in (*self.codes, self.weight, self.observed):
@@ -66,8 +88,8 @@ class Cells:
             raise ModelError(f"A factor is named twice among {listed(f.name for f in given)}. Remove one.")
         encoded = [encode(column_of(frame, f.name)) for f in given]
         cell, example = combinations([c for c, _ in encoded], [len(n) for _, n in encoded], len(frame))
-        claims = totals(cell, _numbers(frame, claims_name), len(example))
-        weight = totals(cell, _numbers(frame, weight_name), len(example))
+        by_row = _numbers(frame, claims_name), _numbers(frame, weight_name)
+        claims, weight = (totals(cell, values, len(example)) for values in by_row)
 
         if (weight < 0).any():
             row = frame.iloc[example[np.argmin(weight)]]
@@ -83,6 +105,9 @@ class Cells:
                 f"they hold {claims_name} of {claims[~kept].sum():,.10g}."
             )
         counts = None
+        scatter = (
+            Scatter.of(cell, *by_row, ratio(claims, weight, 0.0)).where(kept) if len(cell) > len(example) else None
+        )
         if target == "pure_premium" and claim_count in frame.columns:
             with suppress(ModelError):  # Only frequency times severity needs them, and it says so.
                 counts = totals(cell, _numbers(frame, claim_count), len(example))[kept]
@@ -92,7 +117,8 @@ class Cells:
             _resolve(f, c.take(example).astype(np.intp), n, weight) for f, (c, n) in zip(given, encoded, strict=True)
         ]
         own, codes, weights = zip(*resolved, strict=True) if resolved else ((), (), ())
-        cells = cls(own, codes, weight, claims / weight, target, notes=tuple(notes), counts=counts)
+        named = {f.name: tuple(dict.fromkeys([*f.levels, *seen])) for f, (_, seen) in zip(given, encoded, strict=True)}
+        cells = cls(own, codes, weight, claims / weight, target, None, tuple(notes), counts, scatter, named)
         vars(cells)["level_weights"] = dict(zip(cells.names, weights, strict=True))  # Saves summing them again.
         return cells
 
@@ -153,7 +179,62 @@ class Cells:
             observed=self.observed[kept],
             offset=None if self.offset is None else self.offset[kept],
             counts=None if self.counts is None else self.counts[kept],
+            scatter=None if self.scatter is None else self.scatter.where(kept),
         )
+
+    def over(self, factors: Sequence[Factor]) -> "Cells":
+        """The same cells by some of their factors, with lists of levels that hold at least their own."""
+        codes = [
+            self.codes_of(f.name)
+            if f.levels == (own := self.factor(f.name).levels)
+            else positions(own, f.levels).take(self.codes_of(f.name))
+            for f in factors
+        ]
+        return replace(self, factors=tuple(factors), codes=tuple(codes))
+
+    def merged(self, names: Sequence[str]) -> "Cells":
+        """With one cell for each combination of some of the factors, and of the offset."""
+        factors = tuple(map(self.factor, names))
+        codes, sizes = [*map(self.codes_of, names)], [len(f.levels) for f in factors]
+        offsets = [] if self.offset is None else [np.unique(self.offset, return_inverse=True)[1]]
+        cell, example = combinations(codes + offsets, sizes + [int(own.max()) + 1 for own in offsets], len(self))
+        if len(example) == len(self):
+            return self.over(factors)
+        weight, claims = (totals(cell, values, len(example)) for values in (self.weight, self.claims))
+        off = self.observed - (claims / weight)[cell]
+        own = self.scatter or Scatter(self.rows, 0 * off, 0 * off, self.weight**2)
+        moved = own.rows, self.squares_about(self.observed - off), own.products + off * own.weights, own.weights
+        return replace(
+            self,
+            factors=factors,
+            codes=tuple(own[example] for own in codes),
+            weight=weight,
+            observed=claims / weight,
+            offset=None if self.offset is None else self.offset[example],
+            counts=None if self.counts is None else totals(cell, self.counts, len(example)),
+            scatter=Scatter(*(totals(cell, values, len(example)) for values in moved)),
+        )
+
+    def with_all_levels(self) -> "Cells":
+        """Also with the levels that were named or seen but have no weight, for a method that can rate them."""
+        whole = {name: levels for name, levels in self.all_levels.items() if name in self.names}
+        factors = [
+            replace(f, levels=whole[f.name]) if f.fixed is None and set(f.levels) < set(whole.get(f.name, ())) else f
+            for f in self.factors
+        ]
+        return self if all(a is b for a, b in zip(factors, self.factors, strict=True)) else self.over(factors)
+
+    @cached_property
+    def rows(self) -> Floats:
+        """How many rows with weight each cell sums."""
+        return np.ones(len(self)) if self.scatter is None else self.scatter.rows
+
+    def squares_about(self, rates: Floats) -> Floats:
+        """For each cell, the sum over its rows of (claims - weight * rate)^2."""
+        off = self.observed - rates
+        if self.scatter is None:
+            return (self.weight * off) ** 2
+        return self.scatter.squares + off * (2 * self.scatter.products + off * self.scatter.weights)
 
     def levels_frame(self) -> pd.DataFrame:
         """The levels of each cell, as categorical columns."""

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +21,8 @@ class Factor:
 
     `levels` gives the order of the levels; left empty, they are read from the data and sorted naturally.
     `base` is the level with relativity 1 (default: the one with most weight). `fixed` gives every level a
-    multiplier that is not estimated. `values` gives levels a number, for numeric terms.
+    multiplier that is not estimated. `values` gives levels a number, for numeric terms. `within` names the
+    factor that this one is nested in, and `location` gives levels a longitude and a latitude in degrees.
     """
 
     name: str
@@ -30,14 +31,24 @@ class Factor:
     base: str | None = None
     fixed: Mapping[Any, float] | None = None
     values: Mapping[Any, float] | None = None
+    within: str | None = None
+    location: Mapping[Any, Sequence[float]] | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "levels", tuple(level_text(level) for level in self.levels))
+        object.__setattr__(self, "levels", tuple(map(level_text, self.levels)))
         if self.base is not None:
             object.__setattr__(self, "base", level_text(self.base))
         for key in ("fixed", "values"):
             if (given := getattr(self, key)) is not None:
                 object.__setattr__(self, key, {level_text(k): float(v) for k, v in given.items()})
+        if self.location is not None:
+            places = {level_text(level): (float(x), float(y)) for level, (x, y) in self.location.items()}
+            if off := [level for level, (x, y) in places.items() if abs(x) > 360 or abs(y) > 90]:
+                raise ModelError(
+                    f"{listed(off)} of {self.name!r} are at no place on earth. "
+                    "Give the longitude and then the latitude, in degrees."
+                )
+            object.__setattr__(self, "location", places)
 
     def code(self, level: object) -> int:
         """The position of a level."""
@@ -70,6 +81,8 @@ class Factor:
 
 def level_text(value: Any) -> str:
     """The level that a value stands for: 1 and 1.0 are both level `1`."""
+    if type(value) is str:
+        return value or MISSING
     if pd.isna(value) or value == "":
         return MISSING
     if isinstance(value, float | np.floating) and float(value).is_integer():

@@ -15,6 +15,7 @@ from tariff_models.errors import NotConvergedError
 from tariff_models.estimation.chi_square import yardsticks
 from tariff_models.estimation.solver import Status
 from tariff_models.tariff import Tariff, Unseen
+from tariff_models.unseen import average_rates
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,6 +25,7 @@ class Fit:
     `parameters` has `kind`, `factor`, `level`, `estimate`, `std_error`, `lower` and `upper` (95%).
     `statistics` and `tables` hold what is particular to the method. `refit` fits the same model to other
     cells, without its searches and tests. `parts` are the fits that this one is the product of.
+    `sparse` says that the cells are too thin for Bailey-Simon and ML-special to serve as yardsticks.
     """
 
     method: str
@@ -36,6 +38,7 @@ class Fit:
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     parts: tuple["Fit", ...] = ()
+    sparse: bool = False
 
     @property
     def converged(self) -> bool:
@@ -63,7 +66,7 @@ class Fit:
 
     @cached_property
     def _yardsticks(self) -> tuple[float, float]:
-        return yardsticks(self.cells)
+        return (math.nan, diagnostics.chi_square(self.cells, self.fitted)) if self.sparse else yardsticks(self.cells)
 
     def to_frame(self) -> pd.DataFrame:
         """Each cell's levels, `weight`, `observed` and `fitted`."""
@@ -76,8 +79,15 @@ class Fit:
         return self
 
     def predict(self, frame: pd.DataFrame, unseen: Unseen = "error") -> "pd.Series[float]":
-        """The rate of each row of a table that has the factors' columns."""
-        return self.require_converged().tariff.predict(frame, unseen)
+        """The rate of each row of a table that has the factors' columns.
+
+        With `average`, a level that the tariff lacks gets the mean relativity of its parent, or of all the cells.
+        """
+        tariff = self.require_converged().tariff
+        if unseen != "average":
+            return tariff.predict(frame, unseen)
+        rates = average_rates(tariff, tariff.codes_of(frame), tariff.codes_of(self.cells), self.cells.weight)
+        return pd.Series(rates, frame.index, name="rate")
 
     def summary(self) -> str:
         """The measures, parameters and notes, as text."""

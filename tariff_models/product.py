@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from tariff_models import algebra
-from tariff_models.arrays import ratio
+from tariff_models.arrays import Floats, ratio
 from tariff_models.cells import Cells
 from tariff_models.errors import ModelError
 from tariff_models.estimation.results import interval, parameter_table
+from tariff_models.factors import Factor
 from tariff_models.fit import Fit
 
 Method = Callable[[Cells], Fit]
@@ -21,7 +22,7 @@ def frequency_severity(cells: Cells, frequency: Method, severity: Method) -> Fit
     """Fit the claim counts of pure premium cells by one method, and their claim sizes by another."""
     if cells.target != "pure_premium" or cells.counts is None:
         raise ModelError("Frequency times severity needs cells of the pure premium, from a table with claim counts.")
-    counts = replace(cells, target="frequency", observed=cells.counts / cells.weight, counts=None)
+    counts = replace(cells, target="frequency", observed=cells.counts / cells.weight, counts=None, scatter=None)
     sizes = replace(counts, target="severity", weight=cells.counts, observed=ratio(cells.claims, cells.counts))
     sizes = without_fixed_scales(replace(sizes, offset=None).where(cells.counts > 0))
     return product_of(cells, frequency(counts), severity(sizes))
@@ -38,27 +39,38 @@ def product_of(cells: Cells, frequency: Fit, severity: Fit) -> Fit:
     tariff = algebra.frequency_times_severity(frequency.require_converged().tariff, severity.require_converged().tariff)
     rows: list[dict[str, Any]] = [{"kind": "base", "estimate": [algebra.base_rate(tariff)]}]
     for factor in tariff.factors:
-        variance = np.zeros(len(factor.levels))
-        for fit in (frequency, severity):
-            own = fit.parameters[(fit.parameters["term"] == factor.name) & (fit.parameters["kind"] == "multiplier")]
-            errors = own.set_index("level")["log_std_error"].reindex(factor.levels).to_numpy()
-            variance += errors**2 if fit.tariff.factor(factor.name).base == factor.base else np.nan
+        variance = sum(_log_variances(fit, factor) for fit in (frequency, severity))
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = np.log(algebra.relativities(tariff, factor.name))
         place = {"kind": "multiplier", "term": factor.name, "factor": factor.name, "level": factor.levels}
         rows.append(place | interval(logs, np.sqrt(variance), logs=True))
     notes = [
         f"{len(lacking)} levels of {f.name!r} have no claims, and take the base level's severity."
-        for f in tariff.factors
-        if (lacking := set(f.levels) - set(severity.tariff.factor(f.name).levels))
+        for f in severity.tariff.factors
+        if (lacking := set(tariff.factor(f.name).levels) - set(f.levels))
     ]
     return Fit(
         "frequency_severity",
-        cells,
+        cells.over(tariff.factors),
         tariff,
         parameter_table(rows),
-        partial(frequency_severity, frequency=frequency.refit, severity=severity.refit),
+        partial(frequency_severity, frequency=_refit(frequency), severity=_refit(severity)),
         statistics={"interval_method": "Wald, from the two models"},
         notes=tuple(notes),
         parts=(frequency, severity),
+        sparse=frequency.sparse or severity.sparse,
     )
+
+
+def _log_variances(fit: Fit, factor: Factor) -> Floats:
+    """Zero where the fit has no term in the factor; NaN where its interval is not that of the relativity."""
+    if not any(factor.name in table.factors for table in fit.tariff.tables):
+        return np.zeros(len(factor.levels))
+    own = fit.parameters[(fit.parameters["term"] == factor.name) & (fit.parameters["kind"] == "multiplier")]
+    errors = own.set_index("level")["log_std_error"].reindex(factor.levels).to_numpy()
+    return np.asarray(errors**2 if fit.tariff.factor(factor.name).base == factor.base else errors * np.nan)
+
+
+def _refit(part: Fit) -> Method:
+    """A part may have fewer factors than the product."""
+    return lambda cells: part.refit(cells.merged(part.tariff.names))

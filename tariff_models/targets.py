@@ -11,3 +11,6 @@ MEASURES: dict[str, tuple[str, str]] = {
     "pure_premium": ("claim_amount", "exposure"),
     "loss_ratio": ("claim_amount", "premium"),
 }
+
+# The variance of a rate is taken as proportional to this power of it: Poisson, gamma, Tweedie.
+VARIANCE_POWER = {"frequency": 1.0, "severity": 2.0, "pure_premium": 1.5, "loss_ratio": 1.5}

@@ -16,10 +16,10 @@ import pandas as pd
 from tariff_models.arrays import Codes, Floats
 from tariff_models.cells import Cells
 from tariff_models.errors import ModelError, listed
-from tariff_models.factors import Factor, column_of, encode, positions
+from tariff_models.factors import Factor, column_of, encode, level_text, natural_order, positions
 
 Kind = Literal["base", "multiplier", "interaction"]
-Unseen = Literal["error", "null", "base"]
+Unseen = Literal["error", "null", "base", "average"]
 
 MOST_COMBINATIONS = 5_000_000
 
@@ -71,26 +71,38 @@ class Tariff:
 
     def predict(self, frame: pd.DataFrame, unseen: Unseen = "error") -> "pd.Series[float]":
         """The rate of each row. An unseen level is an error, or gives NaN, or is rated as the base level."""
-        codes, unknown = {}, np.zeros(len(frame), dtype=bool)
+        if unseen == "average":
+            raise ModelError("A tariff alone has no weights to average by. Use the fit's `predict`, or `rate_frame`.")
+        codes, unknown = self.codes_of(frame), np.zeros(len(frame), dtype=bool)
         for factor in self.factors:
-            own, texts = encode(column_of(frame, factor.name))
-            found = positions(texts, factor.levels)[own]
-            if (lacking := found < 0).any() and unseen not in ("null", "base"):
+            if (lacking := codes[factor.name] < 0).any() and unseen not in ("null", "base"):
+                levels = dict.fromkeys(map(level_text, frame[factor.name][lacking].unique()))
                 raise ModelError(
                     f"{np.count_nonzero(lacking):,} rows have levels of {factor.name!r} that the tariff "
-                    f"lacks: {listed(texts[i] for i in np.unique(own[lacking]))}. "
-                    "Map them to known levels, or pass unseen='null' or unseen='base'."
+                    f"lacks: {listed(natural_order(levels))}. "
+                    "Map them to known levels, or pass unseen='null', 'base' or, to a fit, 'average'."
                 )
-            codes[factor.name] = np.where(lacking, factor.code(factor.base), found)
+            codes[factor.name] = np.where(lacking, factor.code(factor.base), codes[factor.name])
             unknown |= lacking
         rates = self.evaluate(codes, len(frame))
         return pd.Series(np.where(unknown & (unseen == "null"), np.nan, rates), frame.index, name="rate")
+
+    def codes_of(self, rows: pd.DataFrame | Cells) -> dict[str, Codes]:
+        """Each row's position among each factor's levels; -1 where the tariff lacks its level."""
+        codes = {}
+        for f in self.factors:
+            if isinstance(rows, Cells):
+                own, texts = rows.codes_of(f.name), list(rows.factor(f.name).levels)
+            else:
+                own, texts = encode(column_of(rows, f.name))
+            codes[f.name] = positions(texts, f.levels)[own]
+        return codes
 
     def rates_of(self, cells: Cells) -> Floats:
         """The rate of each cell; the cells' own offset is not applied."""
         if all(f.levels == cells.factor(f.name).levels for f in self.factors):
             return self.evaluate({name: cells.codes_of(name) for name in self.names}, len(cells))
-        return self.predict(cells.levels_frame()).to_numpy()
+        return self.predict(cells.over([*map(cells.factor, self.names)]).levels_frame()).to_numpy()
 
     def evaluate(self, codes: Mapping[str, Codes], rows: int) -> Floats:
         """The formula, at the given level codes."""
@@ -131,9 +143,10 @@ class Tariff:
                 name: np.array(self.factor(name).levels, dtype=object)[axis]
                 for name, axis in zip(table.factors, axes, strict=True)
             }
-            parts.append(pd.DataFrame({"kind": table.kind, **levels, "value": table.values.ravel()[shown]}))
-        frame = pd.concat(parts, ignore_index=True).reindex(columns=["kind", *self.names, "value"])
-        return frame.astype(dict.fromkeys(["kind", *self.names], "str"))
+            part = pd.DataFrame({"kind": table.kind, **levels, "value": table.values.ravel()[shown]})
+            parts.append(part.astype(dict.fromkeys(["kind", *levels], "str")))
+        nothing = pd.DataFrame(dict.fromkeys(["kind", *self.names], pd.Series(dtype="str")))
+        return pd.concat([nothing, *parts], ignore_index=True)
 
     @classmethod
     def from_terms(cls, terms: pd.DataFrame, factors: Sequence[Factor]) -> "Tariff":

@@ -132,6 +132,10 @@ def _check_terms(cells: Cells, base: Sequence[Term], multipliers: Sequence[Term]
             raise ModelError(
                 f"{term!r} has a fixed scale, which is applied by itself. Remove it from the model's terms."
             )
+    require_claims(cells)
+
+
+def require_claims(cells: Cells) -> None:
     if not cells.claims.sum() > 0:
         raise NotApplicableError(
             f"The claims of these cells sum to {cells.claims.sum():,.6g}, so no positive rate fits them. "

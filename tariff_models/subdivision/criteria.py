@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from tariff_models.arrays import Codes, Floats, ratio
+from tariff_models.arrays import Codes, Floats, along, ratio
 
 # Partitions of one factor: a row for each, giving each level's class as 0, 1, ...
 Partitions = Codes
@@ -123,13 +123,6 @@ class Groupings:
         w = ratio(between, classes - 1, otherwise=0.0)
         v = within / classes if np.isfinite(experience.pooled_within) else np.full(len(w), np.nan)
         return Criteria(classes, w, v, (classes - 1) * (w - v) + 0.0, (too_small == 0) | (classes == 1))
-
-
-def along(matrix: Any, array: Floats, axis: int) -> Floats:
-    """A matrix, dense or sparse, applied to one axis of an array."""
-    moved = np.moveaxis(array, axis, 0)
-    product: Floats = matrix @ moved.reshape(len(moved), -1)
-    return np.moveaxis(product.reshape(-1, *moved.shape[1:]), 0, axis)
 
 
 def membership_of(partition: Codes) -> Floats:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from tariff_models.arrays import Codes, Floats, ratio
-from tariff_models.subdivision.criteria import Experience, Groupings, Partitions, along, membership_of
+from tariff_models.arrays import Codes, Floats, along, ratio
+from tariff_models.subdivision.criteria import Experience, Groupings, Partitions, membership_of
 from tariff_models.subdivision.cuts import Cuts
 
 MOST_EXHAUSTIVE = 100_000
@@ -98,10 +98,14 @@ def _places(experience: Experience, ordered: bool, most: int) -> Codes:
     levels = len(experience.volume)
     volume = experience.volume.sum(axis=-1).reshape(levels, -1)
     order = np.arange(levels) if ordered else np.argsort(_leading_contrast(experience, volume), kind="stable")
-    place = np.arange(levels)
-    if levels > most:
-        size = volume.sum(axis=1)[order]
-        place = canonical(((size.cumsum() - size / 2) / size.sum() * most).astype(np.intp))
+    return pooled(volume.sum(axis=1), order, most)
+
+
+def pooled(volume: Floats, order: Codes, most: int) -> Codes:
+    """Each level's place, where they stand in `order` and must share at most `most` places."""
+    place, size = np.arange(len(order)), volume[order]
+    if len(order) > most:
+        place = canonical(np.minimum((size.cumsum() - size / 2) / size.sum() * most, most - 1).astype(np.intp))
     return place[np.argsort(order)]
 
 
