@@ -1,0 +1,1 @@
+"""The smoothed and shrunk tariff, `gam`. Start with model.py."""
