@@ -1,0 +1,231 @@
+"""The smoothed and shrunk tariff, against dense fits, mgcv and simulation."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pytest import approx
+
+import tariff_models as tm
+from tariff_models import Factor, gam, relativities
+from tariff_models.graduation import factors as factor_tables
+from tariff_models.graduation import joint as joint_fit
+from tariff_models.graduation.effects import Effect
+from tariff_models.graduation.pairs import PairSearch
+from tariff_models.graduation.results import Results
+from tariff_models.graduation.working import Working
+from tariff_models.targets import VARIANCE_POWER
+from tests.models.books import FACTORS, book, cells_of, covered, pairs_of
+
+
+def dense_fit(design, cells, power, dispersion):
+    """Penalised scoring on the whole design. All coefficients but the first are standard normal."""
+    penalty, beta = np.diag(np.arange(design.shape[1]) > 0), np.zeros(design.shape[1])
+    beta[0] = np.log(cells.claims.sum() / cells.weight.sum())
+    for _ in range(40):
+        rate = np.exp(design @ beta)
+        weight = cells.weight * rate ** (2 - power) / dispersion
+        precision = design.T @ (weight[:, None] * design) + penalty
+        beta += np.linalg.solve(precision, design.T @ (weight * (cells.observed / rate - 1)) - penalty @ beta)
+    return beta, np.linalg.inv(precision)
+
+
+def prior_root(table):
+    if not isinstance(table, Effect):
+        return np.sqrt(table.variance) * np.eye(table.classes)
+    roots = [np.sqrt(v) * shape for v, shape in zip(table.variances, table.shapes.values(), strict=True)]
+    return table.basis @ np.hstack(roots) if table.key else table.basis
+
+
+@pytest.mark.parametrize("target", ["frequency", "severity", "pure_premium"])
+@pytest.mark.parametrize("long", [False, True])
+def test_with_the_variances_held_it_is_the_dense_penalised_fit(target, long):
+    cells, power = cells_of(book(1, rows=2000, pair=0.4, frequency=0.6)[0], target), VARIANCE_POWER[target]
+    tables, joint = factor_tables.FactorTables(cells), joint_fit.Joint(Working(cells, power))
+    for name in cells.names:
+        joint.add(tables.tables(name, 20 if long and name == "zone" else 300), 0)
+    search = PairSearch(joint, tables)
+    for key in [("age", "power"), ("age", "fuel"), ("zone", "fuel")]:
+        joint.add([search.effect(key)], 0)
+    for effect in joint.effects:
+        effect.variances[:] = 0.02
+    for table in joint.long:
+        table.variance = 0.05
+    assert joint.fit_values() and len(joint.long) == long
+
+    def design(codes):
+        classes = [np.ravel_multi_index([codes[n] for n in t.key], t.sizes) for t in joint.tables[1:]]
+        return np.hstack([prior_root(t)[own] for t, own in zip(joint.tables, [0 * classes[0], *classes], strict=True)])
+
+    whole = design(dict(zip(cells.names, cells.codes, strict=True)))
+    beta, covariance = dense_fit(whole, cells, power, joint.working.dispersion)
+    rates, results = np.exp(whole @ beta), Results(joint, tables, held=True)
+    assert results.tariff().rates_of(cells) == approx(rates * cells.claims.sum() / (cells.weight @ rates), rel=1e-6)
+    parameters = results.parameters()
+    for factor in cells.factors:
+        at_base = {f.name: np.full(len(factor.levels), f.code(f.base)) for f in cells.factors}
+        rows = design(at_base | {factor.name: np.arange(len(factor.levels))}) - design(at_base)
+        own, errors = parameters[parameters["term"] == factor.name], np.sqrt(np.diag(rows @ covariance @ rows.T))
+        assert own["estimate"].to_numpy() == approx(np.exp(rows @ beta), rel=1e-6)
+        assert own["log_std_error"].to_numpy() == approx(errors, rel=1e-5, abs=1e-7)
+
+
+@pytest.mark.parametrize("most_dense", [300, 5])
+def test_one_unordered_factor_agrees_with_mgcv(monkeypatch, most_dense):
+    # mgcv 1.8-41, with each row split in two:
+    # m <- gam(n ~ s(zone, bs = "re"), offset = log(e), family = poisson, method = "REML")
+    # 1 / m$sp; sum(m$edf); exp(predict(m))
+    monkeypatch.setattr(factor_tables, "MOST_DENSE_LEVELS", most_dense)
+    exposure = [4000, 2500, 1800, 1200, 900, 700, 500, 300, 200, 120, 60, 30]
+    claims = [410, 198, 221, 101, 130, 52, 61, 19, 31, 7, 11, 0]
+    frame = pd.DataFrame({"zone": range(12), "exposure": exposure, "claim_count": claims})
+    fit = gam(cells_of(frame, factors=["zone"]))
+    assert fit.tables["factors"]["variance"][0] == approx(0.08311, rel=0.02)
+    assert fit.statistics["parameters"] == approx(8.8633, rel=0.005)
+    expected = [0.102417, 0.080241, 0.121453, 0.085678, 0.139904, 0.078402, 0.117937, 0.074816, 0.136188, 0.080143]
+    assert fit.fitted == approx([*expected, 0.129980, 0.081332], rel=0.003)
+
+
+def test_intervals_cover_the_truth_at_their_nominal_rate():
+    books = (book(seed, 12_000) for seed in range(100))
+    hits = [own for frame, truth in books for own in covered(gam(cells_of(frame), pairs=[]), truth).values()]
+    assert 0.93 <= np.concatenate(hits).mean() <= 0.97
+
+
+def test_on_noise_the_rates_are_flat_and_pairs_are_rare():
+    fits = [gam(cells_of(book(seed, 8000, signal=0)[0])) for seed in range(40)]
+    assert np.mean([bool(pairs_of(fit)) for fit in fits]) <= 0.1
+    assert np.median([np.ptp(fit.fitted) for fit in fits]) == approx(0, abs=1e-12)
+    flat = next(fit for fit in fits if not fit.statistics["factors_kept"])
+    assert np.count_nonzero(flat.parameters["lower"] == flat.parameters["upper"]) == len(FACTORS)  # The base levels.
+
+
+def test_a_planted_pair_is_found_and_a_useless_factor_dropped():
+    frame = book(2, pair=0.2)[0].assign(colour=np.random.default_rng(9).integers(8, size=30_000))
+    cells = cells_of(frame, factors=[*FACTORS, "colour"])
+    fit, plain = gam(cells), gam(cells, pairs=[])
+    assert pairs_of(fit) == {frozenset(["age", "power"])} and not pairs_of(gam(cells, max_pairs=0))
+    added = np.log(fit.predict(frame) / plain.predict(frame))
+    assert np.corrcoef(added, (frame["age"] - 45) * (frame["power"] - 5))[0, 1] > 0.8
+    worth = fit.tables["factors"]
+    assert set(worth.loc[worth["kept"] & worth["with"].isna(), "factor"]) == {"age", "power", "zone", "fuel"}
+    assert (relativities(fit.tariff, "colour") == 1).all()
+    table = fit.tables["pair_relativities"]
+    assert ((table["lower"] <= table["estimate"]) & (table["estimate"] <= table["upper"])).all()
+    assert fit.refit(cells).fitted == approx(fit.fitted, rel=0.01) and pairs_of(fit.refit(cells)) == pairs_of(fit)
+
+
+def test_a_spatial_pattern_is_found():
+    random = np.random.default_rng(0)
+    places = random.uniform([3, 50], [6, 52], (500, 2))
+    truth = 0.7 * np.exp(-((places - [4, 51]) ** 2).sum(axis=1) / 0.3)
+    frame = pd.DataFrame({"postcode": range(500), "exposure": 40.0, "claim_count": random.poisson(4 * np.exp(truth))})
+    errors = [
+        np.std(np.log(gam(cells_of(frame, factors=[Factor("postcode", location=own)])).fitted) - truth)
+        for own in (dict(enumerate(places)), None)
+    ]
+    assert errors[0] < 0.55 * errors[1]
+
+
+@pytest.mark.parametrize("models", [280, 2000])
+def test_a_thin_model_is_rated_by_its_make(models):
+    random = np.random.default_rng(0)
+    make, own = random.normal(0, 0.4, 20), random.normal(0, 0.3, models)
+    frame = pd.DataFrame({"model": range(models), "make": np.arange(models) % 20, "exposure": 300.0})
+    frame.loc[:19, "exposure"] = 0.01
+    frame["claim_count"] = random.poisson(frame["exposure"] * 0.1 * np.exp(make[frame["make"]] + own))
+    fit = gam(cells_of(frame, factors=["make", Factor("model", within="make")]))
+    assert np.corrcoef(np.log(fit.predict(frame[:20])), make)[0, 1] > 0.9
+    assert fit.tables["factors"].set_index("factor")["variance"]["model"] == approx(own.var(), rel=0.25)
+    new = fit.predict(pd.DataFrame({"make": [3, 99], "model": "new"}), unseen="average")
+    rows = frame[frame["make"] == 3]
+    assert new[0] == approx(np.average(fit.predict(rows), weights=rows["exposure"])) and new[1] > 0
+
+
+@pytest.mark.parametrize("target", ["frequency", "severity", "pure_premium", "loss_ratio"])
+def test_awkward_levels_get_sensible_rates(target):
+    frame = book(3, 8000)[0].assign(twin=lambda t: t["zone"], bonus=lambda t: t.index % 2, one="x")
+    frame.loc[frame["zone"] >= 28, ["claim_count", "claim_amount"]] = 0
+    frame.loc[frame.index[frame["zone"] == 28][0], ["claim_count", "claim_amount"]] = 1, -3000
+    frame["age"] = frame["age"].where(frame.index % 50 > 0)
+    cells = cells_of(frame, target, [*FACTORS, "twin", "one", Factor("bonus", fixed={0: 1, 1: 0.8})])
+    fit, again = gam(cells), gam(cells)
+    assert fit.converged and fit.measures["balance"] == approx(1, abs=1e-9) and (fit.fitted == again.fitted).all()
+    rates = fit.predict(frame) / (cells.claims.sum() / cells.weight.sum())
+    assert rates.min() > 0.2 and rates.max() < 5
+    assert relativities(fit.tariff, "bonus")[1] / relativities(fit.tariff, "bonus")[0] == approx(0.8)
+    assert np.isfinite(fit.parameters.query("kind != 'fixed'")[["lower", "upper"]]).all(axis=None)
+
+
+@pytest.mark.parametrize("hidden", [1, 3])
+def test_overdispersion_is_measured_from_the_rows(hidden):
+    frame = book(4)[0]
+    frame["claim_count"] = hidden * np.random.default_rng(0).poisson(frame["rate"] * frame["exposure"] / hidden)
+    assert gam(cells_of(frame), pairs=[]).statistics["dispersion"] == approx(hidden, rel=0.06)
+
+
+def test_a_wide_file_keeps_its_real_factors_and_several_long_ones():
+    random, rows = np.random.default_rng(0), 40_000
+    sizes = {f"x{i}": 60 for i in range(30)} | {"postcode": 900, "model": 700, "agent": 800}
+    frame = pd.DataFrame({name: random.integers(size, size=rows) for name, size in sizes.items()}).assign(exposure=1.0)
+    logs = 0.01 * frame["x0"] + 0.3 * np.sin(frame["x1"] / 8)
+    logs += random.normal(0, 0.3, 900)[frame["postcode"]] + random.normal(0, 0.2, 700)[frame["model"]]
+    frame["claim_count"] = random.poisson(0.3 * np.exp(logs))
+    fit = gam(cells_of(frame, factors=[Factor(name, ordered=name[0] == "x") for name in sizes]))
+    worth = fit.tables["factors"].query("kept").set_index("factor")
+    assert fit.converged and {"x0", "x1", "postcode", "model"} == set(worth.index[worth["spread"] > 0.05])
+    assert list(worth.loc[["postcode", "model"], "variance"]) == approx([0.09, 0.04], rel=0.2)
+
+
+def test_a_fit_that_has_not_settled_gives_no_rates(monkeypatch):
+    monkeypatch.setattr(joint_fit, "MOST_ROUNDS", 1)
+    frame = book(0, 3000)[0]
+    with pytest.raises(tm.NotConvergedError, match="did not settle"):
+        gam(cells_of(frame)).predict(frame)
+
+
+@given(st.integers(0, 10_000), st.integers(3, 60), st.sampled_from(list(VARIANCE_POWER)))
+def test_any_small_book_is_refused_or_balanced_and_positive(seed, rows, target):
+    frame = book(seed, rows, signal=3, frequency=0.5)[0]
+    try:
+        fit = gam(cells_of(frame, target))
+    except tm.ModelError as error:
+        assert "one row for each level" in str(error) or not frame["claim_count"].any()
+    else:
+        assert fit.converged and fit.fitted.min() > 0 and fit.measures["balance"] == approx(1)
+
+
+@pytest.mark.parametrize(
+    ("pairs", "message"),
+    [(["age", "power"], "lists of two"), ([["age", "age"]], "lists of two"), ([["age", "powr"]], "mean 'power'")],
+)
+def test_mistaken_pairs_are_named(pairs, message):
+    with pytest.raises(tm.ModelError, match=message):
+        gam(cells_of(book(0, 500)[0]), pairs)
+
+
+def test_frequency_times_severity_is_a_fit_that_refits_itself():
+    frame = book(5, pair=0.2)[0]
+    cells = cells_of(frame, "pure_premium")
+    fit = tm.frequency_severity(cells, gam, lambda sizes: gam(sizes.merged(["fuel", "zone"])))
+    frequency, severity = fit.parts
+    assert fit.predict(frame).to_numpy() == approx((frequency.predict(frame) * severity.predict(frame)).to_numpy())
+    assert fit.refit(cells).fitted == approx(fit.fitted, rel=0.01)
+    own, alone = (own.parameters.query("term == 'age'")["log_std_error"].to_numpy() for own in (fit, frequency))
+    assert own == approx(alone)
+
+
+@given(st.lists(st.floats(-1e12, 1e12, allow_subnormal=False), min_size=1, max_size=400))
+def test_auto_bands_rise_and_are_all_occupied(numbers):
+    bounds, distinct = tm.auto_bands([*numbers, np.nan]), len(set(numbers))
+    assert bounds == sorted(set(bounds)) and len(set(np.digitize(numbers, bounds))) == len(bounds) + 1
+    assert len(bounds) + 1 == distinct if distinct <= 100 else len(bounds) < 100
+
+
+def test_auto_bands_are_finer_in_the_tails_and_spend_one_band_on_a_common_value():
+    numbers = np.append(np.random.default_rng(0).lognormal(8, 1, 50_000), np.zeros(50_000))
+    bounds = tm.auto_bands(numbers)
+    rows = np.bincount(np.digitize(numbers, bounds))
+    assert len(bounds) > 90 and rows[0] < 51_000 and rows[-1] < rows[40] / 4
+    assert all(float(f"{bound:.4g}") == bound for bound in bounds)
