@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from tariff_models.adequacy import Adequacy, claims_for_one_class, sample_adequacy
     from tariff_models.algebra import base_rate, frequency_times_severity, relativities
+    from tariff_models.bands import auto_bands
     from tariff_models.cells import Cells
     from tariff_models.errors import AliasedError, ModelError, NotApplicableError, NotConvergedError
     from tariff_models.factors import Factor
     from tariff_models.fit import Fit
+    from tariff_models.graduation.model import gam
     from tariff_models.grm.model import fit_grm
     from tariff_models.grm.search import search_grm
     from tariff_models.impact import Impact, rate_impact
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     from tariff_models.subdivision.ranking import Subdivision, pseudo_periods, rank_subdivisions
     from tariff_models.tariff import RateTable, Tariff
     from tariff_models.terms import Indicator, Value
+    from tariff_models.thick import in_classes, on_classes, thick_classes
     from tariff_models.validation import Validation, gini, mean_deviance, validate
 
 __all__ = [
@@ -41,16 +44,20 @@ __all__ = [
     "Validation",
     "Value",
     "anova",
+    "auto_bands",
     "bailey_simon",
     "base_rate",
     "claims_for_one_class",
     "fit_grm",
     "frequency_severity",
     "frequency_times_severity",
+    "gam",
     "gini",
+    "in_classes",
     "marginal_totals",
     "mean_deviance",
     "ml_special",
+    "on_classes",
     "pseudo_periods",
     "rank_subdivisions",
     "rate_impact",
@@ -58,6 +65,7 @@ __all__ = [
     "sample_adequacy",
     "search_grm",
     "select",
+    "thick_classes",
     "validate",
 ]
 
@@ -71,6 +79,8 @@ _MODULES = (
     "multiplicative",
     "adequacy",
     "algebra",
+    "bands",
+    "graduation.model",
     "grm.model",
     "grm.search",
     "impact",
@@ -78,6 +88,7 @@ _MODULES = (
     "product",
     "selection",
     "subdivision.ranking",
+    "thick",
     "validation",
 )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,12 @@ from tariff_models import algebra
 from tariff_models.arrays import Floats, ratio, totals
 from tariff_models.cells import Cells
 from tariff_models.errors import ModelError
-from tariff_models.estimation.quasi import unit_deviance
+from tariff_models.estimation.quasi import QuasiLikelihood, unit_deviance
+from tariff_models.estimation.solver import NO_EXTRA
 from tariff_models.factors import positions
+from tariff_models.targets import VARIANCE_POWER
 from tariff_models.tariff import Tariff
-
-# One yardstick for each target, whatever the model's own family: Poisson, gamma, Tweedie.
-DEVIANCE_POWER = {"frequency": 1.0, "severity": 2.0, "pure_premium": 1.5, "loss_ratio": 1.5}
+from tariff_models.unseen import average_rates
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +62,33 @@ def lift(y: Floats, w: Floats, f: Floats, bands: int = 10) -> pd.DataFrame:
     return pd.DataFrame(table | {"expected": ratio(expected, weight)})[weight > 0].reset_index(drop=True)
 
 
+def deviance_saved(tariff: Tariff, seen: Cells, held_out: Cells) -> Floats:
+    """For each held-out cell, its deviance at the flat rate of the cells seen, less that at the tariff's rate.
+
+    That is linear in the claims, so the sum does not depend on how fine the cells are. A level that the tariff
+    lacks, or gives no positive relativity, is rated as the average.
+    """
+    rows, portfolio = tariff.codes_of(held_out), tariff.codes_of(seen)
+    for table in tariff.of_kind("multiplier"):
+        if len(table.factors) == 1 and (empty := np.flatnonzero(table.values == 0)).size:
+            rows[table.factors[0]][np.isin(rows[table.factors[0]], empty)] = -1
+    rates = average_rates(tariff, rows, portfolio, seen.weight)
+    if not (rates > 0).all():
+        return np.full(len(rates), -np.inf)
+    flat = np.full(len(rates), seen.claims.sum() / seen.weight.sum())
+    terms = partial(QuasiLikelihood(VARIANCE_POWER[seen.target]).terms, held_out.observed, held_out.weight)
+    return 2 * (terms(rates, NO_EXTRA) - terms(flat, NO_EXTRA))
+
+
 def validate(trials: Iterable[tuple[Tariff, Cells, Cells]]) -> Validation:
     """Score tariffs, each given with the cells that it was fitted to and the cells held out from it.
 
-    No model knows a level that had no claims in the fitted cells, so its cells are left out for all alike.
+    No model knows a level that had no claims in the fitted cells, so its cells are left out for all alike. Only
+    `holdout_gain` scores every cell, so that it compares models of different factors.
     """
-    scored, unscored = [], 0.0
+    scored, unscored, saved = [], 0.0, 0.0
     for tariff, seen, held_out in trials:
+        saved += deviance_saved(tariff, seen, held_out).sum()
         known = np.ones(len(held_out), dtype=bool)
         for factor in tariff.factors:
             own = seen.factor(factor.name)
@@ -77,7 +98,7 @@ def validate(trials: Iterable[tuple[Tariff, Cells, Cells]]) -> Validation:
         unscored += held_out.weight[~known].sum()
         if known.any():
             cells = held_out.where(known)
-            scored.append((cells, tariff.predict(cells.levels_frame()).to_numpy(), tariff.names))
+            scored.append((cells, tariff.rates_of(cells), tariff.names))
     if not scored:
         raise ModelError("None of the held-out cells has levels with claims in the rest of the experience.")
 
@@ -85,7 +106,8 @@ def validate(trials: Iterable[tuple[Tariff, Cells, Cells]]) -> Validation:
     bands = lift(y, w, f)
     lowest, highest = bands["actual"].iloc[[0, -1]]
     scores = {
-        "holdout_deviance": mean_deviance(y, w, f, DEVIANCE_POWER[scored[0][0].target]),
+        "holdout_gain": float(saved / (unscored + w.sum())),
+        "holdout_deviance": mean_deviance(y, w, f, VARIANCE_POWER[scored[0][0].target]),
         "holdout_gini": gini(y, w, f),
         "holdout_lift": float(highest / lowest) if lowest > 0 else np.nan,
         "holdout_actual_to_expected": float(w @ y / (w @ f)),

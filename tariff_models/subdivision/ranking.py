@@ -16,6 +16,7 @@ from tariff_models.errors import ModelError, listed
 from tariff_models.factors import Factor, column_of
 from tariff_models.multiplicative import marginal_totals
 from tariff_models.subdivision import search
+from tariff_models.subdivision.classes import class_name
 from tariff_models.subdivision.criteria import Criteria, Experience, Groupings
 from tariff_models.targets import MEASURES, Target
 from tariff_models.tariff import RateTable
@@ -200,13 +201,6 @@ def _agreement(experience: Experience, first: list[Codes], second: list[Codes]) 
 
 def _classes(factor: Factor, partition: Codes) -> list[list[str]]:
     return [[factor.levels[i] for i in np.flatnonzero(partition == c)] for c in range(partition.max() + 1)]
-
-
-def class_name(factor: Factor, levels: Sequence[str]) -> str:
-    """`A + B`, or `18 .. 24` for a longer run of an ordered factor."""
-    if factor.ordered and len(levels) > 2 and factor.code(levels[-1]) - factor.code(levels[0]) == len(levels) - 1:
-        return f"{levels[0]} .. {levels[-1]}"
-    return " + ".join(levels)
 
 
 def _texts(factors: Sequence[Factor], groupings: Groupings) -> list[str]:
