@@ -13,7 +13,7 @@ from tariff_pipeline.draft.roles import Roles, claim_roles, policy_roles
 from tariff_pipeline.draft.sample import sample_of
 from tariff_pipeline.reading.formats import file_options
 from tariff_pipeline.reading.levels import number_text
-from tariff_pipeline.review.schema import OUTPUT_COLUMNS
+from tariff_pipeline.review.consistency import OUTPUT_COLUMNS
 from tariff_pipeline.steps.graph import identifier
 
 

@@ -7,9 +7,9 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
 
 from tariff_models.targets import Target
-from tariff_pipeline.review.section import KeyProblem, Positive, Section, Share, Texts, one_or_more
+from tariff_pipeline.review.section import KeyProblem, Positive, Section, Share, Texts, auto_or, one_or_more
 
-Method = Literal["bailey_simon", "marginal_totals", "ml_special", "anova", "grm", "frequency_severity"]
+Method = Literal["bailey_simon", "marginal_totals", "ml_special", "anova", "grm", "gam", "frequency_severity"]
 FamilyName = Literal[
     "normal",
     "modified_poisson",
@@ -22,6 +22,9 @@ FamilyName = Literal[
     "tweedie",
 ]
 Inside = Annotated[float, Field(gt=0, lt=1)]
+PAIRS = "lists of two factors, as in [[age, power]]"
+ClassesKey = Literal["auto", "levels"]
+Pairs = Annotated[list[list[str]] | Literal["auto"], auto_or(list[list[str]], PAIRS)]
 
 
 class AdequacySpec(Section):
@@ -29,6 +32,8 @@ class AdequacySpec(Section):
     confidence: Inside = 0.95
     thin_share: Share = 0.05
     on_failure: Literal["warn", "stop"] = "warn"
+    factors: Annotated[Texts, Field(min_length=1)] | None = None
+    classes: ClassesKey | None = None
 
 
 class SubdivisionSpec(Section):
@@ -66,8 +71,16 @@ TermSpec = Annotated[
 ]
 Terms = Annotated[list[TermSpec], BeforeValidator(one_or_more)]
 
+
+def factors_in(term: TermSpec) -> list[str]:
+    return (
+        list(term.where) if isinstance(term, IndicatorTerm) else [term.value if isinstance(term, ValueTerm) else term]
+    )
+
+
 KEYS_OF_METHOD = {
     "grm": ("family", "power", "base", "multipliers", "terms", "covariance"),
+    "gam": ("pairs", "max_pairs"),
     "frequency_severity": ("frequency", "severity"),
 }
 
@@ -83,6 +96,10 @@ class ModelSpec(Section):
     covariance: Literal["information", "outer_product", "sandwich"] | None = None
     frequency: str | None = None
     severity: str | None = None
+    factors: Annotated[Texts, Field(min_length=1)] | None = None
+    classes: ClassesKey | None = None
+    pairs: Pairs | None = None
+    max_pairs: Annotated[int, Field(ge=0, le=40)] | None = None
 
     @model_validator(mode="after")
     def _keys_fit_the_method(self) -> Self:
@@ -92,11 +109,34 @@ class ModelSpec(Section):
                     raise KeyProblem(f"This key belongs to `method: {method}`. Remove it, or change the method.", key)
         if self.method == "frequency_severity" and not (self.frequency and self.severity):
             raise KeyProblem("Name the two models, in `frequency` and `severity`.", "method")
+        if self.parts and self.factors:
+            raise KeyProblem("A product has the factors of its two models. Give this key to them.", "factors")
+        if self.classes and not self.needs_thick_cells:
+            raise KeyProblem(
+                "Only the papers' methods are fitted on classes. For a gam, use `selection.classes`.", "classes"
+            )
+        if any(len(pair) != 2 or pair[0] == pair[1] for pair in self.declared_pairs):
+            raise KeyProblem(f"Give `auto`, or {PAIRS}.", "pairs")
+        if self.max_pairs is not None and isinstance(self.pairs, list) and len(self.pairs) > self.max_pairs:
+            raise KeyProblem("More pairs are listed than this allows. It limits the search; remove it.", "max_pairs")
         if self.power is not None and self.family not in (None, "tweedie", "lognormal"):
             raise KeyProblem("Only tweedie and lognormal have a power. Remove it.", "power")
         if self.family == "tweedie" and isinstance(self.power, float) and not 1 < self.power < 2:
             raise KeyProblem("Tweedie's power lies between 1 and 2, as in 1.5.", "power")
         return self
+
+    @property
+    def needs_thick_cells(self) -> bool:
+        return self.method not in ("gam", "frequency_severity")
+
+    @property
+    def declared_pairs(self) -> list[list[str]]:
+        return self.pairs if isinstance(self.pairs, list) else []
+
+    @property
+    def terms_by_key(self) -> dict[tuple[str, int], TermSpec]:
+        parts = ("base", "multipliers", "terms")
+        return {(part, number): term for part in parts for number, term in enumerate(getattr(self, part) or [])}
 
     @property
     def parts(self) -> list[str]:
@@ -125,6 +165,7 @@ class SelectionSpec(Section):
     overrides: dict[str, dict[str, Positive]] = Field(default_factory=dict)
     credibility: Texts = Field(default_factory=list)
     monotone: dict[str, Literal["increasing", "decreasing"]] = Field(default_factory=dict)
+    classes: dict[str, Annotated[int, Field(ge=1, le=100)]] = Field(default_factory=dict)
     max_change: Inside | None = None
     balance_to: Literal["fitted", "observed"] = "fitted"
     loadings: Loadings = Field(default_factory=Loadings)

@@ -8,7 +8,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from tariff_pipeline.review.section import KeyProblem, Positive, Section, Texts, spelling_key
+from tariff_pipeline.review.section import KeyProblem, Positive, Section, Texts, auto_or, spelling_key
 
 
 class FileOptions(Section):
@@ -120,9 +120,12 @@ class Adjustments(Section):
     on_level: dict[int, Positive] = Field(default_factory=dict)
 
 
+Bands = Annotated[list[float] | Literal["auto"], auto_or(list[float], "a list of lower bounds such as [25, 60]")]
+
+
 class FactorSpec(Section):
     column: str | None = None
-    bands: list[float] = Field(default_factory=list)
+    bands: Bands = Field(default_factory=list)
     groups: dict[str, Texts] = Field(default_factory=dict)
     case_sensitive: bool = False
     levels: list[str] = Field(default_factory=list)
@@ -130,11 +133,21 @@ class FactorSpec(Section):
     base: str | None = None
     fixed: dict[str, Positive] | None = None
     values: dict[str, float] | None = None
+    within: str | None = None
+    location: Texts = Field(default_factory=list)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if any(low >= high for low, high in pairwise(self.bands)):
+        if any(low >= high for low, high in pairwise(self.bounds)):
             raise KeyProblem("List the lower bounds in rising order, each once.", "bands")
+        for key in ("groups", "levels", "fixed", "values"):
+            if self.bands == "auto" and getattr(self, key):
+                raise KeyProblem("This key names levels, and `bands: auto` may change them. List the bands.", key)
+        if self.location and (len(self.location) != 2 or self.is_ordered):
+            problem = (
+                "Give the columns of longitude and latitude, as in [long, lat], for a factor without order or bands."
+            )
+            raise KeyProblem(problem, "location")
         owners: dict[str, str] = {}
         for group, members in self.groups.items():
             for member in members:
@@ -149,6 +162,11 @@ class FactorSpec(Section):
     def spellings(self, levels: Iterable[str]) -> dict[str, str]:
         """Levels by their keys."""
         return {self.key(level): level for level in levels}
+
+    @property
+    def bounds(self) -> list[float]:
+        """Empty where there are no bands, or where they are still to be found."""
+        return [] if self.bands == "auto" else self.bands
 
     @property
     def is_ordered(self) -> bool:

@@ -10,6 +10,7 @@ import yaml
 from pydantic import ValidationError
 
 from tariff_pipeline.errors import InputError
+from tariff_pipeline.review.consistency import check_review
 from tariff_pipeline.review.schema import Keys, Review, place_of
 from tariff_pipeline.review.section import KeyProblem
 
@@ -49,6 +50,9 @@ def changed(review: Review, **sections: Any) -> Review:
 def _validated(given: Any, file: Path, lines: dict[Keys, int]) -> Review:
     try:
         review = Review.model_validate(given)
+        check_review(review)
+    except KeyProblem as problem:
+        raise InputError(f"{place_of(file, lines, problem.keys)}: {problem}") from None
     except ValidationError as error:
         problems = dict(_problem(detail, file, lines) for detail in reversed(error.errors()))
         raise InputError("\n".join(f"{place}: {text}" for place, text in [*problems.items()][::-1][:5])) from None

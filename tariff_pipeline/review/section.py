@@ -4,7 +4,16 @@ import re
 import unicodedata
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    TypeAdapter,
+    ValidationError,
+    model_validator,
+)
 
 from tariff_models.errors import suggestion
 
@@ -57,6 +66,20 @@ def _file_name(name: str) -> str:
 
 def one_or_more(given: Any) -> Any:
     return given if isinstance(given, list | tuple) else [given]
+
+
+def auto_or(kind: Any, example: str) -> BeforeValidator:
+    """For a key that is `auto` or a list. Pydantic's own union would report both of its branches."""
+
+    def checked(given: Any) -> Any:
+        try:
+            return given if given == "auto" else TypeAdapter(kind, config=Section.model_config).validate_python(given)
+        except ValidationError as error:
+            if error.errors()[0]["type"] == "list_type":
+                raise ValueError(f"Give `auto`, or {example}.") from None
+            raise
+
+    return BeforeValidator(checked)
 
 
 Name = Annotated[str, AfterValidator(_file_name)]

@@ -1,0 +1,168 @@
+"""The rules that tie a review's sections together."""
+
+from collections.abc import Iterable
+
+from tariff_models.errors import suggestion
+from tariff_models.targets import MEASURES
+from tariff_pipeline.review.analysis import ModelSpec, factors_in
+from tariff_pipeline.review.schema import Review
+from tariff_pipeline.review.section import KeyProblem
+
+MOST_FACTORS = 100
+OUTPUT_COLUMNS = (
+    "year",
+    "fold",
+    "rows",
+    "exposure",
+    "claim_count",
+    "claim_amount",
+    "premium",
+    "weight",
+    "observed",
+    "fitted",
+    "rate",
+    "kind",
+    "value",
+    "variance_bound",
+    "exact_variance",
+    "claims_needed",
+    "precise",
+)
+
+
+def check_review(review: Review) -> None:
+    _check_names(review)
+    _check_measures(review)
+    _check_nesting(review)
+    _check_known(review.adequacy.factors or [], review.model_factors, "factor", "adequacy", "factors")
+    for name, model in review.models.items():
+        _check_model(review, name, model)
+    for name, subdivision in review.subdivisions.items():
+        _check_known(subdivision.factors, review.factors, "factor", "subdivisions", name, "factors")
+        for number, candidate in enumerate(subdivision.candidates):
+            _check_known(candidate, subdivision.factors, "factor", "subdivisions", name, "candidates", number)
+    _check_known([review.published_model], [*review.models, "best"], "model", "publish", "model")
+    if review.published_model == "best" and review.target not in map(review.target_of, review.models):
+        raise KeyProblem(f"`best` chooses among the models of {review.target}, and there is none.", "publish", "model")
+    _check_known(review.controls, [*review.factors, "year"], "factor", "controls")
+    if "year" in review.controls and not review.policies.has_years:
+        raise KeyProblem("The policies have no years. Give `policies.year`, or dates.", "controls", "year")
+    if not set(review.factors) - set(review.controls):
+        raise KeyProblem("Every factor is a control. Leave at least one in the tariff.", "controls")
+    _check_selection(review)
+
+
+def _check_names(review: Review) -> None:
+    if len(review.factors) > MOST_FACTORS:
+        raise KeyProblem(
+            f"There are {len(review.factors)} factors, and at most {MOST_FACTORS} are allowed. Keep the strongest.",
+            "factors",
+        )
+    for name in review.factors:
+        if name.lower() in OUTPUT_COLUMNS or not name.strip():
+            hint = ", or fit the year with `controls: {year: latest}`" if name.lower() == "year" else ""
+            raise KeyProblem(
+                f"The output has a column of this name. Rename the factor, as in "
+                f"`{name}_level: {{column: {name}}}`{hint}.",
+                "factors",
+                name,
+            )
+    for key in ("factors", "models", "subdivisions"):
+        folded = [name.lower() for name in getattr(review, key)]
+        for name in getattr(review, key):
+            if folded.count(name.lower()) > 1:
+                raise KeyProblem("Two names differ only in case. Rename one.", key, name)
+    if "best" in review.models:
+        raise KeyProblem("`best` means the best of the models. Give this one another name.", "models", "best")
+
+
+def _check_nesting(review: Review) -> None:
+    for name, spec in review.factors.items():
+        chain = [name]
+        while spec.within:
+            _check_known([spec.within], review.factors, "factor", "factors", chain[-1], "within")
+            if spec.within in chain:
+                raise KeyProblem("A factor cannot be within itself. Name the wider one.", "factors", name, "within")
+            chain.append(spec.within)
+            spec = review.factors[spec.within]
+
+
+def _check_measures(review: Review) -> None:
+    def require(measure: str, purpose: str, *keys: str) -> None:
+        if measure not in review.measures:
+            key = "claims.amount" if review.claims and measure == "claim_amount" else f"policies.{measure}"
+            raise KeyProblem(f"{purpose} needs `{key}`. Add it, or change this key.", *keys)
+
+    for keys, target in [
+        (("target",), review.target),
+        *((("models", m), review.target_of(m)) for m in review.models),
+    ]:
+        for measure in MEASURES[target]:
+            require(measure, f"The target {target}", *keys)
+    for measure in ("claim_count", "claim_amount"):
+        for kind in ("development", "trend"):
+            if getattr(getattr(review.adjustments, kind), measure):
+                require(measure, "This adjustment", "adjustments", kind, measure)
+    if review.adjustments.on_level:
+        require("premium", "This adjustment", "adjustments", "on_level")
+    if review.claims and review.policies.cap:
+        raise KeyProblem("With a claims table, give the cap under `claims`.", "policies", "cap")
+    if (review.claims or review.policies).cap:
+        require("claim_amount", "A cap", "claims" if review.claims else "policies", "cap")
+    if review.adequacy.on_failure == "stop":
+        for measure in MEASURES["frequency"]:
+            require(measure, "Judging adequacy", "adequacy", "on_failure")
+
+
+def _check_model(review: Review, name: str, model: ModelSpec) -> None:
+    _check_known(model.factors or [], review.model_factors, "factor", "models", name, "factors")
+    if model.factors and set(model.factors) <= set(review.controls):
+        raise KeyProblem("These are all controls. Add a factor for the tariff.", "models", name, "factors")
+    own = review.model_factors if model.parts else review.factors_of(name)
+    for keys, term in model.terms_by_key.items():
+        _check_known(factors_in(term), own, "factor", "models", name, *keys)
+    estimated = [factor for factor in own if factor == "year" or review.factors[factor].fixed is None]
+    for number, pair in enumerate(model.declared_pairs):
+        _check_known(pair, estimated, "estimated factor", "models", name, "pairs", number)
+    for target, other in zip(("frequency", "severity"), model.parts, strict=False):
+        _check_known([other], review.models, "model", "models", name, target)
+        if review.target_of(other) != target:
+            raise KeyProblem(
+                f"The model {other!r} is not one of {target}. Give it `target: {target}`.",
+                "models",
+                name,
+                target,
+            )
+    if model.parts and model.target not in (None, "pure_premium"):
+        raise KeyProblem("Frequency times severity is a pure premium. Remove this key.", "models", name, "target")
+
+
+def _check_selection(review: Review) -> None:
+    rated = [name for name, spec in review.factors.items() if name not in review.controls and spec.fixed is None]
+    for key in ("overrides", "credibility", "monotone", "classes"):
+        _check_known(getattr(review.selection, key), rated, "estimated factor", "selection", key)
+        for model in review.publishable:
+            if lacking := [name for name in getattr(review.selection, key) if name not in review.factors_of(model)]:
+                problem = f"{lacking[0]!r} is not among the `factors` of {model!r}, which may be published."
+                raise KeyProblem(f"{problem} Add it there, or remove it here.", "selection", key)
+    for name in review.selection.overrides:
+        if review.factors[name].base is None:
+            problem = f"An override is relative to the base level, which could move. Give {name!r} a `base`."
+            raise KeyProblem(problem, "selection", "overrides", name)
+    for name in review.selection.monotone:
+        if not review.factors[name].is_ordered:
+            raise KeyProblem(f"{name!r} has no order. Give the factor `ordered: true`.", "selection", "monotone", name)
+    target = review.target if review.published_model == "best" else review.target_of(review.published_model)
+    if review.selection.loadings.fixed_expense and target != "pure_premium":
+        raise KeyProblem(
+            "Money can be added only to a pure premium. Remove it.",
+            "selection",
+            "loadings",
+            "fixed_expense",
+        )
+
+
+def _check_known(names: Iterable[str], known: Iterable[str], what: str, *keys: str | int) -> None:
+    for name in names:
+        if name not in known:
+            raise KeyProblem(f"There is no {what} {name!r}. {suggestion(name, known)}", *keys)
