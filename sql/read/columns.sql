@@ -58,7 +58,7 @@
 {%- endmacro %}
 
 {% macro look_up(table, value) -%}
-  ({{ table.numbers | literal }}::SMALLINT[])[enum_code(TRY_CAST({{ value }} AS {{ table.texts }}))::INTEGER + 1]
+  ({{ table.numbers | literal }}::{{ table.type }}[])[enum_code(TRY_CAST({{ value }} AS {{ table.texts }}))::INTEGER + 1]
 {%- endmacro %}
 
 {# The code of a factor's level. The last band is that of rows without a value. #}
@@ -68,7 +68,7 @@
     {% for bound in factor.bounds %}
       WHEN {{ value }} < {{ bound | literal }} THEN {{ factor.lookup.numbers[loop.index0] }}
     {% endfor %}
-    ELSE {{ factor.lookup.numbers[-2] }} END::SMALLINT
+    ELSE {{ factor.lookup.numbers[-2] }} END::{{ factor.lookup.type }}
   {%- else %}{{ look_up(factor.lookup, value) }}
   {%- endif %}
 {%- endmacro %}

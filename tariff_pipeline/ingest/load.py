@@ -1,7 +1,6 @@
 """Load the policies, or the claims, into a DuckDB file of typed rows."""
 
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 from tariff_models.errors import listed, suggestion
 from tariff_pipeline.database import Database, connect
 from tariff_pipeline.errors import InputError
+from tariff_pipeline.ingest.factors import FactorReader, factor_fields
 from tariff_pipeline.ingest.status import Status
 from tariff_pipeline.ingest.totals import mark_totals
 from tariff_pipeline.reading.fields import (
@@ -23,13 +23,11 @@ from tariff_pipeline.reading.fields import (
 )
 from tariff_pipeline.reading.files import shown_path
 from tariff_pipeline.reading.formats import readable
-from tariff_pipeline.reading.levels import MOST_VALUES, Levels, levels_of, most_values
+from tariff_pipeline.reading.levels import MOST_VALUES
 from tariff_pipeline.reading.table import Role
 from tariff_pipeline.review import Review
 from tariff_pipeline.review.data import TableSource
 from tariff_pipeline.review.section import spelling_key
-
-MOST_LEVELS = 5_000
 
 
 @dataclass
@@ -44,12 +42,16 @@ class Loaded:
     members: dict[str, dict[str, list[str]]] = field(default_factory=dict)
     end_inclusive: bool = True
     notes: list[str] = field(default_factory=list)
+    bands: dict[str, list[float]] = field(default_factory=dict)  # Of `bands: auto`.
+    places: dict[str, dict[str, list[float]]] = field(default_factory=dict)
 
 
-def load_table(review: Review, table: str, paths: Sequence[Path], into: Path) -> Loaded:
-    """`table` is `policies` or `claims`; `into` must not exist yet."""
+def load_table(
+    review: Review, table: str, paths: Sequence[Path], into: Path, bands: Mapping[str, list[float]] | None = None
+) -> Loaded:
+    """`table` is `policies` or `claims`; `into` must not exist yet. `bands` are kept for `bands: auto`."""
     fields = _fields(review, table)
-    loaded = Loaded([shown_path(review, path) for path in paths])
+    loaded = Loaded([shown_path(review, path) for path in paths], bands=dict(bands or {}))
     loaded.numbers = [key for key, wanted in fields.items() if wanted.role == "number"]
     with connect(into.parent) as database, readable(paths):
         database.attach(into, "stored", read_only=False)
@@ -90,29 +92,6 @@ def latest_year(review: Review, paths: Sequence[Path]) -> int:
     return int(year or date.today().year - 1)
 
 
-def _factor_fields(review: Review) -> dict[str, Field]:
-    return {
-        f"f{i}": Field(
-            review.column_of(name),
-            "banded" if review.factors[name].bands else "text",
-            review.place("factors", name),
-        )
-        for i, name in enumerate(review.factors)
-    }
-
-
-def _read_levels(database: Database, files: list[Staged], key: str, review: Review, name: str) -> Levels:
-    spec = review.factors[name]
-    counts = Counter[str]() if spec.bands else count_values(database, files, key, most_values(spec))
-    levels = None if counts is None else levels_of(name, spec, counts)
-    if levels is None or len(levels.levels) > MOST_LEVELS:
-        raise InputError(
-            f"{review.place('factors', name)}: The column {review.column_of(name)!r} has more than {MOST_LEVELS:,} "
-            "levels. Give the factor `bands` or `groups`."
-        )
-    return levels
-
-
 def _fields(review: Review, table: str) -> dict[str, Field]:
     source = getattr(review, table)
     roles: dict[str, tuple[str, Role]] = {"year": ("year", "year")}
@@ -134,7 +113,7 @@ def _fields(review: Review, table: str) -> dict[str, Field]:
     for setting, columns in (("key", keys), ("filter", source.filter), ("exclude", source.exclude)):
         place = review.place(table if getattr(source, setting) else "claims", setting)
         fields |= {f"{setting}{i}": Field(column, "text", place) for i, column in enumerate(columns)}
-    return fields | (_factor_fields(review) if table == "policies" else {})
+    return fields | (factor_fields(review) if table == "policies" else {})
 
 
 def _prepare(
@@ -150,14 +129,18 @@ def _prepare(
     files = stage_files(database, paths, source, fields)
     loaded.notes += [note for file in files for note in file.table.notes]
     filters, factors = _filters(database, files, source, fields, loaded), {}
-    for i, name in enumerate(review.factors):
+    reader = FactorReader(database, review, files, filters, loaded.notes)
+    for i, (name, spec) in enumerate(review.factors.items()):
         if f"f{i}" in fields:
-            levels = _read_levels(database, files, f"f{i}", review, name)
+            if spec.bands == "auto":
+                loaded.bands[name] = reader.bands(name, loaded.bands.get(name))
+            levels = reader.levels(name, loaded.bands.get(name))
             loaded.levels[name], loaded.members[name] = levels.levels, levels.members
-            loaded.notes += levels.notes
+            if spec.location:
+                loaded.places[name] = reader.places(name, levels)
             code = {level: n for n, level in enumerate(levels.levels)}
             codes = {value: code[level] for value, level in levels.level_of.items()}
-            factors[f"f{i}"] = Coding(review.factors[name].bands, lookup(database, codes))
+            factors[f"f{i}"] = Coding(loaded.bands.get(name, spec.bounds), lookup(database, codes))
     keys = [key for key in fields if key.startswith("key")]
     return files, {"source": source, "filters": filters, "factors": factors, "keys": keys, "Status": Status}
 

@@ -60,6 +60,10 @@ class Lookup:
     texts: str
     numbers: list[int]
 
+    @property
+    def type(self) -> str:
+        return "SMALLINT" if max(self.numbers) < 2**15 else "INTEGER"
+
 
 @dataclass(frozen=True)
 class Coding:

@@ -10,7 +10,7 @@ from tariff_models.factors import MISSING, natural_order
 from tariff_pipeline.review.data import FactorSpec
 from tariff_pipeline.review.section import tidied
 
-MOST_VALUES = 50_000  # In a column, before spellings are merged and groups applied.
+MOST_VALUES = 60_000  # In a column, before spellings are merged and groups applied.
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ def levels_of(name: str, spec: FactorSpec, counts: Mapping[str, int]) -> Levels:
     """`counts` has the rows of each value; a banded factor needs none."""
     notes = []
     if spec.bands:
-        ungrouped = band_names(spec.bands)
+        ungrouped = band_names(spec.bounds)
         spelled = {band: band for band in ungrouped}
     else:
         spelled = _commonest_spellings(spec, counts)

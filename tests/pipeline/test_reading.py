@@ -279,9 +279,9 @@ def test_lines_are_counted_through_empty_lines_and_quoted_line_ends(tmp_path):
         (CLEAN.encode() + "Genève,1,0,0\n".encode("cp1252"), {}, "mixes UTF-8"),
         ("year," + HEADER + "2001,A,1,0,0\n", {"year": "year"}, "2020 to 2024. The data has 2001"),
         (
-            HEADER + "".join(f"z{i},1,0,0\n" for i in range(5001)),
+            HEADER + "".join(f"z{i},1,0,0\n" for i in range(50_001)),
             {},
-            "more than 5,000 levels.*`bands` or `groups`",
+            "more than 50,000 levels.*`bands` or `groups`",
         ),
     ],
     ids=range(12),

@@ -1,0 +1,95 @@
+"""Find each factor's levels in the staged policies, with its bands and its places."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import pandas as pd
+
+from tariff_models.bands import auto_bands
+from tariff_models.errors import listed
+from tariff_models.factors import MISSING
+from tariff_pipeline.database import Database
+from tariff_pipeline.errors import InputError
+from tariff_pipeline.reading.fields import Field, Lookup, Staged, count_values
+from tariff_pipeline.reading.levels import Levels, levels_of, most_values
+from tariff_pipeline.review import Review
+
+MOST_LEVELS = 50_000
+MOST_NUMBERS = 20_000
+CROWDED_END = 0.1
+
+
+def factor_fields(review: Review) -> dict[str, Field]:
+    fields = {}
+    for i, (name, spec) in enumerate(review.factors.items()):
+        fields[f"f{i}"] = Field(
+            review.column_of(name), "banded" if spec.bands else "text", review.place("factors", name)
+        )
+        for axis, column in zip("xy", spec.location, strict=False):
+            fields[f"{axis}{i}"] = Field(column, "banded", review.place("factors", name, "location"))
+    return fields
+
+
+@dataclass(frozen=True)
+class FactorReader:
+    """Rows that the filters leave out have no say in bands or places."""
+
+    database: Database
+    review: Review
+    files: list[Staged]
+    filters: Mapping[str, Lookup]
+    notes: list[str]
+
+    def bands(self, name: str, kept: list[float] | None) -> list[float]:
+        """`kept` are the previous tariff's bounds."""
+        weight = {"weight": "exposure"} if "exposure" in self.files[0].columns else {}
+        found = self._passing("read/distribution", value=f"f{self._number(name)}", **weight)
+        if not kept:
+            return auto_bands(found["value"], found["weight"], found["rows"]) or [*found["value"].tolist(), 0.0][:1]
+        for end in (found[found["value"] < kept[0]], found[found["value"] >= kept[-1]]):
+            if len(end) > 2 and end["rows"].sum() - end["rows"].max() > CROWDED_END * found["rows"].sum():
+                self.notes.append(
+                    f"{name!r} keeps the previous tariff's bands, but {end['rows'].sum() / found['rows'].sum():.0%} of "
+                    "the rows now lie beyond their end. List new `bands`, or rename the factor to have them drawn anew."
+                )
+        return kept
+
+    def levels(self, name: str, bounds: list[float] | None) -> Levels:
+        spec = self.review.with_bands({name: bounds} if bounds else {}).factors[name]
+        key = f"f{self._number(name)}"
+        counts = Counter[str]() if spec.bands else count_values(self.database, self.files, key, most_values(spec))
+        levels = None if counts is None else levels_of(name, spec, counts)
+        if levels is None or len(set(levels.levels) - {MISSING}) > MOST_LEVELS:
+            raise InputError(
+                f"{self.review.place('factors', name)}: The column {self.review.column_of(name)!r} has more than "
+                f"{MOST_LEVELS:,} levels. Give the factor `bands` or `groups`."
+            )
+        self.notes.extend(levels.notes)
+        return levels
+
+    def places(self, name: str, levels: Levels) -> dict[str, list[float]]:
+        """Each level lies at the mean of its rows' coordinates."""
+        i, columns = self._number(name), self.review.factors[name].location
+        found = self._passing("read/places", value=f"f{i}", x=f"x{i}", y=f"y{i}")
+        if found.empty or found["off"].any():
+            where = (
+                "are empty" if found.empty else f"are no place on earth for {listed(found['value'][found['off']], 3)}"
+            )
+            raise InputError(
+                f"{self.review.place('factors', name, 'location')}: {listed(columns)} {where}. "
+                "Give the longitude and then the latitude, in degrees."
+            )
+        sums = (
+            found.groupby(found["value"].map(levels.level_of))[["rows", "x", "y"]].sum().drop(MISSING, errors="ignore")
+        )
+        means = (sums[["x", "y"]].div(sums["rows"], axis=0) / 1e6).round(6)
+        return dict(zip(means.index, means.to_numpy().tolist(), strict=True))
+
+    def _number(self, name: str) -> int:
+        return list(self.review.factors).index(name)
+
+    def _passing(self, statement: str, **wanted: str) -> pd.DataFrame:
+        return self.database.run(
+            statement, files=self.files, filters=self.filters, wanted=wanted, most=MOST_NUMBERS
+        ).df()
