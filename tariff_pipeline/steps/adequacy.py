@@ -6,6 +6,7 @@ import pandas as pd
 
 from tariff_models.adequacy import Adequacy, sample_adequacy
 from tariff_models.errors import ModelError
+from tariff_models.thick import in_classes
 from tariff_pipeline.findings import Finding
 from tariff_pipeline.review.analysis import AdequacySpec
 from tariff_pipeline.steps.context import Context
@@ -21,9 +22,11 @@ def adequacy(context: Context) -> None:
     try:
         if not {"exposure", "claim_count"} <= set(review.measures):
             raise ModelError("It needs exposure and claim counts.")
-        result = sample_adequacy(
-            experience.cells("frequency", names=names), spec.tolerance, spec.confidence, spec.thin_share
-        )
+        names = [name for name in names if name in (spec.factors or names)]
+        cells = experience.cells("frequency", names)
+        if classes := experience.class_ladder("frequency", names, spec.classes)[0]:
+            cells = in_classes(cells, classes)
+        result = sample_adequacy(cells, spec.tolerance, spec.confidence, spec.thin_share)
     except ModelError as error:
         passed, message = False, f"Adequacy cannot be judged. {error}"
         unknown = {name: pd.array([None], "boolean") for name in ("bound_holds", "adequate")}
@@ -33,6 +36,8 @@ def adequacy(context: Context) -> None:
         )
     else:
         passed, message = result.adequate, _verdict(result, spec)
+        if classes:
+            message = f"In {len(cells):,} cells of thick classes, {message}"
         record.figures = result.summary()
         context.write("adequacy/summary", pd.DataFrame([result.summary() | {"verdict": message}]))
         context.write("adequacy/cells", result.cells)

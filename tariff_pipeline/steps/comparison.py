@@ -27,6 +27,7 @@ NUMBERS = [
     "holdout_level_error",
     "holdout_unscored_share",
     "relativity_drift",
+    "holdout_gain",
 ]
 
 
@@ -36,7 +37,7 @@ def comparison(context: Context) -> None:
     table = table.astype(dict.fromkeys(TEXTS, "str") | dict.fromkeys(NUMBERS, "float64"))
     context.write("comparison", table)
     context.preview = table[
-        ["model", "status", "chi_square", "balance", "variance_reduction", "holdout_deviance", "holdout_gini"]
+        ["model", "status", "chi_square", "balance", "variance_reduction", "holdout_gain", "holdout_gini"]
     ]
     context.record.figures = {"models": len(table), "converged": int(table["converged"].sum())}
     context.graph.folder.keep_only(set(context.graph.steps))

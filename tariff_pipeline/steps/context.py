@@ -1,6 +1,7 @@
 """What a step is given, and where it puts its results."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +41,11 @@ class Context:
 
     def loaded(self, table: str) -> Loaded:
         return Loaded(**self.inputs[table].data)
+
+    @cached_property
+    def banded(self) -> Review:
+        """The review, with the bounds that were found for `bands: auto`."""
+        return self.review.with_bands(self.loaded("policies").bands)
 
     @property
     def summed(self) -> Summed:

@@ -30,8 +30,9 @@ def source(context: Context) -> None:
 
 def load(context: Context) -> None:
     table = context.subject
+    context.record.content = bands = context.graph.inherited(table)
     with source_files(context, table) as paths:
-        loaded = load_table(context.review, table, paths, context.draft(f"{table}.duckdb"))
+        loaded = load_table(context.review, table, paths, context.draft(f"{table}.duckdb"), bands)
     context.record.data, context.record.notes = asdict(loaded), loaded.notes
     context.record.figures = {"rows": loaded.rows}
     context.rows, context.schema = loaded.rows, loaded.columns

@@ -1,23 +1,44 @@
 """The stored cells as the models need them, with the review's level names resolved."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from bisect import bisect_right
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tariff_models.arrays import totals
 from tariff_models.cells import Cells
-from tariff_models.errors import listed, suggestion
-from tariff_models.factors import Factor
+from tariff_models.errors import NotApplicableError, listed, suggestion
+from tariff_models.factors import MISSING, Factor, as_number
 from tariff_models.targets import MEASURES, Target
+from tariff_models.thick import Classes, class_ladder
 from tariff_pipeline.errors import InputError
+from tariff_pipeline.review.analysis import ClassesKey
 from tariff_pipeline.review.data import FactorSpec
 from tariff_pipeline.steps.context import Context
+from tariff_pipeline.storage.files import digest
 
-# Steps that run in one process share the cells that the first of them read.
+# Steps that run in one process share the cells that the first of them read, and the classes that it found.
 _LAST_READ: dict[tuple[str, str], pd.DataFrame] = {}
+_CLASSES: dict[tuple[str, str], list[Classes]] = {}
+
+# Beyond these, the papers' methods are fitted on classes.
+MOST_PLAIN_FACTORS, MOST_PLAIN_LEVELS = 31, 5_000
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One year or fold of the experience, or all `but` that."""
+
+    column: str
+    value: int
+    but: bool = False
+
+    def __str__(self) -> str:
+        return f"{'all but ' * self.but}{self.column} {self.value}"
 
 
 class Experience:
@@ -25,6 +46,11 @@ class Experience:
         self._context, self.review = context, context.review
         summed = context.summed
         self.years, self.levels = summed.years, summed.levels | {"year": [str(year) for year in summed.years]}
+        self._loaded = context.loaded("policies")
+        # An empty band is a level too, for the models that can rate it.
+        for name in self.review.auto_banded:
+            self.levels[name] = [b for b in self._loaded.levels[name] if b != MISSING or b in summed.levels[name]]
+        self._last: tuple[object, Cells] | None = None
 
     @cached_property
     def frame(self) -> pd.DataFrame:
@@ -55,9 +81,48 @@ class Experience:
         """All models share the base levels, so that their relativities can be compared."""
         return {name: self._factor(name) for name in self.review.model_factors}
 
-    def cells(self, target: Target, frame: pd.DataFrame | None = None, names: Iterable[str] | None = None) -> Cells:
-        frame = self.frame if frame is None else frame
-        factors = [self.factors[name] for name in names or self.factors]
+    @cached_property
+    def held_out(self) -> list[Sample]:
+        """The last year or, where there is only one, each fold in turn."""
+        if self.folds is None:
+            return [Sample("year", self.years[-1])]
+        return [Sample("fold", fold) for fold in sorted(self.folds["fold"].unique().tolist())]
+
+    def cells(self, target: Target, names: Iterable[str], sample: Sample | None = None) -> Cells:
+        key = target, (names := tuple(names)), sample
+        if self._last is None or self._last[0] != key:
+            self._last = key, self._cells(*key)
+        return self._last[1]
+
+    def class_ladder(
+        self, target: Target, names: Sequence[str], asked: ClassesKey | None, keep: Sequence[str] = ()
+    ) -> list[Classes]:
+        """Ever coarser classes for the papers' methods: where they are asked for, and by default on a wide file."""
+        long = [name for name in names if len(self.levels[name]) > MOST_PLAIN_LEVELS]
+        wide = long or len(names) > MOST_PLAIN_FACTORS or set(names) & set(self.review.auto_banded)
+        if long and (asked == "levels" or set(long) & set(keep)):
+            raise NotApplicableError(
+                f"{listed(long)} has more than {MOST_PLAIN_LEVELS:,} levels, too many for this method. "
+                "Use `classes: auto` or `groups`, or leave it out of `factors`."
+            )
+        if asked == "levels" or not (asked or wide):
+            return [{}]
+        keep = (*keep, *self.controls)
+        key = (
+            self._context.inputs["cells"].fingerprint,
+            digest([self.review.factors, self.controls, target, names, keep]),
+        )
+        if key not in _CLASSES:
+            _forget(_CLASSES, key[0])
+            _CLASSES[key] = class_ladder(self.cells(target, names), keep)
+        return _CLASSES[key]
+
+    def _cells(self, target: Target, names: Sequence[str], sample: Sample | None) -> Cells:
+        # Folds, like years, show how much a cell varies by chance.
+        frame = self.frame if self.folds is None else self.folds
+        if sample:
+            frame = frame[(frame[sample.column] == sample.value) != sample.but]
+        factors = [self.factors[name] for name in names]
         # A base level may have no weight in a part of the experience, or for another target.
         cells = Cells.from_frame(frame, [replace(f, base=None) for f in factors], target)
         based = [
@@ -67,7 +132,9 @@ class Experience:
         return replace(cells, factors=tuple(based))
 
     def level(self, name: str, text: str, *keys: str | int) -> str:
-        """The level that the review file means, however it spells it."""
+        """The level that the review file means, however it spells it. With `bands: auto`, a number means its band."""
+        if name in self._loaded.bands and (number := as_number(text)) is not None:
+            return self._loaded.levels[name][bisect_right(self._loaded.bands[name], number)]
         if (level := self._spellings(name).get(self._spec(name).key(text))) is None:
             hint = suggestion(text, self.levels[name])
             raise InputError(f"{self.review.place(*keys)}: {name!r} has no level {text!r} in these years. {hint}")
@@ -92,7 +159,8 @@ class Experience:
             raise InputError(
                 f"{self.review.place('factors', name, 'fixed')}: Give a multiplier for {listed(lacking)} too."
             )
-        return Factor(name, tuple(levels), spec.is_ordered, self.controls.get(name, base), fixed, values)
+        base, places = self.controls.get(name, base), self._loaded.places.get(name)
+        return Factor(name, tuple(levels), spec.is_ordered, base, fixed, values, spec.within, places)
 
     def _respelled(self, name: str, given: Mapping[str, float] | None) -> dict[str, float] | None:
         spellings, key = self._spellings(name), self._spec(name).key
@@ -106,11 +174,15 @@ class Experience:
 
     def _read(self, table: str) -> pd.DataFrame:
         fingerprint = self._context.inputs["cells"].fingerprint
-        if (frame := _LAST_READ.get((table, fingerprint))) is None:
+        if (frame := _LAST_READ.get((fingerprint, table))) is None:
             frame = self._context.read(table, tuple(self.review.factors))
             for name in self.review.factors:
                 frame[name] = frame[name].cat.set_categories(self.levels[name])
-            for stale in [key for key in _LAST_READ if key[1] != fingerprint]:
-                del _LAST_READ[stale]
-            _LAST_READ[table, fingerprint] = frame
+            _forget(_LAST_READ, fingerprint)
+            _LAST_READ[fingerprint, table] = frame
         return frame.copy(deep=False)
+
+
+def _forget(remembered: dict[tuple[str, str], Any], but: str) -> None:
+    for stale in [key for key in remembered if key[0] != but]:
+        del remembered[stale]

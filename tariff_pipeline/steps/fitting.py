@@ -1,61 +1,84 @@
 """From a model's entry in the review file to a fit."""
 
-from collections.abc import Mapping
-from dataclasses import asdict
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
 
 import pandas as pd
 
-from tariff_models.factors import Factor
+from tariff_models.cells import Cells
 from tariff_models.fit import Fit
 from tariff_models.product import without_fixed_scales
-from tariff_models.tariff import Tariff
-from tariff_pipeline.review.analysis import ModelSpec
+from tariff_models.thick import Classes, on_classes, suited_classes
+from tariff_pipeline.review.analysis import ModelSpec, factors_in
 from tariff_pipeline.steps.context import Context
-from tariff_pipeline.steps.experience import Experience
+from tariff_pipeline.steps.experience import Experience, Sample
 from tariff_pipeline.steps.methods import METHODS, Request
-from tariff_pipeline.steps.results import WithTariff
+from tariff_pipeline.steps.stored import stored_tariff
 
 
 class Fitter:
-    """`specs` holds the model, and those that it is made of."""
+    """Fits one model, to all of the experience or to a sample."""
 
-    def __init__(self, experience: Experience, specs: Mapping[str, ModelSpec]) -> None:
-        self.experience, self.specs = experience, dict(specs)
+    def __init__(self, context: Context, experience: Experience, name: str, spec: ModelSpec) -> None:
+        self.context, self.experience, self.name, self.spec = context, experience, name, spec
+        review = context.review.model_copy(update={"models": context.review.models | {name: spec}})
+        self.target, self.names = review.target_of(name), review.factors_of(name)
+        self.classes: Classes = {}
+        if spec.parts:  # One of them may have been run with other factors than the review file's.
+            used = {factor["name"] for part in spec.parts for factor in context.model(part).factors}
+            self.names = [name for name in review.model_factors if name in used]
 
-    def fit(self, name: str, frame: pd.DataFrame | None = None) -> Fit:
-        """Fit a model that is settled."""
-        return METHODS[self.specs[name].method].fit(self._request(name, frame, tests=False))
+    def cells(self, sample: Sample | None = None) -> Cells:
+        cells = self.experience.cells(self.target, self.names, sample)
+        return without_fixed_scales(cells) if self.context.review.is_severity_part(self.name) else cells
 
-    def settle(self, name: str) -> Fit:
-        """Fit a model with its searches and tests, and fill in its spec with all that they chose."""
-        request, method = self._request(name, None, tests=True), METHODS[self.specs[name].method]
-        fit = method.fit(request)
+    def settle(self) -> Fit:
+        """Fit with the searches and tests, and fill in the spec with all that they chose."""
+        request = self._request(self.cells(), tests=True)
+        if self.spec.needs_thick_cells:
+            self.classes = self._suited_classes(request)
+        fit = self._fit(request)
         if fit.converged:
-            self.specs[name] = request.spec.model_copy(
-                update={"target": fit.cells.target} | method.chosen(request, fit)
-            )
+            chosen = METHODS[self.spec.method].chosen(request, fit)
+            self.spec = self.spec.model_copy(update={"target": self.target} | chosen)
         return fit
 
-    def _request(self, name: str, frame: pd.DataFrame | None, tests: bool) -> Request:
-        spec, experience = self.specs[name], self.experience
-        cells = experience.cells("pure_premium" if spec.parts else spec.target or experience.review.target, frame)
-        if experience.review.is_severity_part(name):
-            cells = without_fixed_scales(cells)
-        return Request(name, spec, experience, cells, [self.fit(part, frame) for part in spec.parts], tests)
+    def refit(self, cells: Cells) -> Fit:
+        return self._fit(self._request(cells, tests=False))
+
+    def _request(self, cells: Cells, tests: bool) -> Request:
+        parts = [stored_fit(self.context, self.experience, part) for part in self.spec.parts]
+        return Request(self.name, self.spec, self.experience, cells, parts, tests)
+
+    def _fit(self, request: Request) -> Fit:
+        return on_classes(request.cells, self._method(request), self.classes)
+
+    def _method(self, request: Request) -> Callable[[Cells], Fit]:
+        return lambda cells: METHODS[self.spec.method].fit(replace(request, cells=cells))
+
+    def _suited_classes(self, request: Request) -> Classes:
+        # Numeric terms and indicators name levels, which must stay.
+        terms = [term for term in self.spec.terms_by_key.values() if not isinstance(term, str)]
+        named = sorted({name for term in terms for name in factors_in(term)})
+        ladder = self.experience.class_ladder(self.target, self.names, self.spec.classes, named)
+        return suited_classes(request.cells, self._method(replace(request, tests=False)), ladder)
 
 
-def stored_specs(context: Context) -> dict[str, ModelSpec]:
-    """The settled specs of the models that have been fitted."""
-    return {name: context.model(name).spec for name in context.review.models if f"models/{name}" in context.inputs}
-
-
-def store_tariff(context: Context, tariff: Tariff) -> list[dict[str, Any]]:
-    """Returns the `factors` for the step's result."""
-    context.write(f"{context.record.step}/terms", tariff.terms())
-    return [asdict(factor) for factor in tariff.factors]
-
-
-def stored_tariff(context: Context, step: str) -> Tariff:
-    factors = [Factor(**factor) for factor in WithTariff.of(context.inputs[step]).factors]
-    return Tariff.from_terms(context.read(f"{step}/terms"), factors)
+def stored_fit(context: Context, experience: Experience, name: str) -> Fit:
+    """A model as its own step fitted it, without fitting it again."""
+    result, step = context.model(name), f"models/{name}"
+    fitter, tariff = Fitter(context, experience, name, result.spec), stored_tariff(context, step)
+    if context.has(f"{step}/classes"):
+        by_factor = context.read(f"{step}/classes").groupby("factor")
+        fitter.classes = {
+            str(f): dict(zip(own["level"], pd.factorize(own["class"])[0], strict=True)) for f, own in by_factor
+        }
+    return Fit(
+        result.spec.method,
+        fitter.cells().over(tariff.factors),
+        tariff,
+        context.read(f"{step}/parameters"),
+        fitter.refit,
+        parts=tuple(stored_fit(context, experience, part) for part in result.spec.parts),
+        sparse=result.sparse,
+    )

@@ -41,7 +41,10 @@ def steps_of(review: Review) -> dict[str, Step]:
 
     tables = tuple(tables_of(review))
     coding = {
-        name: [review.column_of(name), f.model_dump(include={"bands", "groups", "case_sensitive", "levels"})]
+        name: [
+            review.column_of(name),
+            f.model_dump(include={"bands", "groups", "case_sensitive", "levels", "location"}),
+        ]
         for name, f in review.factors.items()
     }
     fitting = keys("factors", "controls", "target")
@@ -182,8 +185,17 @@ class Graph:
         """The published version that changes are measured from."""
         return previous_version(self.review, self.folder)
 
-    def previous_identity(self) -> str | None:
-        return str(read_manifest(previous)["identity"]) if (previous := self.previous()) else None
+    def inherited(self, step: str) -> Any:
+        """What a step takes from the previous tariff: the bounds of `bands: auto`, or all of it, by its identity."""
+        review = self.review
+        if not ((step == "selection" or review.auto_banded) and (previous := self.previous())):
+            return None
+        manifest = read_manifest(previous)
+        if step == "selection":
+            return manifest["identity"]
+        found = manifest.get("auto_bands", {}) if step == "policies" else {}
+        kept = [n for n in review.auto_banded if n in found and found[n]["column"] == review.column_of(n)]
+        return {name: found[name]["bands"] for name in kept} or None
 
     def current(self, distrust: Iterable[str] = ()) -> dict[str, Record]:
         """The records that come from today's review file and code, through an unbroken chain of inputs."""
@@ -194,7 +206,7 @@ class Graph:
                 record and set(step.inputs) <= set(current) and record.fingerprint == self.fingerprint(record, current)
             ):
                 continue
-            if name != "selection" or record.content == self.previous_identity():
+            if name not in ("policies", "selection") or record.content == self.inherited(name):
                 current[name] = record
         return current
 

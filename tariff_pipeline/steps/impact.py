@@ -16,7 +16,7 @@ from tariff_pipeline.review.loading import changed
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data import source_files
 from tariff_pipeline.steps.experience import Experience
-from tariff_pipeline.steps.fitting import stored_tariff
+from tariff_pipeline.steps.stored import stored_tariff
 
 
 def impact(context: Context) -> None:
@@ -56,7 +56,7 @@ def impact(context: Context) -> None:
 def _against_previous(
     context: Context, experience: Experience, tariff: Tariff, previous: PublishedTariff, weight: str
 ) -> Impact:
-    review, cells = context.review, experience.latest
+    review, cells = context.banded, experience.latest
     # Where bands, groups or factors have changed, the policies are summed again by the old ones and the new.
     differing = {
         name: f"previous {number}"

@@ -70,11 +70,22 @@ def _term(request: Request, part: str, term: TermSpec) -> Term:
     return models.Value(term.value, term.exponent) if isinstance(term, ValueTerm) else term
 
 
+def _gam(request: Request) -> models.Fit:
+    keys = request.spec.model_dump(include={"pairs", "max_pairs"}, exclude_none=True)
+    # The tariff would keep the pattern of the one level at which a control is held.
+    return models.gam(request.cells, **keys, unpaired=list(request.experience.controls))
+
+
+def _gam_chosen(request: Request, fit: models.Fit) -> dict[str, Any]:
+    return {"pairs": [list(table.factors) for table in fit.tariff.tables if len(table.factors) == 2]}
+
+
 METHODS = {
     "bailey_simon": Method(lambda request: models.bailey_simon(request.cells)),
     "marginal_totals": Method(lambda request: models.marginal_totals(request.cells)),
     "ml_special": Method(lambda request: models.ml_special(request.cells)),
     "anova": Method(lambda request: models.anova(request.cells, test=request.tests)),
     "grm": Method(_grm, _grm_chosen),
+    "gam": Method(_gam, _gam_chosen),
     "frequency_severity": Method(lambda request: product_of(request.cells, *request.parts)),
 }

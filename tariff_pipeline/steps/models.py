@@ -1,24 +1,23 @@
 """Fit one model, and score it on what it has not seen."""
 
-from collections.abc import Iterator
-from contextlib import suppress
 from typing import Any
 
 import pandas as pd
 
-from tariff_models import algebra, validation
-from tariff_models.cells import Cells
+from tariff_models import algebra
 from tariff_models.errors import ModelError
 from tariff_models.fit import Fit
-from tariff_models.tariff import MOST_COMBINATIONS, Tariff
+from tariff_models.tariff import MOST_COMBINATIONS
 from tariff_pipeline.errors import TariffError
 from tariff_pipeline.findings import Finding
 from tariff_pipeline.review import Review
 from tariff_pipeline.review.loading import changed
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.experience import Experience
-from tariff_pipeline.steps.fitting import Fitter, store_tariff, stored_specs
+from tariff_pipeline.steps.fitting import Fitter
+from tariff_pipeline.steps.holdout import validate
 from tariff_pipeline.steps.results import Modelled
+from tariff_pipeline.steps.stored import store_tariff
 from tariff_pipeline.storage.files import plain
 
 USUAL_IMBALANCE = 0.02
@@ -31,16 +30,17 @@ def model(context: Context) -> None:
     review = _with_override(context.review, name, record.override)
     spec = review.models[name]
     factors: list[dict[str, Any]] = []
+    sparse = False
     summary: dict[str, Any] = {"model": name, "method": spec.method, "target": review.target_of(name)}
     try:
         for part in spec.parts:
             if not (own := context.model(part)).converged:
                 raise ModelError(f"Its model {part!r} has no fit. {own.problem}")
-        fitter = Fitter(Experience(context), stored_specs(context) | {name: spec})
-        fit = fitter.settle(name)
-        summary |= _describe(context, fitter, name, fit)
+        fitter = Fitter(context, Experience(context), name, spec)
+        fit = fitter.settle()
+        summary |= _describe(context, fitter, fit)
         if fit.converged:
-            spec, factors = fitter.specs[name], store_tariff(context, fit.tariff)
+            spec, factors, sparse = fitter.spec, store_tariff(context, fit.tariff), fit.sparse
     except (OSError, TariffError):
         raise
     except Exception as error:
@@ -60,9 +60,9 @@ def model(context: Context) -> None:
     texts = {"notes": " ".join(record.notes), "override": str(plain(record.override) or "")}
     context.write(f"{record.step}/summary", pd.DataFrame([summary | texts]))
     problem = "" if summary["converged"] else texts["notes"]
-    Modelled(target=summary["target"], factors=factors, spec=spec, status=summary["status"], problem=problem).store(
-        record
-    )
+    Modelled(
+        target=summary["target"], factors=factors, spec=spec, status=summary["status"], problem=problem, sparse=sparse
+    ).store(record)
     balance = summary["balance"] if summary["converged"] else 1.0
     record.findings = [
         Finding("convergence", summary["converged"], problem or "The fit converged."),
@@ -86,12 +86,10 @@ def _with_override(review: Review, name: str, override: dict[str, Any]) -> Revie
 
 
 def _may_be_published(review: Review, name: str) -> bool:
-    chosen = review.published_model
-    names = [m for m in review.models if review.target_of(m) == review.target] if chosen == "best" else [chosen]
-    return any(name == m or name in review.models[m].parts for m in names)
+    return any(name == m or name in review.models[m].parts for m in review.publishable)
 
 
-def _describe(context: Context, fitter: Fitter, name: str, fit: Fit) -> dict[str, Any]:
+def _describe(context: Context, fitter: Fitter, fit: Fit) -> dict[str, Any]:
     record, step = context.record, context.record.step
     record.notes = [*fit.cells.notes, *fit.notes]
     summary = {"status": fit.status, "converged": fit.converged, "cells": len(fit.cells), **fit.statistics}
@@ -101,7 +99,11 @@ def _describe(context: Context, fitter: Fitter, name: str, fit: Fit) -> dict[str
             context.write(f"{step}/{table}", fit.tables[table])
         return summary | dict.fromkeys(MEASURE_NAMES, float("nan"))
 
-    marginals = fit.marginals
+    marginals, balance = fit.marginals, fit.measures["balance"]
+    if fitter.spec.needs_thick_cells and not fit.sparse and abs(balance - 1) > 5 * USUAL_IMBALANCE:
+        record.notes.append(
+            "The cells are too thin for this method. Give the model `classes: auto`, or fewer `factors`."
+        )
     context.preview = fit.parameters[["kind", "term", "level", "estimate", "lower", "upper"]]
     for table, frame in {
         "parameters": fit.parameters,
@@ -121,40 +123,6 @@ def _describe(context: Context, fitter: Fitter, name: str, fit: Fit) -> dict[str
             "highest_level_balance": marginals["balance"].max(),
             "lowest_level_variance_reduction": marginals["variance_reduction"].min(),
             "levels_below_size_requirement": int((~marginals["meets_size_requirement"]).sum()),
-            **_validate(context, fitter, name, fit),
+            **validate(context, fitter, fit),
         }
     )
-
-
-def _validate(context: Context, fitter: Fitter, name: str, fit: Fit) -> dict[str, Any]:
-    step, years = context.record.step, fitter.experience.years
-    scores: dict[str, Any] = {"validation": f"held-out {years[-1]}" if len(years) > 1 else "five folds"}
-    try:
-        result = validation.validate(_trials(fitter, name, fit))
-    except ModelError as error:
-        context.record.notes.append(f"The model could not be validated on {scores['validation']}. {error}")
-        return {}
-    context.write(f"{step}/lift", result.lift)
-    context.write(f"{step}/actual_against_expected", result.actual_against_expected)
-    yearly, frame = {}, fitter.experience.frame
-    for year in years if len(years) > 1 else []:
-        with suppress(ModelError):  # A single year may be too thin to fit; the table then lacks it.
-            yearly[year] = fitter.fit(name, frame[frame["year"] == year]).require_converged().tariff
-    if len(yearly) > 1:
-        table, scores["relativity_drift"] = validation.relativities_by_year(fit.tariff, fit.cells, yearly)
-        context.write(f"{step}/relativities_by_year", table[table["factor"] != "year"])
-    return scores | result.scores
-
-
-def _trials(fitter: Fitter, name: str, fit: Fit) -> Iterator[tuple[Tariff, Cells, Cells]]:
-    experience = fitter.experience
-    if (frame := experience.folds) is None:
-        frame, parts = experience.frame, [experience.frame["year"] == experience.years[-1]]
-    else:
-        parts = [frame["fold"] == fold for fold in sorted(frame["fold"].unique())]
-    for held_out in parts:
-        refit = fitter.fit(name, frame[~held_out]).require_converged()
-        tariff = refit.tariff
-        if "year" in tariff.names:  # The held-out year is rated at the level of the one before.
-            tariff = algebra.at_levels(tariff, {"year": tariff.factor("year").levels[-1]})
-        yield tariff, refit.cells, experience.cells(fit.cells.target, frame[held_out], tariff.names)

@@ -9,7 +9,7 @@ from tariff_pipeline.published.tariff import coding_of
 from tariff_pipeline.published.writing import publish_version
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.experience import Experience
-from tariff_pipeline.steps.fitting import stored_tariff
+from tariff_pipeline.steps.stored import stored_tariff
 from tariff_pipeline.storage.files import read_json, write_json
 from tariff_pipeline.versions import code_version, package_versions
 
@@ -34,13 +34,15 @@ def publish(context: Context) -> None:
         "factors": [
             {
                 "name": f.name,
-                "coding": coding_of(review, f.name),
+                "coding": coding_of(context.banded, f.name),
                 "levels": f.levels,
                 "base": f.base,
                 "ordered": f.ordered,
             }
+            | ({"within": f.within} if f.within in tariff.names else {})
             for f in tariff.factors
         ],
+        "auto_bands": {name: coding_of(context.banded, name) for name in review.auto_banded},
         "relativities": {name: list(rows["selected"]) for name, rows in selected.groupby("factor", sort=False)},
         "inputs": context.inputs["source"].content,
         "review": review,
@@ -53,6 +55,8 @@ def publish(context: Context) -> None:
     }
     weight = MEASURES[target][1]
     portfolio = experience.latest[[*tariff.names, weight]].rename(columns={weight: "weight"})
+    if not set(review.factors) - set(review.controls) <= set(tariff.names):
+        portfolio = portfolio.groupby(list(tariff.names), observed=True, as_index=False).sum()
     folder = context.graph.folder.path / "tariff"
     version, is_new, record.notes = publish_version(folder, tariff, portfolio, manifest, context.workspace)
     context.placed = (folder / "latest.json", *version.iterdir())

@@ -42,6 +42,7 @@ class Modelled(WithTariff):
     spec: ModelSpec
     status: str
     problem: str = ""
+    sparse: bool = False
 
     @property
     def converged(self) -> bool:

@@ -4,39 +4,48 @@ import numpy as np
 import pandas as pd
 
 from tariff_models import algebra
-from tariff_models.errors import listed
-from tariff_models.selection import Rules, refit_with_overrides, temper
+from tariff_models.collapse import collapsed
+from tariff_models.errors import ModelError, listed
+from tariff_models.overrides import refit_with_overrides
+from tariff_models.selection import Rules, temper
 from tariff_models.tariff import MOST_COMBINATIONS, Tariff
+from tariff_models.validation import deviance_saved
 from tariff_pipeline.errors import CheckError, InputError
+from tariff_pipeline.formatting import number
 from tariff_pipeline.published.tariff import load_tariff
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.experience import Experience
-from tariff_pipeline.steps.fitting import Fitter, store_tariff, stored_specs, stored_tariff
+from tariff_pipeline.steps.fitting import stored_fit
+from tariff_pipeline.steps.holdout import trials
 from tariff_pipeline.steps.results import Proposal
+from tariff_pipeline.steps.stored import store_tariff, stored_refits, stored_tariff
 
 
 def selection(context: Context) -> None:
     record, experience = context.record, Experience(context)
-    record.content = context.graph.previous_identity()
+    record.content = context.graph.inherited("selection")
     name, reason = _choose(context)
     target = context.model(name).target
     fitted, rules = stored_tariff(context, f"models/{name}"), _rules(experience)
     _check_reference_levels(experience, fitted, rules)
     refitted = fitted
     if rules.overrides:
-        refitted = refit_with_overrides(Fitter(experience, stored_specs(context)).fit(name), rules.overrides)
+        refitted = refit_with_overrides(stored_fit(context, experience, name), rules.overrides)
 
     previous = load_tariff(path) if (path := context.graph.previous()) else None
     if previous and previous.target != target:
         record.notes.append(f"The previous tariff is one of {previous.target}, so it is not compared with this one.")
         previous = None
-    result = temper(fitted, refitted, experience.cells(target), rules, previous.before_loadings if previous else None)
+    cells = experience.cells(target, [name for name in experience.factors if name in fitted.names]).over(fitted.factors)
+    result = temper(fitted, refitted, cells, rules, previous.before_loadings if previous else None)
     _refuse_rates_not_positive(result.tariff, result.relativities, name)
 
     context.write("selection/relativities", result.relativities)
     context.write("selection/steps", result.steps)
     context.preview = result.relativities[["factor", "level", "fitted", "selected", "reason"]]
     record.notes += result.notes
+    if rules.classes:
+        _write_classes(context, experience, name, result.relativities)
     proposal = Proposal(
         target=target,
         factors=store_tariff(context, result.tariff),
@@ -61,17 +70,17 @@ def _choose(context: Context) -> tuple[str, str]:
             raise CheckError(f"The model to publish, {name}, did not converge. {own.problem}")
         return name, "the review file names it" if review.publish.model else "it is the default"
 
-    rivals = table[(table["target"] == review.target) & np.isfinite(table["holdout_deviance"])]
+    rivals = table[(table["target"] == review.target) & np.isfinite(table["holdout_gain"])]
     # Credibility or an override can lift a rate of zero, but nothing mends a negative one.
-    deviance = rivals.loc[rivals["lowest_rate"] >= 0, "holdout_deviance"].sort_values(kind="stable")
-    if deviance.empty:
+    gain = rivals.loc[rivals["lowest_rate"] >= 0, "holdout_gain"].sort_values(ascending=False, kind="stable")
+    if gain.empty:
         raise CheckError(
             f"No model of {review.target} has positive rates and a held-out deviance, so `best` cannot choose. "
             "See the models' notes, and name one in `publish.model`."
         )
-    best = str(deviance.index[0])
-    reason = f"it has the lowest deviance on {table.loc[best, 'validation']!s}, {deviance.iloc[0]:.6g}"
-    return best, reason + (f", against {deviance.iloc[1]:.6g} for {deviance.index[1]}" if len(deviance) > 1 else "")
+    best = str(gain.index[0])
+    reason = f"it has the lowest deviance on {table.loc[best, 'validation']!s}: a gain of {gain.iloc[0]:.6g}"
+    return best, reason + (f", against {gain.iloc[1]:.6g} for {gain.index[1]}" if len(gain) > 1 else "")
 
 
 def _rules(experience: Experience) -> Rules:
@@ -93,6 +102,37 @@ def _rules(experience: Experience) -> Rules:
         **spec.loadings.model_dump(),
         relativity_decimals=spec.rounding.relativities,
         base_decimals=spec.rounding.base,
+        classes=spec.classes,
+    )
+
+
+def _write_classes(context: Context, experience: Experience, model: str, relativities: pd.DataFrame) -> None:
+    """The short tables for a rating engine, and what each factor's classes cost on held-out data."""
+    classes = relativities.groupby(["factor", "class"], sort=False, as_index=False).agg(
+        first_level=("level", "first"),
+        last_level=("level", "last"),
+        levels=("level", "size"),
+        weight=("weight", "sum"),
+        selected=("selected", "first"),
+    )
+    context.write("selection/classes", classes)
+    most, refits = context.review.selection.classes, stored_refits(context, model)
+    choices = [{}, *({name: count} for name, count in most.items()), most]
+    saved, weight = np.zeros(len(choices)), 0.0
+    try:
+        for tariff, seen, held_out in trials(experience, context.model(model).target, lambda s: refits.get(str(s), "")):
+            own = seen.over(tariff.factors)
+            saved += [deviance_saved(collapsed(tariff, own, choice)[0], seen, held_out).sum() for choice in choices]
+            weight += held_out.weight.sum()
+    except ModelError as error:
+        context.record.notes.append(f"What the classes cost cannot be measured on held-out data. {error}")
+        return
+    whole, gains = saved[0] / weight, saved[1:] / weight
+    counts = [int((classes["factor"] == name).sum()) for name in most]
+    cost = {"factor": pd.array([*most, None], "str"), "classes": [*counts, sum(counts)], "holdout_gain": gains}
+    context.write("selection/class_cost", pd.DataFrame(cost | {"holdout_gain_lost": whole - gains}))
+    context.record.notes.append(
+        f"With classes for {listed(most)}, the held-out gain is {number(gains[-1])}, against {number(whole)} as fitted."
     )
 
 

@@ -7,7 +7,8 @@ import yaml
 
 from tariff_models.errors import ModelError
 from tariff_models.factors import MISSING, Factor, as_number
-from tariff_models.subdivision.ranking import Subdivision, class_name, rank_subdivisions
+from tariff_models.subdivision.classes import class_name
+from tariff_models.subdivision.ranking import Subdivision, rank_subdivisions
 from tariff_pipeline.findings import Finding
 from tariff_pipeline.reading.levels import band_names
 from tariff_pipeline.review.data import FactorSpec
@@ -40,7 +41,7 @@ def subdivision(context: Context) -> None:
     if result.recommended is not None:
         members = context.loaded("policies").members
         entries = {
-            name: _entry(context.review.factors[name], experience.factors[name], members[name], classes)
+            name: _entry(context.banded.factors[name], experience.factors[name], members[name], classes)
             for name, classes in result.recommended.items()
         }
         text = yaml.safe_dump(
@@ -93,9 +94,9 @@ def _rank(context: Context, experience: Experience) -> Subdivision:
 
 def _entry(spec: FactorSpec, factor: Factor, members: dict[str, list[str]], classes: list[list[str]]) -> dict[str, Any]:
     """The factor's entry with these classes: as bands where they are ranges of a number, else as groups."""
-    entry = spec.model_dump(include={"column", "case_sensitive", "ordered", "bands"}, exclude_defaults=True)
+    entry = spec.model_dump(include={"column", "case_sensitive", "ordered", "bands", "within"}, exclude_defaults=True)
     ungrouped = [[member for level in levels for member in members[level]] for levels in classes]
-    lower_bounds = dict(zip(band_names(spec.bands)[1:], spec.bands, strict=False)) if spec.bands else {}
+    lower_bounds = dict(zip(band_names(spec.bounds)[1:], spec.bounds, strict=False)) if spec.bands else {}
     numbers = [as_number(level) for levels in ungrouped for level in levels if level != MISSING]
     is_range = spec.bands or (None not in numbers and numbers == sorted(set(numbers)))  # type: ignore[type-var]
     ranges = [levels for levels in ungrouped if levels != [MISSING]]

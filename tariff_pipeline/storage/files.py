@@ -40,6 +40,8 @@ def digest(value: Any) -> str:
 
 def plain(value: Any) -> Any:
     """As strict JSON can hold it: NumPy's scalars as Python's, and null for what is not finite."""
+    if value is None or type(value) is str:
+        return value
     if isinstance(value, dict):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -1,0 +1,58 @@
+"""Tariffs as one step stores them for the next."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tariff_models.factors import Factor
+from tariff_models.tariff import RateTable, Tariff
+from tariff_pipeline.steps.context import Context
+from tariff_pipeline.steps.results import WithTariff
+
+# By sample: the model's tariff when it is fitted to that, or why there is none.
+Refits = Mapping[str, Tariff | str]
+
+
+def store_tariff(context: Context, tariff: Tariff) -> list[dict[str, Any]]:
+    """Returns the `factors` for the step's result."""
+    context.write(f"{context.record.step}/terms", tariff.terms())
+    return _factors(tariff)
+
+
+def stored_tariff(context: Context, step: str) -> Tariff:
+    factors = [Factor(**factor) for factor in WithTariff.of(context.inputs[step]).factors]
+    return Tariff.from_terms(context.read(f"{step}/terms"), factors)
+
+
+def store_refits(context: Context, refits: Refits) -> None:
+    plain = {
+        sample: own
+        if isinstance(own, str)
+        else {"factors": _factors(own), "tables": [(t.kind, t.factors, t.values.tolist()) for t in own.tables]}
+        for sample, own in refits.items()
+    }
+    context.draft(_refits_file(context.record.step)).write_text(json.dumps(plain), encoding="utf-8")
+
+
+def stored_refits(context: Context, model: str) -> Refits:
+    plain = json.loads((context.graph.folder.path / _refits_file(f"models/{model}")).read_bytes())
+    return {
+        sample: own
+        if isinstance(own, str)
+        else Tariff(
+            tuple(Factor(**factor) for factor in own["factors"]),
+            tuple(RateTable(kind, tuple(names), np.array(values)) for kind, names, values in own["tables"]),
+        )
+        for sample, own in plain.items()
+    }
+
+
+def _refits_file(step: str) -> str:
+    return f".state/{step}.refits"
+
+
+def _factors(tariff: Tariff) -> list[dict[str, Any]]:
+    return [vars(replace(factor, location=None)) for factor in tariff.factors]
