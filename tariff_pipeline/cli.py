@@ -37,6 +37,7 @@ class Unseen(StrEnum):
     error = "error"
     null = "null"
     base = "base"
+    average = "average"
 
 
 @app.command()
@@ -130,7 +131,7 @@ def rate(
     output: Annotated[Path, typer.Option(help="A .csv, .csv.gz, .tsv or .parquet file to write.")],
     unseen: Annotated[
         Unseen,
-        typer.Option(help="For a level that the tariff lacks: stop, give no rate, or use the base level."),
+        typer.Option(help="For a level that the tariff lacks: stop, give no rate, use the base level, or an average."),
     ] = Unseen.error,
     column: Annotated[str, typer.Option(help="The name of the new column.")] = "rate",
     decimal: FileOption = None,
@@ -145,7 +146,9 @@ def rate(
     options = _given(decimal=decimal, encoding=encoding, delimiter=delimiter, sheet=sheet, table=table)
     rated = rate_file(tariff_dir, policies, output, unseen=unseen.value, column=column, **options)
     if rated.unseen:
-        treatment = "have no rate" if unseen == Unseen.null else "were rated at the base level"
+        treatment = {"null": "have no rate", "base": "were rated at the base level"}.get(
+            unseen, "were rated as the average"
+        )
         print(f"Warning: these levels {treatment}: {describe_unseen(rated.unseen)}.", file=sys.stderr)
     print(f"{rated.rows:,} policies written to {output}.")
 

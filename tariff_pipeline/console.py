@@ -56,14 +56,14 @@ def print_outcome(outcome: "Outcome") -> None:
         say(records["adequacy"].findings[0].message)
     if models := [record.figures for step, record in records.items() if step.startswith("models/")]:
         _table(
-            ["Model", "Chi-square", "Balance", "Variance\nreduction", "Held-out\ndeviance", "Held-out\nGini"],
+            ["Model", "Chi-square", "Balance", "Variance\nreduction", "Held-out\ngain", "Held-out\nGini"],
             (
                 [
                     m["model"] + ("" if m["target"] == outcome.review.target else f"\n({words(m['target'])})"),
                     number(m["chi_square"]) if m["converged"] else m["status"],
                     fixed(m["balance"]),
                     percent(m["variance_reduction"]),
-                    number(m.get("holdout_deviance"), 5),
+                    number(m.get("holdout_gain")),
                     fixed(m.get("holdout_gini")),
                 ]
                 for m in models

@@ -13,9 +13,22 @@ COPY (
 
         FROM {{ file.view }}
     ), coded AS (
-        SELECT *, {% for key, factor in factors.items() %}{{ read.level(factor, key) }} AS code_{{ key }}, {% endfor %}
+        SELECT *, {% for key, factor in factors.items() %}{{ read.level(factor, key) }} AS found_{{ key }}, {% endfor %}
 
         FROM parsed
+    ), placed AS (
+        -- After a factor's own levels come the portfolio's average, and then that of each level of its parent.
+        SELECT *,
+            {% for name in tariff.names %}
+            {% set key = 'f%d' % loop.index0 %}
+            {% if key in averaged %}
+            {% set levels, parent = averaged[key] %}
+            CASE WHEN found_{{ key }} >= 0 THEN found_{{ key }} ELSE {{ levels }}::INTEGER{{ ' + 1 + found_' ~ parent if parent }} END
+            {%- else %}
+            {{ 'found_' ~ key if key in factors else 0 }}
+            {%- endif %} AS code_{{ key }},
+            {% endfor %}
+        FROM coded
     )
     SELECT
         {% for name in file.table.columns %}
@@ -25,7 +38,7 @@ COPY (
             {{ terms('base', '+', 0) }} * {{ terms('multiplier', '*', 1) }}
             {% if tariff.of_kind('interaction') %} + {{ terms('interaction', '*', 1) }}{% endif %}
         END AS {{ column | name }}
-    FROM coded
+    FROM placed
 ) TO {{ path | literal }}
 {% if format == '.parquet' %}
 (FORMAT parquet)

@@ -7,12 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from tariff_models.algebra import base_rate, relativities
+from tariff_models.algebra import base_rate, pair_tables, relativities
 from tariff_models.errors import ModelError, listed
 from tariff_models.impact import Impact, rate_impact
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.published.tariff import PublishedTariff, load_tariff
-from tariff_pipeline.storage.parquet import read_table
 
 
 @dataclass(frozen=True)
@@ -43,12 +42,13 @@ def compare_tariffs(old_folder: str | os.PathLike[str], new_folder: str | os.Pat
             "review's report, or rate them with each tariff."
         )
     else:
-        portfolio = read_table(new.folder / "portfolio.parquet", new.tariff.names)[0]
-        weight = portfolio.pop("weight").to_numpy()
+        portfolio, weight = new.portfolio()
         try:
             impact = rate_impact(portfolio, weight, old.rates_of_levels(portfolio), new.rates_of_levels(portfolio))
         except ModelError as error:
             notes.append(str(error))
+    if pairs := [" x ".join(key) for key in pair_tables(old.tariff) | pair_tables(new.tariff)]:
+        notes.append(f"The relativities are those at the base levels; the overall change has {listed(pairs)} too.")
 
     def differences(*keys: str) -> list[str]:
         return [line for key in keys for line in _differences(old.manifest[key], new.manifest[key], key)]
@@ -89,7 +89,7 @@ def _differences(old: Any, new: Any, path: str = "") -> Iterator[str]:
     if isinstance(old, dict) and isinstance(new, dict):
         for key in dict.fromkeys([*old, *new]):
             yield from _differences(old.get(key), new.get(key), f"{path}.{key}".removeprefix("."))
-    elif old != new:
+    elif old != new and not (old is None and new in ({}, [])):  # A later release has more keys.
         shown = [
             "none" if value is None else "given" if isinstance(value, dict) else str(value)[:80] for value in (old, new)
         ]

@@ -12,7 +12,8 @@ import pandas as pd
 
 from tariff_models.errors import suggestion
 from tariff_models.factors import encode
-from tariff_models.tariff import Unseen
+from tariff_models.tariff import Tariff, Unseen
+from tariff_models.unseen import parent_of, with_average_levels
 from tariff_pipeline.database import Database, connect
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.published.tariff import PublishedTariff, load_tariff
@@ -69,14 +70,15 @@ def rate_file(
     with connect(target.parent) as database, readable([source]):
         file = _stage(database, published, source, options, column)
         factors, lacking = _code(database, published, file, unseen)
-        for number, table in enumerate(published.tariff.tables):
+        rates, averaged = _rates(published, factors, list(lacking) if unseen == "average" else [])
+        for number, table in enumerate(rates.tables):
             database.connection.register(
                 "terms",
                 pd.DataFrame({"position": np.arange(table.values.size), "value": table.values.ravel()}),
             )
             database.run("rate/set_terms", number=number)
         draft = database.scratch / "rated"
-        values = {"file": file, "factors": factors, "tariff": published.tariff, "column": column}
+        values = {"file": file, "factors": factors, "tariff": rates, "averaged": averaged, "column": column}
         rows = database.run("rate/rate", path=draft, format=suffix, **values).fetchall()[0][0]
         put_in_place(draft, target)
     return Rated(rows, lacking)
@@ -116,7 +118,13 @@ def _stage(database: Database, published: PublishedTariff, source: Path, options
         f"f{i}": Field(coding["column"], "banded" if coding["bands"] else "text", f"The factor {name!r}")
         for i, (name, coding) in enumerate(published.codings.items())
     }
-    table = open_table(database, source, options, [field.column for field in fields.values()])
+    needed = [
+        own.column for own, name in zip(fields.values(), published.codings, strict=True) if name not in published.idle
+    ]
+    table = open_table(database, source, options, needed)
+    # A quote need not say what changes no rate.
+    given = {header_key(name) for name in table.columns}
+    fields = {key: own for key, own in fields.items() if own.column in needed or header_key(own.column) in given}
     if column.lower() in (name.lower() for name in table.columns):
         raise InputError(f"{source} already has a column {column!r}. Name the new one with --column.")
     slots = [Slot(table.position(f.column, f.place), f.role) for f in fields.values()]
@@ -136,9 +144,11 @@ def _code(
     codings, lacking = {}, {}
     for i, factor in enumerate(published.tariff.factors):
         key, spec, known = f"f{i}", published.spec(factor.name), published.spellings(factor.name)
+        if key not in file.columns:
+            continue
         if spec.bands:
-            bands = band_names(spec.bands)
-            numbering = Coding(spec.bands, lookup(database, {band: n for n, band in enumerate(bands)}))
+            bands = band_names(spec.bounds)
+            numbering = Coding(spec.bounds, lookup(database, {band: n for n, band in enumerate(bands)}))
             found = database.run("rate/count_bands", file=file, column=file.columns[key], factor=numbering).fetchall()
             counts: Counter[str] | None = Counter({bands[n]: rows for n, rows in found})
         else:
@@ -153,15 +163,26 @@ def _code(
             if (own := known.get(spec.key(level))) is None:
                 rows[level] += counts[value]
             codes[value] = position.get(own or (str(factor.base) if unseen == "base" else ""), UNSEEN)
-        codings[key] = Coding(spec.bands, lookup(database, codes))
+        codings[key] = Coding(spec.bounds, lookup(database, codes))
         if rows.total():
             lacking[factor.name] = dict((+rows).most_common())
     if lacking and unseen == "error":
         raise InputError(
             f"{file.table.path} has levels that the tariff lacks: {describe_unseen(lacking)}. Correct them, or rate "
-            "them with --unseen null (no rate) or --unseen base (as the base level)."
+            "them with --unseen null (no rate), --unseen base (as the base level) or --unseen average."
         )
     return codings, lacking
+
+
+def _rates(published: PublishedTariff, read: dict[str, Coding], lacking: list[str]) -> tuple[Tariff, dict[str, Any]]:
+    """The tariff with average levels for the factors that need them, and where each finds its own."""
+    tariff = published.tariff
+    keys = {name: f"f{i}" for i, name in enumerate(tariff.names) if f"f{i}" in read}
+    averaged = {keys[n]: (len(tariff.factor(n).levels), keys.get(parent_of(tariff, n) or "")) for n in lacking}
+    if lacking:
+        levels, weight = published.portfolio()
+        tariff = with_average_levels(tariff, lacking, tariff.codes_of(levels), weight)
+    return tariff, averaged
 
 
 def describe_unseen(lacking: dict[str, dict[str, int]]) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tariff_models.algebra import pair_tables
 from tariff_models.arrays import Floats
 from tariff_models.factors import Factor
 from tariff_models.tariff import RateTable, Tariff
@@ -43,7 +44,20 @@ class PublishedTariff:
         tables = [
             RateTable("multiplier", (name,), np.array(own)) for name, own in self.manifest["relativities"].items()
         ]
+        tables += [RateTable("multiplier", key, own) for key, own in pair_tables(self.tariff).items()]
         return Tariff(self.tariff.factors, (RateTable.constant("base", 1), *tables))
+
+    @property
+    def idle(self) -> list[str]:
+        """The factors that change no rate."""
+        tables = [t for t in self.tariff.tables if t.values.min() < t.values.max()]
+        return [name for name in self.tariff.names if not any(name in t.factors for t in tables)]
+
+    def portfolio(self) -> tuple[pd.DataFrame, Floats]:
+        """The levels and the weight of the latest year's cells."""
+        _require_intact(self.folder, "portfolio.parquet")
+        levels = read_table(self.folder / "portfolio.parquet", self.tariff.names)[0]
+        return levels, levels.pop("weight").to_numpy()
 
     def spellings(self, name: str) -> dict[str, str]:
         """A factor's levels by their spelling keys."""
@@ -65,11 +79,18 @@ class PublishedTariff:
 def load_tariff(folder: str | os.PathLike[str]) -> PublishedTariff:
     """Open a version, or the latest one under a `tariff` folder or a year's folder."""
     version = version_folder(folder)
-    if faults := damage(version, only="terms.parquet"):
-        raise InputError(f"{version} is not as it was published: {'; '.join(faults)}. Restore it from a copy.")
+    _require_intact(version, "terms.parquet")
     manifest = read_manifest(version)
-    factors = [Factor(f["name"], tuple(f["levels"]), f["ordered"], f["base"]) for f in manifest["factors"]]
+    factors = [
+        Factor(f["name"], tuple(f["levels"]), f["ordered"], f["base"], within=f.get("within"))
+        for f in manifest["factors"]
+    ]
     return PublishedTariff(version, manifest, Tariff.from_terms(read_table(version / "terms.parquet")[0], factors))
+
+
+def _require_intact(version: Path, file: str) -> None:
+    if faults := damage(version, only=file):
+        raise InputError(f"{version} is not as it was published: {'; '.join(faults)}. Restore it from a copy.")
 
 
 def coding_of(review: Review, name: str) -> dict[str, Any]:

@@ -20,7 +20,7 @@ def publish_version(
     terms, notes = tariff.terms(), []
     if tariff.combinations > MOST_COMBINATIONS:
         notes.append(
-            f"rates.parquet is left out: it would have {tariff.combinations:,} rows. terms.parquet gives every rate."
+            f"rates.parquet is left out: it would have over {MOST_COMBINATIONS:,} rows. terms.parquet gives every rate."
         )
     inputs = sorted((file["table"], file["sha256"]) for file in manifest["inputs"])
     identity = digest(

@@ -11,6 +11,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
@@ -140,12 +141,23 @@ def t_against_w(ranking: pd.DataFrame) -> str:
 
 def heat_map(table: pd.DataFrame) -> str:
     """Residuals in standard deviations, with a row and a column for each level."""
-    columns, limit = list(table.columns), max(3.0, float(np.nanquantile(table.abs(), 0.98)))
+    limit = max(3.0, float(np.nanquantile(table.abs(), 0.98)))
+    return _grid(table, Normalize(-limit, limit))
+
+
+def pair(table: pd.DataFrame) -> str:
+    """A pair's multipliers."""
+    limit = max(1.05, float(np.exp(np.quantile(np.abs(np.log(table)), 0.99))))
+    return _grid(table, LogNorm(1 / limit, limit), np.geomspace(1 / limit, limit, 5).round(2).clip(1 / limit, limit))
+
+
+def _grid(table: pd.DataFrame, norm: Normalize, ticks: Any = None) -> str:
+    columns = list(table.columns)
     height = min(0.28 * len(table), 4) + 0.7 + _label_room(columns, 34)
     left = 0.45 + 0.07 * min(max(map(len, table.index)), 16)
     with _chart(4.7, height, _label_room(columns, 34) + 0.2, left) as (chart, axes):
-        image = axes.imshow(table, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="none")
-        axes.figure.colorbar(image, ax=axes)
+        image = axes.imshow(table, cmap="RdBu_r", norm=norm, aspect="auto", interpolation="none")
+        axes.figure.colorbar(image, ax=axes, ticks=ticks, format="%.3g").minorticks_off()
         _label_levels(axes, columns, 34)
         step = len(table) // 20 + 1
         axes.set_yticks(range(0, len(table), step), [_short(name) for name in table.index[::step]])

@@ -7,16 +7,18 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from tariff_models.algebra import relativities
+from tariff_models.algebra import pair_tables, relativities
 from tariff_models.targets import MEASURES
 from tariff_pipeline import formatting
 from tariff_pipeline.published.layout import read_manifest
 from tariff_pipeline.report import charts
 from tariff_pipeline.report.worries import worries
 from tariff_pipeline.steps.context import Context
-from tariff_pipeline.steps.fitting import stored_tariff
 from tariff_pipeline.steps.graph import subdivision_step
+from tariff_pipeline.steps.stored import stored_tariff
 from tariff_pipeline.versions import code_version, package_versions
+
+MOST_LEVELS = 200
 
 
 def render_report(context: Context, stopped: str | None) -> str:
@@ -48,6 +50,8 @@ def render_report(context: Context, stopped: str | None) -> str:
         shown=shown,
         weight=shown and formatting.words(MEASURES[context.model(shown).target][1]),
         factors=_factors(context, shown) if shown else [],
+        pairs=_pairs(context, shown) if shown else [],
+        worth={name: rows(f"models/{name}/factors") for name in models if context.has(f"models/{name}/factors")},
         subdivisions=_subdivisions(context),
         heat_maps={name: _heat_map(context, name) for name in models if context.has(f"models/{name}/pairs")},
         lift=context.has(f"models/{shown}/lift") and charts.lift(context.read(f"models/{shown}/lift")),
@@ -88,8 +92,8 @@ def _factors(context: Context, model: str) -> list[dict[str, Any]]:
     for table in beside:
         marginals = marginals.merge(table, "left", ["factor", "level"])
     weight = formatting.words(MEASURES[context.model(model).target][1])
-    factors = []
-    for factor in tariff.factors:
+    factors, used = [], _used_factors(context, model)
+    for factor in (f for f in tariff.factors if f.name in used):
         levels = marginals[marginals["factor"] == factor.name].assign(relativity=relativities(tariff, factor.name))
         # A factor may have a multiplier and other terms too; the interval is then not that of its relativity.
         levels.loc[
@@ -97,9 +101,37 @@ def _factors(context: Context, model: str) -> list[dict[str, Any]]:
             ["lower", "upper"],
         ] = np.nan
         present = set(levels.replace("", np.nan).dropna(axis=1, how="all").columns)
+        if levels["claim_count"].isna().any():  # Adequacy was judged on classes.
+            present -= {"claim_count"}
+        if len(levels) > MOST_LEVELS:
+            levels = _notable(levels, MOST_LEVELS)
         chart = charts.one_way(levels, weight, factor.ordered)
         factors.append({"factor": factor, "levels": levels.to_dict("records"), "has": present, "chart": chart})
     return factors
+
+
+def _notable(levels: pd.DataFrame, most: int) -> pd.DataFrame:
+    """The largest levels, and those with the highest and lowest relativities."""
+    extremes = levels["relativity"].nlargest(most // 4).index.union(levels["relativity"].nsmallest(most // 4).index)
+    return levels.loc[extremes.union(levels["weight"].drop(extremes).nlargest(most - len(extremes)).index)]
+
+
+def _used_factors(context: Context, model: str) -> set[str]:
+    """Those that change a rate, as fitted or as selected. Only a model that may drop factors is asked."""
+    steps = [f"models/{model}", *(["selection"] if "selection" in context.inputs else [])]
+    tariffs = [stored_tariff(context, step) for step in steps]
+    if not context.model(model).sparse:
+        return set(tariffs[0].names)
+    return {name for own in tariffs for t in own.tables if np.ptp(t.values) > 0 for name in t.factors}
+
+
+def _pairs(context: Context, model: str) -> list[dict[str, Any]]:
+    tariff = stored_tariff(context, "selection" if "selection" in context.inputs else f"models/{model}")
+    shown = []
+    for key, values in pair_tables(tariff).items():
+        down, across = (pd.Index(tariff.factor(name).levels, name=name) for name in key)
+        shown.append({"name": " x ".join(key), "chart": charts.pair(pd.DataFrame(values, down, across))})
+    return shown
 
 
 def _subdivisions(context: Context) -> list[dict[str, Any]]:
@@ -124,6 +156,8 @@ def _heat_map(context: Context, model: str) -> str | None:
         index="first_level", columns="second_level", values="z"
     )
     order = context.summed.levels
+    if context.has(name := f"models/{model}/classes"):
+        order = order | {str(f): list(own.unique()) for f, own in context.read(name).groupby("factor")["class"]}
     rows, columns = (
         [level for level in order.get(name, axis) if level in axis]
         for name, axis in ((first, table.index), (second, table.columns))

@@ -1,6 +1,8 @@
 """The published tariff as a workbook. Text is always written as text, so that no level becomes a formula."""
 
+import math
 import re
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -8,13 +10,21 @@ import numpy as np
 import pandas as pd
 import xlsxwriter
 from xlsxwriter.exceptions import FileCreateError
-from xlsxwriter.utility import quote_sheetname, xl_col_to_name
+from xlsxwriter.utility import quote_sheetname, xl_range_abs
 
 from tariff_models.algebra import base_rate, relativities
+from tariff_models.factors import Factor
+from tariff_models.tariff import Kind, RateTable, Tariff
 from tariff_pipeline.formatting import is_blank, words
 from tariff_pipeline.published.tariff import PublishedTariff
 
-MOST_TERMS = 100_000
+FORMULA = "rate = sum(base terms) * product(multipliers) + product(interaction scores)"
+PARTS: dict[Kind, str] = {
+    "base": "Sum of base terms",
+    "multiplier": "Product of multipliers",
+    "interaction": "Added term",
+}
+MOST_TERMS, MOST_COLUMNS = 1_000_000, 16_384  # What a sheet holds.
 FIRST_INPUT_ROW = 5  # Of the calculator, as Excel counts.
 
 
@@ -35,7 +45,7 @@ def write_workbook(
         book.table(sheet, 2, table.dropna(axis=1, how="all"), title=factor.name)
         sheet.freeze_panes(3, 1)
         ranges[factor.name] = f"{quote_sheetname(sheet.name)}!$A$4:$A${3 + len(table)}"
-    _calculator(book, calculator, published, ranges)
+    _calculator(book, calculator, published.tariff, ranges)
     sheet, row = book.book.add_worksheet("Diagnostics"), 2
     for title, table in diagnostics.items():
         book.table(sheet, row, table.dropna(axis=1, how="all"), title)
@@ -119,63 +129,81 @@ def _summary(book: _Book, sheet: Any, published: PublishedTariff) -> None:
     sheet.write_string(len(facts) + 4, 0, formula if simple else caveat)
 
 
-def _calculator(book: _Book, sheet: Any, published: PublishedTariff, ranges: dict[str, str]) -> None:
-    """Each term on the Terms sheet says whether it applies to the chosen levels; the rate combines those that do.
+def _terms(book: _Book, tariff: Tariff) -> dict[RateTable, str]:
+    """Write each table whole, a pair's as a grid on a sheet of its own. Returns the ranges of their values."""
+    listing, row, places = book.book.add_worksheet("Terms"), 3, {}
+    book.table(listing, 2, pd.DataFrame(columns=["kind", *tariff.names, "value"]), FORMULA, headings=str)
+    last = len(tariff.names) + 1
+    for table in tariff.tables:
+        factors = [tariff.factor(name) for name in table.factors]
+        if len(factors) == 2 and len(factors[1].levels) < MOST_COLUMNS:
+            places[table] = _grid(book, table, factors[0], factors[1])
+            continue
+        places[table] = f"Terms!{xl_range_abs(row, last, row + table.values.size - 1, last)}"
+        columns = [tariff.names.index(f.name) + 1 for f in factors]
+        for levels, value in zip(product(*(f.levels for f in factors)), table.values.ravel().tolist(), strict=True):
+            for column, text in zip([0, *columns], [table.kind, *levels], strict=True):
+                listing.write_string(row, column, text, book.text)
+            listing.write_number(row, last, value, book.small)
+            row += 1
+    return places
+
+
+def _grid(book: _Book, table: RateTable, down: Factor, across: Factor) -> str:
+    sheet = book.sheet(f"{down.name[:12]} x {across.name[:11]}")
+    grid = pd.DataFrame(table.values, columns=list(across.levels))
+    grid.insert(0, down.name, down.levels, allow_duplicates=True)
+    book.table(sheet, 2, grid, f"{table.kind.capitalize()}: {down.name} (down) by {across.name} (across)", str)
+    sheet.freeze_panes(3, 1)
+    return f"{quote_sheetname(sheet.name)}!{xl_range_abs(3, 1, 2 + len(grid), len(across.levels))}"
+
+
+def _calculator(book: _Book, sheet: Any, tariff: Tariff, ranges: dict[str, str]) -> None:
+    """Each level is found by its position, and each table gives one term to the rate.
 
     Formulas carry their values at the base levels, for viewers that do not calculate.
     """
-    tariff, terms = published.tariff, published.tariff.terms()
     sheet.set_column(0, 1, 28)
+    sheet.set_column(2, 2, 12)
     sheet.write_string(0, 0, "Calculator", book.title)
-    if len(terms) > MOST_TERMS:
+    if sum(table.values.size for table in tariff.tables) > MOST_TERMS:
         sheet.write_string(1, 0, "This tariff has too many terms for a workbook. Use `tariff rate`.")
         return
     sheet.write_string(1, 0, "Choose a level for each factor.")
-    sheet.write_row(FIRST_INPUT_ROW - 2, 0, ["Factor", "Level"], book.heading)
-    inputs = {}
+    sheet.write_row(FIRST_INPUT_ROW - 2, 0, ["Factor", "Level", "Position"], book.heading)
+    positions, bases = {}, {f.name: f.code(f.base) for f in tariff.factors}
     for row, factor in enumerate(tariff.factors, FIRST_INPUT_ROW - 1):
-        inputs[factor.name] = f"Calculator!$B${row + 1}"
+        levels, positions[factor.name] = ranges[factor.name], f"C{row + 1}"
         sheet.write_string(row, 0, factor.name)
         sheet.write_string(row, 1, factor.base, book.input)
-        sheet.data_validation(row, 1, row, 1, {"validate": "list", "source": f"={ranges[factor.name]}"})
-
-    listing, width = book.book.add_worksheet("Terms"), terms.shape[1]
-    book.table(
-        listing,
-        2,
-        terms,
-        "rate = sum(base terms) * product(multipliers) + product(interaction scores)",
-        headings=str,
-    )
-    listing.write_string(2, width, "in this rate", book.heading)
-    value, used = xl_col_to_name(width - 1), xl_col_to_name(width)
-    applying: dict[str, list[float]] = {"base": [], "multiplier": [], "interaction": []}
-    for row, (kind, *levels, amount) in enumerate(terms.to_numpy(), 4):
-        given = [(i, f) for i, (f, level) in enumerate(zip(tariff.factors, levels, strict=True)) if not is_blank(level)]
+        sheet.data_validation(row, 1, row, 1, {"validate": "list", "source": f"={levels}"})
         # EXACT, because = ignores case and lookups take * and ? for wildcards.
-        tests = ",".join(f"EXACT({xl_col_to_name(i + 1)}{row},{inputs[f.name]})" for i, f in given) or "TRUE"
-        neutral = 0 if kind == "base" else 1
-        applying[kind].append(amount if all(levels[i] == f.base for i, f in given) else neutral)
-        listing.write_formula(
-            row - 1, width, f"=IF(AND({tests}),{value}{row},{neutral})", book.small, applying[kind][-1]
-        )
+        formula = f"=SUMPRODUCT(EXACT({levels},B{row + 1})*(ROW({levels})-3))"
+        sheet.write_formula(row, 2, formula, None, bases[factor.name] + 1)
 
-    first, start = FIRST_INPUT_ROW + len(inputs) + 1, 4
-    for row, (kind, label) in enumerate(
-        {
-            "base": "Sum of base terms",
-            "multiplier": "Product of multipliers",
-            "interaction": "Added term",
-        }.items(),
-        first,
-    ):
-        values, function = applying[kind], "SUM" if kind == "base" else "PRODUCT"
-        result = float(np.sum(values) if kind == "base" else np.prod(values)) if values else float(kind == "multiplier")
-        sheet.write_string(row - 1, 0, label)
-        formula = f"={function}(Terms!{used}{start}:{used}{start + len(values) - 1})" if values else f"={result}"
-        sheet.write_formula(row - 1, 1, formula, book.small, result)
-        start += len(values)
-    known = ",".join(f"SUMPRODUCT(--EXACT({ranges[name]},{cell}))>0" for name, cell in inputs.items())
+    first = FIRST_INPUT_ROW + len(positions) + 1
+    known, row = f"MIN(C{FIRST_INPUT_ROW}:C{first - 2})>0", first + 5
+    sheet.write_row(row - 1, 0, ["Table", "In this rate"], book.heading)
+    places = _terms(book, tariff)
+    for line, (kind, label) in enumerate(PARTS.items(), first - 1):
+        start, values = row + 1, []
+        for table in tariff.of_kind(kind):
+            where = [positions[name] for name in table.factors]
+            if places[table].startswith("Terms!"):
+                where = [
+                    "+".join(["1", *(f"{n // 8}*({p}-1)" for n, p in zip(table.values.strides, where, strict=True))]),
+                    "1",
+                ]
+            values.append(float(table.values[tuple(bases[name] for name in table.factors)]))
+            sheet.write_string(row, 0, " x ".join(table.factors) or kind, book.text)
+            sheet.write_formula(
+                row, 1, f"=IF({known},INDEX({places[table]},{','.join(where)}),0)", book.small, values[-1]
+            )
+            row += 1
+        function, result = ("SUM", sum(values)) if kind == "base" else ("PRODUCT", math.prod(values))
+        result = result if values else float(kind == "multiplier")
+        sheet.write_string(line, 0, label)
+        sheet.write_formula(line, 1, f"={function}(B{start}:B{row})" if values else f"={result}", book.small, result)
     sheet.write_string(first + 2, 0, "Rate", book.result)
-    formula = f'=IF(AND({known}),B{first}*B{first + 1}+B{first + 2},"unknown level")'
+    formula = f'=IF({known},B{first}*B{first + 1}+B{first + 2},"unknown level")'
     sheet.write_formula(first + 2, 1, formula, book.result, base_rate(tariff))

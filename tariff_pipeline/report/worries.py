@@ -28,7 +28,8 @@ def worries(context: Context, model: str | None) -> list[str]:
 
 def _about_the_model(context: Context, model: str) -> Iterator[str]:
     figures, levels = context.inputs[f"models/{model}"].figures, context.read(f"models/{model}/marginals")
-    if len(thin := levels[~levels["meets_size_requirement"]]):
+    # Where levels are shrunk or put in classes, no relativity rests on a thin level alone.
+    if not context.model(model).sparse and len(thin := levels[~levels["meets_size_requirement"]]):
         yield (
             f"{len(thin):,} of {len(levels):,} levels have too few claims to carry a relativity of their own: "
             f"{listed(thin['factor'] + ' = ' + thin['level'], 4)}. Groups or credibility would steady them."
@@ -43,9 +44,9 @@ def _about_the_model(context: Context, model: str) -> Iterator[str]:
     if figures.get("chi_square_test_reliable") and figures["chi_square_p_value"] < 0.01:
         yield "The claim counts vary more than a multiplicative Poisson model allows, so its intervals are too narrow."
     rivals = {
-        step.removeprefix("models/"): r.figures["holdout_deviance"]
+        step.removeprefix("models/"): r.figures["holdout_gain"]
         for step, r in context.inputs.items()
-        if step.startswith("models/") and r.figures["target"] == figures["target"] and r.figures.get("holdout_deviance")
+        if step.startswith("models/") and r.figures["target"] == figures["target"] and r.figures.get("holdout_gain")
     }
-    if model in rivals and rivals[best := min(rivals, key=lambda name: rivals[name])] < 0.98 * rivals[model]:
-        yield f"{best} predicts held-out data better: deviance {number(rivals[best])} against {number(rivals[model])}."
+    if model in rivals and rivals[best := max(rivals, key=lambda name: rivals[name])] > max(1.1 * rivals[model], 0):
+        yield f"{best} predicts held-out data better: a gain of {number(rivals[best])} against {number(rivals[model])}."
