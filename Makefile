@@ -21,6 +21,7 @@ wheel: $(VENV)/.dev
 
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks.accuracy
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)

@@ -58,9 +58,10 @@ def test_the_sql_example(tmp_path, monkeypatch):
     assert list(duckdb.sql(query).df()["rate"]) == approx(list(rate_frame(folder, quotes)))
 
 
-def test_the_review_file_examples_are_valid(tmp_path):
+@pytest.mark.parametrize("page", ["docs/review-file.md", "docs/gam.md"])
+def test_the_review_file_examples_are_valid(tmp_path, page):
     keys = {}
-    for _, code in blocks("docs/review-file.md", "yaml"):
+    for _, code in blocks(page, "yaml"):
         keys |= yaml.load(code, yaml.BaseLoader)
         (tmp_path / "review.yaml").write_text(yaml.safe_dump(keys), encoding="utf-8")
         assert load_review(tmp_path / "review.yaml").name == "motor"

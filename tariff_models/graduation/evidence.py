@@ -74,10 +74,13 @@ class Posterior:
         return np.asarray(lapack.dtrtri(self._lower, lower=1)[0])
 
     @cached_property
+    def covariance_root(self) -> Floats:
+        return self.coefficients(self._half_covariance.T)
+
+    @cached_property
     def covariance(self) -> Floats:
         """Of the coefficients."""
-        half = self.coefficients(self._half_covariance.T)
-        return half @ half.T
+        return self.covariance_root @ self.covariance_root.T
 
     def worth(self, number: int) -> tuple[float, float]:
         """An effect's evidence, with the other variances held (Savage and Dickey), and its degrees of freedom."""

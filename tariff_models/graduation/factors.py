@@ -15,7 +15,8 @@ from tariff_models.graduation.working import Working
 LEAST_EVIDENCE = 1.0
 MOST_DENSE_LEVELS = 300
 # The work of a round grows with the cube of the coefficients.
-UNSCREENED_WIDTH, MOST_WIDTH = 1000, 2500
+UNSCREENED_WIDTH, MOST_WIDTH = 1200, 2500
+MOST_LONG_WORK = 3e10
 # Before the data is seen, a table is thought to spread the log rates by about this much.
 USUAL_SPREAD = 0.2
 
@@ -24,6 +25,8 @@ class FactorTables:
     def __init__(self, cells: Cells) -> None:
         self.cells = cells
         self.shapes = {f.name: smooth_shapes(f, cells.level_weights[f.name]) for f in cells.free}
+        # Among many candidates, more are lucky.
+        self.least = max(LEAST_EVIDENCE, float(np.log(1 + len(self.shapes)) - 2))
 
     def tables(self, name: str, most: int) -> list[Effect | LongEffect]:
         """With at most about `most` coefficients in the joint equations, beside those of a map."""
@@ -41,17 +44,21 @@ class FactorTables:
 
     def fit(self, working: Working, roughly: bool) -> tuple[Joint, bool]:
         joint, names = Joint(working), list(self.shapes)
-        if screened := self._width(names, MOST_DENSE_LEVELS) > UNSCREENED_WIDTH:
+        if self._width(names, MOST_DENSE_LEVELS) > UNSCREENED_WIDTH:
             names = self._screened(working)
-        limits = range(MOST_DENSE_LEVELS, 4, -5)
-        most = next((most for most in limits if self._width(names, most) <= MOST_WIDTH), limits[-1])
+        longest = max((len(self.cells.factor(name).levels) for name in names), default=1)
+        width, limits = (
+            np.clip(np.sqrt(MOST_LONG_WORK / longest), UNSCREENED_WIDTH, MOST_WIDTH),
+            range(MOST_DENSE_LEVELS, 4, -5),
+        )
+        most = next((most for most in limits if self._width(names, most) <= width), limits[-1])
         for name in names:
-            joint.add(self.tables(name, most), LEAST_EVIDENCE)
+            joint.add(self.tables(name, most), self.least)
         converged = joint.fit(roughly)
         # A factor's effect may show only beside the others.
-        late = [n for n in self.shapes if n not in names and self.alone(n, working).evidence > LEAST_EVIDENCE]
-        for name in late if screened else []:
-            joint.add(self.tables(name, most), LEAST_EVIDENCE)
+        late = [n for n in self.shapes if n not in names and self.alone(n, working).evidence > self.least]
+        for name in late:
+            joint.add(self.tables(name, most), self.least)
         return joint, joint.fit(roughly) if late else converged
 
     def alone(self, name: str, working: Working, now: Floats | None = None) -> "Alone":
@@ -70,6 +77,7 @@ class FactorTables:
         return max(found[1:] + found[:1], key=lambda own: own.evidence)
 
     def _width(self, names: Iterable[str], most: int) -> int:
+        """About how many coefficients they would have."""
         sizes = {name: len(self.cells.factor(name).levels) for name in names}
         return sum(
             levels if levels <= most else min(sum(s.shape[1] for s in self.shapes[name].values()), most)
@@ -89,7 +97,7 @@ class FactorTables:
                 tables[name] += change
             working.estimate_dispersion(1)
         working.move(-working.log_rate)
-        kept = {name for name in order if evidence[name] > LEAST_EVIDENCE / 2}
+        kept = {name for name in order if evidence[name] > self.least / 2}
         kept |= {cells.factor(name).within or name for name in kept}
         return [name for name in self.shapes if name in kept]
 

@@ -13,10 +13,11 @@ import numpy as np
 from tariff_models.arrays import Floats
 from tariff_models.graduation.effects import Effect, Key, LongEffect, Packing, cross, intercept
 from tariff_models.graduation.evidence import Posterior, best_variance, evidence_at, spans
+from tariff_models.graduation.long import Elimination, information_left
+from tariff_models.graduation.mode import Mode
 from tariff_models.graduation.working import Working
 
 MOST_ROUNDS = 60
-MOST_STEPS = 200
 LAST_STEP = 1e-7
 
 
@@ -41,8 +42,8 @@ class Joint:
         self.posterior: Posterior
         self._weighed_at = working.log_rate
         self._information = np.empty((0, 0))
-        self._diagonals: dict[LongEffect, Floats] = {}
-        self._links: dict[LongEffect, Floats] = {}
+        self._stale = 0.0  # How far weights and variances may move before what was summed from them is summed again.
+        self.eliminations: dict[LongEffect, Elimination] = {}
 
     def add(self, tables: list[Effect | LongEffect], least: float) -> None:
         for table in tables:
@@ -60,7 +61,7 @@ class Joint:
         width = sum(effect.width for effect in self.effects)
         tolerance = 0.1 if roughly else float(np.clip(2e-8 * width**2, 1e-7, 0.03))
         work = len(self.working.cells) * (len(self.effects) + len(self.long)) ** 2
-        stale = 0.06 if roughly else float(np.clip(work / 3e9, 1e-6, 0.06))
+        stale = self._stale = 0.06 if roughly else float(np.clip(work / 3e9, 1e-6, 0.06))
         change = 0.0 if self.rounds else np.inf
         for _ in range(MOST_ROUNDS):
             self.rounds += 1
@@ -99,11 +100,10 @@ class Joint:
         for number, effect in enumerate(self.effects[1:], 1):
             found[effect.key] = Worth(*self.posterior.worth(number))
         for table in self.long:
-            information, score = self._left_for(table)
+            (information, score), own = self._left_for(table), self.eliminations[table]
             evidence = evidence_at(np.array([table.variance]), information, score**2)[0]
-            freedom = self.own_variances(table) @ information
-            if exactly:
-                freedom -= self.own_variances(table) @ (self._explained(table) / (1 + table.variance * information))
+            shared = self._explained(table) / own.held(self.working.dispersion) if exactly else 0
+            freedom = own.variances(self.working.dispersion) @ (information - shared)
             found[table.key] = found.get(table.key, Worth()) + Worth(float(evidence), float(freedom))
         return found
 
@@ -115,14 +115,6 @@ class Joint:
     @property
     def tables(self) -> list[Effect | LongEffect]:
         return [*self.effects, *self.long]
-
-    def own_variances(self, table: LongEffect) -> Floats:
-        """Of a long effect's levels, given all else."""
-        return np.asarray(table.variance / (1 + table.variance * self._diagonals[table] / self.working.dispersion))
-
-    def links(self, table: LongEffect) -> Floats:
-        """The information that each of its levels shares with the coefficients."""
-        return self._links[table] / self.working.dispersion
 
     def _drift(self) -> float:
         """How far the weights have moved since the information was summed."""
@@ -139,8 +131,10 @@ class Joint:
             for right, columns in zip(self.effects[: i + 1], places, strict=False):
                 self._information[rows, columns] = left.basis.T @ cross(cells, left, right, weight, sums[left])
                 self._information[columns, rows] = self._information[rows, columns].T
-        self._diagonals = {table: sums[table] for table in self.long}
-        self._links = {t: np.hstack([cross(cells, t, e, weight, sums[t]) for e in self.effects]) for t in self.long}
+        self.eliminations.clear()  # They are large.
+        for table in self.long:
+            links = np.hstack([cross(cells, table, effect, weight, sums[table]) for effect in self.effects])
+            self.eliminations[table] = Elimination(table, sums[table], links)
 
     def _scores(self) -> tuple[Floats, list[Floats]]:
         """In the coefficients, and in each long effect's levels."""
@@ -154,31 +148,26 @@ class Joint:
 
     def _quadratic(self) -> Posterior:
         """The coefficients' posterior, with the long effects integrated out."""
-        (score, long_scores), whole = self._scores(), self._information / self.working.dispersion
-        reduced: list[Floats] = []
-        for table, own in zip(self.long, long_scores, strict=True):
-            links, variances = self.links(table), self.own_variances(table)
-            held = 1 + table.variance * self._diagonals[table] / self.working.dispersion
-            score -= links.T @ (variances * own - table.values / held)
-            links *= np.sqrt(variances)[:, None]
-            reduced.append(whole - links.T @ links)
-        information = _combined(whole, reduced)
+        (score, long_scores), dispersion = self._scores(), self.working.dispersion
+        for own, own_score in zip(self.eliminations.values(), long_scores, strict=True):
+            score -= (
+                (own.effect.variance * own_score - own.effect.values) / own.held(dispersion) @ own.links / dispersion
+            )
+        taken = [own.taken(dispersion, self._stale) for own in self.eliminations.values()]
+        information = information_left(self._information / dispersion, taken)
         score += information @ np.concatenate([effect.coefficients for effect in self.effects])
         return Posterior(self.effects, [effect.variances for effect in self.effects], information, score)
 
     def _left_for(self, table: LongEffect) -> tuple[Floats, Floats]:
         """Each level's information, and its score at zero with the coefficients at their posterior mean."""
-        information = self._diagonals[table] / self.working.dispersion
+        own, dispersion = self.eliminations[table], self.working.dispersion
         now = np.concatenate([effect.coefficients for effect in self.effects])
-        moved = self._links[table] @ (self.posterior.coefficients(self.posterior.mean) - now)
-        return information, (
-            table.sums(self.working.score) - moved
-        ) / self.working.dispersion + information * table.values
+        moved = own.links @ (self.posterior.coefficients(self.posterior.mean) - now)
+        score = table.sums(self.working.score) - moved + own.diagonal * table.values
+        return own.diagonal / dispersion, score / dispersion
 
     def _explained(self, table: LongEffect) -> Floats:
-        """The variance that the coefficients' uncertainty adds to each level's score."""
-        links = self.links(table)
-        return np.asarray(np.einsum("ij,ij->i", links @ self.posterior.covariance, links))
+        return self.eliminations[table].explained(self.posterior.covariance_root, self.working.dispersion)
 
     def _update_variances(self, tolerance: float) -> float:
         """Returns the evidence gained."""
@@ -200,96 +189,37 @@ class Joint:
 
     def _drop_weak(self) -> bool:
         """One at a time, the weakest first: of two factors that say the same, one must stay."""
-        any_dropped = False
-        while weak := {key: own.evidence for key, own in self.worth().items() if own.evidence <= self.least[key]}:
+        gone: dict[Key, float] = {}
+        while weak := {
+            k: own.evidence for k, own in self.worth().items() if own.evidence <= self.least[k] and k not in gone
+        }:
             idle = [key for key, evidence in weak.items() if abs(evidence) < 1e-9]
-            self._remove({key: weak[key] for key in idle or [min(weak, key=lambda key: weak[key])]})
-            any_dropped = True
-        return any_dropped
+            gone |= {key: weak[key] for key in idle or [min(weak, key=lambda key: weak[key])]}
+            self.posterior = self.posterior.with_variances([e.variances * (e.key not in gone) for e in self.effects])
+            if any(table.key in gone and table.variance for table in self.long):
+                break  # The others' evidence must wait for the next round.
+        if gone:
+            self._remove(gone)
+        return bool(gone)
 
     def _remove(self, evidence: Mapping[Key, float]) -> None:
         self.dropped |= evidence
-        for table in self.tables:
-            if table.key in evidence and table.values.any():
-                self.working.move(-table.values.take(table.codes))
+        self.working.move(self._packing.in_cells([-table.values * (table.key in evidence) for table in self.tables]))
         kept = np.repeat([effect.key not in evidence for effect in self.effects], [e.width for e in self.effects])
         self.effects = [effect for effect in self.effects if effect.key not in evidence]
         self.long = [table for table in self.long if table.key not in evidence]
         vars(self).pop("_packing", None)
         self._information = self._information[np.ix_(kept, kept)]
-        self._links = {table: self._links[table][:, kept] for table in self.long}
+        self.eliminations = {table: self.eliminations[table] for table in self.long}
+        for own in self.eliminations.values():
+            own.keep(kept)
         self.posterior = self._quadratic()
 
     def _find_mode(self, last_step: float) -> bool:
-        """Conjugate gradients on the standardised coefficients, with the posterior as the preconditioner."""
-        posterior, working = self.posterior, self.working
-        places = spans([len(posterior.mean), *(table.classes for table in self.long)])
-        sizes = [np.sqrt(table.variance) for table in self.long]
-        penalised = np.arange(places[-1].stop) > 0
-
-        def tables_at(point: Floats) -> list[Floats]:
-            coefficients = posterior.coefficients(point[places[0]])
-            dense = [e.basis @ coefficients[span] for e, span in zip(self.effects, posterior.spans, strict=True)]
-            return dense + [size * point[place] for size, place in zip(sizes, places[1:], strict=True)]
-
-        def newton(slope: Floats) -> Floats:
-            dispersion, dense = working.dispersion, slope[places[0]]
-            long = [
-                (self._links[t], size / dispersion, 1 + t.variance * self._diagonals[t] / dispersion, slope[place])
-                for t, size, place in zip(self.long, sizes, places[1:], strict=True)
-            ]
-            for links, size, held, own in long:
-                dense = dense - posterior.whitened(links.T @ (size * own / held))
-            dense = posterior.solve(dense)
-            moved = posterior.coefficients(dense)
-            return np.concatenate([dense, *((own - size * (links @ moved)) / held for links, size, held, own in long)])
-
-        # The quadratic's own maximum, unless it lies so far from the current rates that it may be wrong.
-        start = [
-            self.own_variances(t) * self._left_for(t)[1] / (size or 1) for t, size in zip(self.long, sizes, strict=True)
+        """From the quadratic's own maximum."""
+        mode = Mode(self.working, self.posterior, list(self.eliminations.values()), self._packing)
+        levels = [
+            self._left_for(table)[1] * np.sqrt(table.variance) / own.held(self.working.dispersion)
+            for table, own in self.eliminations.items()
         ]
-        point = np.concatenate([posterior.mean, *start])
-        log_rate = self._packing.in_cells(tables_at(point))
-        reach, largest = float(np.abs(working.log_rate).max()) + 2, float(np.abs(log_rate).max())
-        shrunk = reach / max(largest, reach)
-        point *= shrunk
-        working.move(shrunk * log_rate - working.log_rate)
-
-        direction: Floats = np.zeros(len(point))
-        converged, last_slope, last_size = False, direction, np.inf
-        for _ in range(MOST_STEPS):
-            dense, long_scores = self._scores()
-            slope = np.concatenate(
-                [posterior.whitened(dense), *(a * b for a, b in zip(sizes, long_scores, strict=True))]
-            )
-            slope -= point * penalised
-            step = newton(slope)
-            if converged := bool(max(np.abs(values).max() for values in tables_at(step)) < last_step):
-                break
-            direction = step + max(float(step @ (slope - last_slope)) / last_size, 0) * direction
-            last_slope, last_size = slope, float(step @ slope)
-            prior = direction * penalised
-            point += direction * working.advance(
-                self._packing.in_cells(tables_at(direction)), float(prior @ point), float(prior @ direction)
-            )
-
-        posterior.mean = point[places[0]]
-        coefficients = posterior.coefficients(posterior.mean)
-        for effect, span in zip(self.effects, posterior.spans, strict=True):
-            effect.coefficients = coefficients[span]
-        for table, size, place in zip(self.long, sizes, places[1:], strict=True):
-            table.values = size * point[place]
-        return converged
-
-
-def _combined(whole: Floats, reduced: list[Floats]) -> Floats:
-    """The information left by all the long effects, from what each alone leaves.
-
-    The covariances that they add are summed, which is exact for one, and for several that are crossed evenly.
-    """
-    if len(reduced) < 2:
-        return reduced[0] if reduced else whole
-    ridge = np.diag(1e-7 * whole.diagonal() + 1e-9)
-    covariance = sum(np.linalg.inv(own + ridge) for own in reduced) - (len(reduced) - 1) * np.linalg.inv(whole + ridge)
-    information = np.linalg.inv(covariance)
-    return np.asarray((information + information.T) / 2)
+        return mode.find(np.concatenate([self.posterior.mean, *levels]), self._scores, last_step)

@@ -88,35 +88,35 @@ class Results:
     def _shape(self, key: Key) -> tuple[int, ...]:
         return tuple(len(self.cells.factor(name).levels) for name in key)
 
-    def _share(self, key: Key, table: Table, rows: Floats) -> Floats | None:
+    def _share(self, key: Key, table: Table, rows: Floats) -> Floats:
         """What a table's rows add to the published table `key`."""
-        if not set(key) <= set(table.key):
-            return None
         rows = rows.reshape(*table.sizes, -1)[tuple(slice(None) if n in key else self.bases[n] for n in table.key)]
         for axis, name in enumerate(key):
             rows = rows - rows.take([self.bases[name]], axis)
         return rows.reshape(-1, rows.shape[-1])
 
     def _logs(self, key: Key) -> Floats:
-        shares = [self._share(key, table, table.values) for table in self.joint.tables]
-        return sum((own[:, 0] for own in shares if own is not None), np.zeros(int(np.prod(self._shape(key)))))
+        shares = (self._share(key, t, t.values)[:, 0] for t in self.joint.tables if set(key) <= set(t.key))
+        return sum(shares, np.zeros(int(np.prod(self._shape(key)))))
 
     def _interval(self, key: Key) -> dict[str, Floats]:
         joint, logs = self.joint, self._logs(key)
         variance = np.zeros(len(logs))
         shares = [
-            (np.arange(span.start, span.stop), own)
+            (np.arange(span.start, span.stop), self._share(key, effect, effect.basis))
             for effect, span in zip(joint.effects, joint.posterior.spans, strict=True)
-            if (own := self._share(key, effect, effect.basis)) is not None
+            if set(key) <= set(effect.key)
         ]
         columns = np.concatenate([np.empty(0, dtype=np.intp), *(where for where, _ in shares)])
         rows = np.hstack([np.empty((len(logs), 0)), *(own for _, own in shares)])
-        for table in joint.long:
-            own = joint.own_variances(table)
-            if (moves := self._share(key, table, -own[:, None] * joint.links(table))) is not None:
-                moves[:, columns] += rows
-                columns, rows, base = np.arange(moves.shape[1]), moves, self.bases[table.key[0]]
-                variance += (own + own[base]) * (np.arange(len(own)) != base) if key else own[base]
+        for table in (table for table in joint.long if key in ((), table.key)):
+            # A level moves against the coefficients, by as much as it is credible.
+            own, base = joint.eliminations[table].variances(self.working.dispersion), self.bases[table.key[0]]
+            links, by = joint.eliminations[table].links, own / self.working.dispersion
+            moves = links[base] * by[base] - links * by[:, None] if key else -links[[base]] * by[base]
+            moves[:, columns] += rows
+            columns, rows = np.arange(moves.shape[1]), moves
+            variance += (own + own[base]) * (np.arange(len(own)) != base) if key else own[base]
         variance += np.einsum("ij,ij->i", rows @ self.covariance[np.ix_(columns, columns)], rows)
         if len(key) == 1 and key[0] in self.factors.shapes and joint.values(key) is None:
             variance += self.factors.alone(key[0], self.working).doubt(self.bases[key[0]])
