@@ -44,6 +44,10 @@ class Fit:
     def converged(self) -> bool:
         return self.status == "converged"
 
+    @property
+    def has_indicators(self) -> bool:
+        return bool((self.parameters["term"].notna() & self.parameters["factor"].isna()).any())
+
     @cached_property
     def fitted(self) -> Floats:
         """The rate of each cell."""

@@ -27,6 +27,7 @@ def refit_with_overrides(fit: Fit, overrides: Overrides) -> Tariff:
     else:
         cells = fit.cells
         codes, offset = dict(zip(cells.names, cells.codes, strict=True)), np.ones(len(cells))
+        moves |= _nested_as_fitted(fit.tariff, overrides)
         for name, (rated_as, by) in moves.items():
             _refuse_indicators(fit, name, rated_as)
             offset *= by[codes[name]]
@@ -47,11 +48,24 @@ def _refitted_product(frequency: Fit, severity: Fit, overrides: Overrides) -> Ta
     return algebra.frequency_times_severity(refit_with_overrides(frequency, net), severity.tariff)
 
 
+def _nested_as_fitted(tariff: Tariff, overrides: Overrides) -> dict[str, tuple[np.ndarray, Floats]]:
+    """Refitted, the models of a make would undo its override. So they keep their relativities."""
+    moves: dict[str, tuple[np.ndarray, Floats]] = {}
+    while nested := [
+        f for f in tariff.factors if f.within in {*overrides, *moves} and f.name not in moves and not f.fixed
+    ]:
+        for factor in nested:
+            by = algebra.relativities(tariff, factor.name)
+            for level, value in overrides.get(factor.name, {}).items():
+                by[factor.code(level)] = value
+            moves[factor.name] = np.full(len(by), factor.code(factor.base)), by
+    return moves
+
+
 def _refuse_indicators(fit: Fit, name: str, rated_as: np.ndarray) -> None:
     """An indicator is a choice of the user's that the override would undo. A smoothed pair just makes room."""
-    indicated = (fit.parameters["term"].notna() & fit.parameters["factor"].isna()).any()
     for table in (t for t in fit.tariff.tables if name in t.factors and len(t.factors) > 1):
-        if indicated and (table.values.take(rated_as, table.factors.index(name)) != table.values).any():
+        if fit.has_indicators and (table.values.take(rated_as, table.factors.index(name)) != table.values).any():
             raise ModelError(
                 f"An indicator over {listed(table.factors)} gives an overridden level of {name!r} no single "
                 "relativity. Remove the override or the indicator."

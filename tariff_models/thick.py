@@ -20,11 +20,11 @@ from tariff_models.fit import Fit
 from tariff_models.graduation.model import gam
 from tariff_models.subdivision.classes import best_cuts, class_factor, class_means
 from tariff_models.targets import VARIANCE_POWER
-from tariff_models.tariff import MOST_COMBINATIONS
 
 CLAIMS_FOR_A_CELL = 40
 CLAIMS_FOR_A_CLASS = 100
 MOST_CLASSES = 10
+MOST_LEVELS_UNGROUPED = 5_000
 
 # For each factor that is grouped, the class of each of its levels.
 Classes = Mapping[str, Mapping[str, int]]
@@ -42,7 +42,12 @@ def class_ladder(cells: Cells, keep: Sequence[str] = ()) -> list[Classes]:
 
     The cuts follow the relativities of a `gam` without pairs, so each factor is seen net of the others and of noise.
     """
-    smooth = gam(cells, pairs=[]).require_converged()
+    try:
+        smooth = gam(cells, pairs=[]).require_converged()
+    except ModelError:
+        if sum(len(f.levels) for f in cells.factors) > MOST_LEVELS_UNGROUPED:
+            raise
+        return [{}]  # Nothing shows how thick they are, so the method is left to judge the levels.
     cells = smooth.cells
     information = cells.weight * smooth.fitted ** (2 - VARIANCE_POWER[cells.target]) / smooth.statistics["dispersion"]
     most_cells, free = information.sum() / CLAIMS_FOR_A_CELL, [f for f in cells.free if f.name not in keep]
@@ -86,8 +91,7 @@ def suited_classes(cells: Cells, method: Callable[[Cells], Fit], ladder: Sequenc
     for classes in ladder[:-1]:
         with suppress(ModelError):
             tariff = method(in_classes(cells, classes)).require_converged().tariff
-            listable = tariff.combinations <= MOST_COMBINATIONS
-            if (tariff.grid().min() if listable else algebra.lowest_possible_rate(tariff)) > 0:
+            if algebra.lowest_rate(tariff) > 0:
                 return classes
     return ladder[-1]
 

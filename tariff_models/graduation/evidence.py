@@ -25,7 +25,7 @@ def best_variance(information: Floats, squared_score: Floats) -> tuple[float, fl
     if not information.max(initial=0) > 0:
         return 0.0, 0.0
     low, high = np.log(min(1e-4 / information.max(), 1e-4)), np.log(LARGEST_VARIANCE)
-    for points in (41, 17, 17, 17, 17):
+    for points in (41, *[9] * 10):
         logs = np.linspace(low, high, points)
         found = evidence_at(np.exp(logs), information, squared_score)
         best = int(found.argmax())

@@ -62,7 +62,7 @@ class Joint:
         tolerance = 0.1 if roughly else float(np.clip(2e-8 * width**2, 1e-7, 0.03))
         work = len(self.working.cells) * (len(self.effects) + len(self.long)) ** 2
         stale = self._stale = 0.06 if roughly else float(np.clip(work / 3e9, 1e-6, 0.06))
-        change = 0.0 if self.rounds else np.inf
+        change, step, damping = 0.0 if self.rounds else np.inf, 0.0, 1.0
         for _ in range(MOST_ROUNDS):
             self.rounds += 1
             if not self._information.size or self._drift() > stale:
@@ -74,8 +74,12 @@ class Joint:
             self._find_mode(max(min(stale / 3, 0.02), LAST_STEP))
             before = self.working.dispersion
             self.working.estimate_dispersion(self.parameters)
-            change = abs(self.working.dispersion / before - 1)
-            steady = settling and change < max(stale / 10, 1e-5)
+            # The dispersion and the variances can push each other back and forth, so each turn shortens the step.
+            last, step = step, float(np.log(self.working.dispersion / before))
+            damping /= 2 if step * last < 0 and abs(step) > abs(last) / 2 else 1
+            change = abs(damping * step)
+            self.working.dispersion = before * float(np.exp(damping * step))
+            steady = settling and change < max(stale / 10, 1e-4)
             if gain < 10 * tolerance and steady and not dropped and self._drift() <= stale:
                 self.working.dispersion = before
                 return roughly or self._find_mode(LAST_STEP)

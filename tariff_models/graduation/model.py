@@ -73,6 +73,11 @@ def _fit(
         "interval_method": "Bayesian, with the variances' own uncertainty",
     }
     notes = list(_notes(cells, [key for key in declared or [] if key not in kept]))
+    if results.beyond.value > 1:
+        notes.append(
+            f"The cells vary {results.beyond.value:.3g} times as much as their rows explain, as when a policy has "
+            "several years. The intervals allow for it."
+        )
     if not converged:
         notes.append(
             f"The rates and variances did not settle in {joint.rounds} rounds. Cap large claims, or use fewer factors."
@@ -124,7 +129,7 @@ def _known_dispersion(cells: Cells, given: float | None) -> float | None:
             "With one row for each level, nothing tells chance from real differences in amounts. "
             "Give the policies' own rows, several years or another factor, or use marginal_totals."
         )
-    return 1.0
+    return float(np.average(cells.inflation, weights=cells.weight))
 
 
 def _notes(cells: Cells, idle: list[Key]) -> Iterator[str]:

@@ -4,14 +4,17 @@ A pair's table is 1 wherever either factor is at its base level. So a factor's o
 the others at their base levels, as in every other tariff.
 """
 
+import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tariff_models.arrays import Floats
-from tariff_models.estimation.results import interval, parameter_table
+from tariff_models.dispersion import Dispersion, overdispersion
+from tariff_models.estimation.results import interval, parameter_table, student
 from tariff_models.graduation.effects import Effect, Key, Table
 from tariff_models.graduation.factors import FactorTables
 from tariff_models.graduation.joint import Joint, Worth
@@ -31,7 +34,13 @@ class Results:
         self.pairs = [effect for effect in joint.effects if len(effect.key) == 2]
         rates = self.working.flat * self.cells.scale * np.exp(self.working.log_rate)
         # Only the Poisson fit balances by itself.
-        self.level = float(np.log(self.working.flat * self.cells.claims.sum() / (self.cells.weight @ rates)))
+        self.level = float(np.log(self.working.flat * factors.cells.claims.sum() / (self.cells.weight @ rates)))
+        self.beyond, freedom, working = Dispersion(), math.inf, self.working
+        if not (held or working.given):
+            known = working.dispersion * rates ** (working.power - 1)
+            self.beyond = overdispersion(replace(self.cells, scatter=None), rates, joint.parameters, known)
+            freedom = math.inf if self.cells.target == "frequency" else self.cells.rows.sum() - joint.parameters
+        self.quantile = student(max(min(freedom, self.beyond.freedom), 1))
 
     def tariff(self) -> Tariff:
         keys = [(f.name,) for f in self.cells.factors if f.fixed is None] + [pair.key for pair in self.pairs]
@@ -120,4 +129,9 @@ class Results:
         variance += np.einsum("ij,ij->i", rows @ self.covariance[np.ix_(columns, columns)], rows)
         if len(key) == 1 and key[0] in self.factors.shapes and joint.values(key) is None:
             variance += self.factors.alone(key[0], self.working).doubt(self.bases[key[0]])
-        return interval(logs if key else logs + self.level, np.sqrt(np.maximum(variance, 0)), logs=True)
+        return interval(
+            logs if key else logs + self.level,
+            np.sqrt(np.maximum(variance, 0) * self.beyond.value),
+            True,
+            self.quantile,
+        )

@@ -1,5 +1,7 @@
 """The quasi-likelihood at the current rates, with variance dispersion * f^power / w."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from tariff_models.arrays import Floats
@@ -15,7 +17,8 @@ class Working:
     """`log_rate` is measured from the flat rate. `score` and `weight` are in it, before the dispersion."""
 
     def __init__(self, cells: Cells, power: float, dispersion: float | None = None) -> None:
-        self.cells, self.power, self.given = cells, power, dispersion
+        self.cells = cells = _with_recoveries_limited(cells)
+        self.power, self.given = power, dispersion
         self.flat = float(cells.claims.sum() / (cells.weight @ cells.scale))
         start = self.flat * cells.scale
         claims = cells.claims * start ** (1 - power)
@@ -24,9 +27,10 @@ class Working:
         self._expected = cells.weight * start ** (2 - power)
         self.log_rate = np.zeros(len(cells))
         self.move(self.log_rate)
+        self.least = float(np.average(cells.inflation, weights=cells.weight))
         # Counts are presumed to be Poisson. Amounts with more levels than rows could all be fitted exactly, so
         # there the differences are presumed to be chance.
-        self.dispersion, self._presumed = 1.0, 1.0 if cells.target == "frequency" else None
+        self.dispersion, self._presumed = 1.0, self.least if cells.target == "frequency" else None
         self.estimate_dispersion(1)
         if self._presumed is None and cells.rows.sum() <= sum(len(f.levels) for f in cells.free):
             self._presumed = self.dispersion
@@ -88,5 +92,20 @@ class Working:
         if self._presumed is not None:
             found += PRESUMED_FREEDOM * typical * self._presumed
             expected += PRESUMED_FREEDOM * typical
-        least = 1.0 if cells.target == "frequency" else weight.sum() / MOST_INFORMATION
+        least = self.least if cells.target == "frequency" else weight.sum() / MOST_INFORMATION
         self.dispersion = float(max(found / expected, least))
+
+
+def _with_recoveries_limited(cells: Cells) -> Cells:
+    """A cell's net recovery counts for at most one average claim. The rest is spread, when the total is balanced."""
+    claimed = cells.claims > 0
+    number = cells.weight if cells.target == "severity" else cells.counts
+    least = -cells.claims[claimed].sum() / max(
+        np.count_nonzero(claimed), 0 if number is None else number[claimed].sum()
+    )
+    if not (beyond := cells.claims < least).any():
+        return cells
+    scatter = cells.scatter and cells.scatter._replace(
+        squares=cells.scatter.squares * ~beyond, products=cells.scatter.products * ~beyond
+    )
+    return replace(cells, observed=np.where(beyond, least / cells.weight, cells.observed), scatter=scatter)

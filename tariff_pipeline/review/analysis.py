@@ -149,6 +149,10 @@ class Loadings(Section):
     expenses: Annotated[float, Field(ge=0, lt=1)] = 0.0
     profit: Annotated[float, Field(gt=-1, lt=1)] = 0.0
 
+    @property
+    def any(self) -> bool:
+        return bool(self.fixed_expense or self.expenses or self.profit)
+
     @model_validator(mode="after")
     def _leave_a_premium(self) -> Self:
         if self.expenses + self.profit >= 1:

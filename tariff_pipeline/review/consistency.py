@@ -133,6 +133,11 @@ def _check_model(review: Review, name: str, model: ModelSpec) -> None:
                 name,
                 target,
             )
+    if model.parts:
+        carried, sizes = map(review.factors_of, model.parts)
+        for factor in (f for f in sizes if f not in carried and review.factors[f].fixed):
+            problem = f"In a product the frequency carries the fixed scale of {factor!r}. Add that factor here."
+            raise KeyProblem(problem, "models", model.parts[0], "factors")
     if model.parts and model.target not in (None, "pure_premium"):
         raise KeyProblem("Frequency times severity is a pure premium. Remove this key.", "models", name, "target")
 

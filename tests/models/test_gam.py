@@ -229,3 +229,23 @@ def test_auto_bands_are_finer_in_the_tails_and_spend_one_band_on_a_common_value(
     rows = np.bincount(np.digitize(numbers, bounds))
     assert len(bounds) > 90 and rows[0] < 51_000 and rows[-1] < rows[40] / 4
     assert all(float(f"{bound:.4g}") == bound for bound in bounds)
+
+
+@pytest.mark.parametrize("target", ["severity", "pure_premium"])
+@pytest.mark.parametrize("recovery", [-5000, -10_000, -300_000])
+def test_one_recovery_neither_stops_the_fit_nor_moves_the_relativities(target, recovery):
+    frame = book(0, 12_000, frequency=0.5)[0].assign(zip=np.arange(12_000) % 400)
+    frame["claim_amount"] *= np.random.default_rng(0).lognormal(0, 0.3, 400)[frame["zip"]]
+    clean = gam(cells_of(frame, target, [*FACTORS, "zip"]), [])
+    frame.loc[frame.index[frame["claim_count"] == 1][0], "claim_amount"] = recovery
+    fit = gam(cells_of(frame, target, [*FACTORS, "zip"]), [])
+    assert fit.converged and fit.measures["balance"] == approx(1)
+    assert np.log(fit.fitted / clean.fitted).std() < 0.03
+
+
+def test_an_override_of_a_make_is_not_undone_by_its_models():
+    frame = book(0)[0].assign(make=lambda t: t["zone"] % 3)
+    fit = gam(cells_of(frame, factors=[Factor("make", base=0), Factor("zone", within="make"), "fuel"]), [])
+    low, high = (tm.select(fit, tm.Rules({"make": {"1": given}})).tariff.predict(frame) for given in (1, 3))
+    change = (high / low).groupby(frame["make"]).mean()
+    assert change[1] / change[0] == approx(3, rel=0.01)
