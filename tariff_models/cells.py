@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,25 +11,8 @@ import pandas as pd
 from tariff_models.arrays import Codes, Floats, Mask, combinations, ratio, totals
 from tariff_models.errors import ModelError, listed, suggestion
 from tariff_models.factors import Factor, column_of, encode, positions
-from tariff_models.targets import MEASURES, Target
-
-
-class Scatter(NamedTuple):
-    """For each cell: its rows, and their sums of d^2, w d and w^2, where d is claims less w times the cell's rate."""
-
-    rows: Floats
-    squares: Floats
-    products: Floats
-    weights: Floats
-
-    @classmethod
-    def of(cls, cell: Codes, claims: Floats, weight: Floats, observed: Floats) -> "Scatter":
-        apart = claims - weight * observed.take(cell)
-        sums = ((weight != 0).astype(float), apart**2, weight * apart, weight**2)
-        return cls(*(totals(cell, values, len(observed)) for values in sums))
-
-    def where(self, kept: Mask) -> "Scatter":
-        return Scatter(*(values[kept] for values in self))
+from tariff_models.scatter import Scatter
+from tariff_models.targets import COUNT_FACTOR, MEASURES, Target
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,8 +21,9 @@ class Cells:
 
     `codes[i]` holds each cell's position in `factors[i].levels`, and every factor has a base level.
     `offset` is a known multiplier of each cell's rate, beyond the factors' fixed scales.
-    `counts` has the claim counts beside a pure premium, where the frame has them. `scatter` is that of the rows
-    within each cell, and `all_levels` also has the levels without weight.
+    `counts` has the claim counts beside a pure premium or loss ratio, where the frame has them. `scatter` is that of
+    the rows within each cell, and `all_levels` also has the levels without weight. `count_factor` is what claim counts
+    have been multiplied by, which leaves them fewer than they look.
     """
 
     factors: tuple[Factor, ...]
@@ -53,6 +36,7 @@ class Cells:
     counts: Floats | None = None
     scatter: Scatter | None = None
     all_levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    count_factor: Floats | None = None
 
     def __post_init__(self) -> None:
         for array in (*self.codes, self.weight, self.observed):
@@ -108,9 +92,12 @@ class Cells:
         scatter = (
             Scatter.of(cell, *by_row, ratio(claims, weight, 0.0)).where(kept) if len(cell) > len(example) else None
         )
-        if target == "pure_premium" and claim_count in frame.columns:
-            with suppress(ModelError):  # Only frequency times severity needs them, and it says so.
+        if target in ("pure_premium", "loss_ratio") and claim_count in frame.columns:
+            with suppress(ModelError):  # Whatever needs them says so.
                 counts = totals(cell, _numbers(frame, claim_count), len(example))[kept]
+        factor = None
+        if target == "frequency" and COUNT_FACTOR in frame.columns:
+            factor = ratio(totals(cell, by_row[1] * _numbers(frame, COUNT_FACTOR), len(example)), weight)[kept]
         if not kept.all():
             example, claims, weight = example[kept], claims[kept], weight[kept]
         resolved = [
@@ -118,7 +105,7 @@ class Cells:
         ]
         own, codes, weights = zip(*resolved, strict=True) if resolved else ((), (), ())
         named = {f.name: tuple(dict.fromkeys([*f.levels, *seen])) for f, (_, seen) in zip(given, encoded, strict=True)}
-        cells = cls(own, codes, weight, claims / weight, target, None, tuple(notes), counts, scatter, named)
+        cells = cls(own, codes, weight, claims / weight, target, None, tuple(notes), counts, scatter, named, factor)
         vars(cells)["level_weights"] = dict(zip(cells.names, weights, strict=True))  # Saves summing them again.
         return cells
 
@@ -180,6 +167,7 @@ class Cells:
             offset=None if self.offset is None else self.offset[kept],
             counts=None if self.counts is None else self.counts[kept],
             scatter=None if self.scatter is None else self.scatter.where(kept),
+            count_factor=None if self.count_factor is None else self.count_factor[kept],
         )
 
     def over(self, factors: Sequence[Factor]) -> "Cells":
@@ -213,6 +201,9 @@ class Cells:
             offset=None if self.offset is None else self.offset[example],
             counts=None if self.counts is None else totals(cell, self.counts, len(example)),
             scatter=Scatter(*(totals(cell, values, len(example)) for values in moved)),
+            count_factor=None
+            if self.count_factor is None
+            else totals(cell, self.weight * self.count_factor, len(example)) / weight,
         )
 
     def with_all_levels(self) -> "Cells":
@@ -228,6 +219,11 @@ class Cells:
     def rows(self) -> Floats:
         """How many rows with weight each cell sums."""
         return np.ones(len(self)) if self.scatter is None else self.scatter.rows
+
+    @property
+    def inflation(self) -> Floats:
+        """The variance of each cell's claim count over its mean, if the claims observed are Poisson."""
+        return np.ones(len(self)) if self.count_factor is None else self.count_factor
 
     def squares_about(self, rates: Floats) -> Floats:
         """For each cell, the sum over its rows of (claims - weight * rate)^2."""

@@ -12,12 +12,12 @@ from scipy.special import chdtrc
 from tariff_models import diagnostics
 from tariff_models.arrays import Floats
 from tariff_models.cells import Cells
+from tariff_models.dispersion import Dispersion, note_on, overdispersion
 from tariff_models.estimation.chi_square import least_chi_square, most_likely_normal
-from tariff_models.estimation.linear import inverse
 from tariff_models.estimation.quasi import QuasiLikelihood
-from tariff_models.estimation.results import parameters_of, tariff_of
+from tariff_models.estimation.results import parameters_of, student, tariff_of
 from tariff_models.estimation.solver import Solution, maximise
-from tariff_models.estimation.structure import Structure, multiplicative_structure
+from tariff_models.estimation.structure import Structure, multiplicative_structure, poisson_covariance
 from tariff_models.fit import Fit
 
 
@@ -40,7 +40,7 @@ def ml_special(cells: Cells) -> Fit:
 
 
 def _fit(method: Callable[[Cells], Fit], structure: Structure, solution: Solution, **more: float) -> Fit:
-    """All three get the Poisson covariance at their own rates; for amounts it is scaled by Pearson's dispersion."""
+    """All three get the Poisson covariance at their own rates, scaled by the dispersion: for amounts, Pearson's."""
     cells, rate = structure.cells, solution.mean.rate
     freedom, chi_square = len(cells) - structure.width, diagnostics.chi_square(cells, rate)
     dispersion = chi_square / freedom if freedom else np.nan
@@ -50,7 +50,6 @@ def _fit(method: Callable[[Cells], Fit], structure: Structure, solution: Solutio
         "degrees_of_freedom": freedom,
         "iterations": solution.iterations,
         "dispersion": dispersion,
-        "interval_method": "Wald, Poisson" if counts else "Wald, quasi-Poisson",
         **more,
     }
     notes = [*structure.notes, *filter(None, [solution.reason])]
@@ -60,14 +59,18 @@ def _fit(method: Callable[[Cells], Fit], structure: Structure, solution: Solutio
         statistics |= _structure_test(cells.weight * rate, chi_square, freedom)
         if not statistics["chi_square_test_reliable"]:
             notes.append("Expected claim counts are too small for the chi-square test to be relied on.")
-    variances = np.full(structure.width, np.nan)
+    variances, scale = np.full(structure.width, np.nan), Dispersion(dispersion, freedom)
     if solution.status == "converged":
-        variances = inverse(structure.information(solution.mean, cells.weight * rate)).diagonal()
+        variances = poisson_covariance(structure, solution.mean).diagonal()
+        if counts:
+            scale = overdispersion(cells, rate, structure.width)
+            notes += note_on(scale)
+    statistics["interval_method"] = "Wald, Poisson" if scale == Dispersion() else "Student's t, quasi-Poisson"
     return Fit(
         method.__name__,
         structure.all_cells,
         tariff_of(structure, solution.mean.coefficients),
-        parameters_of(structure, solution.mean.coefficients, variances * (1.0 if counts else dispersion)),
+        parameters_of(structure, solution.mean.coefficients, variances * scale.value, student(scale.freedom)),
         method,
         solution.status,
         statistics,

@@ -39,11 +39,11 @@ def product_of(cells: Cells, frequency: Fit, severity: Fit) -> Fit:
     tariff = algebra.frequency_times_severity(frequency.require_converged().tariff, severity.require_converged().tariff)
     rows: list[dict[str, Any]] = [{"kind": "base", "estimate": [algebra.base_rate(tariff)]}]
     for factor in tariff.factors:
-        variance = sum(_log_variances(fit, factor) for fit in (frequency, severity))
+        error, reach = np.sqrt(sum(_log_errors(fit, factor) ** 2 for fit in (frequency, severity)))
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = np.log(algebra.relativities(tariff, factor.name))
         place = {"kind": "multiplier", "term": factor.name, "factor": factor.name, "level": factor.levels}
-        rows.append(place | interval(logs, np.sqrt(variance), logs=True))
+        rows.append(place | interval(logs, error, True, ratio(reach, error, 0.0)))
     notes = [
         f"{len(lacking)} levels of {f.name!r} have no claims, and take the base level's severity."
         for f in severity.tariff.factors
@@ -55,20 +55,28 @@ def product_of(cells: Cells, frequency: Fit, severity: Fit) -> Fit:
         tariff,
         parameter_table(rows),
         partial(frequency_severity, frequency=_refit(frequency), severity=_refit(severity)),
-        statistics={"interval_method": "Wald, from the two models"},
+        statistics={
+            "parameters": sum(fit.statistics.get("parameters", np.nan) for fit in (frequency, severity)),
+            "interval_method": "from the two models",
+        },
         notes=tuple(notes),
         parts=(frequency, severity),
         sparse=frequency.sparse or severity.sparse,
     )
 
 
-def _log_variances(fit: Fit, factor: Factor) -> Floats:
-    """Zero where the fit has no term in the factor; NaN where its interval is not that of the relativity."""
+def _log_errors(fit: Fit, factor: Factor) -> Floats:
+    """The standard errors of the log relativities, and the half-widths of their intervals.
+
+    Zero where the fit has no term in the factor; NaN where its interval is not that of the relativity.
+    """
     if not any(factor.name in table.factors for table in fit.tariff.tables):
-        return np.zeros(len(factor.levels))
+        return np.zeros((2, len(factor.levels)))
     own = fit.parameters[(fit.parameters["term"] == factor.name) & (fit.parameters["kind"] == "multiplier")]
-    errors = own.set_index("level")["log_std_error"].reindex(factor.levels).to_numpy()
-    return np.asarray(errors**2 if fit.tariff.factor(factor.name).base == factor.base else errors * np.nan)
+    own = own.set_index("level").reindex(factor.levels)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        errors = np.array([own["log_std_error"], np.log(own["upper"] / own["estimate"])], dtype=float)
+    return errors if fit.tariff.factor(factor.name).base == factor.base else errors * np.nan
 
 
 def _refit(part: Fit) -> Method:

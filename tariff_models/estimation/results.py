@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
 from tariff_models.arrays import Floats
 from tariff_models.estimation.design import Columns, estimated_levels, indicator_grid
@@ -13,6 +14,11 @@ from tariff_models.tariff import Kind, RateTable, Tariff, fixed_tables
 from tariff_models.terms import Indicator, Value, factors_of
 
 Z_95 = 1.959963984540054
+
+
+def student(freedom: float) -> float:
+    """The 95% quantile where the dispersion is an estimate."""
+    return float(stdtrit(freedom, 0.975)) if 0 < freedom < 1e9 else Z_95
 
 
 def tariff_of(structure: Structure, coefficients: Floats) -> Tariff:
@@ -33,7 +39,9 @@ def tariff_of(structure: Structure, coefficients: Floats) -> Tariff:
     return Tariff(structure.cells.factors, (*tables, *fixed_tables(structure.cells.factors)))
 
 
-def parameters_of(structure: Structure, coefficients: Floats, variances: Floats) -> pd.DataFrame:
+def parameters_of(
+    structure: Structure, coefficients: Floats, variances: Floats, quantile: float = Z_95
+) -> pd.DataFrame:
     """A row for the base rate and for each level or term.
 
     A multiplier's interval is symmetric in its log, whose standard error is `log_std_error`; `std_error` is
@@ -54,7 +62,7 @@ def parameters_of(structure: Structure, coefficients: Floats, variances: Floats)
             place |= {"term": term, "factor": term, "level": factor.levels}
         elif term is not None:
             place |= {"term": str(term), "factor": term.factor if isinstance(term, Value) else None}
-        rows.append(place | interval(estimate, error, logs=kind == "multiplier"))
+        rows.append(place | interval(estimate, error, kind == "multiplier", quantile))
     for f in cells.factors:
         if f.fixed is not None:
             place = {"kind": "fixed", "term": f.name, "factor": f.name, "level": f.levels}
@@ -62,9 +70,9 @@ def parameters_of(structure: Structure, coefficients: Floats, variances: Floats)
     return parameter_table(rows)
 
 
-def interval(estimate: Floats, error: Floats, logs: bool) -> dict[str, Floats]:
+def interval(estimate: Floats, error: Floats, logs: bool, quantile: Floats | float = Z_95) -> dict[str, Floats]:
     """The columns of 95% Wald intervals; `logs` says that the arguments are on the log scale."""
-    lower, upper = estimate - Z_95 * error, estimate + Z_95 * error
+    lower, upper = estimate - quantile * error, estimate + quantile * error
     if not logs:
         return {"estimate": estimate, "std_error": error, "lower": lower, "upper": upper}
     with np.errstate(over="ignore", invalid="ignore"):

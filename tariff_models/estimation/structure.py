@@ -9,7 +9,7 @@ from tariff_models.arrays import Floats, Mask, ratio, totals
 from tariff_models.cells import Cells
 from tariff_models.errors import AliasedError, ModelError, NotApplicableError, listed
 from tariff_models.estimation.design import Columns, Design, columns, intercept
-from tariff_models.estimation.linear import dependent_columns
+from tariff_models.estimation.linear import dependent_columns, inverse
 from tariff_models.terms import Term
 
 
@@ -121,6 +121,15 @@ class Structure:
 
 def multiplicative_structure(cells: Cells) -> Structure:
     return Structure(cells, [], [f.name for f in cells.factors if f.fixed is None])
+
+
+def poisson_covariance(structure: Structure, mean: Mean) -> Floats:
+    """Of the coefficients, where the claims observed are Poisson, though development may have multiplied them."""
+    cells = structure.cells
+    bread = inverse(structure.information(mean, cells.weight * mean.rate))
+    if cells.count_factor is None:
+        return bread
+    return bread @ structure.information(mean, cells.weight * mean.rate * cells.count_factor) @ bread
 
 
 def _check_terms(cells: Cells, base: Sequence[Term], multipliers: Sequence[Term]) -> None:

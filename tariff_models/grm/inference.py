@@ -1,5 +1,6 @@
 """Covariances, tests of each term, and the empirical variance power."""
 
+import math
 from typing import Literal
 
 import numpy as np
@@ -7,10 +8,11 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from tariff_models.arrays import Floats
+from tariff_models.dispersion import Dispersion, overdispersion
 from tariff_models.errors import ModelError
 from tariff_models.estimation.linear import cholesky, inverse
 from tariff_models.estimation.quasi import QuasiLikelihood, pearson_dispersion
-from tariff_models.estimation.results import term_spans
+from tariff_models.estimation.results import student, term_spans
 from tariff_models.estimation.solver import bordered, observed_information
 from tariff_models.estimation.structure import Structure
 from tariff_models.grm.families import JointFamily
@@ -39,13 +41,39 @@ def covariances(found: Maximum) -> dict[Covariance, Floats]:
     sandwich = bread @ outer @ bread
     if isinstance(family, JointFamily):
         return {"information": bread, "outer_product": inverse(outer), "sandwich": sandwich}
-    v = 1.0 if family.name == "poisson" else pearson_dispersion(y, w, f, family.power, structure.width)
+    v = dispersion_of(found).value
     expected = structure.information(mean, objective.scoring_weight(w, f, found.solution.extra))
     return {
         "information": v * inverse(expected),
         "outer_product": v**2 * inverse(outer),
         "sandwich": sandwich,
     }
+
+
+def dispersion_of(found: Maximum) -> Dispersion:
+    """The one that scales an exponential family's covariance, with its degrees of freedom."""
+    structure, family, f = found.structure, found.family, found.solution.mean.rate
+    cells, freedom = structure.cells, len(structure.cells) - structure.width
+    if isinstance(family, JointFamily):
+        return Dispersion(found.dispersion, math.inf if found.kind == "counts" else freedom)
+    if family.name != "poisson":
+        return Dispersion(pearson_dispersion(cells.observed, cells.weight, f, family.power, structure.width), freedom)
+    return Dispersion(float(np.average(cells.inflation, weights=cells.weight * f)))
+
+
+def beyond_poisson(found: Maximum) -> Dispersion:
+    """The Poisson family's standard errors are its own, but its intervals allow for counts that vary more."""
+    cells, rates = found.structure.cells, found.solution.mean.rate
+    return overdispersion(cells, rates, found.structure.width) if found.family.name == "poisson" else Dispersion()
+
+
+def quantile_of(found: Maximum) -> float:
+    """Student's. A dispersion that is fitted with the rates is also too small, by the share of cells that they use."""
+    if (beyond := beyond_poisson(found)).value > 1:
+        return student(beyond.freedom) * math.sqrt(beyond.value)
+    freedom = dispersion_of(found).freedom
+    biased = isinstance(found.family, JointFamily) and 0 < freedom < math.inf
+    return student(freedom) * (math.sqrt(len(found.structure.cells) / freedom) if biased else 1.0)
 
 
 def wald_tests(found: Maximum, covariance: Floats) -> pd.DataFrame:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from tariff_models.arrays import Floats
 from tariff_models.cells import Cells
+from tariff_models.dispersion import note_on
 from tariff_models.errors import ModelError, listed, suggestion
 from tariff_models.estimation.quasi import pearson_dispersion
 from tariff_models.estimation.results import Z_95, interval, parameter_table, parameters_of, tariff_of
@@ -96,7 +97,8 @@ def described(found: Maximum, covariance: Covariance, likelihood_ratios: bool) -
 
 def _parameters(found: Maximum, variances: Floats) -> pd.DataFrame:
     width, extra = found.structure.width, found.solution.extra
-    table = parameters_of(found.structure, found.solution.mean.coefficients, variances[:width])
+    quantile = inference.quantile_of(found) if found.converged else Z_95
+    table = parameters_of(found.structure, found.solution.mean.coefficients, variances[:width], quantile)
     if not (found.converged and isinstance(found.family, JointFamily)):
         return table
     error, to_v = np.sqrt(np.abs(variances[width:])), found.family.dispersion
@@ -112,6 +114,8 @@ def _parameters(found: Maximum, variances: Floats) -> pd.DataFrame:
 def _notes(found: Maximum) -> list[str]:
     structure = found.structure
     notes = [*structure.notes, *filter(None, [found.solution.reason])]
+    if found.converged:
+        notes += note_on(inference.beyond_poisson(found))
     if left_out := unused_factors(structure.all_cells, (*structure.base, *structure.multipliers)):
         notes.append(f"The model has no term of its own for {listed(left_out)}.")
     if found.kind == "none":

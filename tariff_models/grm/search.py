@@ -35,11 +35,13 @@ def search_grm(
     terms: Sequence[Term] = (),
     power: Power = None,
     covariance: Covariance = "information",
+    tests: bool = True,
 ) -> Fit:
     """The best model by BIC, with the whole ranking in `tables["ranking"]`.
 
     The search places `terms`, and, where `base` and `multipliers` are both left out, every factor.
-    Where only one of the two is given, the other takes the remaining factors.
+    Where only one of the two is given, the other takes the remaining factors. Without `tests`, there are no
+    likelihood-ratio tests.
     """
     placed, movable = [list(base or []), list(multipliers or [])], list(terms)
     rest = unused_factors(cells, [*placed[0], *placed[1], *movable])
@@ -51,8 +53,8 @@ def search_grm(
     distributions = _distributions(family, power)
     if len(distributions) == 1 and not movable:
         found = maximum_likelihood(search.structure(search.fixed_base), distributions[0])
-        return described(found, covariance, likelihood_ratios=True)
-    return search.run(distributions, covariance)
+        return described(found, covariance, tests)
+    return search.run(distributions, covariance, tests)
 
 
 def _distributions(family: str | None, power: Power) -> list[Distribution]:
@@ -98,7 +100,7 @@ class _Search:
         self.candidates: dict[tuple[Distribution, Base], _Candidate] = {}
         self.best: dict[Distribution, tuple[_Candidate, Maximum]] = {}
 
-    def run(self, distributions: list[Distribution], covariance: Covariance) -> Fit:
+    def run(self, distributions: list[Distribution], covariance: Covariance, tests: bool) -> Fit:
         self.structure(self.fixed_base)  # Faults of the terms themselves are no reason to try the rest.
         for distribution in distributions:
             self.consider(distribution, self.fixed_base)
@@ -118,9 +120,9 @@ class _Search:
         winner, found = min(self.best.values(), key=lambda pair: pair[0].order)
         if found.distribution != winner.distribution:
             found = self.with_power_estimated(winner, found)
-        fit = described(found, covariance, likelihood_ratios=True)
+        fit = described(found, covariance, tests)
         tables = {**fit.tables, "ranking": self.ranking(winner)}
-        if exhaustive and 2 ** len(self.movable) * len(self.terms) * work <= EXHAUSTIVE_WORK:
+        if tests and exhaustive and 2 ** len(self.movable) * len(self.terms) * work <= EXHAUSTIVE_WORK:
             tables["ranking_tests"] = self.drop_one_tests(winner.distribution)
         how = "exhaustive" if exhaustive else "stepwise"
         note = f"Chosen among {len(self.candidates)} candidates by {how} search, on BIC (higher is better)."
