@@ -10,10 +10,11 @@ from scipy.special import fdtrc
 from tariff_models import diagnostics
 from tariff_models.arrays import Floats, ratio
 from tariff_models.cells import Cells
-from tariff_models.estimation.results import interval, parameter_table
+from tariff_models.estimation.results import interval, parameter_table, student
 from tariff_models.estimation.structure import Structure
 from tariff_models.fit import Fit
-from tariff_models.interaction.calibrated import Table, rank_pairs
+from tariff_models.interaction.calibrated import InteractionTest, Table, rank_pairs
+from tariff_models.interaction.noise import Noise, noise_of
 from tariff_models.interaction.product_term import ProductTerm, best_scores
 from tariff_models.tariff import RateTable, Tariff, fixed_tables
 
@@ -49,24 +50,24 @@ def anova(cells: Cells, *, test: bool = True, seed: int = 0) -> Fit:
     negative = (observed - left) <= 0
     statistics: dict[str, Any] = {
         "grand_mean": grand_mean,
+        "parameters": 1 + sum(len(own) - 1 for own in (*effects.values(), *scores.values())),
         "degrees_of_freedom": max(freedom, 0),
         **_paper_test(total, unexplained, freedom if scores else 0),
         "p_value": np.nan,
         "residual_variance": variance,
         "cells_not_positive": int(negative.sum()),
         **{f"additive_{name}": value for name, value in diagnostics.measures(cells, additive_rates).items()},
-        "interval_method": "Wald, variance 1 / weight",
+        "interval_method": "Student's t, variance 1 / weight",
     }
     tables = {"additive": cells.levels_frame().assign(weight=cells.weight, fitted=additive_rates)}
     if test and len(names) > 1:
-        table = Table([cells.codes_of(name) for name in names], weight)
-        whole = table.test(observed, seed)
+        whole, table, noise = calibrated_test(cells, seed)
         statistics |= {
             "p_value": whole.p_value,
             "explained_share": whole.explained_share,
             "draws": whole.draws,
         }
-        tables["pairs"], seen = rank_pairs(table, names, observed, seed)
+        tables["pairs"], seen = rank_pairs(table, names, observed, seed, noise)
         tables["pair_residuals"] = _with_levels(cells, seen)
 
     notes = []
@@ -79,7 +80,7 @@ def anova(cells: Cells, *, test: bool = True, seed: int = 0) -> Fit:
         notes.append(f"The fitted rate is not positive at {cells.describe(negative)}.")
     if freedom < 1 or len(names) < 2:
         notes.append("There is no test of interaction: it needs two factors, and more cells than parameters.")
-    parameters = _parameters(cells, grand_mean, effects, scores, volumes, variance)
+    parameters = _parameters(cells, grand_mean, effects, scores, volumes, variance, student(freedom))
     status: Any = "converged" if converged else "failed"
     return Fit(
         "anova",
@@ -92,6 +93,16 @@ def anova(cells: Cells, *, test: bool = True, seed: int = 0) -> Fit:
         tables,
         tuple(notes),
     )
+
+
+def calibrated_test(cells: Cells, seed: int = 0) -> tuple[InteractionTest, Table, Noise | None]:
+    """The test of all the factors together, with the table and the noise that it drew from."""
+    weight, observed = cells.weight * cells.scale, cells.observed / cells.scale
+    table = Table([cells.codes_of(f.name) for f in cells.free], weight)
+    counts = observed if cells.target == "frequency" else None if cells.counts is None else cells.counts / weight
+    frequency = None if counts is None else table.additive(counts)
+    noise = noise_of(cells, table.additive(observed), frequency, table.degrees_of_freedom + 1)
+    return table.test(observed, seed, noise), table, noise
 
 
 def _paper_test(total: float, unexplained: float, freedom: int) -> dict[str, float]:
@@ -135,14 +146,15 @@ def _parameters(
     scores: dict[str, Floats],
     volumes: dict[str, Floats],
     variance: float,
+    quantile: float,
 ) -> pd.DataFrame:
     total = (cells.weight * cells.scale).sum()
     rows: list[dict[str, Any]] = [
-        {"kind": "base", **interval(np.array([grand_mean]), np.sqrt([variance / total]), False)}
+        {"kind": "base", **interval(np.array([grand_mean]), np.sqrt([variance / total]), False, quantile)}
     ]
     places = {name: {"term": name, "factor": name, "level": cells.factor(name).levels} for name in effects}
     for name, effect in effects.items():
         error = np.sqrt(variance * np.maximum(ratio(np.ones(1), volumes[name]) - 1 / total, 0))
-        rows.append({"kind": "base", **places[name], **interval(effect, error, logs=False)})
+        rows.append({"kind": "base", **places[name], **interval(effect, error, False, quantile)})
     rows += [{"kind": "interaction", **places[name], "estimate": score} for name, score in scores.items()]
     return parameter_table(rows)

@@ -1,7 +1,7 @@
 """A Monte Carlo test of interaction, in place of the paper's F test.
 
 The statistic is the share of the weighted residual sum of squares, about the least-squares additive fit, that
-the best product term explains. It is compared with tables of pure noise, of variance 1 / w.
+the best product term explains. It is compared with tables that are additive but for the noise of the target.
 """
 
 from collections.abc import Sequence
@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from tariff_models.arrays import Codes, Floats, combinations, totals
+from tariff_models.arrays import Codes, Floats, combinations, ratio, totals
 from tariff_models.estimation.linear import inverse
+from tariff_models.interaction.noise import Noise
 from tariff_models.interaction.product_term import ProductTerm, summing_matrix
 
 
@@ -43,7 +44,11 @@ class Table:
         """Of each column of `values`, about its additive fit."""
         return np.asarray(values - self._sums.T @ (self._inverse @ (self._sums @ (self.weight[:, None] * values))))
 
-    def test(self, observed: Floats, seed: int = 0) -> InteractionTest:
+    def additive(self, values: Floats) -> Floats:
+        return np.asarray(values - self.residuals(values[:, None])[:, 0])
+
+    def test(self, observed: Floats, seed: int = 0, noise: Noise | None = None) -> InteractionTest:
+        """Without `noise`, a cell's variance is proportional to 1 / w."""
         cells, residual = len(observed), self.residuals(observed[:, None])
         if self.degrees_of_freedom < 1 or not np.abs(residual).max() > 1e-9 * np.abs(observed).max():
             return InteractionTest(max(self.degrees_of_freedom, 0))
@@ -54,8 +59,8 @@ class Table:
         batch = int(np.clip(200_000 // cells, 1, 200))
         draws, above = np.empty(0), 0
         while len(draws) < most and above < enough and (above or len(draws) < 199):
-            noise = random.standard_normal((cells, min(batch, most - len(draws)))) / np.sqrt(self.weight)[:, None]
-            draws = np.append(draws, self._shares(term, self.residuals(noise), random))
+            drawn = (noise or Noise(1 / self.weight)).draw(random, min(batch, most - len(draws)))
+            draws = np.append(draws, self._shares(term, self.residuals(drawn), random))
             above = int(np.count_nonzero(draws >= share - 1e-9))
         excess = (share - draws.mean()) / draws.std() if draws.std() > 1e-9 else 0.0
         return InteractionTest(self.degrees_of_freedom, share, (above + 1) / (len(draws) + 1), excess, len(draws))
@@ -69,11 +74,11 @@ class Table:
             for _ in range(sweeps):
                 explained = term.sweep(weighted, scores)
             best = np.maximum(best, explained)
-        return np.asarray(best / (weighted * residuals).sum(axis=0))
+        return ratio(best, (weighted * residuals).sum(axis=0), 0.0)
 
 
 def rank_pairs(
-    table: Table, names: Sequence[str], observed: Floats, seed: int = 0
+    table: Table, names: Sequence[str], observed: Floats, seed: int = 0, noise: Noise | None = None
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Test each pair of factors, strongest interaction first. Also returns what each pair's test saw.
 
@@ -90,7 +95,12 @@ def rank_pairs(
         # Rounding alone is no interaction.
         mean[np.abs(mean) < 1e-9 * np.abs(observed).max()] = 0.0
         pair = {"first_factor": names[i], "second_factor": names[j]}
-        tests.append(pair | vars(Table([c[example] for c in both], weight).test(mean, seed)))
+        tests.append(
+            pair
+            | vars(
+                Table([c[example] for c in both], weight).test(mean, seed, noise and noise.merged(cell, table.weight))
+            )
+        )
         tables.append(pd.DataFrame(pair | {"example": example, "weight": weight, "residual": mean}))
     # P-values at the floor of the draws differ only by the number of draws.
     ranking = pd.DataFrame(tests).assign(order=lambda t: t["p_value"].clip(lower=0.01))

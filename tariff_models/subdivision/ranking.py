@@ -18,6 +18,7 @@ from tariff_models.multiplicative import marginal_totals
 from tariff_models.subdivision import search
 from tariff_models.subdivision.classes import class_name
 from tariff_models.subdivision.criteria import Criteria, Experience, Groupings
+from tariff_models.subdivision.significance import chance
 from tariff_models.targets import MEASURES, Target
 from tariff_models.tariff import RateTable
 
@@ -34,6 +35,7 @@ class Subdivision:
 
     `stability` is the share of resamples that recommend the same grouping. `agreement` is the mean chance
     that two risks which share a class in either the recommendation or a resample's share one in both.
+    `p_value` is the chance of differences as large, were all levels alike.
     """
 
     ranking: pd.DataFrame
@@ -42,6 +44,7 @@ class Subdivision:
     stability: float
     agreement: float
     notes: tuple[str, ...]
+    p_value: float = np.nan
 
     def __repr__(self) -> str:
         heading = f"{len(self.ranking):,} groupings, {self.search} search; stability {self.stability:.0%}"
@@ -89,12 +92,15 @@ def rank_subdivisions(
     table = table.assign(classes=criteria.classes.astype(int), W=criteria.W, V=criteria.V, T=criteria.T)
     best = criteria.recommendation(shortlist)
     table = table.assign(shortlisted=criteria.shortlist(shortlist), recommended=table.index == best, stability=np.nan)
-    recommended, stability, agreement = None, np.nan, np.nan
+    recommended, stability, agreement, p_value = None, np.nan, np.nan, np.nan
     if best is None:
         notes.append("No class has volume in two periods, so V and T cannot be had, and nothing is recommended.")
     else:
         chosen = _grouping(pools, best)
         recommended = {f.name: _classes(f, p) for f, p in zip(own, chosen, strict=True)}
+        p_value = chance(experience, _grouping(pools, int(criteria.W.argmax())), [f.ordered for f in own])
+        if p_value > 0.05 and criteria.classes[best] > 1:
+            notes.append(f"The split may be noise: chance alone gives such differences (p = {p_value:.2f}).")
         if resamples:
             again = _resampled(experience, pools, how, own, shortlist, resamples, seed)
             picks = Counter(next(iter(_texts(own, Groupings([p[None] for p in g])))) for g in again)
@@ -103,7 +109,7 @@ def rank_subdivisions(
             agreement = float(np.mean([_agreement(experience, chosen, g) for g in again]))
     table = table[criteria.admissible].drop_duplicates("grouping").assign(search=how)
     table = table.sort_values(["T", "W"], ascending=False, kind="stable", ignore_index=True)
-    return Subdivision(table, recommended, how, stability, agreement, (*notes, *cells.notes))
+    return Subdivision(table, recommended, how, stability, agreement, (*notes, *cells.notes), p_value)
 
 
 def pseudo_periods(rows: pd.DataFrame) -> "pd.Series[int]":

@@ -53,11 +53,14 @@ def subdivision(context: Context) -> None:
             "classes": best["classes"],
             "stability": result.stability,
             "agreement": result.agreement,
+            "p_value": result.p_value,
         }
         Recommendation(grouping=best["grouping"], review_text=text).store(record)
     context.write(
         record.step,
-        ranking.assign(review_text=pd.Series(text, ranking.index, "str").where(ranking["recommended"])),
+        ranking.assign(
+            p_value=result.p_value, review_text=pd.Series(text, ranking.index, "str").where(ranking["recommended"])
+        ),
     )
     context.preview = ranking[list(COLUMNS)]
     record.findings = [Finding("ranked", True, f"{len(ranking):,} groupings were ranked.")]
@@ -65,10 +68,10 @@ def subdivision(context: Context) -> None:
 
 def _rank(context: Context, experience: Experience) -> Subdivision:
     spec, frame, period = context.review.subdivisions[context.subject], experience.frame, "year"
-    if experience.folds is not None and (frame["rows"] > 1).any():
-        frame, period = experience.folds, "fold"
+    if len(experience.years) == 1 and (frame["rows"] > 1).any():
+        frame, period = experience.rows, "fold"
         context.record.notes.append("There is one year, so its policies were split into five pseudo-periods.")
-    elif experience.folds is not None:
+    elif len(experience.years) == 1:
         context.record.notes.append("The data is one year of cells, which cannot be split into periods.")
     place = ("subdivisions", context.subject, "candidates")
     candidates = [
