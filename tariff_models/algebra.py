@@ -9,21 +9,46 @@ import numpy as np
 from tariff_models.arrays import Codes, Floats, along
 from tariff_models.errors import ModelError
 from tariff_models.factors import Factor, positions
-from tariff_models.tariff import RateTable, Tariff
+from tariff_models.tariff import MOST_COMBINATIONS, RateTable, Tariff
 
 
 def base_rate(tariff: Tariff) -> float:
-    """The rate at the base levels."""
-    return float(tariff.evaluate({f.name: np.array([f.code(f.base)]) for f in tariff.factors}, 1)[0])
+    """The rate at the base levels, before any multiplier over several factors."""
+    return float(_own_terms(tariff).evaluate({f.name: np.array([f.code(f.base)]) for f in tariff.factors}, 1)[0])
 
 
 def relativities(tariff: Tariff, name: str) -> Floats:
-    """Each level's rate over the base level's, with the other factors at their base levels."""
+    """Each level's rate over the base level's, with the other factors at their base levels.
+
+    A multiplier over several factors is a term of its own, and no part of it.
+    """
     levels = len(tariff.factor(name).levels)
-    codes = {f.name: np.full(levels, f.code(f.base)) for f in tariff.factors} | {name: np.arange(levels)}
-    rates, factor = tariff.evaluate(codes, levels), tariff.factor(name)
+    codes = {f.name: np.full(1, f.code(f.base)) for f in tariff.factors} | {name: np.arange(levels)}
+    rates, factor = _own_terms(tariff).evaluate(codes, levels), tariff.factor(name)
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.asarray(rates / rates[factor.code(factor.base)])
+
+
+def _own_terms(tariff: Tariff) -> Tariff:
+    return replace(tariff, tables=tuple(t for t in tariff.tables if t.kind != "multiplier" or len(t.factors) < 2))
+
+
+def is_product(tariff: Tariff) -> bool:
+    """Whether every rate is one base rate times multipliers."""
+    return all(t.kind == "multiplier" or (t.kind == "base" and not t.factors) for t in tariff.tables)
+
+
+def apart_from_expense(tariff: Tariff, expense: float = 0.0) -> tuple[Tariff, float]:
+    """The tariff without its fixed expense, and that expense. Beside interaction scores it must be given."""
+    if (scores := tariff.of_kind("interaction")) and not any(table.factors for table in scores):
+        rest = tuple(table for table in tariff.tables if table not in scores)
+        return replace(tariff, tables=rest), float(np.prod([table.values for table in scores]))
+    return (plus(tariff, -expense) if expense else tariff), expense
+
+
+def flat(factors: Iterable[Factor]) -> Tariff:
+    """A rate of 1 for every risk."""
+    return Tariff(tuple(factors), (RateTable.constant("base", 1),))
 
 
 def scaled(tariff: Tariff, by: float) -> Tariff:
@@ -106,6 +131,12 @@ def over_levels(tariff: Tariff, factors: Sequence[Factor]) -> Tariff:
     return tariff
 
 
+def laid_over(tariff: Tariff, factors: Sequence[Factor]) -> Tariff:
+    """Over exactly these factors. Its others are held at their base levels."""
+    held = {f.name: str(f.base) for f in tariff.factors if f.name not in {own.name for own in factors}}
+    return replace(over_levels(at_levels(tariff, held), factors), factors=tuple(factors))
+
+
 def at_levels(tariff: Tariff, levels: Mapping[str, str]) -> Tariff:
     """Without some factors, each held at one of its levels."""
     held = {name: tariff.factor(name).code(level) for name, level in levels.items()}
@@ -168,9 +199,27 @@ def _listed_in_full(tariff: Tariff) -> Tariff:
     return replace(tariff, tables=(RateTable("base", tariff.names, tariff.grid()),))
 
 
-def lowest_possible_rate(tariff: Tariff) -> float:
-    """A lower bound on the rates, found without listing the combinations of levels."""
+def condensed(tariff: Tariff) -> Tariff:
+    """With only the first of any levels that are rated alike, and without the factors that then have one level."""
+    for factor in tariff.factors:
+        tables = [
+            np.moveaxis(t.values, t.factors.index(factor.name), 0) for t in tariff.tables if factor.name in t.factors
+        ]
+        rows = np.column_stack([np.zeros(len(factor.levels)), *(own.reshape(len(own), -1) for own in tables)])
+        first = np.sort(np.unique(rows, axis=0, return_index=True)[1])
+        tariff = relevelled(tariff, Factor(factor.name, tuple(factor.levels[i] for i in first)), first)
+    return at_levels(tariff, {f.name: f.levels[0] for f in tariff.factors if len(f.levels) == 1})
 
+
+def lowest_rate(tariff: Tariff) -> float:
+    """Over all combinations of levels; a lower bound where they are too many to list."""
+    if is_product(tariff) and (bound := _lowest_possible_rate(tariff)) > 0 and tariff.combinations > MOST_COMBINATIONS:
+        return bound
+    tariff = condensed(tariff)
+    return float(tariff.grid().min()) if tariff.combinations <= MOST_COMBINATIONS else _lowest_possible_rate(tariff)
+
+
+def _lowest_possible_rate(tariff: Tariff) -> float:
     def product_range(tables: list[RateTable], ends: Floats) -> Floats:
         for table in tables:
             corners = np.outer(ends, [table.values.min(), table.values.max()])

@@ -31,6 +31,11 @@ def rates_at_base_level(tariff: Tariff, cells: Cells, name: str) -> Floats:
     return np.maximum(tariff.evaluate(codes, len(cells)), 0)
 
 
+def level_volumes(tariff: Tariff, cells: Cells, name: str) -> Floats:
+    """What each level would cost at the base level's rate: the weight of its relativity in the total."""
+    return cells.by_level(name, cells.weight * rates_at_base_level(tariff, cells, name))
+
+
 def credibility(tariff: Tariff, cells: Cells, name: str) -> Credibility:
     rest = rates_at_base_level(tariff, cells, name)
     weight = cells.weight * (rest > 0 if cells.target == "severity" else rest)
@@ -41,7 +46,9 @@ def credibility(tariff: Tariff, cells: Cells, name: str) -> Credibility:
 
     freedom = np.count_nonzero(weight) - levels - sum(len(f.levels) - 1 for f in cells.free if f.name != name)
     if cells.target == "frequency" and freedom < 10:
-        within = mean  # Too few cells to estimate it from, and this is what Poisson counts have.
+        within = mean * float(
+            cells.inflation.mean()
+        )  # Too few cells to estimate it from, and this is what Poisson counts have.
     elif freedom > 0:
         within = float(weight @ (relative - own[cells.codes_of(name)]) ** 2 / freedom)
     else:

@@ -10,8 +10,7 @@ import pandas as pd
 from tariff_models import algebra
 from tariff_models.arrays import Codes, Floats, Mask
 from tariff_models.cells import Cells
-from tariff_models.collapse import level_volumes
-from tariff_models.credibility import credibility
+from tariff_models.credibility import credibility, level_volumes
 from tariff_models.errors import ModelError, listed
 from tariff_models.factors import MISSING, Factor, positions
 from tariff_models.overrides import Overrides
@@ -23,7 +22,7 @@ from tariff_models.tariff import Tariff
 
 @dataclass(frozen=True)
 class Rules:
-    """`controls` holds factors at a level and leaves them out of the tariff.
+    """`controls` holds factors at a level, or at their `average`, and leaves them out of the tariff.
 
     The charged rate is (rate + fixed_expense) / (1 - expenses - profit). `classes` has the most classes that a factor
     may keep.
@@ -98,7 +97,16 @@ class FactorRules:
             self._share_limits(low, high)
         if direction := rules.monotone.get(name):
             self._order(level_volumes(tariff, cells, name), direction, low, high)
+        self.low, self.high = low, high
         self.change(np.clip(self.value, low, high), "cap on change" if rules.max_change else "monotone order")
+
+    def round(self, decimals: int) -> None:
+        """To the nearest round number within the cap, where there is one."""
+        scale = 10.0**decimals
+        low, high = np.ceil(self.low * scale - 1e-9) / scale, np.floor(self.high * scale + 1e-9) / scale
+        rounded = self.value.round(decimals)
+        rounded = np.where(low <= high, np.clip(rounded, low, high), rounded)
+        self.change(rounded, "rounding")
 
     def limits(self, tariff: Tariff, cells: Cells) -> Limits:
         """What the selected relativities leave to the pairs."""

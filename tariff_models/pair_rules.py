@@ -4,7 +4,7 @@ In logs, a level's relativity is its own table's plus one entry of each of its p
 been selected already. What room it leaves is shared among the pairs by their need, and each is kept within its share.
 """
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +13,7 @@ from tariff_models import algebra
 from tariff_models.arrays import Codes, Floats, Mask
 from tariff_models.errors import listed
 from tariff_models.factors import positions
+from tariff_models.overrides import Overrides
 from tariff_models.subdivision.classes import class_means
 from tariff_models.tariff import RateTable, Tariff
 
@@ -45,7 +46,7 @@ def tempered_pairs(tariff: Tariff, previous: Tariff | None, limits: Mapping[str,
     if not pairs:
         return tariff, []
     changes = {key: np.nan_to_num(own - before[key]) for key, own in pairs.items()}
-    tempered, moved, unkept = {}, [], []
+    tempered, moved = {}, []
     for key, values in pairs.items():
         low, high = np.full(values.shape, -np.inf), np.full(values.shape, np.inf)
         trend, pinned = np.zeros(values.shape), np.zeros(values.shape, dtype=bool)
@@ -60,15 +61,26 @@ def tempered_pairs(tariff: Tariff, previous: Tariff | None, limits: Mapping[str,
         new = _kept_within(values, low, high, trend, pinned, sides)
         if np.abs(new - values).max() > 1e-9:
             moved.append(" x ".join(key))
-        if ((new < low - 1e-9) | (new > high + 1e-9)).any():
-            unkept.append(" x ".join(key))
         tempered[key] = np.exp(new)
-    notes = [f"The tables of {listed(moved)} were tempered, so that the rules hold for every risk."] if moved else []
-    if unkept:
-        notes.append(f"To keep to the order and classes, some entries of {listed(unkept)} may pass `max_change`.")
+    notes = [f"The tables of {listed(moved)} were tempered to the rules too."] if moved else []
     others = [t for t in tariff.merged().tables if t.kind != "multiplier" or t.factors not in tempered]
     kept = [RateTable("multiplier", key, own) for key, own in tempered.items() if np.abs(own - 1).max() > 1e-12]
     return replace(tariff, tables=(*others, *kept)), notes
+
+
+def part_of_the_way(tariff: Tariff, previous: Tariff, names: Container[str], given: Overrides, share: float) -> Tariff:
+    """Some factors' tables, a `share` of the way from the previous ones. New and overridden levels go all of it."""
+    old = algebra.laid_over(previous, tariff.factors)
+    before, after = ({t.factors: t.values for t in own.merged().of_kind("multiplier")} for own in (old, tariff))
+    back = []
+    for key in (key for key in before | after if any(name in names for name in key)):
+        way = np.asarray(before.get(key, 1) / after.get(key, 1)) ** (1 - share)
+        for axis, factor in enumerate(map(tariff.factor, key)):
+            known = previous.factor(factor.name).levels if factor.name in previous.names else factor.levels
+            exempt = (positions(factor.levels, known) < 0) | np.isin(factor.levels, [*given.get(factor.name, ())])
+            np.moveaxis(way, axis, 0)[exempt] = 1
+        back.append(RateTable("multiplier", key, way))
+    return algebra.with_base_levels_at_one(replace(tariff, tables=(*tariff.tables, *back)).merged())
 
 
 def _previous_pairs(tariff: Tariff, previous: Tariff, limits: Mapping[str, Limits]) -> Pairs:
@@ -107,9 +119,10 @@ def _kept_within(values: Floats, low: Floats, high: Floats, trend: Floats, pinne
     values = values + trend
     for axis, own in enumerate(sides):
         if len(own.rising) or own.classes.max() + 1 < len(own.classes):
+            weights = np.where(own.pinned, 1e9 * own.volume.sum(), own.volume) + 1e-300
             for line in np.moveaxis(values, axis, 1):
                 line[:] = class_means(own.classes, own.volume, line)
-                line[own.rising] = isotonic_regression(line[own.rising], weights=own.volume[own.rising] + 1e-300).x
+                line[own.rising] = isotonic_regression(line[own.rising], weights=weights[own.rising]).x
     # Ordering by the second factor can disturb the order by the first.
     values = (_envelope(values, sides, 1) + _envelope(values, sides, -1)) / 2
     # Where the limits clash, overrides and base levels come before the cap.

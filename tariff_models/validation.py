@@ -62,22 +62,34 @@ def lift(y: Floats, w: Floats, f: Floats, bands: int = 10) -> pd.DataFrame:
     return pd.DataFrame(table | {"expected": ratio(expected, weight)})[weight > 0].reset_index(drop=True)
 
 
-def deviance_saved(tariff: Tariff, seen: Cells, held_out: Cells) -> Floats:
-    """For each held-out cell, its deviance at the flat rate of the cells seen, less that at the tariff's rate.
-
-    That is linear in the claims, so the sum does not depend on how fine the cells are. A level that the tariff
-    lacks, or gives no positive relativity, is rated as the average.
-    """
+def held_out_rates(tariff: Tariff, seen: Cells, held_out: Cells) -> Floats:
+    """A level that the tariff lacks, or gives no positive relativity, is rated as the average of the cells seen."""
     rows, portfolio = tariff.codes_of(held_out), tariff.codes_of(seen)
     for table in tariff.of_kind("multiplier"):
         if len(table.factors) == 1 and (empty := np.flatnonzero(table.values == 0)).size:
             rows[table.factors[0]][np.isin(rows[table.factors[0]], empty)] = -1
-    rates = average_rates(tariff, rows, portfolio, seen.weight)
-    if not (rates > 0).all():
-        return np.full(len(rates), -np.inf)
-    flat = np.full(len(rates), seen.claims.sum() / seen.weight.sum())
-    terms = partial(QuasiLikelihood(VARIANCE_POWER[seen.target]).terms, held_out.observed, held_out.weight)
-    return 2 * (terms(rates, NO_EXTRA) - terms(flat, NO_EXTRA))
+    return average_rates(tariff, rows, portfolio, seen.weight)
+
+
+def deviance_saved(held_out: Cells, rates: Floats, other: Floats) -> tuple[float, float]:
+    """The cells' deviance at the other rates less that at these, and its variance.
+
+    It is linear in the claims, so it does not depend on how fine the cells are.
+    """
+    if not (rates.min() > 0 and other.min() > 0):
+        return (-np.inf if other.min() > 0 else np.nan), np.nan
+    power = VARIANCE_POWER[held_out.target]
+    terms = partial(QuasiLikelihood(power).terms, held_out.observed, held_out.weight)
+    per_claim = np.log(rates / other) if power == 1 else (rates ** (1 - power) - other ** (1 - power)) / (1 - power)
+    # Scatter is taken about the rates that fit better, or a real difference would pass for noise.
+    variance = min(4 * per_claim**2 @ held_out.squares_about(own) for own in (rates, other))
+    return float(2 * (terms(rates, NO_EXTRA) - terms(other, NO_EXTRA)).sum()), float(variance)
+
+
+def gain_over_flat(tariff: Tariff, seen: Cells, held_out: Cells) -> float:
+    """The deviance that the tariff saves against the flat rate of the cells seen."""
+    flat = np.full(len(held_out), seen.claims.sum() / seen.weight.sum())
+    return deviance_saved(held_out, held_out_rates(tariff, seen, held_out), flat)[0]
 
 
 def validate(trials: Iterable[tuple[Tariff, Cells, Cells]]) -> Validation:
@@ -88,7 +100,7 @@ def validate(trials: Iterable[tuple[Tariff, Cells, Cells]]) -> Validation:
     """
     scored, unscored, saved = [], 0.0, 0.0
     for tariff, seen, held_out in trials:
-        saved += deviance_saved(tariff, seen, held_out).sum()
+        saved += gain_over_flat(tariff, seen, held_out)
         known = np.ones(len(held_out), dtype=bool)
         for factor in tariff.factors:
             own = seen.factor(factor.name)

@@ -1,5 +1,6 @@
 """Selection on tariffs with pairs, and the papers' methods on thick classes."""
 
+from dataclasses import replace
 from functools import cache
 from itertools import combinations
 
@@ -11,7 +12,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import tariff_models as tm
-from tariff_models import Factor, Rules, gam, select
+from tariff_models import Factor, Rules, algebra, gam, select
 from tariff_models.subdivision.classes import best_cuts, class_means
 from tests.models.books import book, cells_of, pairs_of
 
@@ -60,7 +61,7 @@ def test_every_rule_holds_for_every_risk(monotone, classes, override, cap, earli
         assert len(np.unique(own.reshape(len(own), -1), axis=0)) <= most + (name in given)
     if override:
         assert relative(tariff, "zone")[2] == approx(1.3)
-    if cap and not any("pass `max_change`" in note for note in chosen.notes):
+    if cap and not any("passes `max_change`" in note for note in chosen.notes):
         for name in NAMES:
             change = relative(tariff, name) / relative(previous, name) - 1
             assert (
@@ -134,3 +135,22 @@ def test_the_held_out_gain_does_not_depend_on_the_cells():
     for factors in (["fuel"], NAMES):
         scores = tm.validate([(fit.tariff, fit.cells, cells_of(test, factors=factors))]).scores
         assert scores["holdout_gain"] == approx(gain / test["exposure"].sum())
+
+
+@pytest.mark.parametrize("direction", ["increasing", "decreasing"])
+@pytest.mark.parametrize("earlier_pair", [-0.25, 0.25])
+def test_where_last_years_tariff_keeps_the_order_so_does_this_one_within_the_cap(direction, earlier_pair):
+    rules = Rules(monotone={"age": direction, "power": "increasing"}, max_change=0.05)
+    assert not select(fitted(0), rules, select(fitted(1, earlier_pair), rules).tariff).breaches
+
+
+@pytest.mark.parametrize(
+    "more", [{"overrides": {"age": {"30": 1.2}}}, {"monotone": {"age": "decreasing"}, "relativity_decimals": 1}]
+)
+def test_classes_go_on_under_a_cap(more):
+    rules = Rules(classes={"age": 5, "zone": 2}, max_change=0.02, **more)
+    previous = select(fitted(1), rules).tariff
+    zone = previous.factor("zone")
+    previous = algebra.relevelled(previous, replace(zone, levels=zone.levels[:-1]), np.arange(3))  # A level is new.
+    chosen = select(fitted(0), rules, previous).relativities.groupby("factor")["selected"].nunique()
+    assert chosen["age"] <= 5 + ("overrides" in more) and chosen["zone"] <= 2
