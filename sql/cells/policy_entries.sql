@@ -11,12 +11,12 @@ WITH periods(year, period_start, period_stop, period_status) AS (
     SELECT *, greatest(first_day, period_start) AS piece_start, least(stop, period_stop) AS piece_stop,
         -- Claims on a policy row happened in its earned days.
         CASE WHEN first_day < {{ earned_until | literal }}::DATE THEN least(stop, {{ earned_until | literal }}::DATE) ELSE stop END AS claims_stop
-    FROM (SELECT *, {{ shared.stop() }} AS stop FROM policies.rows)
+    FROM (SELECT *, {{ shared.stop() }} AS stop FROM drawn_policies)
     LEFT JOIN periods ON stop IS NOT NULL AND first_day < period_stop AND greatest(stop, first_day + 1) > period_start
 )
 {% endif %}
 SELECT
-    file, line, reason, {{ 'key,' if keyed }} {{ factors | join(', ') }},
+    file, line, reason, fold, {{ 'key,' if keyed }} {{ factors | join(', ') }},
     coalesce(
         status,
         {% if dated %}period_status,
@@ -44,4 +44,4 @@ SELECT
     coalesce({{ value }}, 0)::{{ type }} AS {{ key }},
     {% endif %}
     {% endfor %}
-FROM {{ 'pieces' if dated else 'policies.rows' }}
+FROM {{ 'pieces' if dated else 'drawn_policies' }}

@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tariff_models.targets import COUNT_FACTOR
 from tariff_pipeline.database import Database, connect
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.findings import Finding
+from tariff_pipeline.findings import Finding, data_checks
 from tariff_pipeline.ingest import adjustments
-from tariff_pipeline.ingest.checks import check_data
+from tariff_pipeline.ingest.checks import check_data, check_review_year
 from tariff_pipeline.ingest.load import Loaded
 from tariff_pipeline.ingest.plan import plan
 from tariff_pipeline.ingest.reconciliation import excess_rejected, reconciliation
+from tariff_pipeline.ingest.sizes import claim_sizes
 from tariff_pipeline.ingest.status import Status
 from tariff_pipeline.review import Review
 
@@ -25,7 +27,7 @@ MOST_CELLS = 10_000_000
 
 @dataclass(frozen=True)
 class Aggregate:
-    """`folds` holds the cells split into reproducible fifths, where there is only one year."""
+    """`folds` holds the cells split into reproducible fifths, where a year cannot be held out."""
 
     cells: pd.DataFrame
     folds: pd.DataFrame | None
@@ -33,6 +35,7 @@ class Aggregate:
     reconciliation: pd.DataFrame
     findings: list[Finding]
     notes: list[str]
+    size_variation: float | None
 
 
 def aggregate(review: Review, year: int, stored: dict[str, tuple[Path, Loaded]], scratch: Path) -> Aggregate:
@@ -54,6 +57,10 @@ def aggregate(review: Review, year: int, stored: dict[str, tuple[Path, Loaded]],
         if cells.empty:
             raise InputError(too_much or _why_empty(database, review, values))
         checks = check_data(database, values, review, cells, sum(own["bare_rows"] for own in by_status))
+        variation = None
+        if "large_claims" in data_checks(review):
+            variation, tail = claim_sizes(database, values, review)
+            checks.append(tail)
         notes = _notes_on_empties(read) + _notes_on_claim_years(database, review, values)
         notes += _notes_on_unknown_amounts(rejected, review)
 
@@ -63,7 +70,8 @@ def aggregate(review: Review, year: int, stored: dict[str, tuple[Path, Loaded]],
     keys = [*review.factors, "year"]
     cells = cells.drop(columns="fold")
     if folds is not None:
-        cells = cells.groupby(keys, observed=True, as_index=False).sum()
+        sums = {name: "first" if name == COUNT_FACTOR else "sum" for name in cells if name not in keys}
+        cells = cells.groupby(keys, observed=True, as_index=False).agg(sums)
     unbalanced = "The cells do not add up to what was read. This is a fault of the program; see reconciliation.parquet."
     if too_much:
         too_much += (
@@ -77,6 +85,7 @@ def aggregate(review: Review, year: int, stored: dict[str, tuple[Path, Loaded]],
             stops=True,
         ),
         Finding("rejected_rows", not too_much, too_much or f"{len(rejected):,} rows were set aside.", stops=True),
+        *([check_review_year(cells, review, year)] if review.policies.has_years else []),
         *checks,
     ]
     return Aggregate(
@@ -86,10 +95,12 @@ def aggregate(review: Review, year: int, stored: dict[str, tuple[Path, Loaded]],
         steps,
         findings,
         notes + adjustments.notes_on(review, set(cells["year"].unique())),
+        variation,
     )
 
 
 def _group(database: Database, review: Review, values: dict[str, Any]) -> None:
+    database.run("cells/drawn_policies", folds=0, **values)
     database.run("cells/policy_entries", **values)
     years = database.row("cells/years", **values)
     if values["dated"] and not values["valuation_date"] and (years["last"] or 0) >= date.today().year:
@@ -97,9 +108,10 @@ def _group(database: Database, review: Review, values: dict[str, Any]) -> None:
             f"{review.place('policies', 'end')}: Policies run into {years['last']}, which is not over, so exposure "
             "would be counted for days whose claims are not known. Give `valuation_date`, or run an earlier --year."
         )
-    values["folds"] = FOLDS if years["first"] == years["last"] else 0
+    values["folds"] = FOLDS if years["first"] == years["last"] or values["claims_span_years"] else 0
     if review.claims:
         database.run("cells/claim_entries", **values)
+    database.run("cells/drawn_policies", **values)
     database.run("cells/entries", **values)
     if (
         values["combinations"] > MOST_CELLS < values["rows"]

@@ -1,4 +1,4 @@
-"""Signs of a faulty extract. They warn; none of them changes a row."""
+"""Signs of a faulty extract. None of them changes a row."""
 
 from typing import Any
 
@@ -11,6 +11,7 @@ from tariff_pipeline.findings import Finding, data_checks
 from tariff_pipeline.review import Review
 
 LARGEST_USUAL_JUMP = 1.5
+FEWEST_EXPECTED_CLAIMS = 15
 ROW_CHECKS = {
     "repeated_keys": "policy rows repeat a key at the same time. Their claims are shared by exposure.",
     "claims_without_policy": "claims have no policy, and were set aside.",
@@ -33,9 +34,24 @@ def check_data(
             )
         elif name == "levels_by_year":
             findings.append(_levels_by_year(cells, list(review.factors)))
-        else:
+        elif name == "volume_by_year":
             findings.append(_volume_by_year(cells, review, plan["last_year"]))
     return findings
+
+
+def check_review_year(cells: pd.DataFrame, review: Review, year: int) -> Finding:
+    """A late extract lacks the year, or has only the ends of earlier policies in it, without their claims."""
+    weight = next(name for name in ("exposure", "premium", "claim_count") if name in cells)
+    claims, problem = "claim_count" if "claim_count" in cells else "claim_amount", None
+    own, rest = cells[cells["year"] == year], cells[cells["year"] != year]
+    if not own[weight].sum() > 0:
+        problem = f"has no {weight.replace('_', ' ')}: the data ends in {cells['year'].max()}"
+    elif not own[claims].any() and np.count_nonzero(rest[claims]):
+        seen = rest[claims].sum() if claims == "claim_count" else np.count_nonzero(rest[claims])
+        if seen * own[weight].sum() > FEWEST_EXPECTED_CLAIMS * rest[weight].sum():
+            problem = "has policies but no claims at all"
+    message = f"The review year {year} {problem}. Wait for that year's extract, or give an earlier --year."
+    return Finding("review_year", not problem, message if problem else f"The data reaches {year}.", stops=True)
 
 
 def _levels_by_year(cells: pd.DataFrame, factors: list[str]) -> Finding:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
@@ -85,6 +86,22 @@ class FactorReader:
         )
         means = (sums[["x", "y"]].div(sums["rows"], axis=0) / 1e6).round(6)
         return dict(zip(means.index, means.to_numpy().tolist(), strict=True))
+
+    def sources(self) -> dict[str, dict[str, Any]]:
+        """Each factor's `header` in the last file and, for a banded one, its decimal mark and `range` of values."""
+        last, keys = self.files[-1], {name: f"f{i}" for i, name in enumerate(self.review.factors)}
+        banded = {key: key for name, key in keys.items() if self.review.factors[name].bands}
+        ranges = self._passing("read/ranges", **banded).iloc[0] if banded else pd.Series()
+        found: dict[str, dict[str, Any]] = {}
+        for name, key in keys.items():
+            found[name] = {"header": last.table.columns[last.table.position(self.review.column_of(name), "")]}
+            if key in banded:
+                ends = [float(ranges[f"{end}_{key}"]) for end in ("low", "high")]
+                found[name] |= {
+                    "decimal": last.columns[key].convention or ".",
+                    "range": ends if ends[0] <= ends[1] else None,
+                }
+        return found
 
     def _number(self, name: str) -> int:
         return list(self.review.factors).index(name)

@@ -19,6 +19,7 @@ from tariff_pipeline.reading.fields import (
     Staged,
     count_values,
     lookup,
+    passing,
     stage_files,
 )
 from tariff_pipeline.reading.files import shown_path
@@ -44,6 +45,7 @@ class Loaded:
     notes: list[str] = field(default_factory=list)
     bands: dict[str, list[float]] = field(default_factory=dict)  # Of `bands: auto`.
     places: dict[str, dict[str, list[float]]] = field(default_factory=dict)
+    sources: dict[str, dict[str, Any]] = field(default_factory=dict)  # How each factor's column was written.
 
 
 def load_table(
@@ -141,6 +143,8 @@ def _prepare(
             code = {level: n for n, level in enumerate(levels.levels)}
             codes = {value: code[level] for value, level in levels.level_of.items()}
             factors[f"f{i}"] = Coding(loaded.bands.get(name, spec.bounds), lookup(database, codes))
+    if "f0" in fields:
+        loaded.sources = reader.sources()
     keys = [key for key in fields if key.startswith("key")]
     return files, {"source": source, "filters": filters, "factors": factors, "keys": keys, "Status": Status}
 
@@ -152,7 +156,7 @@ def _filters(
     lookups = {}
     for setting in ("filter", "exclude"):
         for i, (column, values) in enumerate(getattr(source, setting).items()):
-            key, named = f"{setting}{i}", {spelling_key(value) for value in values}
+            key = f"{setting}{i}"
             if (counts := count_values(database, files, key, MOST_VALUES)) is None:
                 raise InputError(
                     f"{fields[key].place}: {column!r} has too many values to filter on. Filter the file itself."
@@ -163,8 +167,7 @@ def _filters(
                 if setting == "filter" and len(absent) == len(values):
                     raise InputError(f"{fields[key].place}: {problem}")
                 loaded.notes.append(problem)
-            passes = {value: int((spelling_key(value) in named) == (setting == "filter")) for value in counts}
-            lookups[key] = lookup(database, passes)
+            lookups[key] = passing(database, counts, values, setting)
     return lookups
 
 

@@ -43,6 +43,7 @@ def plan(database: Database, review: Review, year: int, loaded: dict[str, Loaded
         "factors": [f"f{i}" for i in range(len(review.factors))],
         "rows": loaded["policies"].rows,
         "combinations": math.prod(map(len, loaded["policies"].levels.values())),
+        "numbers": loaded["policies"].numbers,
         "policy_values": policy_values,
         "claim_values": claim_values,
         "sums": [*review.measures, *(["excess"] if cap else [])],
@@ -58,6 +59,8 @@ def plan(database: Database, review: Review, year: int, loaded: dict[str, Loaded
         "earned_until": earned_until,
         "periods": _periods(first_year, year, earned_until),
         "timed": bool(claims and (claims.date or claims.year) and policies.has_years),
+        # Such a claim is shared over its policy's years, so holding out a year would hold out only part of it.
+        "claims_span_years": not (claims.date or claims.year) if claims else bool(policies.start),
         "claims_dated": bool(claims and claims.date),
         "ignore_nil_claims": bool(claims and claims.nil_claims == "ignore"),
     }

@@ -2,7 +2,7 @@
 
 import uuid
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
@@ -14,6 +14,7 @@ from tariff_pipeline.errors import InputError
 from tariff_pipeline.reading.formats import open_table
 from tariff_pipeline.reading.table import Role, Slot, Table
 from tariff_pipeline.review.data import FileOptions
+from tariff_pipeline.review.section import spelling_key
 
 DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
@@ -132,6 +133,12 @@ def lookup(database: Database, numbers: Mapping[str, int]) -> Lookup:
     made = Lookup(f"texts_{uuid.uuid4().hex}", [*numbers.values()] or [0])
     database.run("read/create_texts", type=made.texts, texts=[*numbers] or [""])
     return made
+
+
+def passing(database: Database, found: Iterable[str], named: Iterable[str], setting: str) -> Lookup:
+    """1 for the values that a `filter` or an `exclude` lets pass, and 0 for the rest."""
+    keys = {spelling_key(value) for value in named}
+    return lookup(database, {value: int((spelling_key(value) in keys) == (setting == "filter")) for value in found})
 
 
 def _settle(database: Database, files: list[Staged], keys: list[str], given: str | None, what: str) -> None:
