@@ -74,4 +74,6 @@ def cells(context: Context) -> None:
     record.figures = {measure: result.cells[measure].sum() for measure in review.measures}
     record.figures |= {"rows": result.cells["rows"].sum(), "rows_set_aside": len(result.rejected)}
     levels = {name: list(result.cells[name].cat.categories) for name in review.factors}
-    Summed(levels=levels, years=sorted(result.cells["year"].unique().tolist())).store(record)
+    Summed(
+        levels=levels, years=sorted(result.cells["year"].unique().tolist()), size_variation=result.size_variation
+    ).store(record)

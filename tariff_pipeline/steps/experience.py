@@ -11,9 +11,10 @@ import pandas as pd
 
 from tariff_models.arrays import totals
 from tariff_models.cells import Cells
+from tariff_models.controls import AVERAGE
 from tariff_models.errors import NotApplicableError, listed, suggestion
 from tariff_models.factors import MISSING, Factor, as_number
-from tariff_models.targets import MEASURES, Target
+from tariff_models.targets import COUNT_FACTOR, MEASURES, Target
 from tariff_models.thick import Classes, class_ladder
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.review.analysis import ClassesKey
@@ -59,8 +60,13 @@ class Experience:
 
     @cached_property
     def folds(self) -> pd.DataFrame | None:
-        """A row for each cell and fifth of the policies, where there is only one year."""
+        """A row for each cell, year and fifth of the policies, where a year cannot be held out."""
         return self._read("folds") if self._context.has("folds") else None
+
+    @property
+    def rows(self) -> pd.DataFrame:
+        """The finest that is stored. Folds, like years, show how much a cell varies by chance."""
+        return self.frame if self.folds is None else self.folds
 
     @property
     def latest(self) -> pd.DataFrame:
@@ -68,13 +74,19 @@ class Experience:
 
     @cached_property
     def controls(self) -> dict[str, str]:
-        """The level at which each control factor is held."""
-        return {
-            name: str(self.years[-1])
-            if (name, level) == ("year", "latest")
-            else self.level(name, level, "controls", name)
-            for name, level in self.review.controls.items()
-        }
+        """The level at which each control factor is held, or `average`."""
+        held = {}
+        for name, level in self.review.controls.items():
+            if (name, level) == ("year", "latest"):
+                held[name] = str(self.years[-1])
+            elif level == AVERAGE and AVERAGE not in self._spellings(name):
+                held[name] = AVERAGE
+            else:
+                held[name] = self.level(name, level, "controls", name)
+        return held
+
+    def _held_at(self, name: str) -> str | None:
+        return level if (level := self.controls.get(name)) in self.levels[name] else None
 
     @cached_property
     def factors(self) -> dict[str, Factor]:
@@ -83,7 +95,7 @@ class Experience:
 
     @cached_property
     def held_out(self) -> list[Sample]:
-        """The last year or, where there is only one, each fold in turn."""
+        """The last year, or else each fold in turn."""
         if self.folds is None:
             return [Sample("year", self.years[-1])]
         return [Sample("fold", fold) for fold in sorted(self.folds["fold"].unique().tolist())]
@@ -95,7 +107,12 @@ class Experience:
         return self._last[1]
 
     def class_ladder(
-        self, target: Target, names: Sequence[str], asked: ClassesKey | None, keep: Sequence[str] = ()
+        self,
+        target: Target,
+        names: Sequence[str],
+        asked: ClassesKey | None,
+        keep: Sequence[str] = (),
+        sample: Sample | None = None,
     ) -> list[Classes]:
         """Ever coarser classes for the papers' methods: where they are asked for, and by default on a wide file."""
         long = [name for name in names if len(self.levels[name]) > MOST_PLAIN_LEVELS]
@@ -110,19 +127,20 @@ class Experience:
         keep = (*keep, *self.controls)
         key = (
             self._context.inputs["cells"].fingerprint,
-            digest([self.review.factors, self.controls, target, names, keep]),
+            digest([self.review.factors, self.controls, target, names, keep, str(sample)]),
         )
         if key not in _CLASSES:
             _forget(_CLASSES, key[0])
-            _CLASSES[key] = class_ladder(self.cells(target, names), keep)
+            _CLASSES[key] = class_ladder(self.cells(target, names, sample), keep)
         return _CLASSES[key]
 
     def _cells(self, target: Target, names: Sequence[str], sample: Sample | None) -> Cells:
-        # Folds, like years, show how much a cell varies by chance.
-        frame = self.frame if self.folds is None else self.folds
+        frame = self.rows
         if sample:
             frame = frame[(frame[sample.column] == sample.value) != sample.but]
-        factors = [self.factors[name] for name in names]
+        if self.folds is not None and len(self.years) > 1 and "year" not in names:
+            frame = self._summed_over_years(frame, names)
+        factors = [self._net_of_premium(name) if target == "loss_ratio" else self.factors[name] for name in names]
         # A base level may have no weight in a part of the experience, or for another target.
         cells = Cells.from_frame(frame, [replace(f, base=None) for f in factors], target)
         based = [
@@ -130,6 +148,26 @@ class Experience:
             for f, own in zip(factors, cells.factors, strict=True)
         ]
         return replace(cells, factors=tuple(based))
+
+    def _summed_over_years(self, frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+        """The pieces of one claim are not independent rows."""
+        sums = frame[[*names, "fold", *self.review.measures]]
+        if COUNT_FACTOR in frame:
+            sums = sums.assign(**{COUNT_FACTOR: frame[COUNT_FACTOR] * frame["claim_count"]})
+        sums = sums.groupby([*names, "fold"], observed=True, as_index=False).sum()
+        if COUNT_FACTOR in frame:
+            sums[COUNT_FACTOR] = (sums[COUNT_FACTOR] / sums["claim_count"]).fillna(frame[COUNT_FACTOR].mean())
+        return sums
+
+    def _net_of_premium(self, name: str) -> Factor:
+        """Premiums already hold the fixed scale of last year's loss-ratio tariff, so only its change applies."""
+        factor = self.factors[name]
+        held = self._respelled(
+            name, (self._context.inputs.get("adequacy", self._context.record).content or {}).get(name)
+        )
+        if not (held and factor.fixed):
+            return factor
+        return replace(factor, fixed={level: own / held.get(level, own) for level, own in factor.fixed.items()})
 
     def level(self, name: str, text: str, *keys: str | int) -> str:
         """The level that the review file means, however it spells it. With `bands: auto`, a number means its band."""
@@ -147,7 +185,7 @@ class Experience:
             self.frame[MEASURES[self.review.target][1]],
         )
         if name == "year":
-            return Factor(name, tuple(levels), ordered=True, base=self.controls[name])
+            return Factor(name, tuple(levels), ordered=True, base=self._held_at(name) or levels[-1])
         weights = totals(np.asarray(self.frame[name].cat.codes, np.intp), weight.to_numpy(), len(levels))
         base = (
             levels[int(weights.argmax())] if spec.base is None else self.level(name, spec.base, "factors", name, "base")
@@ -159,7 +197,7 @@ class Experience:
             raise InputError(
                 f"{self.review.place('factors', name, 'fixed')}: Give a multiplier for {listed(lacking)} too."
             )
-        base, places = self.controls.get(name, base), self._loaded.places.get(name)
+        base, places = self._held_at(name) or base, self._loaded.places.get(name)
         return Factor(name, tuple(levels), spec.is_ordered, base, fixed, values, spec.within, places)
 
     def _respelled(self, name: str, given: Mapping[str, float] | None) -> dict[str, float] | None:

@@ -13,7 +13,7 @@ from tariff_pipeline.review.analysis import ModelSpec, factors_in
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.experience import Experience, Sample
 from tariff_pipeline.steps.methods import METHODS, Request
-from tariff_pipeline.steps.stored import stored_tariff
+from tariff_pipeline.steps.stored import required, stored_refits, stored_tariff
 
 
 class Fitter:
@@ -23,6 +23,7 @@ class Fitter:
         self.context, self.experience, self.name, self.spec = context, experience, name, spec
         review = context.review.model_copy(update={"models": context.review.models | {name: spec}})
         self.target, self.names = review.target_of(name), review.factors_of(name)
+        self.asked = spec
         self.classes: Classes = {}
         if spec.parts:  # One of them may have been run with other factors than the review file's.
             used = {factor["name"] for part in spec.parts for factor in context.model(part).factors}
@@ -34,40 +35,49 @@ class Fitter:
 
     def settle(self) -> Fit:
         """Fit with the searches and tests, and fill in the spec with all that they chose."""
-        request = self._request(self.cells(), tests=True)
-        if self.spec.needs_thick_cells:
-            self.classes = self._suited_classes(request)
-        fit = self._fit(request)
+        request = self._request(self.asked, self.cells(), tests=True)
+        self.classes = self._suited_classes(request, None)
+        fit = self._fit(request, self.classes)
         if fit.converged:
             chosen = METHODS[self.spec.method].chosen(request, fit)
             self.spec = self.spec.model_copy(update={"target": self.target} | chosen)
         return fit
 
+    def search(self, sample: Sample) -> Fit:
+        """Make every choice again, from a sample alone."""
+        request = self._request(self.asked, self.cells(sample), tests=False)
+        return self._fit(request, self._suited_classes(request, sample))
+
     def refit(self, cells: Cells) -> Fit:
-        return self._fit(self._request(cells, tests=False))
+        """With the choices that were settled."""
+        return self._fit(self._request(self.spec, cells, tests=False), self.classes)
 
-    def _request(self, cells: Cells, tests: bool) -> Request:
-        parts = [stored_fit(self.context, self.experience, part) for part in self.spec.parts]
-        return Request(self.name, self.spec, self.experience, cells, parts, tests)
+    def _request(self, spec: ModelSpec, cells: Cells, tests: bool) -> Request:
+        parts = [stored_fit(self.context, self.experience, part) for part in spec.parts]
+        return Request(self.name, spec, self.experience, cells, parts, tests)
 
-    def _fit(self, request: Request) -> Fit:
-        return on_classes(request.cells, self._method(request), self.classes)
+    def _fit(self, request: Request, classes: Classes) -> Fit:
+        return on_classes(request.cells, _method(request), classes)
 
-    def _method(self, request: Request) -> Callable[[Cells], Fit]:
-        return lambda cells: METHODS[self.spec.method].fit(replace(request, cells=cells))
-
-    def _suited_classes(self, request: Request) -> Classes:
+    def _suited_classes(self, request: Request, sample: Sample | None) -> Classes:
+        if not self.spec.needs_thick_cells:
+            return {}
         # Numeric terms and indicators name levels, which must stay.
-        terms = [term for term in self.spec.terms_by_key.values() if not isinstance(term, str)]
+        terms = [term for term in self.asked.terms_by_key.values() if not isinstance(term, str)]
         named = sorted({name for term in terms for name in factors_in(term)})
-        ladder = self.experience.class_ladder(self.target, self.names, self.spec.classes, named)
-        return suited_classes(request.cells, self._method(replace(request, tests=False)), ladder)
+        ladder = self.experience.class_ladder(self.target, self.names, self.spec.classes, named, sample)
+        return suited_classes(request.cells, _method(replace(request, tests=False)), ladder)
 
 
-def stored_fit(context: Context, experience: Experience, name: str) -> Fit:
-    """A model as its own step fitted it, without fitting it again."""
+def _method(request: Request) -> Callable[[Cells], Fit]:
+    return lambda cells: METHODS[request.spec.method].fit(replace(request, cells=cells))
+
+
+def stored_fit(context: Context, experience: Experience, name: str, sample: Sample | None = None) -> Fit:
+    """A model as its own step fitted it, to all the experience or to a sample, without fitting it again."""
     result, step = context.model(name), f"models/{name}"
-    fitter, tariff = Fitter(context, experience, name, result.spec), stored_tariff(context, step)
+    fitter = Fitter(context, experience, name, result.spec)
+    tariff = required(stored_refits(context, name).get(str(sample), "")) if sample else stored_tariff(context, step)
     if context.has(f"{step}/classes"):
         by_factor = context.read(f"{step}/classes").groupby("factor")
         fitter.classes = {
@@ -75,10 +85,11 @@ def stored_fit(context: Context, experience: Experience, name: str) -> Fit:
         }
     return Fit(
         result.spec.method,
-        fitter.cells().over(tariff.factors),
+        fitter.cells(sample).over(tariff.factors),
         tariff,
         context.read(f"{step}/parameters"),
         fitter.refit,
-        parts=tuple(stored_fit(context, experience, part) for part in result.spec.parts),
+        statistics={"parameters": result.parameters},
+        parts=tuple(stored_fit(context, experience, part, sample) for part in result.spec.parts),
         sparse=result.sparse,
     )

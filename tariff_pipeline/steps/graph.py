@@ -3,18 +3,17 @@
 Nothing heavy is imported here, so that a run with nothing to do ends at once.
 """
 
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from tariff_pipeline.findings import data_checks
-from tariff_pipeline.published.layout import previous_version, read_manifest
+from tariff_pipeline.published.layout import is_in_premium, previous_version, read_manifest
 from tariff_pipeline.reading.files import tables_of
 from tariff_pipeline.review import Review
 from tariff_pipeline.review.section import is_file_name
-from tariff_pipeline.storage.files import digest
+from tariff_pipeline.storage.files import digest, identifier
 from tariff_pipeline.storage.year_folder import Record, YearFolder
 from tariff_pipeline.versions import code_version
 
@@ -76,7 +75,7 @@ def steps_of(review: Review) -> dict[str, Step]:
             keys("max_rejected", "experience_years", "adjustments", "target"),
             "Exposure, claims and premium for each cell and year, reconciled with the files.",
             checks=tuple(data_checks(review)),
-            blocking_checks=("reconciliation", "rejected_rows"),
+            blocking_checks=("reconciliation", "rejected_rows", *["review_year"] * review.policies.has_years),
         ),
         Step(
             "adequacy",
@@ -123,8 +122,9 @@ def steps_of(review: Review) -> dict[str, Step]:
             "selection",
             "selection:selection",
             ("comparison",),
-            [review.selection, review.published_model],
+            [review.selection, review.published_model, "balance_to" in review.selection.model_fields_set],
             "The chosen model, tempered and loaded: the tariff that is proposed.",
+            checks=("promises",),
         ),
         Step(
             "impact",
@@ -163,12 +163,6 @@ def subdivision_step(name: str) -> str:
     return f"subdivisions/{name if is_file_name(name) else identifier(name)}"
 
 
-def identifier(name: str) -> str:
-    """Only ASCII letters, digits and underscores, and different for different names."""
-    safe = re.sub(r"[^A-Za-z0-9_]+", "_", name)[:40]
-    return name if safe == name and is_file_name(name) else f"{safe.strip('_') or 'x'}_{digest(name)[:6]}"
-
-
 class Graph:
     """The steps of one review year."""
 
@@ -186,14 +180,23 @@ class Graph:
         return previous_version(self.review, self.folder)
 
     def inherited(self, step: str) -> Any:
-        """What a step takes from the previous tariff: the bounds of `bands: auto`, or all of it, by its identity."""
+        """What a step takes from the previous tariff.
+
+        `policies` takes the bounds of `bands: auto`, `adequacy` and so the models the fixed scales that premiums
+        already hold, and `selection` all of it, by its identity.
+        """
         review = self.review
-        if not ((step == "selection" or review.auto_banded) and (previous := self.previous())):
+        scaled = [name for name, spec in review.factors.items() if spec.fixed]
+        wanted = {"policies": review.auto_banded, "adequacy": scaled, "selection": True}.get(step)
+        if not (wanted and (previous := self.previous())):
             return None
         manifest = read_manifest(previous)
         if step == "selection":
             return manifest["identity"]
-        found = manifest.get("auto_bands", {}) if step == "policies" else {}
+        if step == "adequacy":
+            given = manifest["review"]["factors"] if is_in_premium(manifest, self.year) else {}
+            return {name: given[name]["fixed"] for name in scaled if given.get(name, {}).get("fixed")} or None
+        found = manifest.get("auto_bands", {})
         kept = [n for n in review.auto_banded if n in found and found[n]["column"] == review.column_of(n)]
         return {name: found[name]["bands"] for name in kept} or None
 
@@ -206,7 +209,7 @@ class Graph:
                 record and set(step.inputs) <= set(current) and record.fingerprint == self.fingerprint(record, current)
             ):
                 continue
-            if name not in ("policies", "selection") or record.content == self.inherited(name):
+            if name not in ("policies", "adequacy", "selection") or record.content == self.inherited(name):
                 current[name] = record
         return current
 

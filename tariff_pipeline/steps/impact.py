@@ -10,6 +10,7 @@ from tariff_models.tariff import Tariff
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.ingest.aggregate import aggregate
 from tariff_pipeline.ingest.load import load_table
+from tariff_pipeline.published.layout import is_in_premium
 from tariff_pipeline.published.tariff import PublishedTariff, coding_of, load_tariff
 from tariff_pipeline.reading.files import tables_of
 from tariff_pipeline.review.loading import changed
@@ -39,7 +40,11 @@ def impact(context: Context) -> None:
         record.notes.append(f"The tariff cannot be compared with current premium. {error}")
     try:
         if chosen.previous and (path := context.graph.previous()):
-            impacts["previous tariff"] = _against_previous(context, experience, tariff, load_tariff(path), weight)
+            previous = load_tariff(path)
+            if not is_in_premium(previous.manifest, context.graph.year):
+                impacts["previous tariff"] = _against_previous(context, experience, tariff, previous, weight)
+            elif impacts:
+                impacts["previous tariff"] = impacts["current premium"]
     except (ModelError, InputError) as error:
         record.notes.append(f"This year's policies cannot be rated by the previous tariff. {error}")
     if not impacts:
@@ -51,6 +56,8 @@ def impact(context: Context) -> None:
         context.preview = stacked.reset_index(level="against")
         context.write(f"impact/{table}", context.preview)
     record.figures = {f"change_from_{against.replace(' ', '_')}": change for against, change, _ in summary}
+    if "current premium" in impacts and not context.review.selection.loadings.any:
+        record.figures["expected_loss_ratio"] = 1 + impacts["current premium"].overall_change
 
 
 def _against_previous(

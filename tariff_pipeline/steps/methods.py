@@ -37,9 +37,9 @@ def _grm(request: Request) -> models.Fit:
     spec = request.spec
     base, multipliers, terms = (_terms(request, part) for part in ("base", "multipliers", "terms"))
     options: dict[str, Any] = {"power": spec.power, "covariance": spec.covariance or "information"}
-    if not request.tests and spec.family:
-        return models.fit_grm(request.cells, spec.family, base, multipliers, **options)
-    return models.search_grm(request.cells, spec.family, base, multipliers, terms=terms or (), **options)
+    return models.search_grm(
+        request.cells, spec.family, base, multipliers, terms=terms or (), tests=request.tests, **options
+    )
 
 
 def _grm_chosen(request: Request, fit: models.Fit) -> dict[str, Any]:

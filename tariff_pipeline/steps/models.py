@@ -7,7 +7,6 @@ import pandas as pd
 from tariff_models import algebra
 from tariff_models.errors import ModelError
 from tariff_models.fit import Fit
-from tariff_models.tariff import MOST_COMBINATIONS
 from tariff_pipeline.errors import TariffError
 from tariff_pipeline.findings import Finding
 from tariff_pipeline.review import Review
@@ -61,7 +60,13 @@ def model(context: Context) -> None:
     context.write(f"{record.step}/summary", pd.DataFrame([summary | texts]))
     problem = "" if summary["converged"] else texts["notes"]
     Modelled(
-        target=summary["target"], factors=factors, spec=spec, status=summary["status"], problem=problem, sparse=sparse
+        target=summary["target"],
+        factors=factors,
+        spec=spec,
+        status=summary["status"],
+        problem=problem,
+        sparse=sparse,
+        parameters=summary.get("parameters", 0),
     ).store(record)
     balance = summary["balance"] if summary["converged"] else 1.0
     record.findings = [
@@ -112,7 +117,7 @@ def _describe(context: Context, fitter: Fitter, fit: Fit) -> dict[str, Any]:
         **fit.tables,
     }.items():
         context.write(f"{step}/{table}", frame)
-    lowest = fit.tariff.grid().min() if fit.tariff.combinations <= MOST_COMBINATIONS else fit.fitted.min()
+    lowest = algebra.lowest_rate(fit.tariff)
     return (
         summary
         | fit.measures

@@ -20,6 +20,7 @@ def publish(context: Context) -> None:
     tariff, experience = stored_tariff(context, "selection"), Experience(context)
     model, target = chosen.model, chosen.target
     selected = context.read("selection/relativities")
+    sources = context.loaded("policies").sources
     manifest = {
         "name": review.name,
         "year": context.graph.year,
@@ -29,6 +30,8 @@ def publish(context: Context) -> None:
         "model_settings": {m: context.model(m).spec for m in (model, *review.models[model].parts)},
         "overrides": {step: own.override for step, own in context.inputs.items() if own.override},
         "controls": chosen.controls,
+        "balance": chosen.balance,
+        "caveats": chosen.caveats,
         "experience_years": experience.years,
         "previous": chosen.previous,
         "factors": [
@@ -42,6 +45,7 @@ def publish(context: Context) -> None:
             | ({"within": f.within} if f.within in tariff.names else {})
             for f in tariff.factors
         ],
+        "sources": {name: sources[name] for name in tariff.names},
         "auto_bands": {name: coding_of(context.banded, name) for name in review.auto_banded},
         "relativities": {name: list(rows["selected"]) for name, rows in selected.groupby("factor", sort=False)},
         "inputs": context.inputs["source"].content,
@@ -59,7 +63,7 @@ def publish(context: Context) -> None:
         portfolio = portfolio.groupby(list(tariff.names), observed=True, as_index=False).sum()
     folder = context.graph.folder.path / "tariff"
     version, is_new, record.notes = publish_version(folder, tariff, portfolio, manifest, context.workspace)
-    context.placed = (folder / "latest.json", *version.iterdir())
+    context.placed = (folder / "latest.json", *(path for path in version.rglob("*") if path.is_file()))
     context.preview = tariff.terms()
     context.describe(context.preview)
     record.content = version.name

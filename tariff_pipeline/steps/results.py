@@ -23,10 +23,17 @@ class Result(BaseModel):
 
 
 class Summed(Result):
-    """The levels and years that the cells have."""
+    """The levels and years that the cells have, and a claim's squared coefficient of variation if it is known."""
 
     levels: dict[str, list[str]]
     years: list[int]
+    size_variation: float | None
+
+
+class Precision(Result):
+    """Whether nearly all of the book has its target rated precisely; None where that is unknown."""
+
+    enough: bool | None
 
 
 class WithTariff(Result):
@@ -43,6 +50,7 @@ class Modelled(WithTariff):
     status: str
     problem: str = ""
     sparse: bool = False
+    parameters: float = 0.0
 
     @property
     def converged(self) -> bool:
@@ -50,7 +58,7 @@ class Modelled(WithTariff):
 
 
 class Proposal(WithTariff):
-    """`previous` names the tariff that changes are measured from."""
+    """`previous` names the tariff that changes are measured from. `caveats` are the promises that it does not keep."""
 
     model: str
     reason: str
@@ -58,10 +66,14 @@ class Proposal(WithTariff):
     previous: str | None
     base_rate: float
     average_rate: float
+    fixed_expense: float
+    balance: float
+    caveats: list[str]
+    holdout_gain: float | None
 
     @property
     def figures(self) -> dict[str, Any]:
-        return self.model_dump(include={"model", "target", "base_rate", "average_rate"})
+        return self.model_dump(include={"model", "target", "base_rate", "average_rate", "balance", "holdout_gain"})
 
 
 class Recommendation(Result):
@@ -70,13 +82,10 @@ class Recommendation(Result):
 
 
 def warnings_of(records: Mapping[str, Record], without: str = "") -> list[str]:
-    """The failed checks that stop nothing. A model's balance matters only if it is the one to be charged."""
-    chosen = f"models/{Proposal.of(records['selection']).model}" if "selection" in records else None
+    """The failed checks that stop nothing. A model's balance matters only once it is charged: see the caveats."""
     return [
         f"{step.removeprefix('models/')}: {finding.message}" if step.startswith("models/") else finding.message
         for step, record in records.items()
         for finding in record.findings
-        if not (
-            finding.passed or finding.stops or finding.name == without or (finding.name == "balance" and step != chosen)
-        )
+        if not (finding.passed or finding.stops or finding.name in (without, "balance", "promises"))
     ]

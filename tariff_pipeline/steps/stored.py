@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from tariff_models.arrays import Floats
+from tariff_models.errors import ModelError
 from tariff_models.factors import Factor
 from tariff_models.tariff import RateTable, Tariff
 from tariff_pipeline.steps.context import Context
@@ -14,6 +16,12 @@ from tariff_pipeline.steps.results import WithTariff
 
 # By sample: the model's tariff when it is fitted to that, or why there is none.
 Refits = Mapping[str, Tariff | str]
+
+
+def required(refit: Tariff | str) -> Tariff:
+    if isinstance(refit, str):
+        raise ModelError(refit)
+    return refit
 
 
 def store_tariff(context: Context, tariff: Tariff) -> list[dict[str, Any]]:
@@ -48,6 +56,16 @@ def stored_refits(context: Context, model: str) -> Refits:
         )
         for sample, own in plain.items()
     }
+
+
+def store_held_out_rates(context: Context, rates: Floats) -> None:
+    """Two rows, over the held-out cells of all trials: as fitted, and balanced to the claims that were seen."""
+    np.save(context.draft(f".state/{context.record.step}.npy"), rates)
+
+
+def stored_held_out_rates(context: Context, model: str) -> Floats | None:
+    name = f".state/models/{model}.npy"
+    return np.load(context.graph.folder.path / name) if name in context.inputs[f"models/{model}"].files else None
 
 
 def _refits_file(step: str) -> str:
