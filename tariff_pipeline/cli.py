@@ -134,6 +134,9 @@ def rate(
         typer.Option(help="For a level that the tariff lacks: stop, give no rate, use the base level, or an average."),
     ] = Unseen.error,
     column: Annotated[str, typer.Option(help="The name of the new column.")] = "rate",
+    notes: Annotated[
+        bool, typer.Option("--notes", help="Mark the rows that are unseen, unreadable, filtered or out of range.")
+    ] = False,
     decimal: FileOption = None,
     encoding: FileOption = None,
     delimiter: FileOption = None,
@@ -144,12 +147,15 @@ def rate(
     from tariff_pipeline.published.rating import describe_unseen, rate_file
 
     options = _given(decimal=decimal, encoding=encoding, delimiter=delimiter, sheet=sheet, table=table)
-    rated = rate_file(tariff_dir, policies, output, unseen=unseen.value, column=column, **options)
+    rated = rate_file(tariff_dir, policies, output, unseen=unseen.value, column=column, notes=notes, **options)
     if rated.unseen:
         treatment = {"null": "have no rate", "base": "were rated at the base level"}.get(
             unseen, "were rated as the average"
         )
         print(f"Warning: these levels {treatment}: {describe_unseen(rated.unseen)}.", file=sys.stderr)
+    for note, rows in rated.doubts.items():
+        outcome = "have no rate" if note.startswith("unreadable") else "were rated all the same"
+        print(f"Warning: {rows:,} rows {outcome}: {note}.{'' if notes else ' --notes marks them.'}", file=sys.stderr)
     print(f"{rated.rows:,} policies written to {output}.")
 
 

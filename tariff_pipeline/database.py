@@ -25,7 +25,7 @@ class Database:
 
     def run(self, statement: str, /, **values: Any) -> duckdb.DuckDBPyConnection:
         """Run `sql/<statement>.sql`. Text reaches SQL only through the `literal` and `name` filters."""
-        return self.connection.execute(_templates().get_template(f"{statement}.sql").render(values))
+        return self.connection.execute(render(statement, **values))
 
     def rows(self, statement: str, /, **values: Any) -> list[dict[str, Any]]:
         """The rows of the result, by column."""
@@ -54,6 +54,10 @@ def connect(scratch_in: Path | None = None) -> Iterator[Database]:
             yield database
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+def render(statement: str, /, **values: Any) -> str:
+    return _templates().get_template(f"{statement}.sql").render(values)
 
 
 def literal(value: Any) -> str:

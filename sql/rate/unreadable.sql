@@ -1,9 +1,9 @@
 {% import 'read/columns.sql' as read %}
-SELECT line, reason, count(*) OVER () AS rows
+SELECT line, reason, ragged, count(*) OVER () AS rows
 FROM (
-    SELECT line, CASE
+    SELECT line, ragged, CASE
         WHEN ragged IS NOT NULL THEN ragged
-        {% for column in file.columns.values() if column.role == 'banded' %}
+        {% for column in file.columns.values() if numbers and column.role == 'banded' %}
         WHEN {{ read.unreadable(column, read.value(column)) }}
             THEN {{ ("'%s' is not a number: " % column.name) | literal }} || {{ column.slot }}::VARCHAR
         {% endfor %}

@@ -14,7 +14,7 @@ from tariff_pipeline.draft.sample import sample_of
 from tariff_pipeline.reading.formats import file_options
 from tariff_pipeline.reading.levels import number_text
 from tariff_pipeline.review.consistency import OUTPUT_COLUMNS
-from tariff_pipeline.steps.graph import identifier
+from tariff_pipeline.storage.files import identifier
 
 
 def draft_review(data: Path, claims: Path | None = None, **options: str) -> str:

@@ -10,8 +10,8 @@ from tariff_pipeline.errors import AwaitingApprovalError, TariffError
 from tariff_pipeline.orchestration.metadata import check_results, metadata_of
 from tariff_pipeline.orchestration.partitions import years_of
 from tariff_pipeline.review import Review
-from tariff_pipeline.steps.graph import Graph, Step, identifier, steps_of
-from tariff_pipeline.storage.files import digest
+from tariff_pipeline.steps.graph import Graph, Step, steps_of
+from tariff_pipeline.storage.files import digest, identifier
 from tariff_pipeline.versions import code_version
 
 MODEL_CONFIG = {

@@ -11,8 +11,7 @@ from tariff_pipeline.orchestration.partitions import add_years
 from tariff_pipeline.published.layout import years_in
 from tariff_pipeline.reading.files import find_files, tables_of, years_with_files
 from tariff_pipeline.review import Review
-from tariff_pipeline.steps.graph import identifier
-from tariff_pipeline.storage.files import digest, stamp
+from tariff_pipeline.storage.files import digest, identifier, stamp
 from tariff_pipeline.years import default_year
 
 

@@ -11,7 +11,7 @@ from tariff_pipeline.errors import InputError
 from tariff_pipeline.orchestration.assets import assets_of, broken_review_asset
 from tariff_pipeline.orchestration.automation import source_sensor, yearly_schedule, years_sensor
 from tariff_pipeline.review import Review, load_review
-from tariff_pipeline.steps.graph import identifier
+from tariff_pipeline.storage.files import identifier
 
 # Every event is in the run's log; the terminal need not repeat them.
 QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}

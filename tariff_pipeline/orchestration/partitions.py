@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import dagster as dg
 
 from tariff_pipeline.review import Review
-from tariff_pipeline.steps.graph import identifier
+from tariff_pipeline.storage.files import identifier
 
 
 def years_of(review: Review) -> dg.DynamicPartitionsDefinition:

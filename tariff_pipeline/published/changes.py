@@ -2,15 +2,17 @@
 
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from tariff_models.algebra import base_rate, pair_tables, relativities
+from tariff_models.algebra import base_rate, flat, pair_tables, relativities
 from tariff_models.errors import ModelError, listed
 from tariff_models.impact import Impact, rate_impact
 from tariff_pipeline.errors import InputError
+from tariff_pipeline.published.layout import is_in_premium
 from tariff_pipeline.published.tariff import PublishedTariff, load_tariff
 
 
@@ -36,7 +38,11 @@ def compare_tariffs(old_folder: str | os.PathLike[str], new_folder: str | os.Pat
             f"{old.label} rates {old.target} and {new.label} rates {new.target}. Give two tariffs of one target."
         )
     notes, impact = [], None
-    if recoded := [name for name, coding in old.codings.items() if new.codings.get(name) != coding]:
+    if in_premium := is_in_premium(old.manifest, new.manifest["year"]):
+        notes.append("The new tariff multiplies premiums that already hold the old one, so it is compared with 1.")
+        portfolio, weight = new.portfolio()
+        impact = rate_impact(portfolio, weight, np.ones(len(weight)), new.rates_of_levels(portfolio))
+    elif recoded := [name for name, coding in old.codings.items() if new.codings.get(name) != coding]:
         notes.append(
             f"{listed(recoded)} are not coded alike in both, so the overall change needs the policies: see the new "
             "review's report, or rate them with each tariff."
@@ -47,6 +53,8 @@ def compare_tariffs(old_folder: str | os.PathLike[str], new_folder: str | os.Pat
             impact = rate_impact(portfolio, weight, old.rates_of_levels(portfolio), new.rates_of_levels(portfolio))
         except ModelError as error:
             notes.append(str(error))
+    if old.fixed_expense or new.fixed_expense:
+        notes.append(f"The fixed expense, added to every rate: {old.fixed_expense:,.6g} -> {new.fixed_expense:,.6g}.")
     if pairs := [" x ".join(key) for key in pair_tables(old.tariff) | pair_tables(new.tariff)]:
         notes.append(f"The relativities are those at the base levels; the overall change has {listed(pairs)} too.")
 
@@ -58,8 +66,8 @@ def compare_tariffs(old_folder: str | os.PathLike[str], new_folder: str | os.Pat
     return Changes(
         old.label,
         new.label,
-        (base_rate(old.tariff), base_rate(new.tariff)),
-        _relativities(old, new, notes),
+        (1.0 if in_premium else base_rate(old.before_expense), base_rate(new.before_expense)),
+        _relativities(replace(new, tariff=flat(new.tariff.factors)) if in_premium else old, new, notes),
         impact,
         data=[*([] if moved else _differences(hashes[0], hashes[1])), *differences("experience_years")],
         settings=[line.removeprefix("review.") for line in differences("review", "overrides", "model")],
@@ -72,7 +80,7 @@ def _relativities(old: PublishedTariff, new: PublishedTariff, notes: list[str]) 
     parts = []
     for name in dict.fromkeys([*new.codings, *old.codings]):
         sides = {
-            side: pd.Series(relativities(own.tariff, name), own.tariff.factor(name).levels)
+            side: pd.Series(relativities(own.before_expense, name), own.tariff.factor(name).levels)
             for side, own in (("new", new), ("old", old))
             if name in own.codings
         }

@@ -46,6 +46,11 @@ def previous_version(review: Review, folder: YearFolder) -> Path | None:
     return version_folder(published[-1].parent) if published else None
 
 
+def is_in_premium(manifest: dict[str, Any], year: int) -> bool:
+    """A loss-ratio tariff multiplies premiums, so those of a later year already hold it."""
+    return bool(manifest["target"] == "loss_ratio" and manifest["year"] < year)
+
+
 def years_in(review_folder: Path) -> list[int]:
     return sorted(int(path.name) for path in review_folder.glob("[12][0-9][0-9][0-9]"))
 

@@ -3,7 +3,7 @@
 import os
 import tempfile
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, get_args
 
@@ -16,34 +16,47 @@ from tariff_models.tariff import Tariff, Unseen
 from tariff_models.unseen import parent_of, with_average_levels
 from tariff_pipeline.database import Database, connect
 from tariff_pipeline.errors import InputError
+from tariff_pipeline.published.consumers import UNSEEN, level_codes
 from tariff_pipeline.published.tariff import PublishedTariff, load_tariff
 from tariff_pipeline.reading.fields import (
     Coding,
     Field,
+    Lookup,
     Staged,
     count_values,
     lookup,
+    passing,
     settle_conventions,
     stage_table,
 )
 from tariff_pipeline.reading.formats import file_options, open_table, readable
-from tariff_pipeline.reading.levels import band_names, levels_of, most_values
+from tariff_pipeline.reading.levels import MOST_VALUES, band_names, most_values
 from tariff_pipeline.reading.table import Slot, header_key
 from tariff_pipeline.review.data import FileOptions
 from tariff_pipeline.storage.files import put_in_place
 
 PathLike = str | os.PathLike[str]
 
-UNSEEN = -1
 FORMATS = (".csv", ".csv.gz", ".tsv", ".parquet")
 
 
 @dataclass(frozen=True)
 class Rated:
-    """`unseen` has the rows of each level that the tariff lacks, by factor."""
+    """`unseen` has the rows of each level that the tariff lacks, by factor. `doubts` has those of each other note."""
 
     rows: int
     unseen: dict[str, dict[str, int]]
+    doubts: dict[str, int] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Check:
+    """Notes the rows whose column lies beyond `ends`, or has no 1 in `passes`, or with neither cannot be read."""
+
+    note: str
+    key: str
+    ends: list[float] | None = None
+    passes: Lookup | None = None
 
 
 def rate_file(
@@ -53,9 +66,13 @@ def rate_file(
     *,
     unseen: Unseen = "error",
     column: str = "rate",
-    **reading: str,
+    **reading: Any,
 ) -> Rated:
-    """Write the policies, in order, with their rates. `reading` options are the review file's, such as `decimal`."""
+    """Write the policies, in order, with their rates. `reading` options are the review file's, such as `decimal`.
+
+    `notes=True` adds a column that says which rows are unseen, unreadable, filtered or outside the fitted range.
+    """
+    added = [column, *([f"{column}_note"] if reading.pop("notes", False) else [])]
     published, source, target = load_tariff(tariff), Path(policies), Path(output)
     if not (suffix := next((s for s in FORMATS if target.name.lower().endswith(s)), "")):
         raise InputError(f"{target}: End the output's name in {', '.join(FORMATS)}.")
@@ -68,20 +85,22 @@ def rate_file(
 
     target.parent.mkdir(parents=True, exist_ok=True)
     with connect(target.parent) as database, readable([source]):
-        file = _stage(database, published, source, options, column)
-        factors, lacking = _code(database, published, file, unseen)
+        file = _stage(database, published, source, options, added)
+        checks = _checks(database, published, file)
+        doubts = _count(database, file, checks, unseen)
+        factors, lacking, fallbacks = _code(database, published, file, unseen)
         rates, averaged = _rates(published, factors, list(lacking) if unseen == "average" else [])
         for number, table in enumerate(rates.tables):
-            database.connection.register(
-                "terms",
-                pd.DataFrame({"position": np.arange(table.values.size), "value": table.values.ravel()}),
-            )
+            terms = pd.DataFrame({"position": np.arange(table.values.size), "value": table.values.ravel()})
+            database.connection.register("terms", terms)
             database.run("rate/set_terms", number=number)
         draft = database.scratch / "rated"
-        values = {"file": file, "factors": factors, "tariff": rates, "averaged": averaged, "column": column}
-        rows = database.run("rate/rate", path=draft, format=suffix, **values).fetchall()[0][0]
+        values = {"file": file, "factors": factors, "tariff": rates, "averaged": averaged, "fallbacks": fallbacks}
+        rows = database.run("rate/rate", path=draft, format=suffix, added=added, checks=checks, **values).fetchall()[0][
+            0
+        ]
         put_in_place(draft, target)
-    return Rated(rows, lacking)
+    return Rated(rows, lacking, doubts)
 
 
 def rate_frame(tariff: PathLike, policies: pd.DataFrame, *, unseen: Unseen = "error") -> "pd.Series[float]":
@@ -113,37 +132,72 @@ def _storable(column: "pd.Series[Any]") -> "pd.Series[Any]":
     return pd.Series(np.array(levels, dtype=object)[codes], column.index, "str").where(column.notna())
 
 
-def _stage(database: Database, published: PublishedTariff, source: Path, options: FileOptions, column: str) -> Staged:
+def _stage(
+    database: Database, published: PublishedTariff, source: Path, options: FileOptions, added: list[str]
+) -> Staged:
     fields = {
         f"f{i}": Field(coding["column"], "banded" if coding["bands"] else "text", f"The factor {name!r}")
         for i, (name, coding) in enumerate(published.codings.items())
     }
-    needed = [
-        own.column for own, name in zip(fields.values(), published.codings, strict=True) if name not in published.idle
-    ]
+    idle = published.idle
+    needed = [own.column for own, name in zip(fields.values(), published.codings, strict=True) if name not in idle]
     table = open_table(database, source, options, needed)
+    for setting in ("filter", "exclude"):
+        columns = published.manifest["review"]["policies"][setting]
+        fields |= {
+            f"{setting}{i}": Field(column, "text", f"The review's {setting}") for i, column in enumerate(columns)
+        }
     # A quote need not say what changes no rate.
     given = {header_key(name) for name in table.columns}
     fields = {key: own for key, own in fields.items() if own.column in needed or header_key(own.column) in given}
-    if column.lower() in (name.lower() for name in table.columns):
-        raise InputError(f"{source} already has a column {column!r}. Name the new one with --column.")
+    if taken := [name for name in added if name.lower() in (own.lower() for own in table.columns)]:
+        raise InputError(f"{source} already has a column {taken[0]!r}. Name the new one with --column.")
     slots = [Slot(table.position(f.column, f.place), f.role) for f in fields.values()]
     file = stage_table(database, table, [*slots, *map(Slot, range(len(table.columns)))], options, fields)
     settle_conventions(database, [file], options)
-    if bad := database.row("rate/unreadable", file=file):
-        raise InputError(
-            f"{source}, line {bad['line']}: {bad['reason']}. {bad['rows']:,} rows cannot be read; correct them."
-        )
     return file
+
+
+def _checks(database: Database, published: PublishedTariff, file: Staged) -> list[Check]:
+    checks = []
+    for i, name in enumerate(published.codings):
+        if (key := f"f{i}") in file.columns and file.columns[key].role == "banded":
+            checks.append(Check(f"unreadable {name}", key))
+            if ends := published.manifest.get("sources", {}).get(name, {}).get("range"):
+                checks.append(Check(f"{name} outside the fitted range", key, ends=ends))
+    for setting in ("filter", "exclude"):
+        for i, (column, values) in enumerate(published.manifest["review"]["policies"][setting].items()):
+            if (key := f"{setting}{i}") in file.columns and (
+                counts := count_values(database, [file], key, MOST_VALUES)
+            ):
+                checks.append(
+                    Check(
+                        f"filtered out of the review by {column}",
+                        key,
+                        passes=passing(database, counts, values, setting),
+                    )
+                )
+    return checks
+
+
+def _count(database: Database, file: Staged, checks: list[Check], unseen: Unseen) -> dict[str, int]:
+    """A number that cannot be read stops the batch only where an unseen level would."""
+    if bad := database.row("rate/unreadable", file=file, numbers=unseen == "error"):
+        remedy = "correct them" + ", or give them no rate with --unseen null" * (not bad["ragged"])
+        raise InputError(
+            f"{file.table.path}, line {bad['line']}: {bad['reason']}. {bad['rows']:,} rows cannot be read; {remedy}."
+        )
+    counts = database.run("rate/count_doubts", file=file, checks=checks).fetchall()[0] if checks else ()
+    return {check.note: count for check, count in zip(checks, counts, strict=True) if count}
 
 
 def _code(
     database: Database, published: PublishedTariff, file: Staged, unseen: Unseen
-) -> tuple[dict[str, Coding], dict[str, dict[str, int]]]:
-    """How to code each factor, and the rows of each level that the tariff lacks."""
-    codings, lacking = {}, {}
+) -> tuple[dict[str, Coding], dict[str, dict[str, int]], dict[str, int]]:
+    """How to code each factor, the rows of each level that the tariff lacks, and the code that those take."""
+    codings, lacking, fallbacks = {}, {}, {}
     for i, factor in enumerate(published.tariff.factors):
-        key, spec, known = f"f{i}", published.spec(factor.name), published.spellings(factor.name)
+        key, spec = f"f{i}", published.spec(factor.name)
         if key not in file.columns:
             continue
         if spec.bands:
@@ -157,21 +211,19 @@ def _code(
             raise InputError(
                 f"{file.table.path}: {spec.column!r} has far more values than the tariff has levels. Check the column."
             )
-        codes, rows = {}, Counter[str]()
-        position = {level: code for code, level in enumerate(factor.levels)}
-        for value, level in levels_of(factor.name, spec, counts).level_of.items():
-            if (own := known.get(spec.key(level))) is None:
-                rows[level] += counts[value]
-            codes[value] = position.get(own or (str(factor.base) if unseen == "base" else ""), UNSEEN)
-        codings[key] = Coding(spec.bounds, lookup(database, codes))
+        codes, rows = level_codes(factor, spec, counts), Counter[str]()
+        for value, (level, code) in codes.items():
+            rows[level] += counts[value] * (code == UNSEEN)
+        codings[key] = Coding(spec.bounds, lookup(database, {value: code for value, (_, code) in codes.items()}))
         if rows.total():
             lacking[factor.name] = dict((+rows).most_common())
+            fallbacks[key] = factor.code(factor.base) if unseen == "base" else UNSEEN
     if lacking and unseen == "error":
         raise InputError(
             f"{file.table.path} has levels that the tariff lacks: {describe_unseen(lacking)}. Correct them, or rate "
             "them with --unseen null (no rate), --unseen base (as the base level) or --unseen average."
         )
-    return codings, lacking
+    return codings, lacking, fallbacks
 
 
 def _rates(published: PublishedTariff, read: dict[str, Coding], lacking: list[str]) -> tuple[Tariff, dict[str, Any]]:

@@ -2,16 +2,16 @@
 
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from tariff_models.algebra import pair_tables
+from tariff_models.algebra import apart_from_expense
 from tariff_models.arrays import Floats
 from tariff_models.factors import Factor
-from tariff_models.tariff import RateTable, Tariff
+from tariff_models.tariff import Tariff
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.published.layout import damage, read_manifest, version_folder
 from tariff_pipeline.review import Review
@@ -38,14 +38,22 @@ class PublishedTariff:
         """How each factor's level comes from a policy's column."""
         return {factor["name"]: factor["coding"] for factor in self.manifest["factors"]}
 
+    @cached_property
+    def _apart(self) -> tuple[Tariff, float]:
+        loadings = self.manifest["review"]["selection"]["loadings"]
+        return apart_from_expense(
+            self.tariff, loadings["fixed_expense"] / (1 - loadings["expenses"] - loadings["profit"])
+        )
+
     @property
-    def before_loadings(self) -> Tariff:
-        """A tariff with the selected relativities. A fixed expense draws those of the rates towards 1."""
-        tables = [
-            RateTable("multiplier", (name,), np.array(own)) for name, own in self.manifest["relativities"].items()
-        ]
-        tables += [RateTable("multiplier", key, own) for key, own in pair_tables(self.tariff).items()]
-        return Tariff(self.tariff.factors, (RateTable.constant("base", 1), *tables))
+    def before_expense(self) -> Tariff:
+        """The tariff whose base rate and relativities are shown everywhere. The fixed expense is added to it."""
+        return self._apart[0]
+
+    @property
+    def fixed_expense(self) -> float:
+        """With its loadings."""
+        return self._apart[1]
 
     @property
     def idle(self) -> list[str]:
@@ -59,10 +67,6 @@ class PublishedTariff:
         levels = read_table(self.folder / "portfolio.parquet", self.tariff.names)[0]
         return levels, levels.pop("weight").to_numpy()
 
-    def spellings(self, name: str) -> dict[str, str]:
-        """A factor's levels by their spelling keys."""
-        return self.spec(name).spellings(self.tariff.factor(name).levels)
-
     def spec(self, name: str) -> FactorSpec:
         return FactorSpec.model_validate(self.codings[name])
 
@@ -70,7 +74,7 @@ class PublishedTariff:
         """For rows that are already banded and grouped, in any spelling; NaN where a level is unknown."""
         respelled = {}
         for name in self.codings:
-            known, key = self.spellings(name), self.spec(name).key
+            known, key = self.spec(name).spellings(self.tariff.factor(name).levels), self.spec(name).key
             column = levels[name].astype("category")
             respelled[name] = column.map({level: known.get(key(level), level) for level in column.cat.categories})
         return self.tariff.predict(pd.DataFrame(respelled), unseen="null").to_numpy()

@@ -7,6 +7,7 @@ import pandas as pd
 
 from tariff_models.tariff import MOST_COMBINATIONS, Tariff
 from tariff_pipeline.errors import InputError
+from tariff_pipeline.published.consumers import Consumers
 from tariff_pipeline.published.layout import damage, manifest_checksum, read_manifest, versions_in
 from tariff_pipeline.storage.files import checksum, digest, plain, put_in_place, write_json
 from tariff_pipeline.storage.parquet import write_table
@@ -51,9 +52,15 @@ def publish_version(
             **({} if notes else {"rates": tariff.rates()}),
         }.items():
             write_table(draft / f"{name}.parquet", frame, origin)
-        files = {path.name: checksum(path) for path in sorted(draft.iterdir())}
+        manifest, listing = plain(manifest), []
+        consumers = Consumers(tariff, manifest)
+        for name, table, frame in consumers.tables():
+            write_table(draft / "tables" / name, frame, origin | {"kind": table.kind})
+            listing.append({"file": f"tables/{name}", "kind": table.kind, "factors": table.factors})
+        (draft / "rate.sql").write_text(consumers.sql(), encoding="utf-8", newline="\n")
+        files = {p.relative_to(draft).as_posix(): checksum(p) for p in sorted(draft.rglob("*")) if p.is_file()}
         head = {"format_version": FORMAT_VERSION, "version": version.name, "identity": identity}
-        manifest = plain(head | manifest | {"notes": notes, "files": files})
+        manifest = plain(head | manifest | {"notes": notes, "tables": listing, "files": files})
         write_json(draft / "manifest.json", manifest | {"checksum": manifest_checksum(manifest)}, scratch)
         put_in_place(draft, version)
     else:
@@ -64,6 +71,8 @@ def publish_version(
 
 def _holds(version: Path, identity: str) -> bool:
     try:
-        return bool(read_manifest(version)["identity"] == identity) and not damage(version)
+        manifest = read_manifest(version)
+        # A version from before there was rate.sql cannot be given one, so it is followed by one that has it.
+        return bool(manifest["identity"] == identity and "rate.sql" in manifest["files"]) and not damage(version)
     except InputError:
         return False

@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import os
+import re
 import time
 import uuid
 from functools import lru_cache
@@ -11,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from tariff_pipeline.errors import TariffError
+from tariff_pipeline.review.section import is_file_name
 
 
 def stamp(path: Path) -> list[int]:
@@ -69,7 +71,7 @@ def write_json(path: Path, value: Any, scratch: Path) -> None:
 
 def put_in_place(draft: Path, path: Path) -> None:
     """Flush a finished file, or folder of files, to disk and rename it in one step."""
-    for file in list(draft.iterdir()) if draft.is_dir() else [draft]:
+    for file in [own for own in draft.rglob("*") if own.is_file()] if draft.is_dir() else [draft]:
         with file.open("rb+") as handle:
             os.fsync(handle.fileno())
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -90,3 +92,9 @@ def put_in_place(draft: Path, path: Path) -> None:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def identifier(name: str) -> str:
+    """Only ASCII letters, digits and underscores, and different for different names."""
+    safe = re.sub(r"[^A-Za-z0-9_]+", "_", name)[:40]
+    return name if safe == name and is_file_name(name) else f"{safe.strip('_') or 'x'}_{digest(name)[:6]}"

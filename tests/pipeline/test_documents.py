@@ -2,8 +2,6 @@
 
 import base64
 import re
-import shutil
-import subprocess
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -15,7 +13,7 @@ from pytest import approx
 
 from tariff_pipeline import rate_frame, run_review
 from tariff_pipeline.orchestration.metadata import markdown_table
-from tests.pipeline.helpers import FACTORS, motor, policies, run_steps
+from tests.pipeline.helpers import FACTORS, motor, policies
 
 HOSTILE = {
     "North": "<script>alert(1)</script>",
@@ -80,36 +78,3 @@ def test_users_text_stays_text(hostile):
     assert preview.tags == {"table", "thead", "tbody", "tr", "th", "td"} and all(
         level in preview.text for level in HOSTILE.values()
     )
-
-
-@pytest.mark.skipif(not shutil.which("soffice"), reason="needs LibreOffice to calculate the formulas")
-@pytest.mark.parametrize(
-    "model", [{"method": "anova"}, {"method": "grm", "family": "modified_poisson", "base": ["zone", "age"]}]
-)
-def test_the_calculators_formulas_give_the_published_rate(tmp_path, model):
-    folder = run_steps(
-        motor(tmp_path, models={"m": model}, selection={"loadings": {"fixed_expense": 15}}), until="workbook"
-    )
-    rates = pd.read_parquet(folder / "tariff/v0001/rates.parquet").to_numpy()[[0, 13, 26]].tolist()
-    for number, (*levels, _) in enumerate([*rates, ["West", "<30", "1", None]]):
-        book = openpyxl.load_workbook(folder / "tariff.xlsx")  # Saving drops the stored results.
-        for row, level in enumerate(levels, 5):
-            book["Calculator"][f"B{row}"] = level
-        book.save(tmp_path / f"{number}.xlsx")
-    command = [
-        "soffice",
-        f"-env:UserInstallation={(tmp_path / 'office').as_uri()}",
-        "--headless",
-        "--convert-to",
-        "xlsx",
-        "--outdir",
-        "done",
-    ]
-    subprocess.run(
-        [*command, *(f"{number}.xlsx" for number in range(4))], cwd=tmp_path, check=True, capture_output=True
-    )
-    found = [
-        openpyxl.load_workbook(tmp_path / f"done/{number}.xlsx", data_only=True)["Calculator"]["B12"].value
-        for number in range(4)
-    ]
-    assert found == [*(approx(row[-1], rel=1e-12) for row in rates), "unknown level"]

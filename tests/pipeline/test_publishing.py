@@ -146,12 +146,12 @@ def test_best_picks_the_lowest_held_out_deviance_and_says_why(tmp_path):
 
 def test_versions_are_immutable_and_made_only_for_a_change(tmp_path):
     folder = run_steps(motor(tmp_path))
-    first = {path.name: path.read_bytes() for path in (folder / "tariff/v0001").iterdir()}
+    first = {path: path.read_bytes() for path in (folder / "tariff/v0001").rglob("*.*")}
     run_steps(motor(tmp_path, adequacy={"tolerance": 0.2}))
     assert load_tariff(folder).folder.name == "v0001"
     run_steps(motor(tmp_path, selection={"loadings": {"profit": 0.1}}))
     assert load_tariff(folder).folder.name == "v0002"
-    assert first == {path.name: path.read_bytes() for path in (folder / "tariff/v0001").iterdir()}
+    assert first == {path: path.read_bytes() for path in (folder / "tariff/v0001").rglob("*.*")}
 
     changes = compare_tariffs(folder / "tariff/v0001", folder)
     assert changes.impact.overall_change == approx(1 / 0.9 - 1)

@@ -1,0 +1,8 @@
+{# Whether a row gets a check's note. Its columns are parsed under their keys. #}
+{% import 'read/columns.sql' as read %}
+{% macro fails(check, file) -%}
+  {% if check.ends %}(abs({{ check.key }}) < 1e18 AND {{ check.key }} NOT BETWEEN {{ check.ends[0] | literal }} AND {{ check.ends[1] | literal }})
+  {%- elif check.passes %}({{ read.look_up(check.passes, check.key) }} = 0)
+  {%- else %}({{ read.unreadable(file.columns[check.key], check.key) }})
+  {%- endif %}
+{%- endmacro %}
