@@ -52,6 +52,8 @@ def print_outcome(outcome: "Outcome") -> None:
         f"\n{outcome.review.name} {outcome.year}" + ("" if outcome.ran else ": nothing has changed since the last run"),
         "bold",
     )
+    for caveat in Proposal.of(records["selection"]).caveats if "selection" in records else []:
+        say(f"Caution: {caveat}", "bold yellow")
     if "adequacy" in records:
         say(records["adequacy"].findings[0].message)
     if models := [record.figures for step, record in records.items() if step.startswith("models/")]:
@@ -74,18 +76,29 @@ def print_outcome(outcome: "Outcome") -> None:
     for step in ("source", "policies", "claims", "cells", "selection", "impact", "tariff"):
         for note in records[step].notes if step in records else []:
             say(f"Note: {note}")
-    for name, value in records["impact"].figures.items() if "impact" in records else []:
-        say(f"{words(name).capitalize()}: {change(value)}")
+    _print_impact(records["impact"].figures if "impact" in records else {})
     if outcome.version:
         chosen = Proposal.of(records["selection"])
         say(
-            f"Published {chosen.model} ({chosen.reason}), base rate {number(chosen.base_rate)}",
+            f"Published {chosen.model} ({chosen.reason}), base rate {number(chosen.base_rate)}"
+            + (f", plus a fixed expense of {number(chosen.fixed_expense)}" if chosen.fixed_expense else ""),
             "bold",
         )
         say(f"  Tariff: {outcome.version}")
     if (outcome.folder / "report.html").exists() and ("report" in records or outcome.error):
         say(f"  Report: {outcome.folder / 'report.html'}")
     say(f"  Tables: {outcome.folder}")
+
+
+def _print_impact(figures: dict[str, float]) -> None:
+    """Rates without loadings are a cost of claims, and no change of premium."""
+    changes = dict(figures)
+    if (loss_ratio := changes.pop("expected_loss_ratio", None)) is not None:
+        say(f"Expected loss ratio at current premium: {percent(loss_ratio)}")
+        premium = changes.pop("change_from_current_premium")
+        changes = {name: value for name, value in changes.items() if value != premium}
+    for name, value in changes.items():
+        say(f"{words(name).capitalize()}: {change(value)}")
 
 
 def print_changes(changes: "Changes") -> None:

@@ -95,7 +95,7 @@ COMMANDS = {
     "run": "--year --out --select --force --workers",
     "approve": "--by --year --out",
     "ui": "--out --port --workers",
-    "rate": "--output --unseen --column --decimal --encoding --delimiter --sheet --table",
+    "rate": "--output --notes --unseen --column --decimal --encoding --delimiter --sheet --table",
     "compare": "",
     "verify": "",
 }

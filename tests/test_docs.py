@@ -5,7 +5,6 @@ import shlex
 import shutil
 import typing
 
-import duckdb
 import pandas as pd
 import pytest
 import yaml
@@ -51,11 +50,10 @@ def test_the_python_examples(page, monkeypatch, capsys):
 
 
 def test_the_sql_example(tmp_path, monkeypatch):
-    folder = run_steps(motor(tmp_path, models={"anova": {"method": "anova"}}))
-    monkeypatch.chdir(folder / "tariff/v0001")
-    quotes = pd.DataFrame({"id": [1, 2], "zone": ["East", "North"], "age": [29, 55], "cover": [3, 1]})
-    ((_, query),) = blocks("docs/tables.md", "sql")
-    assert list(duckdb.sql(query).df()["rate"]) == approx(list(rate_frame(folder, quotes)))
+    monkeypatch.chdir(run_steps(motor(tmp_path, models={"anova": {"method": "anova"}})))
+    ((_, code),), names = blocks("docs/tables.md", "python"), {}
+    exec(code, names)
+    assert list(names["rated"]["rate"]) == approx(list(rate_frame(".", names["rated"].drop(columns="rate"))))
 
 
 @pytest.mark.parametrize("page", ["docs/review-file.md", "docs/gam.md"])

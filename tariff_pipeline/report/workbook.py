@@ -12,7 +12,7 @@ import xlsxwriter
 from xlsxwriter.exceptions import FileCreateError
 from xlsxwriter.utility import quote_sheetname, xl_range_abs
 
-from tariff_models.algebra import base_rate, relativities
+from tariff_models.algebra import base_rate, is_product, relativities
 from tariff_models.factors import Factor
 from tariff_models.tariff import Kind, RateTable, Tariff
 from tariff_pipeline.formatting import is_blank, words
@@ -38,10 +38,8 @@ def write_workbook(
     ranges = {}
     for factor in published.tariff.factors:
         sheet, own = book.sheet(factor.name), selected[selected["factor"] == factor.name]
-        table = own.drop(columns=["factor", "credibility_constant"]).rename(columns={"selected": "before loadings"})
-        table.insert(1, "relativity", relativities(published.tariff, factor.name))
-        if np.allclose(table["relativity"], table["before loadings"]):
-            del table["before loadings"]
+        table = own.drop(columns=["factor", "credibility_constant", "selected"])
+        table.insert(1, "relativity", relativities(published.before_expense, factor.name))
         book.table(sheet, 2, table.dropna(axis=1, how="all"), title=factor.name)
         sheet.freeze_panes(3, 1)
         ranges[factor.name] = f"{quote_sheetname(sheet.name)}!$A$4:$A${3 + len(table)}"
@@ -110,7 +108,11 @@ def _summary(book: _Book, sheet: Any, published: PublishedTariff) -> None:
     sheet.set_column(1, 1, 40)
     sheet.write_string(0, 0, published.label, book.title)
     sheet.write_string(2, 0, "Base rate", book.bold)
-    sheet.write_number(2, 1, base_rate(published.tariff), book.book.add_format({"bold": True, "align": "left"}))
+    number = book.book.add_format({"bold": True, "align": "left"})
+    sheet.write_number(2, 1, base_rate(published.before_expense), number)
+    if expense := published.fixed_expense:
+        sheet.write_string(3, 0, "Fixed expense", book.bold)
+        sheet.write_number(3, 1, expense, number)
     facts = {
         "Target": words(manifest["target"]),
         "Model": manifest["model"],
@@ -118,15 +120,16 @@ def _summary(book: _Book, sheet: Any, published: PublishedTariff) -> None:
         "Dagster run": manifest["run_id"],
         **{f"Base level of {f.name}": f.base for f in published.tariff.factors},
     }
-    for row, (label, value) in enumerate(facts.items(), 3):
+    for row, (label, value) in enumerate(facts.items(), 3 + bool(expense)):
         sheet.write_string(row, 0, label)
         sheet.write_string(row, 1, value, book.text)
-    simple = all(
-        len(t.factors) == (t.kind == "multiplier") and t.kind != "interaction" for t in published.tariff.tables
-    )
-    formula = "A rate is the base rate times one relativity from each factor's sheet."
-    caveat = "Use the calculator: here a relativity holds only with the other factors at their base levels."
-    sheet.write_string(len(facts) + 4, 0, formula if simple else caveat)
+    formula = "Use the calculator: here a relativity holds only with the other factors at their base levels."
+    if is_product(published.before_expense):
+        formula = "A rate is the base rate times one relativity from each factor's sheet"
+        if any(len(table.factors) > 1 for table in published.tariff.tables):
+            formula += ", and one from each table over several factors"
+        formula += ", plus the fixed expense." if expense else "."
+    sheet.write_string(len(facts) + 5, 0, formula)
 
 
 def _terms(book: _Book, tariff: Tariff) -> dict[RateTable, str]:
@@ -206,4 +209,6 @@ def _calculator(book: _Book, sheet: Any, tariff: Tariff, ranges: dict[str, str])
         sheet.write_formula(line, 1, f"={function}(B{start}:B{row})" if values else f"={result}", book.small, result)
     sheet.write_string(first + 2, 0, "Rate", book.result)
     formula = f'=IF({known},B{first}*B{first + 1}+B{first + 2},"unknown level")'
-    sheet.write_formula(first + 2, 1, formula, book.result, base_rate(tariff))
+    sheet.write_formula(
+        first + 2, 1, formula, book.result, float(tariff.evaluate({n: np.array([c]) for n, c in bases.items()}, 1)[0])
+    )

@@ -41,12 +41,11 @@ def _about_the_model(context: Context, model: str) -> Iterator[str]:
         )
     if (gini := figures.get("holdout_gini")) is not None and gini < 0.02:
         yield f"The tariff hardly separates good from bad risks on data that it has not seen (Gini {fixed(gini)})."
-    if figures.get("chi_square_test_reliable") and figures["chi_square_p_value"] < 0.01:
-        yield "The claim counts vary more than a multiplicative Poisson model allows, so its intervals are too narrow."
-    rivals = {
-        step.removeprefix("models/"): r.figures["holdout_gain"]
-        for step, r in context.inputs.items()
-        if step.startswith("models/") and r.figures["target"] == figures["target"] and r.figures.get("holdout_gain")
-    }
-    if model in rivals and rivals[best := max(rivals, key=lambda name: rivals[name])] > max(1.1 * rivals[model], 0):
-        yield f"{best} predicts held-out data better: a gain of {number(rivals[best])} against {number(rivals[model])}."
+    if context.has("differences"):
+        ahead = context.read("differences").query("against == @model and difference > 2 * std_error")
+        if len(ahead):
+            best = ahead.nlargest(1, "difference").iloc[0]
+            yield (
+                f"{best['model']} predicts held-out data better, by a gain of {number(best['difference'])} with a "
+                f"standard error of {number(best['std_error'], 2)}."
+            )
