@@ -12,11 +12,15 @@ SELECT
     CASE
         WHEN ragged IS NOT NULL THEN NULL
         {% for key, table in filters.items() %}
-        WHEN {{ read.look_up(table, key) }} = 0 THEN {{ Status.FILTERED | literal }}
+        {# What is derived from an unreadable value is unknown, so such a row is set aside and not filtered. #}
+        WHEN {{ 'fault IS NULL AND ' if c[key].is_derived }}{{ read.look_up(table, key) }} = 0 THEN {{ Status.FILTERED | literal }}
         {% endfor %}
     END::TINYINT AS status,
     CASE
         WHEN ragged IS NOT NULL THEN ragged
+        {% if file.has_faults %}
+        WHEN fault IS NOT NULL THEN fault
+        {% endif %}
         {% for key, column in c.items() if column.role != 'text' %}
         WHEN {{ read.unreadable(column, key) }}
             THEN {{ ("'%s' is not a %s: " % (column.name, column.role | replace('banded', 'number'))) | literal }} || {{ column.slot }}::VARCHAR
@@ -24,7 +28,7 @@ SELECT
         {% for key in ('exposure', 'year', 'first_day', 'claim_day') if key in c %}
         WHEN {{ key }} IS NULL THEN {{ ("'%s' is empty" % c[key].name) | literal }}
         {% endfor %}
-        {% for key in ('exposure', 'claim_count') if key in c %}
+        {% for key in ('exposure', 'claim_count') if key in c and not source.transactions %}
         WHEN {{ key }} < 0 THEN {{ ("'%s' is negative: " % c[key].name) | literal }} || {{ c[key].slot }}::VARCHAR
         {% endfor %}
         {% for key in ('first_day', 'claim_day') if key in c %}
@@ -33,7 +37,7 @@ SELECT
         {% if 'last_day' in c %}
         WHEN last_day < first_day THEN 'the end is before the start'
         {% if 'premium' in c or not source.valuation_date %}
-        WHEN real_end(first_day, last_day) IS NULL
+        WHEN real_end(first_day, last_day) IS NULL{{ ' AND NOT coalesce(is_real_date(cancelled), false)' if 'cancelled' in c }}
             THEN 'there is no real end date {{ "to earn the premium by" if 'premium' in c else "and no valuation_date" }}'
         {% endif %}
         {% endif %}
@@ -49,6 +53,15 @@ SELECT
     {% endif %}
     {% if 'last_day' in c %}
     CASE WHEN is_real_date(first_day) THEN first_day END AS first_day, real_end(first_day, last_day) AS last_day,
+    {% endif %}
+    {% if 'cancelled' in c %}
+    CASE WHEN is_real_date(cancelled) THEN cancelled END AS cancelled,
+    {% endif %}
+    {% if ids %}
+    nullif(concat_ws(' | ', {% for key in ids %}nullif(trimmed({{ key }}), ''){{ ', ' if not loop.last }}{% endfor %}), '') AS claim_id,
+    {% endif %}
+    {% if whole_row %}
+    hash({% for key in whole_row %}trimmed({{ key }}){{ ', ' if not loop.last }}{% endfor %}) AS content,
     {% endif %}
     {% for key, factor in factors.items() %}
     {{ read.level(factor, key) }} AS {{ key }},

@@ -1,4 +1,5 @@
 {# rate.sql of a published version. Only what DuckDB and PostgreSQL read alike may be used here. #}
+{% from 'read/columns.sql' import nothing, whole %}
 {% macro band(f, value, first, last) -%}
   {% if first == last %}{{ f.codes[first] if f.codes[first] >= 0 else 'NULL' }}
   {%- else %}{% set middle = (first + last) // 2 -%}
@@ -15,10 +16,18 @@
         {{ otherwise }}
   {% endfor %}
 {%- endmacro %}
+{% macro has_decimals(column) %}(pg_typeof({{ column }})::TEXT ~ '^(double|float|real|numeric|decimal).*$'){% endmacro %}
+{# A number stored as 1.0 is the level 1. #}
+{% macro bare(text, decimals) -%}
+  CASE WHEN NOT {{ decimals }} THEN {{ text }} WHEN lower({{ text }}) = 'nan' THEN '' WHEN {{ text }} ~ '^-?[0-9]+[.][0-9]+$' THEN rtrim(rtrim({{ text }}, '0'), '.') ELSE {{ text }} END
+{%- endmacro %}
+{% macro is_empty(text) -%}
+  ({{ text }} IN ({% for word in ['', '.', '-'] + nothing + empty_values %}{{ word | literal }}{{ ', ' if not loop.last }}{% endfor %}))
+{%- endmacro %}
 {% set plain = "'^[-+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9]{1,2})?$'" %}
 -- The table `quotes`, with `rate` added. The rate is null where a level is unknown or a number cannot be read.
 SELECT q.*,
-    CASE WHEN {% for f in factors %}c.code{{ loop.index0 }} >= 0{{ ' AND ' if not loop.last }}{% endfor %} THEN (
+    CASE WHEN {% for _ in inputs %}(i.input{{ loop.index0 }} IS NOT NULL OR i.empty{{ loop.index0 }}) AND {% endfor %}{% for f in factors %}c.code{{ loop.index0 }} >= 0{{ ' AND ' if not loop.last }}{% endfor %} THEN (
 {{ terms('base', '+', 0) }}    ) * (
 {{ terms('multiplier', '*', 1) }}    )
     {% if tables | selectattr('kind', 'eq', 'interaction') | list %}
@@ -27,12 +36,32 @@ SELECT q.*,
     {% endif %}
     END AS rate
 FROM quotes AS q
+{% if inputs %}
+-- The columns that the review's expressions read. Dates must be ISO dates.
+CROSS JOIN LATERAL (
+    SELECT
+    {% for header, kind in inputs %}
+    {% set text = 'trim(q.%s::TEXT)' % (header | name) %}
+        {% if kind == 'text' %}
+        nullif({{ bare(text, has_decimals('q.' ~ header | name)) }}, '')
+        {%- elif kind == 'date' %}
+        (CASE WHEN {{ text }} ~ '^[0-9]{4}-[0-9]{2}-[0-9]{2}.*$' THEN left({{ text }}, 10) END)::DATE
+        {%- else %}
+        (CASE WHEN {{ text }} ~ {{ plain if kind == 'number' else "'^[-+]?[0-9]{1,18}([.]0*)?$'" }} AND NOT {{ is_empty(bare(text, has_decimals('q.' ~ header | name))) }} THEN {{ text }} END)::FLOAT8{{ whole.get(kind, '') }}
+        {%- endif %} AS input{{ loop.index0 }},
+        {{ is_empty(bare('coalesce(%s, %s)' % (text, "''"), has_decimals('q.' ~ header | name))) }} AS empty{{ loop.index0 }}{{ ',' if not loop.last }}
+    {% endfor %}
+) AS i
+{% endif %}
+{% for expression in derived %}
+CROSS JOIN LATERAL (SELECT {{ expression }} AS value) AS d{{ loop.index0 }}
+{% endfor %}
 -- Each column as text with single spaces, and whether it is stored as a number with decimals.
 CROSS JOIN LATERAL (
     SELECT
     {% for f in factors %}
-        trim(regexp_replace(coalesce(q.{{ f.header | name }}::TEXT, ''), '[ ' || {% for code in spaces %}chr({{ code }}) || {% endfor %}']+', ' ', 'g')) AS text{{ loop.index0 }},
-        pg_typeof(q.{{ f.header | name }})::TEXT ~ '^(double|float|real|numeric|decimal).*$' AS decimals{{ loop.index0 }}{{ ',' if not loop.last }}
+        trim(regexp_replace(coalesce({{ f.column }}::TEXT, ''), '[ ' || {% for code in spaces %}chr({{ code }}) || {% endfor %}']+', ' ', 'g')) AS text{{ loop.index0 }},
+        {{ has_decimals(f.column) }} AS decimals{{ loop.index0 }}{{ ',' if not loop.last }}
     {% endfor %}
 ) AS t
 -- A number for each banded factor, and a spelling for each other.
@@ -40,16 +69,15 @@ CROSS JOIN LATERAL (
     SELECT
     {% for f in factors %}
     {% set text, decimals = 't.text%d' % loop.index0, 't.decimals%d' % loop.index0 %}
-    {% set bare = "CASE WHEN NOT %s THEN %s WHEN lower(%s) = 'nan' THEN '' WHEN %s ~ '^-?[0-9]+[.][0-9]+$' THEN rtrim(rtrim(%s, '0'), '.') ELSE %s END" % (decimals, text, text, text, text, text) %}
     {% if f.bounds %}
-        {{ bare }} IN ({% for word in ['', '.', '-', 'NA', 'N/A', 'n/a', 'NaN', 'nan', 'NULL', 'null', 'None'] + empty_values %}{{ word | literal }}{{ ', ' if not loop.last }}{% endfor %}) AS empty{{ loop.index0 }},
+        {{ is_empty(bare(text, decimals)) }} AS empty{{ loop.index0 }},
         (CASE
             {% if f.comma %}
             WHEN NOT {{ decimals }} AND {{ text }} ~ '^[-+]?([0-9]+|[1-9][0-9]{0,2}([.][0-9]{3})+)(,[0-9]+)?$' THEN replace(replace({{ text }}, '.', ''), ',', '.')
             {% endif %}
             WHEN {{ text }} ~ {{ plain }} THEN {{ text }} END)::FLOAT8 AS value{{ loop.index0 }}{{ ',' if not loop.last }}
     {% else %}
-    {% set folded = 'translate(%s, %s, %s)' % (bare, f.letters | join | literal, f.letters.values() | join | literal) if f.letters else bare %}
+    {% set folded = 'translate(%s, %s, %s)' % (bare(text, decimals), f.letters | join | literal, f.letters.values() | join | literal) if f.letters else bare(text, decimals) %}
         {{ 'lower(%s)' % folded if f.lowered else folded }} AS value{{ loop.index0 }}{{ ',' if not loop.last }}
     {% endif %}
     {% endfor %}

@@ -3,6 +3,9 @@ SELECT line, reason, ragged, count(*) OVER () AS rows
 FROM (
     SELECT line, ragged, CASE
         WHEN ragged IS NOT NULL THEN ragged
+        {% if numbers and file.has_faults %}
+        WHEN fault IS NOT NULL THEN fault
+        {% endif %}
         {% for column in file.columns.values() if numbers and column.role == 'banded' %}
         WHEN {{ read.unreadable(column, read.value(column)) }}
             THEN {{ ("'%s' is not a number: " % column.name) | literal }} || {{ column.slot }}::VARCHAR

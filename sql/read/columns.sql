@@ -1,5 +1,8 @@
 {# A staged column's value, for its role and for the type that its file gives it. #}
 
+{% set whole = {'integer': '::BIGINT', 'days': '::INTEGER'} %}
+{% set nothing = ['NA', 'N/A', 'n/a', 'NaN', 'nan', 'NULL', 'null', 'None'] %}
+
 {% macro text(c) -%}
   {% if c.type == 'VARCHAR' %}{{ c.slot }}
   {%- elif c.type in ('DOUBLE', 'FLOAT') -%}
@@ -44,7 +47,7 @@
 
 {# SAS writes a dot for nothing, and accounting formats a dash. #}
 {% macro empty(c) -%}
-  {% set words = c.empty_values + (['NA', 'N/A', 'n/a', 'NaN', 'nan', 'NULL', 'null', 'None'] if c.role in ('banded', 'date') else []) %}
+  {% set words = c.empty_values + (nothing if c.role in ('banded', 'date') else []) %}
   ({{ c.slot }} IS NULL
   {%- if c.kind == 'text' %} OR bare_number({{ text(c) }}) IN ('', '.', '-'){% endif %}
   {%- if c.role == 'banded' and c.type in ('DOUBLE', 'FLOAT') %} OR isnan({{ c.slot }}){% endif %}

@@ -10,8 +10,11 @@ import pandas as pd
 
 from tariff_models.factors import MISSING, Factor
 from tariff_models.tariff import RateTable, Tariff
+from tariff_pipeline.database import name as quoted
 from tariff_pipeline.database import render
+from tariff_pipeline.published.coding import derivation_of, spec_of
 from tariff_pipeline.reading.levels import band_names, levels_of
+from tariff_pipeline.reading.table import header_key
 from tariff_pipeline.review.data import FactorSpec
 from tariff_pipeline.storage.files import identifier
 
@@ -53,10 +56,16 @@ class Consumers:
             yield f"{name}.parquet", table, frame
 
     def sql(self) -> str:
+        derivation = derivation_of(self.manifest).for_columns([str(self._spec(f).column) for f in self.tariff.factors])
+        read = list({(header_key(own.column), derivation.kind(name, own)): None for name, own in derivation.inputs()})
+        inputs = [(self.manifest["expression_inputs"][key]["header"], kind) for key, kind in read]
+        derived = derivation.compiled({own: f"i.input{number}" for number, own in enumerate(read)}, "d{}.value")
         factors = []
         for factor in self.tariff.factors:
             spec, source = self._spec(factor), self.manifest["sources"][factor.name]
-            own = {"header": source["header"], "bounds": spec.bounds}
+            name = derivation.gives(str(spec.column))
+            column = f"d{list(derived).index(name)}.value" if name else f"q.{quoted(source['header'])}"
+            own: dict[str, Any] = {"column": column, "bounds": spec.bounds}
             if spec.bands:
                 codes = [code for _, code in level_codes(factor, spec, {}).values()]
                 own |= {"codes": codes, "comma": source["decimal"] == ","}
@@ -75,10 +84,18 @@ class Consumers:
             for table in self.tariff.merged().tables
         ]
         empty = self.manifest["review"]["policies"]["empty_values"]
-        return render("rate/portable", factors=factors, tables=tables, spaces=SPACES, empty_values=empty)
+        return render(
+            "rate/portable",
+            factors=factors,
+            tables=tables,
+            inputs=inputs,
+            derived=list(derived.values()),
+            spaces=SPACES,
+            empty_values=empty,
+        )
 
     def _spec(self, factor: Factor) -> FactorSpec:
-        return FactorSpec.model_validate(self.manifest["factors"][self.tariff.names.index(factor.name)]["coding"])
+        return spec_of(self.manifest["factors"][self.tariff.names.index(factor.name)]["coding"])
 
     def _rows(self, factor: Factor) -> pd.DataFrame:
         """Indexed by the level's position. A band runs from its lower bound up to, not including, its upper."""

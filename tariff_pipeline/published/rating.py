@@ -18,6 +18,7 @@ from tariff_pipeline.database import Database, connect
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.published.consumers import UNSEEN, level_codes
 from tariff_pipeline.published.tariff import PublishedTariff, load_tariff
+from tariff_pipeline.reading.derived import WHERE, passing_where, stage_derived
 from tariff_pipeline.reading.fields import (
     Coding,
     Field,
@@ -27,7 +28,6 @@ from tariff_pipeline.reading.fields import (
     lookup,
     passing,
     settle_conventions,
-    stage_table,
 )
 from tariff_pipeline.reading.formats import file_options, open_table, readable
 from tariff_pipeline.reading.levels import MOST_VALUES, band_names, most_values
@@ -107,10 +107,13 @@ def rate_frame(tariff: PathLike, policies: pd.DataFrame, *, unseen: Unseen = "er
     """The rate of each row of raw policies."""
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "policies.parquet"), Path(folder, "rated.parquet")
-        wanted = {header_key(coding["column"]) for coding in load_tariff(tariff).codings.values()}
+        published = load_tariff(tariff)
+        wanted = set(
+            map(header_key, published.derivation.raw_columns([own["column"] for own in published.codings.values()]))
+        )
         # The other columns go along only by name, for the message about a missing one.
         columns = {
-            str(name): _storable(own) if header_key(str(name)) in wanted else 0 for name, own in policies.items()
+            str(name): _storable(own) if header_key(str(name)) in wanted else "" for name, own in policies.items()
         }
         pd.DataFrame(columns, policies.index).to_parquet(source, index=False)
         rate_file(tariff, source, target, unseen=unseen, column=" rate of the tariff")
@@ -139,27 +142,35 @@ def _stage(
         f"f{i}": Field(coding["column"], "banded" if coding["bands"] else "text", f"The factor {name!r}")
         for i, (name, coding) in enumerate(published.codings.items())
     }
-    idle = published.idle
+    idle, derivation = published.idle, published.derivation
     needed = [own.column for own, name in zip(fields.values(), published.codings, strict=True) if name not in idle]
-    table = open_table(database, source, options, needed)
+    table = open_table(database, source, options, derivation.raw_columns(needed))
     for setting in ("filter", "exclude"):
         columns = published.manifest["review"]["policies"][setting]
         fields |= {
             f"{setting}{i}": Field(column, "text", f"The review's {setting}") for i, column in enumerate(columns)
         }
+    fields |= {"passes": Field(WHERE, "text", "The review's where")} if derivation.gives(WHERE) else {}
     # A quote need not say what changes no rate.
     given = {header_key(name) for name in table.columns}
-    fields = {key: own for key, own in fields.items() if own.column in needed or header_key(own.column) in given}
+    fields = {
+        key: own
+        for key, own in fields.items()
+        if own.column in needed or given.issuperset(map(header_key, derivation.raw_columns([own.column])))
+    }
     if taken := [name for name in added if name.lower() in (own.lower() for own in table.columns)]:
         raise InputError(f"{source} already has a column {taken[0]!r}. Name the new one with --column.")
-    slots = [Slot(table.position(f.column, f.place), f.role) for f in fields.values()]
-    file = stage_table(database, table, [*slots, *map(Slot, range(len(table.columns)))], options, fields)
+    file = stage_derived(database, table, fields, options, derivation, [*map(Slot, range(len(table.columns)))])
     settle_conventions(database, [file], options)
     return file
 
 
 def _checks(database: Database, published: PublishedTariff, file: Staged) -> list[Check]:
-    checks = []
+    checks = [Check("unreadable input of an expression", "fault")] if file.has_faults else []
+    if "passes" in file.columns:
+        checks.append(
+            Check("filtered out of the review by `where`", "passes", passes=passing_where(database, [file], ""))
+        )
     for i, name in enumerate(published.codings):
         if (key := f"f{i}") in file.columns and file.columns[key].role == "banded":
             checks.append(Check(f"unreadable {name}", key))

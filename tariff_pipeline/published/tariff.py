@@ -13,8 +13,9 @@ from tariff_models.arrays import Floats
 from tariff_models.factors import Factor
 from tariff_models.tariff import Tariff
 from tariff_pipeline.errors import InputError
+from tariff_pipeline.published.coding import derivation_of, spec_of
 from tariff_pipeline.published.layout import damage, read_manifest, version_folder
-from tariff_pipeline.review import Review
+from tariff_pipeline.reading.derived import Derivation
 from tariff_pipeline.review.data import FactorSpec
 from tariff_pipeline.storage.parquet import read_table
 
@@ -67,8 +68,12 @@ class PublishedTariff:
         levels = read_table(self.folder / "portfolio.parquet", self.tariff.names)[0]
         return levels, levels.pop("weight").to_numpy()
 
+    @property
+    def derivation(self) -> Derivation:
+        return derivation_of(self.manifest)
+
     def spec(self, name: str) -> FactorSpec:
-        return FactorSpec.model_validate(self.codings[name])
+        return spec_of(self.codings[name])
 
     def rates_of_levels(self, levels: pd.DataFrame) -> Floats:
         """For rows that are already banded and grouped, in any spelling; NaN where a level is unknown."""
@@ -85,6 +90,7 @@ def load_tariff(folder: str | os.PathLike[str]) -> PublishedTariff:
     version = version_folder(folder)
     _require_intact(version, "terms.parquet")
     manifest = read_manifest(version)
+    derivation_of(manifest)  # Refuses an expression that reads more than its row.
     factors = [
         Factor(f["name"], tuple(f["levels"]), f["ordered"], f["base"], within=f.get("within"))
         for f in manifest["factors"]
@@ -95,9 +101,3 @@ def load_tariff(folder: str | os.PathLike[str]) -> PublishedTariff:
 def _require_intact(version: Path, file: str) -> None:
     if faults := damage(version, only=file):
         raise InputError(f"{version} is not as it was published: {'; '.join(faults)}. Restore it from a copy.")
-
-
-def coding_of(review: Review, name: str) -> dict[str, Any]:
-    return {"column": review.column_of(name)} | review.factors[name].model_dump(
-        include={"bands", "groups", "case_sensitive"}
-    )

@@ -4,14 +4,12 @@ import uuid
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Literal
 
 import duckdb
 
 from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.reading.formats import open_table
 from tariff_pipeline.reading.table import Role, Slot, Table
 from tariff_pipeline.review.data import FileOptions
 from tariff_pipeline.review.section import spelling_key
@@ -38,6 +36,7 @@ class Column:
     type: str
     empty_values: list[str]
     convention: str | None = None
+    is_derived: bool = False
 
     @property
     def kind(self) -> Literal["number", "date", "text"]:
@@ -52,6 +51,13 @@ class Staged:
     table: Table
     view: str
     columns: dict[str, Column] = field(default_factory=dict)
+    has_faults: bool = False
+
+    def describe(self, database: Database, fields: Mapping[str, Field], options: FileOptions) -> None:
+        """The view's first slots are those of the fields."""
+        types = [row[1] for row in database.run("read/describe", view=self.view).fetchall()[2:]]
+        for i, (key, wanted) in enumerate(fields.items()):
+            self.columns[key] = Column(wanted.column, wanted.role, f"c{i}", types[i], options.empty_values)
 
 
 @dataclass(frozen=True)
@@ -74,26 +80,13 @@ class Coding:
     lookup: Lookup
 
 
-def stage_files(
-    database: Database, paths: Sequence[Path], options: FileOptions, fields: Mapping[str, Field]
-) -> list[Staged]:
-    tables = [open_table(database, path, options, [f.column for f in fields.values()]) for path in paths]
-    # Every header is checked before any file is read.
-    slots = [[Slot(t.position(f.column, f.place), f.role) for f in fields.values()] for t in tables]
-    files = [stage_table(database, table, own, options, fields) for table, own in zip(tables, slots, strict=True)]
-    settle_conventions(database, files, options)
-    return files
-
-
 def stage_table(
     database: Database, table: Table, slots: Sequence[Slot], options: FileOptions, fields: Mapping[str, Field]
 ) -> Staged:
     """The first slots are those of the fields."""
     staged = Staged(table, f"staged_{uuid.uuid4().hex}")
     table.stage(database, staged.view, slots)
-    types = [row[1] for row in database.run("read/describe", view=staged.view).fetchall()[2:]]
-    for i, (key, wanted) in enumerate(fields.items()):
-        staged.columns[key] = Column(wanted.column, wanted.role, f"c{i}", types[i], options.empty_values)
+    staged.describe(database, fields, options)
     return staged
 
 

@@ -6,8 +6,9 @@ from datetime import date
 from itertools import pairwise
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
+from tariff_pipeline.review.expressions import parsed
 from tariff_pipeline.review.section import KeyProblem, Positive, Section, Texts, auto_or, spelling_key
 
 
@@ -47,12 +48,17 @@ class FileOptions(Section):
         return text
 
 
+Sql = Annotated[str, AfterValidator(lambda text: parsed(text).text)]
+
+
 class TableSource(FileOptions):
     path: Annotated[Texts, Field(min_length=1)]
     key: Texts = Field(default_factory=list)
     year: str | None = None
     filter: dict[str, Texts] = Field(default_factory=dict)
     exclude: dict[str, Texts] = Field(default_factory=dict)
+    derive: dict[str, Sql] = Field(default_factory=dict)
+    where: Sql | None = None
     cap: Positive | None = None
     spread_excess: bool = True
 
@@ -67,6 +73,8 @@ class Policies(TableSource):
     claim_count: str | None = None
     claim_amount: str | None = None
     premium: str | None = None
+    cancelled: str | None = None
+    transactions: bool = False
 
     @model_validator(mode="after")
     def _one_kind_of_exposure(self) -> Self:
@@ -77,9 +85,13 @@ class Policies(TableSource):
         for key in ("exposure", "year"):
             if self.start and getattr(self, key) is not None:
                 raise KeyProblem(f"`start` and `end` already give the {key}. Remove this key, or them.", key)
-        for key in ("valuation_date", "end_inclusive"):
+        for key in ("valuation_date", "end_inclusive", "cancelled"):
             if not self.start and getattr(self, key) is not None:
                 raise KeyProblem("This applies only with `start` and `end` dates. Give them, or remove it.", key)
+        if self.transactions and self.start and not self.premium:
+            raise KeyProblem(
+                "A dated row takes back its days if its premium is negative. Give `premium`.", "transactions"
+            )
         return self
 
     @property
@@ -88,7 +100,8 @@ class Policies(TableSource):
 
 
 class Claims(TableSource):
-    amount: str | None = None
+    id: Texts = Field(default_factory=list)
+    amount: str | Annotated[list[str], Field(min_length=1)] | None = None
     date: str | None = None
     nil_claims: Literal["count", "ignore"] = "count"
 
@@ -100,7 +113,14 @@ class Claims(TableSource):
             raise KeyProblem("Give `date` or `year`, not both.", "year")
         if self.amount is None and self.nil_claims == "ignore":
             raise KeyProblem("Nil claims are known by their amount. Give `amount`.", "nil_claims")
+        if len(set(self.amounts)) < len(self.amounts):
+            raise KeyProblem("A column is listed twice. Remove one.", "amount")
         return self
+
+    @property
+    def amounts(self) -> list[str]:
+        """The columns that add up to a claim's amount."""
+        return [self.amount] if isinstance(self.amount, str) else self.amount or []
 
 
 class Development(Section):

@@ -17,7 +17,7 @@ from tariff_pipeline.review.analysis import (
     SubdivisionSpec,
 )
 from tariff_pipeline.review.data import Adjustments, Claims, FactorSpec, Policies
-from tariff_pipeline.review.section import Name, Section, Share
+from tariff_pipeline.review.section import KeyProblem, Name, Section, Share, one_or_more
 
 Keys = tuple[str | int, ...]
 
@@ -121,6 +121,10 @@ class Review(Section):
         if not isinstance(given, dict):
             return given
         given = dict(given)
+        # A draft's other keys may be incomplete for want of the answer, so this comes before them.
+        if questions := given.pop("questions", None):
+            asked = " ".join(map(str, one_or_more(questions)))
+            raise KeyProblem(f"{asked} Then delete `questions`, and run again.", "questions")
         if isinstance(factors := given.get("factors"), list) and all(isinstance(f, str) for f in factors):
             given["factors"] = factors = {name: {} for name in factors}
         if given.get("models") is None:

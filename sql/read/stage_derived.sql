@@ -1,0 +1,4 @@
+CREATE VIEW {{ view }} AS
+{% include 'read/derived.sql' %}
+
+SELECT line, ragged, {% for output in outputs %}{{ output }} AS c{{ loop.index0 }}, {% endfor %}fault FROM step{{ expressions | length }}

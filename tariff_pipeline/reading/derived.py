@@ -1,0 +1,148 @@
+"""Stage a file with the columns that a review derives from its own."""
+
+import uuid
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import duckdb
+
+from tariff_pipeline.database import Database
+from tariff_pipeline.errors import InputError
+from tariff_pipeline.reading.fields import Column, Field, Lookup, Staged, lookup, settle_conventions, stage_table
+from tariff_pipeline.reading.table import Role, Slot, Table, header_key
+from tariff_pipeline.review.data import FileOptions
+from tariff_pipeline.review.expressions import Reference, needed, parsed
+
+WHERE = "(where)"  # The derived column that says whether a row passes `where`.
+ROLES: dict[str, Role] = {"text": "text", "number": "banded", "integer": "banded", "days": "banded", "date": "date"}
+
+
+@dataclass
+class Derivation:
+    """`places` begin the messages. `kinds` has what each raw column holds: a review finds it, a tariff keeps it."""
+
+    expressions: Mapping[str, str]
+    places: Mapping[str, str]
+    kinds: dict[str, str] = field(default_factory=dict)
+
+    def gives(self, column: str) -> str | None:
+        return next((name for name in self.expressions if header_key(name) == header_key(column)), None)
+
+    def for_columns(self, columns: Sequence[str]) -> "Derivation":
+        return Derivation(needed(self.expressions, list(columns), header_key), self.places, self.kinds)
+
+    def inputs(self) -> list[tuple[str, Reference]]:
+        """Each derived column's references to raw ones."""
+        found, earlier = [], set()
+        for name, text in self.expressions.items():
+            found += [(name, own) for own in parsed(text).references if header_key(own.column) not in earlier]
+            earlier.add(header_key(name))
+        return found
+
+    def raw_columns(self, columns: Sequence[str]) -> list[str]:
+        """Those that a file must have, to give these."""
+        inputs = [own.column for _, own in self.for_columns(columns).inputs()]
+        return list(dict.fromkeys([*(column for column in columns if not self.gives(column)), *inputs]))
+
+    def kind(self, name: str, reference: Reference) -> str:
+        """How a raw column is read at one place in an expression."""
+        held = self.kinds[header_key(reference.column)]
+        if reference.use == "integer" and held == "number":
+            if parsed(self.expressions[name]).divides_whole_numbers:
+                raise InputError(
+                    f"{self.places[name]}: {reference.column!r} has decimals, so write floor(a / b) for a // b."
+                )
+            return "number"
+        if reference.use not in ("any", "term"):
+            return reference.use
+        if held == "date" or (held == "text" and reference.use == "any"):
+            return held
+        # Only whole days can be added to a date.
+        dated = any(self.kinds[header_key(own.column)] == "date" for other, own in self.inputs() if other == name)
+        return "days" if held == "integer" and dated and reference.use == "term" else "number"
+
+    def compiled(self, raw: Mapping[tuple[str, str], str], derived: str) -> dict[str, str]:
+        """Each expression's SQL, from that of the raw columns by key and kind, and a pattern for earlier ones."""
+        found: dict[str, str] = {}
+        earlier: dict[str, str] = {}
+        for number, (name, text) in enumerate(self.expressions.items()):
+
+            def column(own: Reference, name: str = name) -> str:
+                if (key := header_key(own.column)) not in earlier:
+                    return raw[key, self.kind(name, own)]
+                return f"({earlier[key]}::TEXT)" if own.use == "text" else earlier[key]
+
+            found[name] = parsed(text).sql(column)
+            earlier[header_key(name)] = derived.format(number)
+        return found
+
+
+def stage_derived(
+    database: Database,
+    table: Table,
+    fields: Mapping[str, Field],
+    options: FileOptions,
+    derivation: Derivation,
+    passed_on: Sequence[Slot] = (),
+) -> Staged:
+    """As `stage_table`, where a field may be a derived column. The view's `fault` names an unreadable input."""
+    derivation = derivation.for_columns([own.column for own in fields.values()])
+    plain = {key: own for key, own in fields.items() if not derivation.gives(own.column)}
+    inputs = {
+        f"{role} {header_key(own.column)}": Field(own.column, role, derivation.places[name])
+        for name, own in derivation.inputs()
+        for role in ("text", "banded", "date")
+        if own.use in ("any", "term") or role in ("text", ROLES.get(own.use))
+    }
+    slots = [Slot(table.position(own.column, own.place), own.role) for own in (plain | inputs).values()]
+    raw = stage_table(database, table, [*slots, *passed_on], options, plain | inputs)
+    if not derivation.expressions:
+        return raw
+
+    for _, own in derivation.inputs():
+        if (key := header_key(own.column)) not in derivation.kinds:
+            derivation.kinds[key] = _kind_of(database, raw, raw.columns[f"text {key}"])
+    read = {(header_key(own.column), derivation.kind(name, own)): None for name, own in derivation.inputs()}
+    columns = {(key, kind): raw.columns[f"{ROLES[kind]} {key}"] for key, kind in read}
+    settle_conventions(
+        database, [Staged(table, raw.view, {f"{own.role} {own.slot}": own for own in columns.values()})], options
+    )
+    sql = derivation.compiled({own: f"input{number}" for number, own in enumerate(read)}, "derived{}")
+    values = {"raw": raw, "inputs": [(kind, column) for (_, kind), column in columns.items()]}
+    for count, name in enumerate(sql, 1):
+        try:
+            database.run("read/try_derived", expressions=[*sql.values()][:count], **values).fetchall()
+        except (duckdb.ProgrammingError, duckdb.DataError, duckdb.NotSupportedError) as error:
+            reason = str(error).splitlines()[0]
+            for number, column in reversed(list(enumerate(columns.values()))):
+                reason = reason.replace(f"input{number}", column.name)
+            raise InputError(f"{derivation.places[name]}: This fails on {table.path.name}. {reason}") from None
+
+    position = {name: f"derived{number}" for number, name in enumerate(sql)}
+    outputs = [
+        raw.columns[key].slot if key in plain else position[str(derivation.gives(own.column))]
+        for key, own in fields.items()
+    ]
+    outputs += [f"c{len(slots) + number}" for number in range(len(passed_on))]
+    staged = Staged(table, f"derived_{uuid.uuid4().hex}", has_faults=True)
+    database.run("read/stage_derived", view=staged.view, expressions=list(sql.values()), outputs=outputs, **values)
+    staged.describe(database, fields, options)
+    for key, column in staged.columns.items():
+        column.is_derived = key not in plain
+    return staged
+
+
+def _kind_of(database: Database, file: Staged, column: Column) -> str:
+    found = database.row("read/kind_of_column", file=file, column=column)
+    if column.kind == "date" or found["dates"] > 0.9 * found["filled"] > found["numbers"]:
+        return "date"
+    if column.kind == "number" or (found["numbers"] > 0.9 * found["filled"] and not found["codes"]):
+        return "number" if found["fractions"] else "integer"
+    return "text"
+
+
+def passing_where(database: Database, files: Sequence[Staged], place: str) -> Lookup:
+    """1 for the rows that pass `where`, which is the field `passes`. As in SQL, a condition that is null fails."""
+    if (kind := files[0].columns["passes"].type) != "BOOLEAN":
+        raise InputError(f"{place}: This gives {kind}, not true or false. Give a condition, such as `premium > 0`.")
+    return lookup(database, {"true": 1, "false": 0, "": 0})

@@ -1,0 +1,183 @@
+"""The SQL expressions of `derive` and `where`. They travel with a tariff, so they may read only their own row."""
+
+import json
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Literal
+
+# What an expression needs of a column. With `any` the column's values decide, and with `term` between number and date.
+Use = Literal["text", "number", "integer", "date", "term", "any"]
+
+TEXT_FUNCTIONS = {
+    *("left", "right", "substring", "substr", "lower", "upper", "trim", "ltrim", "rtrim", "lpad", "rpad", "length"),
+    *(
+        "len",
+        "replace",
+        "translate",
+        "reverse",
+        "split_part",
+        "starts_with",
+        "ends_with",
+        "contains",
+        "strpos",
+        "instr",
+    ),
+    *("position", "regexp_matches", "regexp_full_match", "regexp_extract", "regexp_replace", "strip_accents"),
+    *("strptime", "try_strptime", "prefix", "suffix", "~~", "!~~", "~~*", "!~~*", "like_escape", "ilike_escape"),
+}
+JOINING_FUNCTIONS = {"||", "concat", "concat_ws"}
+NUMBER_FUNCTIONS = {
+    *("*", "/", "**", "^", "abs", "sign", "floor", "ceil", "ceiling", "round", "trunc", "sqrt", "exp", "ln", "log"),
+    *("log10", "log2", "pow", "power", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "radians", "pi", "isnan"),
+}
+INTEGER_FUNCTIONS = {"//", "%", "mod", "make_date"}
+DATE_FUNCTIONS = {
+    *("year", "quarter", "month", "week", "day", "dayofweek", "dayofyear", "last_day", "date_part", "datepart"),
+    *("date_diff", "datediff", "date_sub", "datesub", "date_trunc", "datetrunc", "strftime"),
+}
+OTHER_FUNCTIONS = {
+    "+",
+    "-",
+    "least",
+    "greatest",
+    "nullif",
+    "ifnull",
+    "if",
+    "to_days",
+    "to_months",
+    "to_years",
+    "to_weeks",
+}
+FUNCTIONS = TEXT_FUNCTIONS | JOINING_FUNCTIONS | NUMBER_FUNCTIONS | INTEGER_FUNCTIONS | DATE_FUNCTIONS | OTHER_FUNCTIONS
+PARTS = {
+    "COLUMN_REF",
+    "CONSTANT",
+    "FUNCTION",
+    "OPERATOR",
+    "COMPARISON",
+    "CONJUNCTION",
+    "CASE",
+    "CAST",
+    "BETWEEN",
+    "TYPE",
+}
+LONGEST = 20_000
+PREFIX = "SELECT "
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A column's name, where it stands among the expression's bytes, and what is needed of it there."""
+
+    column: str
+    start: int
+    stop: int
+    use: Use
+
+
+@dataclass(frozen=True)
+class Expression:
+    text: str
+    references: tuple[Reference, ...]
+    divides_whole_numbers: bool
+
+    def sql(self, column: Callable[[Reference], str]) -> str:
+        """With other SQL in place of each column's name."""
+        text = self.text.encode()
+        for reference in sorted(self.references, key=lambda own: -own.start):
+            text = text[: reference.start] + column(reference).encode() + text[reference.stop :]
+        return f"({text.decode()}\n)"  # The line break ends any comment.
+
+
+@cache
+def parsed(text: str) -> Expression:
+    """Raises ValueError for anything but one expression of a row's columns."""
+    if len(text) > LONGEST or "\0" in text:
+        raise ValueError(f"An expression may have {LONGEST:,} characters. Split it into several columns.")
+    _tree(f"({text}\n)")
+    tree = _tree(text)
+    references = {own.start: own for own in _references(tree, "any")}
+    return Expression(text, tuple(references.values()), '"function_name": "//"' in json.dumps(tree))
+
+
+def needed(derive: Mapping[str, str], columns: list[str], key: Callable[[str], str]) -> dict[str, str]:
+    """The derivations that some columns rest on, in order. Names with the same `key` are one."""
+    wanted, found = set(map(key, columns)), {}
+    for name, text in reversed([*derive.items()]):
+        if key(name) in wanted:
+            found[name] = text
+            wanted = wanted - {key(name)} | {key(own.column) for own in parsed(text).references}
+    return dict(reversed(found.items()))
+
+
+def _tree(text: str) -> Any:
+    import duckdb  # Slow to import, and needed only by reviews with expressions.
+
+    with duckdb.connect(config={"enable_external_access": False}) as parser:
+        answer = parser.execute("SELECT json_serialize_sql(?)", [PREFIX + text]).fetchall()[0][0]
+        bare = json.loads(parser.execute("SELECT json_serialize_sql('SELECT 1')").fetchall()[0][0])["statements"][0][
+            "node"
+        ]
+    try:
+        found = json.loads(answer)
+    except RecursionError:
+        raise ValueError("This expression is nested too deeply. Split it into several columns.") from None
+    if found["error"]:
+        raise ValueError(f"This is not an SQL expression: {found['error_message'].splitlines()[0]}.")
+    node = found["statements"][0]["node"]
+    same = all(node.get(key) == value for key, value in bare.items() if key not in ("select_list", "from_table"))
+    alone = same and len(found["statements"]) == 1 == len(node["select_list"]) and node["from_table"]["type"] == "EMPTY"
+    if not alone or node["select_list"][0]["alias"]:
+        raise ValueError("Give one expression of the row's columns, without SELECT, FROM or AS.")
+    return node["select_list"][0]
+
+
+def _references(node: Any, use: Use) -> Iterator[Reference]:
+    kind, function = node["class"], node.get("function_name", "").lower()
+    if kind not in PARTS or len(node.get("column_names", [""])) > 1:
+        what = "a query" if kind == "SUBQUERY" else "a name with a dot" if kind == "COLUMN_REF" else kind.lower()
+        raise ValueError(f"An expression can read only its own row, so it cannot hold {what}.")
+    if kind == "FUNCTION" and (function not in FUNCTIONS or node["schema"] not in ("", "main") or node["filter"]):
+        raise ValueError(f"`{function}` is not among the functions that read only the row; see docs/inputs.md.")
+    if kind == "COLUMN_REF":
+        start = node["query_location"] - len(PREFIX)
+        yield Reference(node["column_names"][0], start, start + node["query_location_length"], use)
+    children = list(_children(node))
+    for position, child in enumerate(children):
+        yield from _references(child, _use(node, function, children, position, use))
+
+
+def _children(node: Any) -> Iterator[Any]:
+    for value in node.values() if isinstance(node, dict) else node if isinstance(node, list) else ():
+        if isinstance(value, dict) and "class" in value:
+            yield value
+        else:
+            yield from _children(value)
+
+
+def _use(node: Any, function: str, children: list[Any], position: int, outer: Use) -> Use:
+    constants = {child["literal"]["kind"] for child in children if child["class"] == "CONSTANT"} - {"NULL"}
+    if function in JOINING_FUNCTIONS or node["type"] in ("ARRAY_SLICE", "ARRAY_EXTRACT"):
+        return "text"
+    if function in TEXT_FUNCTIONS:
+        counts = position and function in ("left", "right", "substring", "substr")
+        return "integer" if counts else "text"
+    if function in INTEGER_FUNCTIONS or (outer == "integer" and function in ("+", "-", "*")):
+        return "integer"
+    if function in NUMBER_FUNCTIONS or function in DATE_FUNCTIONS:
+        return "number" if function in NUMBER_FUNCTIONS else "date"
+    if function in ("+", "-"):
+        return "term"
+    if node["class"] == "CAST":
+        wanted = node["type_expr"].get("type_name", "").upper()
+        return "text" if wanted in ("VARCHAR", "TEXT") else "date" if wanted == "DATE" else "any"
+    if node["class"] in ("COMPARISON", "BETWEEN") or node["type"] in ("COMPARE_IN", "COMPARE_NOT_IN"):
+        if constants & {"INTEGER", "DECIMAL", "NUMERIC", "FLOAT", "DOUBLE"}:
+            return "number"
+        # Text in quotes is matched as typed, unless it is an ISO date or is compared in size.
+        texts = [child["literal"].get("text", "") for child in children if child["class"] == "CONSTANT"]
+        is_date = any(len(text) == 10 and text[4] == text[7] == "-" for text in texts)
+        exact = node["type"] in ("COMPARE_EQUAL", "COMPARE_NOTEQUAL", "COMPARE_IN", "COMPARE_NOT_IN")
+        return "date" if is_date else "text" if "STRING" in constants and exact else "any"
+    return outer if node["type"] == "OPERATOR_COALESCE" or function in ("ifnull", "least", "greatest") else "any"
