@@ -26,6 +26,10 @@ def data_checks(review: Review) -> list[str]:
         "amounts_without_counts": not claims and policies.claim_count and policies.claim_amount,
         "levels_by_year": policies.has_years,
         "volume_by_year": policies.has_years,
+        "plausible_exposure": policies.exposure and "claim_count" in review.measures,
+        "revealing_factors": True,
+        "repeated_claims": claims and not claims.id,
+        "cancellations": policies.start or isinstance(policies.exposure, str),
         "large_claims": review.target != "frequency" and {"claim_count", "claim_amount"} <= set(review.measures),
     }
     return [name for name, condition in applies.items() if condition]

@@ -14,7 +14,7 @@ WITH own AS (
         WHEN coalesce(claim_amount, 0) = 0 THEN {{ Status.NIL_CLAIM | literal }}
         {% endif %}
         ELSE {{ kept }} END) AS status
-    FROM claims.rows
+    FROM (SELECT c.* REPLACE (coalesce(r.key, c.key) AS key) FROM claims.rows AS c LEFT JOIN respelled AS r ON c.key = r.written)
 ), fits AS (
     SELECT c.file, c.line, p.status, p.year, {% for f in factors %}p.{{ f }}, {% endfor %}
         {{ 'greatest(p.%s::DOUBLE, 0)' % weight if weight else '1.0' }} AS weight,

@@ -2,9 +2,9 @@
 WITH set_aside AS (
     SELECT source, file, line, reason, {{ measures }} FROM entries WHERE status = {{ Status.SET_ASIDE | literal }}
     UNION ALL
-    SELECT source, file, line, 'it has claims, but its whole cell has no {{ weight }}', {{ measures }}
+    SELECT source, file, line, '{{ 'the transactions of its cell leave no' if transactions else 'it has claims, but its whole cell has no' }} {{ weight }}', {{ measures }}
     FROM entries SEMI JOIN weightless_cells USING ({{ factors | join(', ') }})
-    WHERE bare AND status = {{ Status.KEPT | literal }}
+    WHERE {{ 'bare AND' if not transactions }} status = {{ Status.KEPT | literal }}
 )
 SELECT ['policies', 'claims'][source + 1] AS "table", {{ files | literal }}[source + 1][file + 1] AS file, line, min(reason) AS reason,
     {% for key in sums if key != 'excess' %}sum({{ key }})::DOUBLE AS {{ key }}, {% endfor %}

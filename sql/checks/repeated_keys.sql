@@ -4,7 +4,10 @@ repeated AS (FROM kept SEMI JOIN (SELECT key, year FROM kept GROUP BY ALL HAVING
 found AS (
     SELECT DISTINCT 0 AS source, file, line, 'key ' || key AS detail
     FROM repeated
-    {% if dated %}
+    {% if transactions %}
+    -- Movements repeat their key, but should not add up to more than the year.
+    QUALIFY {{ 'sum(exposure) OVER (PARTITION BY key, year) > 1.003' if dated else 'false' }}
+    {% elif dated %}
     QUALIFY piece_start < max(piece_stop) OVER (
         PARTITION BY key, year ORDER BY piece_start, file, line ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)
     {% else %}

@@ -14,11 +14,13 @@ from tariff_pipeline.errors import InputError
 from tariff_pipeline.findings import Finding, data_checks
 from tariff_pipeline.ingest import adjustments
 from tariff_pipeline.ingest.checks import check_data, check_review_year
+from tariff_pipeline.ingest.keys import respelled_keys
 from tariff_pipeline.ingest.load import Loaded
 from tariff_pipeline.ingest.plan import plan
 from tariff_pipeline.ingest.reconciliation import excess_rejected, reconciliation
 from tariff_pipeline.ingest.sizes import claim_sizes
 from tariff_pipeline.ingest.status import Status
+from tariff_pipeline.ingest.suspicions import suspicions
 from tariff_pipeline.review import Review
 
 FOLDS = 5
@@ -62,10 +64,14 @@ def aggregate(review: Review, year: int, stored: dict[str, tuple[Path, Loaded]],
             variation, tail = claim_sizes(database, values, review)
             checks.append(tail)
         notes = _notes_on_empties(read) + _notes_on_claim_years(database, review, values)
+        checks += suspicions(database, values, review, cells, loaded)
+        notes += values.get("respelled", [])
         notes += _notes_on_unknown_amounts(rejected, review)
 
     added = list(adjustments.adjust(cells, review, year))
-    steps, balanced = reconciliation(read, by_status, added, cells, review.measures)
+    steps, balanced = reconciliation(
+        read, by_status, added, cells, review.measures, loaded["policies"].returned_premium
+    )
     folds = cells if values["folds"] else None
     keys = [*review.factors, "year"]
     cells = cells.drop(columns="fold")
@@ -73,10 +79,6 @@ def aggregate(review: Review, year: int, stored: dict[str, tuple[Path, Loaded]],
         sums = {name: "first" if name == COUNT_FACTOR else "sum" for name in cells if name not in keys}
         cells = cells.groupby(keys, observed=True, as_index=False).agg(sums)
     unbalanced = "The cells do not add up to what was read. This is a fault of the program; see reconciliation.parquet."
-    if too_much:
-        too_much += (
-            f"\nAll are in rejected.parquet. Correct the data, or raise `max_rejected` from {review.max_rejected:g}."
-        )
     findings = [
         Finding(
             "reconciliation",
@@ -110,6 +112,7 @@ def _group(database: Database, review: Review, values: dict[str, Any]) -> None:
         )
     values["folds"] = FOLDS if years["first"] == years["last"] or values["claims_span_years"] else 0
     if review.claims:
+        values["respelled"] = respelled_keys(database, values)
         database.run("cells/claim_entries", **values)
     database.run("cells/drawn_policies", **values)
     database.run("cells/entries", **values)
@@ -172,9 +175,9 @@ def _notes_on_claim_years(database: Database, review: Review, values: dict[str, 
 
 def _notes_on_unknown_amounts(rejected: pd.DataFrame, review: Review) -> list[str]:
     """They count as zero towards `max_rejected`, though a broken amount is often a large one."""
-    table, source = ("claims", review.claims.amount) if review.claims else ("policies", review.policies.claim_amount)
+    table, source = ("claims", review.claims.amounts) if review.claims else ("policies", [review.policies.claim_amount])
     reasons = rejected.loc[rejected["table"] == table, "reason"]
-    if source and (unknown := reasons.str.startswith(("the row has ", f"'{source}' ")).sum()):
+    if any(source) and (unknown := reasons.str.startswith(("the row has ", *(f"'{own}' " for own in source))).sum()):
         return [
             f"The claim amount of {unknown:,} rows that were set aside is unknown. Look at them in rejected.parquet."
         ]

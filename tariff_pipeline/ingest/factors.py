@@ -94,7 +94,7 @@ class FactorReader:
         ranges = self._passing("read/ranges", **banded).iloc[0] if banded else pd.Series()
         found: dict[str, dict[str, Any]] = {}
         for name, key in keys.items():
-            found[name] = {"header": last.table.columns[last.table.position(self.review.column_of(name), "")]}
+            found[name] = {"header": None if last.columns[key].is_derived else self.header(self.review.column_of(name))}
             if key in banded:
                 ends = [float(ranges[f"{end}_{key}"]) for end in ("low", "high")]
                 found[name] |= {
@@ -102,6 +102,11 @@ class FactorReader:
                     "range": ends if ends[0] <= ends[1] else None,
                 }
         return found
+
+    def header(self, column: str) -> str:
+        """As the last file spells it."""
+        table = self.files[-1].table
+        return table.columns[table.position(column, "")]
 
     def _number(self, name: str) -> int:
         return list(self.review.factors).index(name)

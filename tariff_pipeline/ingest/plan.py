@@ -43,6 +43,8 @@ def plan(database: Database, review: Review, year: int, loaded: dict[str, Loaded
         "factors": [f"f{i}" for i in range(len(review.factors))],
         "rows": loaded["policies"].rows,
         "combinations": math.prod(map(len, loaded["policies"].levels.values())),
+        "transactions": policies.transactions,
+        "cancellable": bool(policies.cancelled),
         "numbers": loaded["policies"].numbers,
         "policy_values": policy_values,
         "claim_values": claim_values,

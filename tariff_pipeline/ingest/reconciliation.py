@@ -13,6 +13,8 @@ COLUMNS = ["step", "table", "effect", "rows", "exposure", "claim_count", "claim_
 REMOVALS = {
     Status.TOTALS_ROW: "totals rows",
     Status.FILTERED: "filtered",
+    Status.REPEATED: "repeated in another file",
+    Status.SAME_CLAIM: "further rows of a claim",
     Status.OUTSIDE: "outside the years",
     Status.UNEARNED: "after the valuation date",
     Status.NIL_CLAIM: "nil claims",
@@ -28,11 +30,18 @@ def reconciliation(
     added: list[tuple[str, Totals]],
     cells: pd.DataFrame,
     measures: list[str],
+    returned: float = 0.0,
 ) -> tuple[pd.DataFrame, bool]:
-    """The steps from the files to the cells, and whether they add up: exactly, up to the adjustments."""
+    """The steps from the files to the cells, and whether they add up: exactly, up to the adjustments.
+
+    `returned` is the premium for days after cancellation, which the loaded rows no longer have.
+    """
     steps = [
         {**own, "step": "read", "table": table, "effect": "start"} for table, own in zip(TABLES, read, strict=False)
     ]
+    if returned:
+        steps[0]["premium"] = float(steps[0]["premium"]) + returned
+        steps.append({"step": "returned on cancellation", "table": "policies", "effect": "less", "premium": returned})
     steps += [
         {**own, "step": step, "table": TABLES[own["source"]], "effect": "less"}
         for status, step in REMOVALS.items()
@@ -73,10 +82,17 @@ def excess_rejected(by_status: list[Totals], rejected: pd.DataFrame, most: float
     examples = [
         f"  {len(r):,} like {r['file'].iloc[0]}, line {r['line'].iloc[0]}: {r['reason'].iloc[0]}" for r in commonest
     ]
-    if rejected["reason"].str.endswith((": NA", ": N/A", ": NULL")).any():
-        examples.append("If such a word means that the field is empty, list it in `empty_values`.")
     excess = " and ".join(f"{what} ({share:.1%})" for what, share in shares.items())
-    return "\n".join([f"Too much was set aside: {excess}.", *examples])
+    remedy = f"Correct the data, or raise `max_rejected` from {most:g}."
+    words = commonest[0]["reason"].str.extract(r"is not a number: ([^\d,]{1,12})$")[0].dropna()
+    if len(words) > len(commonest[0]) / 2:
+        word = words.mode().iloc[0]
+        remedy = (
+            f"If {word} means that the field is empty, give `{commonest[0]['table'].iloc[0]}.empty_values: [{word}]`."
+        )
+    elif "is negative" in commonest[0]["reason"].iloc[0]:
+        remedy = f"If such rows reverse others, set `policies.transactions: true`. {remedy}"
+    return "\n".join([f"Too much was set aside: {excess}.", *examples, f"All are in rejected.parquet. {remedy}"])
 
 
 def _sum(totals: list[Totals], key: str) -> Decimal:

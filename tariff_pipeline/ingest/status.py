@@ -13,3 +13,5 @@ class Status(IntEnum):
     FILTERED = 4
     NIL_CLAIM = 5
     TOTALS_ROW = 6
+    SAME_CLAIM = 20
+    REPEATED = 21

@@ -11,9 +11,6 @@ from tariff_pipeline.steps.results import warnings_of
 def worries(context: Context, model: str | None) -> list[str]:
     records = context.inputs
     found = warnings_of(records, without="adequacy")
-    if context.has("rejected") and len(rejected := context.read("rejected")):
-        amount = f", with claims of {number(rejected['claim_amount'].sum())}" if "claim_amount" in rejected else ""
-        found.append(f"The tariff does not include {len(rejected):,} rows that were set aside{amount}.")
     found += [
         f"{step} was run with other options than the review file's: {r.override}."
         for step, r in records.items()

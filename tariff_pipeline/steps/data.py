@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from tariff_pipeline.errors import CheckError
-from tariff_pipeline.ingest.aggregate import aggregate
+from tariff_pipeline.ingest.aggregate import Aggregate, aggregate
 from tariff_pipeline.ingest.load import load_table
 from tariff_pipeline.reading.files import describe_sources, tables_of
 from tariff_pipeline.steps.context import Context
@@ -73,7 +73,16 @@ def cells(context: Context) -> None:
     record.findings, record.notes, context.preview = result.findings, result.notes, result.reconciliation
     record.figures = {measure: result.cells[measure].sum() for measure in review.measures}
     record.figures |= {"rows": result.cells["rows"].sum(), "rows_set_aside": len(result.rejected)}
+    record.notes = [*_left_out(result), *record.notes]
     levels = {name: list(result.cells[name].cat.categories) for name in review.factors}
     Summed(
         levels=levels, years=sorted(result.cells["year"].unique().tolist()), size_variation=result.size_variation
     ).store(record)
+
+
+def _left_out(result: Aggregate) -> Iterator[str]:
+    """What is set aside or filtered, for the console."""
+    for step in result.reconciliation.query("step in ('set aside', 'filtered') and rows > 0").to_dict("records"):
+        amount = f", with claims of {step['claim_amount']:,.0f}" if abs(step["claim_amount"]) > 0 else ""
+        where = "; rejected.parquet says why" if step["step"] == "set aside" else ""
+        yield f"{step['rows']:,} rows of the {step['table']} were {step['step']}{amount}{where}."

@@ -138,6 +138,11 @@ class Experience:
         frame = self.rows
         if sample:
             frame = frame[(frame[sample.column] == sample.value) != sample.but]
+        if (
+            sample and self.review.policies.transactions
+        ):  # A reversal may have fallen into another sample than its policy.
+            weight = frame.groupby(list(names), observed=True)[MEASURES[target][1]].transform("sum")
+            frame = frame[weight >= 0]
         if self.folds is not None and len(self.years) > 1 and "year" not in names:
             frame = self._summed_over_years(frame, names)
         factors = [self._net_of_premium(name) if target == "loss_ratio" else self.factors[name] for name in names]

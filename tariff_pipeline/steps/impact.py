@@ -10,8 +10,9 @@ from tariff_models.tariff import Tariff
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.ingest.aggregate import aggregate
 from tariff_pipeline.ingest.load import load_table
+from tariff_pipeline.published.coding import coding_of
 from tariff_pipeline.published.layout import is_in_premium
-from tariff_pipeline.published.tariff import PublishedTariff, coding_of, load_tariff
+from tariff_pipeline.published.tariff import PublishedTariff, load_tariff
 from tariff_pipeline.reading.files import tables_of
 from tariff_pipeline.review.loading import changed
 from tariff_pipeline.steps.context import Context
@@ -71,8 +72,12 @@ def _against_previous(
         if name not in review.factors or coding != coding_of(review, name)
     }
     if differing:
-        factors = review.model_dump()["factors"] | {alias: previous.codings[name] for name, alias in differing.items()}
-        both, stored = changed(review, factors=factors), {}
+        factors = review.model_dump()["factors"] | {alias: previous.spec(name) for name, alias in differing.items()}
+        derive = {key: text for name in differing for key, text in previous.codings[name].get("derive", {}).items()}
+        recoded = review.policies.model_copy(update={"derive": derive | review.policies.derive})
+        both, stored = changed(review, factors=factors, policies=recoded.model_dump()), {}
+        if any(coding_of(both, alias) != previous.codings[name] for name, alias in differing.items()):
+            raise InputError("A column that it rates by is now derived in another way.")
         for table in tables_of(both):
             with source_files(context, table) as paths:
                 database = context.workspace / f"{table}.duckdb"

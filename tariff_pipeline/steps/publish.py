@@ -5,7 +5,7 @@ from typing import Any
 
 from tariff_models.targets import MEASURES
 from tariff_pipeline.errors import AwaitingApprovalError
-from tariff_pipeline.published.tariff import coding_of
+from tariff_pipeline.published.coding import coding_of
 from tariff_pipeline.published.writing import publish_version
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.experience import Experience
@@ -20,7 +20,7 @@ def publish(context: Context) -> None:
     tariff, experience = stored_tariff(context, "selection"), Experience(context)
     model, target = chosen.model, chosen.target
     selected = context.read("selection/relativities")
-    sources = context.loaded("policies").sources
+    loaded = context.loaded("policies")
     manifest = {
         "name": review.name,
         "year": context.graph.year,
@@ -45,7 +45,8 @@ def publish(context: Context) -> None:
             | ({"within": f.within} if f.within in tariff.names else {})
             for f in tariff.factors
         ],
-        "sources": {name: sources[name] for name in tariff.names},
+        "sources": {name: loaded.sources[name] for name in tariff.names},
+        "expression_inputs": {key: {"header": loaded.headers[key], "kind": kind} for key, kind in loaded.kinds.items()},
         "auto_bands": {name: coding_of(context.banded, name) for name in review.auto_banded},
         "relativities": {name: list(rows["selected"]) for name, rows in selected.groupby("factor", sort=False)},
         "inputs": context.inputs["source"].content,

@@ -1,0 +1,1 @@
+SELECT count(*) AS rows FROM policies.rows WHERE status IS NULL AND {{ sign }} < 0

@@ -1,0 +1,15 @@
+-- What the cancelled policies' premium would be, at the others' rate for a day, for their whole term and for their cover.
+{% set term = '(last_day + %d - first_day)' % inclusive %}
+{% set covered = 'greatest(cancelled + 1 - first_day, 0)' %}
+{% set cut = 'status IS NULL AND reason IS NULL AND cancelled IS NOT NULL AND premium > 0 AND %s < %s' % (covered, term) %}
+{% if apply %}
+UPDATE stored.rows SET premium = premium * {{ covered }} / {{ term }} WHERE {{ cut }}
+{% else %}
+SELECT sum(premium) FILTER ({{ cut }}) AS given,
+    round(kahan_sum(premium * (1 - {{ covered }} / {{ term }})) FILTER ({{ cut }}), 6) AS unearned,
+    sum(premium) FILTER (cancelled IS NULL AND premium > 0) / sum({{ term }}) FILTER (cancelled IS NULL AND premium > 0) AS daily,
+    daily * sum({{ term }}) FILTER ({{ cut }}) AS whole_term,
+    daily * sum({{ covered }}) FILTER ({{ cut }}) AS cover
+FROM stored.rows
+WHERE status IS NULL AND reason IS NULL
+{% endif %}
