@@ -1,0 +1,1 @@
+SELECT count(*) AS rows FROM {{ file.view }} WHERE ragged IS NULL

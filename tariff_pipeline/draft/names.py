@@ -1,0 +1,46 @@
+"""What columns tend to be called. A name is only a hint; the values decide."""
+
+EXPOSURE = r"expo|earned_?(years|days|months|units)|jahreseinh|^(ecy|eey)$"
+PLAIN_EXPOSURE = r"^(earned_)?expo(sure|sition)?(_years?)?$"
+TIME_AT_RISK = (
+    r"durat|dauer|dur[eé]e|^insured$|(policy|car|risk|vehicle|person|member)_?(years|months)|days|hours|"
+    r"months|weeks|at_risk"
+)
+COUNT = (
+    r"^n(b|um|o|r)?_|n_?claims?|claims?_?(count|cnt|nb|no|n$|num|ind)|num\w*claims|^claims?$|count$|"
+    r"antskad|anzahl|nb_?sin|freq"
+)
+AMOUNT = r"amount|amt|cost|cst|kost|paid|payment|incurred|loss|aufwand|montant|charge|indemn|claims?_?(size|sum|total)"
+RESERVE = r"reserv|outstanding|^os(_|$)|r[uü]ckstell|provision"
+TOTAL = r"incurred|total|aufwand|ultimate"
+AVERAGE = r"aver|avg|mean|moyen|severity|per_claim"
+CLAIM = r"claim|clm|sinistr|schaden|skad|(^|_)loss|accident|incurred|fault|injur"
+EARLIER = r"prev|prior|past|last_?(y|\d)|hist|earlier|(^|_)lag|no_claim|claims?_free|ncd|ncb|vorj"
+INSURED = r"insured|(^|_)value|limit|deduct|excess|franchise|price"
+PREMIUM = r"prem|pr[aä]e?mie|^prime|^(gwp|gep)$"
+YEAR = r"(^|_)(year|yr|jahr|ann[eé]e|jaar|år)$"
+PERIOD = YEAR + r"|period|wave|^t$|^time$"
+NOT_EXPERIENCE = r"birth|born|buil|model|veh|car|constr|manuf|licen|regist|since|join|first"
+START, END = r"start|beg(in|$)|incept|from|effective|d[eé]but", r"(^|_)(end|to|until|fin)(_|$)|expir|ablauf|ende"
+LOSS_DATE, OTHER_DATE = r"occur|accident|loss|incident|surven|schaden", r"paid|pay|report|notif|clos|settl|trans|book"
+IDENTIFIER = r"^id|_id$|(^|_)(key|no|nr|number|ref|contract)$|^polic[ye]$"
+CODE = (
+    r"post_?(al)?_?code|zip|plz|code|(^|_)(zone?|region|area|make|brand|model|district|dep\w*|county|"
+    r"state|territory|agent|broker|occupation|colou?r|type|body|channel)$"
+)
+LONGITUDE, LATITUDE = r"(^|_)(lon|long|lng|longitude)$", r"(^|_)(lat|latitude)$"
+SPLIT = r"(^|_)(fold|split|holdout|train|test|random|rand|sample)(_|$)"
+SPLIT_VALUES = {
+    "train",
+    "training",
+    "test",
+    "testing",
+    "learn",
+    "learning",
+    "val",
+    "valid",
+    "validation",
+    "holdout",
+    "dev",
+}
+PROTECTED = r"(^|_)(sex|sexe|gender|kon|kön|male|female|geschlecht|nationality|ethnic\w*|race|religion|disab\w*)(_|$)"
