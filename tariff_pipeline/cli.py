@@ -64,7 +64,7 @@ def init(
     sheet: FileOption = None,
     table: FileOption = None,
 ) -> None:
-    """Print a draft review file from a look at the data."""
+    """Print a draft review file from a look at the data. Where that cannot settle a role, the draft asks."""
     from tariff_pipeline.draft.text import draft_review
 
     text = draft_review(data, claims, **_given(encoding=encoding, delimiter=delimiter, sheet=sheet, table=table))

@@ -1,109 +1,142 @@
-"""Which of the remaining columns could be factors, and how to band them."""
+"""Which of the remaining columns are factors, and of what kind."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from tariff_models.arrays import Codes, Floats
-from tariff_models.cells import Cells
-from tariff_models.errors import AliasedError
-from tariff_models.estimation.structure import multiplicative_structure
-from tariff_pipeline.draft.roles import AMOUNT, IDENTIFIER, PREMIUM, Roles, follows
-from tariff_pipeline.draft.sample import SampleColumn
-
-BANDS = 5
-MOST_NUMBERS, MOST_TEXTS = 12, 30
-MOST_FACTORS, MOST_COMBINATIONS = 10, 1_000_000
-PLACE = r"post_?(al_?)?code|zip|plz|^(lat|latitude|lon|long|lng|longitude)$"
+from tariff_models.arrays import Floats, combinations
+from tariff_pipeline.draft import names
+from tariff_pipeline.draft.keys import is_identifier
+from tariff_pipeline.draft.outline import Section
+from tariff_pipeline.draft.sample import SampleColumn, distinct_rows
+from tariff_pipeline.ingest.factors import MOST_LEVELS
+from tariff_pipeline.ingest.ledgers import CANCELLATION
+from tariff_pipeline.ingest.suspicions import gives_claims_away
+from tariff_pipeline.reading.table import header_key
+from tariff_pipeline.review.consistency import MOST_FACTORS, OUTPUT_COLUMNS
 
 
 @dataclass
 class Proposal:
     column: SampleColumn
-    codes: Codes
-    bands: list[float] = field(default_factory=list)
+    keys: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        return self.column.name + "_level" * (self.column.name.lower() in OUTPUT_COLUMNS)
+
+    @property
+    def is_protected(self) -> bool:
+        return self.column.is_called(names.PROTECTED) or {"male", "female"} <= set(self.column.values[:5].str.lower())
 
 
-def propose_factors(columns: list[SampleColumn], roles: Roles, weight: Floats) -> tuple[list[Proposal], dict[str, str]]:
-    """The factors, and why each other column is left out."""
-    proposals: list[Proposal] = []
-    left_out = {}
-    for column in columns:
-        if column in [guess.column for guess in roles.values()]:
-            continue
-        if not (reason := _why_not(column, roles)):
-            proposal = _proposal(column, weight)
-            reason = _why_not_beside(proposal, proposals, weight)
-        if reason:
-            left_out[column.name] = reason
-        else:
-            proposals.append(proposal)
-    return proposals, left_out
+def propose_factors(policies: Section, weight: Floats, claims: Floats) -> list[Proposal]:
+    """The other columns go to `left_out`, each with its reason."""
+    for column in policies.free:
+        if reason := _why_not(column, weight, claims):
+            policies.left_out[column] = reason
+    proposals = [Proposal(c, {"bands": "auto"} if _is_quantity(c) else {}) for c in policies.free]
+    codes = [own for own in proposals if not own.keys]
+    for own in codes:
+        # The finest of the factors that this one determines.
+        parents = [
+            p for p in codes if 2 < 2 * p.column.distinct <= own.column.distinct and _determines(own.column, p.column)
+        ]
+        own.keys |= {"within": max(parents, key=lambda p: p.column.distinct).name} if parents else {}
+    place = [
+        next((own for own in proposals if own.column.is_called(pattern) and own.column.within(-most, most)), None)
+        for pattern, most in ((names.LONGITUDE, 360), (names.LATITUDE, 90))
+    ]
+    if (longitude := place[0]) and (latitude := place[1]):
+        located = [own for own in codes if _locates(own.column, [longitude.column, latitude.column])]
+        if located:
+            max(located, key=lambda own: own.column.distinct).keys["location"] = [
+                longitude.column.name,
+                latitude.column.name,
+            ]
+            proposals = [own for own in proposals if own not in place]
+    policies.left_out |= {
+        own.column: f"a review has at most {MOST_FACTORS} factors" for own in proposals[MOST_FACTORS:]
+    }
+    return proposals[:MOST_FACTORS]
 
 
-def balanced_bands(numbers: Floats, weight: Floats) -> list[float]:
-    """Lower bounds that give bands of about equal weight, rounded to two digits where that keeps them so."""
-    known = np.isfinite(numbers)
-    values, position = np.unique(numbers[known], return_inverse=True)
-    volume = np.bincount(position, weight[known])
-    below = (volume.cumsum() - volume) / volume.sum()
-    bounds = set()
-    for step in range(1, BANDS):
-        at = 1 + int(np.argmin(np.abs(below[1:] - step / BANDS)))
-        rounded = float(f"{values[at]:.2g}")
-        near = values[0] < rounded <= values[-1] and abs(below[np.searchsorted(values, rounded)] - below[at]) < 0.02
-        bounds.add(rounded if near else float(values[at]))
-    return sorted(bounds)
-
-
-def _why_not(column: SampleColumn, roles: Roles) -> str | None:
-    claims = [roles[role].column for role in ("claim_count", "claim_amount") if role in roles]
-    unique = column.distinct > 0.3 * len(column.texts) and column.distinct > MOST_TEXTS
-    if any(follows(column, own) for own in claims) or (
-        column.is_called(AMOUNT + "|claim") and not column.is_called("insured|no_claim|free|prior|prev")
-    ):
-        return "it seems to be derived from the claims"
+def _why_not(column: SampleColumn, weight: Floats, claims: Floats) -> str | None:
     if column.distinct < 2:
         return "it has one value"
-    if column.is_date and (column.numbers is None or column.is_called("date")):
-        return "it holds dates"
-    serial = (
-        column.is_whole and column.distinct > 0.95 * len(column.texts) and not column.is_called("sum|value|insured")
-    )
-    if (column.is_called(IDENTIFIER) and (unique or column.distinct == len(column.texts))) or (
-        unique and (serial or column.numbers is None)
+    if column.dates is not None and (column.numbers is None or column.is_called("date|datum")):
+        return "it holds dates; `derive` can make an age of them"
+    if _is_outcome(column, weight, claims):
+        return "it seems to describe the claims"
+    if is_identifier(column) or (
+        column.is_called(r"(^|_)(name|address|street|e_?mail|phone)$") and column.distinct > 0.2 * len(claims)
     ):
         return "it seems to be an identifier"
-    if column.is_called(PREMIUM):
+    if column.is_called(names.PREMIUM):
         return "it seems to be a premium"
-    if column.distinct > MOST_TEXTS and (column.numbers is None or column.is_called(PLACE)):
+    if column.is_called(names.SPLIT) or (
+        column.distinct < 6 and column.values.str.lower().isin(names.SPLIT_VALUES).sum() > 1
+    ):
+        return "it seems to split the rows for testing"
+    if CANCELLATION.search(header_key(column.name)):
+        return "it is not known when the policy is priced"
+    if column.distinct > MOST_LEVELS and not _is_quantity(column):
         return f"it has {column.distinct:,} values, and needs `groups`"
     return None
 
 
-def _proposal(column: SampleColumn, weight: Floats) -> Proposal:
-    if (
-        column.numbers is None
-        or column.distinct <= MOST_NUMBERS
-        or column.numbers.nunique() < 2
-        or column.is_called(PLACE)
-    ):
-        return Proposal(column, pd.factorize(column.texts.str.lower())[0])
-    numbers = column.numbers.to_numpy()
-    bands = balanced_bands(numbers, weight)
-    return Proposal(column, pd.factorize(np.where(np.isnan(numbers), -1, np.digitize(numbers, bands)))[0], bands)
-
-
-def _why_not_beside(new: Proposal, earlier: list[Proposal], weight: Floats) -> str | None:
-    both = [*earlier, new]
-    if len(both) > MOST_FACTORS or np.prod([p.codes.max() + 1.0 for p in both]) > MOST_COMBINATIONS:
-        return "the draft has enough factors; swap it in if it matters more"
-    frame = pd.DataFrame({str(i): p.codes for i, p in enumerate(both)})
-    try:
-        multiplicative_structure(
-            Cells.from_frame(frame.assign(exposure=weight, claim_count=weight), list(frame.columns), "frequency")
+def _is_outcome(column: SampleColumn, weight: Floats, claims: Floats) -> bool:
+    claimed, codes = claims > 0, column.codes
+    if _is_quantity(column) and column.distinct > 100:  # Single values are too thin to judge.
+        codes = np.where(
+            column.filled == 0, 0, 1 + np.digitize(column.filled, np.quantile(column.filled, np.arange(1, 10) / 10))
         )
-    except AliasedError:
-        return "it cannot be told apart from the factors above"
-    return None
+    if gives_claims_away(np.bincount(codes, weight), np.bincount(codes, np.maximum(claims, 0))):
+        return True
+    # It says something only on rows with claims, more often than chance would have it.
+    unusual = codes != np.bincount(codes[~claimed], minlength=1).argmax()
+    if (
+        unusual.any()
+        and claimed[unusual].mean() > 0.98
+        and claimed.mean() ** unusual.sum() < 1e-4
+        and claimed.mean() < 0.7
+    ):
+        return True
+    # A small count that does not agree with the claims is that of earlier years.
+    counts = column.is_whole and column.within(0, 30) and column.is_called(names.COUNT)
+    return column.is_called(names.CLAIM) and not (counts or column.is_called(names.EARLIER))
+
+
+def _is_quantity(column: SampleColumn) -> bool:
+    """Numbers that are codes have a name that says so, leading zeros, or letters in some."""
+    if column.numbers is None or column.distinct - len(column.words) < 3:
+        return False
+    if not column.is_whole:
+        return len(column.words) < 5
+    lettered = len(column.words) > 4 or any(char.isdigit() for word in column.words for char in word)
+    return not (lettered or column.is_called(f"{names.CODE}|_id$") or column.values.str.match(r"0\d").any())
+
+
+def _determines(child: SampleColumn, parent: SampleColumn) -> bool:
+    if child.distinct > 0.5 * len(child.codes):
+        return False
+    pair, example = combinations([child.codes, parent.codes], [child.distinct, parent.distinct], len(child.codes))
+    commonest = np.zeros(child.distinct)
+    np.maximum.at(commonest, child.codes[example], np.bincount(pair))
+    stray, without = len(pair) - commonest.sum(), len(pair) - np.bincount(parent.codes).max()
+    return bool(stray < 0.01 * without)
+
+
+def _locates(code: SampleColumn, coordinates: list[SampleColumn]) -> bool:
+    """Whether its levels are places: each has one point, or its rows lie close together."""
+    if code.distinct < 10:
+        return False
+    if distinct_rows([code, *coordinates]) < 1.1 * code.distinct:
+        return True
+    rows = np.bincount(code.codes)
+    means = (np.bincount(code.codes, own.filled) / rows for own in coordinates)
+    return all(
+        (own.filled - mean[code.codes]).var() < 0.1 * own.filled.var()
+        for own, mean in zip(coordinates, means, strict=True)
+    )

@@ -1,102 +1,144 @@
-"""Write the draft, with each guess marked."""
+"""Draft a review file from the data, with the reason for each guess and a question for each doubt."""
 
 import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from tariff_models.arrays import Floats
+from tariff_pipeline.draft import names
+from tariff_pipeline.draft.exposure import settle_exposure, settle_valuation
 from tariff_pipeline.draft.factors import Proposal, propose_factors
-from tariff_pipeline.draft.roles import Roles, claim_roles, policy_roles
-from tariff_pipeline.draft.sample import sample_of
+from tariff_pipeline.draft.keys import ask_about_orphans, settle_claims_table, settle_key, settle_year
+from tariff_pipeline.draft.outcomes import settle_claims
+from tariff_pipeline.draft.outline import Section
+from tariff_pipeline.draft.sample import NOTHING, sample_of
+from tariff_pipeline.ingest.sizes import is_heavy_tail, suggested_cap
 from tariff_pipeline.reading.formats import file_options
-from tariff_pipeline.reading.levels import number_text
-from tariff_pipeline.review.consistency import OUTPUT_COLUMNS
+from tariff_pipeline.review.schema import DEFAULT_METHODS
 from tariff_pipeline.storage.files import identifier
 
 
 def draft_review(data: Path, claims: Path | None = None, **options: str) -> str:
     """`options` say how to read the policies, as in a review file."""
-    columns = sample_of(data, file_options(options))
-    roles, rows = policy_roles(columns, with_claims=claims is not None), len(columns[0].texts)
-    lines = [
-        "# A draft. Check each line marked GUESS, then: tariff run THIS_FILE",
-        f"name: {identifier(re.sub(r'[^A-Za-z0-9]+', '_', data.name.partition('.')[0]).strip('_') or 'review')}",
-        "policies:",
-        f"  path: {_quoted(data.absolute().as_posix())}  # Or relative to this file.",
-        *(f"  {key}: {_quoted(value)}" for key, value in options.items()),
-        *_role_lines(roles),
-    ]
-    if not {"exposure", "start"} & set(roles):
-        lines.append("  exposure: 1  # GUESS: no column of exposure was found, so each row counts as one year")
-    has_amounts = "claim_amount" in roles
+    policies = Section(sample_of(data, file_options(options)))
+    policies.keys = {"path": (data.absolute().as_posix(), "")} | {key: (value, "") for key, value in options.items()}
+    sections = {"policies": policies}
+    premiums = [c for c in policies.free if c.numbers is not None and c.is_called(names.PREMIUM) and c.distinct > 2]
+    if premiums:
+        policies.take("premium", max(premiums, key=lambda c: (c.is_called("earned"), c.filled.sum())), "its name")
+    last_claim = None
     if claims:
-        own, key = claim_roles(sample_of(claims, file_options({})), columns)
-        if key and key.name != own["key"].column.name:
-            lines.append(f"  key: {_quoted(key.name)}  # GUESS: the claims' key matches it")
-        lines += ["claims:", f"  path: {_quoted(claims.absolute().as_posix())}", *_role_lines(own)]
-        lines += [] if key else ["  key:  # FILL IN: the column that joins a claim to its policy"]
-        lines += [
-            "  # cap: 100000",
-            "# max_rejected: 0.01  # Raise it if more claims than this may lack a policy.",
-        ]
-        columns, has_amounts = [column for column in columns if column is not key], "amount" in own
-    elif not has_amounts and "claim_count" not in roles:
-        lines.append("  claim_count:  # FILL IN: no column of claims was found; or use --claims")
-    lines.append(f"target: {'pure_premium' if has_amounts else 'frequency'}")
+        sections["claims"] = table = Section(
+            sample_of(claims, file_options({})), {"path": (claims.absolute().as_posix(), "")}
+        )
+        counts, amounts = settle_claims_table(table, policies)
+        last_claim = day.last_day if (day := table.column("date")) else None
+        _settle_cap(table, amounts, None)
+    else:
+        settle_key(policies)
+        counts, amounts = settle_claims(policies)
+        _settle_cap(policies, amounts, counts)
+    weight = settle_exposure(policies, counts)
+    settle_valuation(policies, last_claim)
+    years = settle_year(policies)
+    if claims:
+        ask_about_orphans(sections["claims"], policies)
+    proposals = propose_factors(policies, weight, counts)
+    for section in sections.values():
+        _settle_empty_values(section, [own for own in proposals if section is policies])
+    questions = [question for section in sections.values() for question in section.questions]
+    questions += [] if proposals else ["Which columns are rating factors? None was found. List them in `factors`."]
 
-    weight = np.maximum(_numbers(roles, "exposure", rows), 0)
-    weight = weight if weight.any() else np.ones(len(weight))
-    proposals, left_out = propose_factors(columns, roles, weight)
-    names = {p.column.name: p.column.name + "_level" * (p.column.name.lower() in OUTPUT_COLUMNS) for p in proposals}
+    lines = ["# A draft. Check each line marked GUESS, then: tariff run THIS_FILE"]
+    lines += ["questions:  # The run stops until these are answered and deleted."] * bool(questions)
+    lines += [f"  - {_yaml(question)}" for question in questions]
+    lines.append(
+        f"name: {identifier(re.sub(r'[^A-Za-z0-9]+', '_', data.name.partition('.')[0]).strip('_') or 'review')}"
+    )
+    for name, section in sections.items():
+        lines += [f"{name}:", *_section_lines(section)]
+    lines += [f"experience_years: {min(years, 100)}  # GUESS: all that the data has"] * (years > 5)
     lines += [
-        "factors:  # GUESS: remove what may not be rated on",
-        *(_factor_line(names[p.column.name], p) for p in proposals),
+        "factors:  # Those that carry nothing drop out. Remove what may not be rated on.",
+        *map(_factor_line, proposals),
     ]
-    lines += [f"  # {_quoted(name)} is left out: {reason}." for name, reason in left_out.items()]
-    claimed = _numbers(roles, "claim_amount" if "claim_amount" in roles else "claim_count", len(weight)) > 0
-    # Without a claim on each row, a thin level has to stand for one that may have none.
-    fewest = 300 if claims else 1
-    if thin := [_quoted(names[p.column.name]) for p in proposals if np.bincount(p.codes, claimed).min() < fewest]:
-        lines += [
-            "selection:",
-            f"  credibility: [{', '.join(thin)}]  # GUESS: they have levels with few claims or none",
-        ]
+    lines += [f"  # {_yaml(column.name)} is left out: {reason}." for column, reason in policies.left_out.items()]
+    lines += _model_lines(counted=bool(claims) or "claim_count" in policies.keys, has_amounts=amounts is not None)
     return "\n".join(lines) + "\n"
 
 
-def _role_lines(roles: Roles) -> Iterator[str]:
-    for role, (column, why) in roles.items():
-        yield f"  {role}: {_quoted(column.name)}  # GUESS: {why}"
-        if role == "exposure" and column.numbers is not None:
-            by_values = column.is_whole and column.numbers.max() in (365, 366)
-            if (
-                unit := "days"
-                if column.is_called("day") or by_values
-                else "months"
-                if column.is_called("month")
-                else None
-            ):
-                yield f"  exposure_unit: {unit}  # GUESS: from its name or its values"
+def _settle_cap(section: Section, amounts: Floats | None, counts: Floats | None) -> None:
+    if amounts is None or not (paid := amounts > 0).any():
+        return
+    number = np.ones(np.count_nonzero(paid)) if counts is None else np.maximum(counts[paid], 1)
+    sizes = amounts[paid] / number
+    mean = float(np.average(sizes, weights=number))
+    if is_heavy_tail(float(sizes.max()), mean, float(number @ sizes**2)):
+        why = f"the largest claim is {sizes.max() / mean:,.0f} times the average; the excess is spread over all rates"
+        section.keys["cap"] = suggested_cap(mean), why
 
 
-def _factor_line(name: str, proposal: Proposal) -> str:
-    keys = [] if name == proposal.column.name else [f"column: {_quoted(proposal.column.name)}"]
-    remark = f"{proposal.codes.max() + 1} levels"
-    if proposal.bands:
-        keys.append(f"bands: [{', '.join(map(number_text, proposal.bands))}]")
-        remark = "bands of about equal exposure"
-    elif proposal.column.numbers is not None and proposal.codes.max() > 1:
-        remark += "; add `ordered: true` if they are a scale"
-    return f"  {_quoted(name)}: {{{', '.join(keys)}}}  # {remark}"
+def _settle_empty_values(section: Section, proposals: list[Proposal]) -> None:
+    """A measure knows no word for nothing. A banded factor knows the usual ones."""
+    measures = [c for c, key in section.used.items() if key not in ("key", "id")]
+    words = {word for column in measures for word in column.words if word in NOTHING}
+    words |= {word for own in proposals if "bands" in own.keys for word in own.column.words if word not in NOTHING}
+    if words:
+        section.keys["empty_values"] = sorted(words), "they stand among numbers"
 
 
-def _numbers(roles: Roles, role: str, rows: int) -> Floats:
-    numbers = roles[role].column.numbers if role in roles else None
-    return np.ones(rows) if numbers is None else numbers.fillna(0).to_numpy()
+def _section_lines(section: Section) -> Iterator[str]:
+    for key, (value, why) in section.keys.items():
+        yield f"  {key}: {_yaml(value)}".rstrip() + f"  # GUESS: {why}" * bool(why)
+    yield from ["  derive:"] * bool(section.derive)
+    for name, (expression, why) in section.derive.items():
+        yield f"    {name}: {_yaml(expression)}  # GUESS: {why}"
 
 
-def _quoted(text: str) -> str:
-    return text if re.fullmatch(r"[\w/][\w/.\-]*", text) and text != "null" else json.dumps(text, ensure_ascii=False)
+def _factor_line(proposal: Proposal) -> str:
+    keys = ({} if proposal.name == proposal.column.name else {"column": proposal.column.name}) | proposal.keys
+    remarks = [] if "bands" in keys else [f"{proposal.column.distinct:,} levels"]
+    remarks += ["it is often unlawful to rate on this; `controls` can average it out"] * proposal.is_protected
+    entries = ", ".join(f"{key}: {_yaml(value)}" for key, value in keys.items())
+    return f"  {_yaml(proposal.name)}: {{{entries}}}" + f"  # {'; '.join(remarks)}" * bool(remarks)
+
+
+def _model_lines(counted: bool, has_amounts: bool) -> Iterator[str]:
+    yield f"target: {'pure_premium' if has_amounts else 'frequency'}"
+    yield "models:"
+    if product := counted and has_amounts:
+        yield "  frequency: {method: gam, target: frequency}"
+        yield "  severity: {method: gam, target: severity}"
+        yield "  frequency_severity: {method: frequency_severity, frequency: frequency, severity: severity}"
+    else:
+        yield "  gam: {method: gam}"
+    yield from (f"  {method}: {{method: {method}, classes: auto}}" for method in DEFAULT_METHODS)
+    yield "adequacy: {classes: auto}"
+    yield "selection: {balance_to: observed}  # To charge a premium, add loadings: {expenses: 0.25, profit: 0.05}"
+    yield f"publish: {{model: {'frequency_severity' if product else 'gam'}}}"
+
+
+def _yaml(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_yaml, value))}]"
+    if not isinstance(value, str):
+        return "" if value is None else f"{value:.15g}" if isinstance(value, float) else json.dumps(value)
+    if re.fullmatch(r"[\w/][\w/.\-]*", value) and value.lower() not in (
+        "null",
+        "true",
+        "false",
+        "yes",
+        "no",
+        "on",
+        "off",
+    ):
+        return value
+    return (
+        "'" + value.replace("'", "''") + "'"
+        if '"' in value and value.isprintable()
+        else json.dumps(value, ensure_ascii=not value.isprintable())
+    )

@@ -3,11 +3,9 @@ import sys
 
 import pandas as pd
 import pytest
-import yaml
 from pytest import approx
 
-from tariff_pipeline import InputError, load_review, run_review
-from tariff_pipeline.draft.text import draft_review
+from tariff_pipeline import run_review
 from tests.pipeline.helpers import motor, policies, run_steps, summed, tariff
 from tests.shared import shared
 
@@ -74,50 +72,3 @@ def test_the_french_portfolio_stops_without_its_allowance(tmp_path):
     stop = summed(tmp_path / "review.yaml", 2004).findings[1]
     assert stop.stops and not stop.passed
     assert all(part in stop.message for part in ("1,314 of 9,246", "1,751,392 (15.8%)", "no policy", "`max_rejected`"))
-
-
-@pytest.mark.parametrize(
-    ("name", "roles", "left_out"),
-    [
-        ("swedish_motorcycle.csv", ["duration", "antskad", "skadkost"], set()),
-        ("belgian_mtpl_1997.csv.gz", ["expo", "nclaims", "amount"], {"id", "claim", "average", "postcode"}),
-    ],
-)
-def test_drafts_of_real_files_run(tmp_path, name, roles, left_out):
-    draft = yaml.safe_load(draft_review(shared(f"data/{name}")))
-    assert [draft["policies"][role] for role in ("exposure", "claim_count", "claim_amount")] == roles
-    assert len(draft["factors"]) >= 6 and not left_out & set(draft["factors"])
-    (tmp_path / "review.yaml").write_text(
-        yaml.safe_dump(draft | {"models": {"m": {"method": "marginal_totals"}}}), encoding="utf-8"
-    )
-    assert (run_steps(tmp_path / "review.yaml") / "tariff/v0001/rates.parquet").exists()
-
-
-def test_a_draft_goes_by_values_where_names_say_nothing(tmp_path):
-    frame = policies().drop(columns=["year", "premium"])
-    frame = frame.assign(had=frame["claims"] > 0, serial=range(len(frame)), coast=frame["zone"] == "East")
-    frame.set_axis(list("abcdefghi"), axis=1).to_csv(tmp_path / "data.csv", sep=";", decimal=",", index=False)
-    (tmp_path / "review.yaml").write_text(text := draft_review(tmp_path / "data.csv"), encoding="utf-8")
-    review = load_review(tmp_path / "review.yaml")
-    assert (review.policies.exposure, review.policies.claim_count, review.policies.claim_amount) == (
-        "d",
-        "e",
-        "f",
-    )
-    assert list(review.factors) == ["a", "b", "c"] and text.count("# GUESS") == 4
-    shares = summed(tmp_path / "review.yaml").cells.groupby("b")["exposure"].sum() / frame["exposure"].sum()
-    assert list(shares) == approx([0.2] * 5, abs=0.03)
-    with pytest.raises(InputError, match="cannot be read"):
-        draft_review(tmp_path / "none.csv")
-
-
-def test_a_draft_joins_claims_on_the_policys_number_not_their_own(tmp_path):
-    policies().rename_axis("policy_no").to_csv(tmp_path / "policies.csv")
-    claims = pd.DataFrame({"claim_id": range(300), "policy_id": range(0, 900, 3), "paid": 5.5, "incurred": 9.5})
-    claims.to_csv(tmp_path / "claims.csv", index=False)
-    draft = yaml.safe_load(draft_review(tmp_path / "policies.csv", tmp_path / "claims.csv"))
-    assert (draft["policies"]["key"], draft["claims"]["key"], draft["claims"]["amount"]) == (
-        "policy_no",
-        "policy_id",
-        "incurred",
-    )

@@ -1,0 +1,169 @@
+"""`tariff init`: a draft is right, or it asks."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+from pytest import approx
+
+from tariff_pipeline import InputError, load_review, rate_frame
+from tariff_pipeline.draft.text import draft_review
+from tests.pipeline.helpers import policies, run_steps, summed
+from tests.shared import shared
+
+RANDOM = np.random.default_rng(1)
+BOOK = policies(rows=8000).drop(columns=["year", "premium"])
+ROWS, TOTALS = len(BOOK), BOOK[["exposure", "claims", "amount"]].sum().tolist()
+
+
+def drafted(folder, frame, claims=None, **written):
+    frame.to_csv(folder / "policies.csv", index=False, **written)
+    if claims is not None:
+        claims.to_csv(folder / "claims.csv", index=False)
+    text = draft_review(folder / "policies.csv", None if claims is None else folder / "claims.csv")
+    (folder / "review.yaml").write_text(text, encoding="utf-8")
+    return yaml.safe_load(text)
+
+
+def totals(folder, year=2024):
+    return summed(folder / "review.yaml", year).cells[["exposure", "claim_count", "claim_amount"]].sum().tolist()
+
+
+def test_an_untouched_draft_publishes_the_cost_of_claims(tmp_path):
+    draft = drafted(tmp_path, BOOK.assign(sex=RANDOM.choice(["M", "F"], ROWS)))
+    assert draft["factors"] == {"zone": {}, "age": {"bands": "auto"}, "cover": {"bands": "auto"}, "sex": {}}
+    assert "unlawful" in (tmp_path / "review.yaml").read_text(encoding="utf-8")
+    folder = run_steps(tmp_path / "review.yaml")
+    assert rate_frame(folder, BOOK) @ BOOK["exposure"] == approx(BOOK["amount"].sum())
+    assert pd.read_parquet(folder / "comparison.parquet")["converged"].all()
+
+
+def test_values_settle_the_roles_where_names_say_nothing(tmp_path):
+    frame = BOOK.assign(had=BOOK["claims"] > 0, serial=range(ROWS), share=RANDOM.random(ROWS))
+    draft = drafted(tmp_path, frame.set_axis(list("abcdefghi"), axis=1), sep=";", decimal=",")
+    assert totals(tmp_path) == approx(TOTALS) and list(draft["factors"]) == list("abci")
+
+
+@pytest.mark.parametrize(
+    ("name", "per_year"), [("days", 365.25), ("t", 365.25), ("hours_insured", 8766), ("months", 12)]
+)
+def test_exposure_in_other_units_beside_an_age_and_a_percentage(tmp_path, name, per_year):
+    decoys = {"policy_years": RANDOM.geometric(0.3, ROWS), "discount": RANDOM.random(ROWS).round(2)}
+    draft = drafted(
+        tmp_path, BOOK.assign(**decoys, exposure=BOOK["exposure"] * per_year).rename(columns={"exposure": name})
+    )
+    assert totals(tmp_path) == approx(TOTALS) and set(decoys) < set(draft["factors"])
+
+
+def test_an_age_alone_is_no_exposure(tmp_path):
+    draft = drafted(tmp_path, BOOK.drop(columns="exposure").assign(duration=RANDOM.geometric(0.3, ROWS)))
+    assert draft["policies"]["exposure"] == 1 and "duration" in draft["factors"]
+
+
+def test_the_count_is_the_one_that_agrees_with_the_amount(tmp_path):
+    decoys = {"has_limit": RANDOM.binomial(1, 0.1, ROWS), "claim_nb_resp": RANDOM.poisson(0.5, ROWS)}
+    outcomes = {
+        "flag": (BOOK["claims"] > 0) * 1,
+        "average": BOOK["amount"] / BOOK["claims"],
+        "claim_hour": RANDOM.integers(99, size=ROWS),
+    }
+    others = {"group": RANDOM.choice(["train", "test"], ROWS), "status": np.where(BOOK["claims"] > 0, "open", "")}
+    draft = drafted(
+        tmp_path, pd.DataFrame(decoys | outcomes | others).join(BOOK.rename(columns={"claims": "k"})), na_rep="NA"
+    )
+    assert totals(tmp_path) == approx(TOTALS) and set(draft["factors"]) == {*decoys, "zone", "age", "cover"}
+
+
+def test_several_benefits_are_added_up(tmp_path):
+    other = policies(1, ROWS)
+    frame = BOOK.rename(columns={"claims": "num_dental", "amount": "amt_dental"}).assign(
+        num_eye=other["claims"], amt_eye=other["amount"]
+    )
+    assert set(drafted(tmp_path, frame)["factors"]) == {"zone", "age", "cover"}
+    assert totals(tmp_path)[1:] == approx(np.add(TOTALS[1:], other[["claims", "amount"]].sum()).tolist())
+
+
+def test_a_word_for_no_amount_is_declared(tmp_path):
+    draft = drafted(tmp_path, BOOK.assign(amount=BOOK["amount"].replace(0, np.nan)), na_rep="NA")
+    assert draft["policies"]["empty_values"] == ["NA"] and totals(tmp_path) == approx(TOTALS)
+
+
+def test_codes_nesting_places_and_periods(tmp_path):
+    town, model = RANDOM.integers(60, size=ROWS), RANDOM.integers(40, size=ROWS)
+    columns = {"cp": np.where(town == 0, "2A004", 1000 + town * 7), "lng": 4 + town / 60, "lat": 50 + town % 7 / 7}
+    columns |= {
+        "model": model,
+        "make": np.array(list("wxyz"))[model % 4],
+        "wave": np.arange(ROWS) % 4 + 1,
+        "id": np.arange(ROWS) // 4,
+    }
+    factors = drafted(tmp_path, BOOK.assign(**columns))["factors"]
+    assert (factors["cp"], factors["model"]) == ({"location": ["lng", "lat"]}, {"within": "make"})
+    assert not {"wave", "id", "lng"} & set(factors)
+    cells = summed(tmp_path / "review.yaml", pd.Timestamp.today().year - 1).cells
+    assert cells["year"].nunique() == 4 and cells["exposure"].sum() == approx(TOTALS[0])
+
+
+def claims_of(frame):
+    claims = frame.loc[frame.index.repeat(frame["claims"])]
+    return claims.assign(paid=claims["amount"] / claims["claims"], claim_id=range(len(claims)))
+
+
+def test_a_ledger_of_payments_on_a_key_of_two_columns(tmp_path):
+    frame = BOOK.assign(policy_no=np.arange(ROWS) // 2, vehicle=np.arange(ROWS) % 2 + 1)
+    claims = claims_of(frame)[["claim_id", "policy_no", "vehicle", "paid"]]
+    payments = pd.concat([claims.assign(paid=claims["paid"] / 4, reserve=own * claims["paid"]) for own in (0, 0.5)])
+    draft = drafted(tmp_path, frame.drop(columns=["claims", "amount"]), payments)
+    assert draft["claims"]["key"] == ["policy_no", "vehicle"] and "vehicle" not in draft["factors"]
+    assert totals(tmp_path) == approx(TOTALS)
+
+
+def test_dates_refunds_and_cancellations(tmp_path):
+    frame = BOOK.drop(columns="exposure").assign(
+        valid_from="2024-01-01", valid_to="2024-12-31", premium=RANDOM.uniform(90, 900, ROWS)
+    )
+    frame["cancel_date"] = np.where(frame.index < 100, "2024-01-31", "")
+    drafted(tmp_path, pd.concat([frame, frame[-10:].assign(premium=-50, claims=0, amount=0)]))
+    assert totals(tmp_path)[0] == approx(ROWS - 10 - 100 * (1 - 31 / 366))
+
+
+@pytest.mark.parametrize(
+    ("frame", "question"),
+    [
+        (BOOK.assign(amount=(BOOK["amount"] / BOOK["claims"]).fillna(0)), "Is 'amount' the average"),
+        (BOOK.assign(exposure=RANDOM.integers(20, 70, ROWS)), "Is 'exposure' the exposure"),
+        (BOOK.drop(columns=["claims", "amount"]), "Which column holds the claims"),
+        (BOOK.assign(claims=RANDOM.poisson(0.2, ROWS)), "They do not agree"),
+    ],
+)
+def test_a_doubt_is_a_question_that_stops_the_run(tmp_path, frame, question):
+    assert len(drafted(tmp_path, frame)["questions"]) == 1
+    with pytest.raises(InputError, match=f"line 2, key `questions`: .*{question}"):
+        load_review(tmp_path / "review.yaml")
+
+
+def test_claims_without_policies_are_a_question(tmp_path):
+    frame = BOOK.assign(policy=np.arange(ROWS))
+    claims = claims_of(frame)[["claim_id", "policy", "paid"]]
+    (question,) = drafted(tmp_path, frame[:6000].drop(columns=["claims", "amount"]), claims)["questions"]
+    assert "have no policy" in question and "max_rejected" in question
+
+
+def test_a_file_that_is_not_there(tmp_path):
+    with pytest.raises(InputError, match="cannot be read"):
+        draft_review(tmp_path / "none.csv")
+
+
+@pytest.mark.parametrize(
+    ("name", "roles"),
+    [
+        ("swedish_motorcycle.csv", ["duration", "antskad", "skadkost"]),
+        ("swedish_motor_1977.csv", ["Insured", "Claims", "Payment"]),
+        ("french_personal_6.csv.gz", ["Exposure", "ClaimInd", "ClaimAmount"]),
+        ("australian_panel.csv.gz", [1, "ClaimNb", None]),
+    ],
+)
+def test_the_roles_in_real_files(name, roles):
+    draft = yaml.safe_load(draft_review(shared(f"data/{name}")))
+    assert [draft["policies"].get(role) for role in ("exposure", "claim_count", "claim_amount")] == roles
+    assert "questions" not in draft
