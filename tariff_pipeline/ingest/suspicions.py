@@ -40,22 +40,26 @@ def _exposure(database: Database, plan: dict[str, Any], review: Review, cells: p
     remedy = "Check `policies.exposure` and `exposure_unit`."
     if claims > MOST_CLAIMS_A_YEAR * exposure:
         return f"The exposure is implausible: there are {claims / (exposure or 1):,.0f} claims to a year. {remedy}"
-    if claims < rows and exposure > MOST_YEARS_OF_A_POLICY * rows and claims < 0.03 * exposure:
+    if exposure <= 1.1 * rows:
+        return None
+    sizes = database.rows("checks/claims_by_exposure", mean=float(exposure / rows), **plan)
+    short, long = sizes[0], sizes[-1]
+    # Days or months are bounded, while a few cells are far larger than the rest.
+    alike = long["exposure"] / long["rows"] < 2.5 * exposure / rows
+    if alike and claims < rows and exposure > MOST_YEARS_OF_A_POLICY * rows and claims < 0.03 * exposure:
         return (
             f"The exposure is implausible: the rows look like single policies, but have {exposure / rows:,.1f} years "
             f"each. {remedy}"
         )
-    if exposure > 1.1 * rows and not review.claims:
-        short, long = [*database.rows("checks/claims_by_exposure", mean=float(exposure / rows), **plan), {}, {}][:2]
-        if long and min(short["claims"], long["claims"]) >= 100:
-            longer, more = (
-                long[key] / long["rows"] / (short[key] / short["rows"] or 1e-300) for key in ("exposure", "claims")
+    if not review.claims and min(short["claims"], long["claims"]) >= 100:
+        longer, more = (
+            long[key] / long["rows"] / (short[key] / short["rows"] or 1e-300) for key in ("exposure", "claims")
+        )
+        if longer > 2 and more < longer**0.25:
+            return (
+                f"The exposure is implausible: rows with {longer:.1f} times as much have only {more:.1f} times "
+                f"the claims. It may be an age. {remedy}"
             )
-            if longer > 2 and more < longer**0.25:
-                return (
-                    f"The exposure is implausible: rows with {longer:.1f} times as much have only {more:.1f} times "
-                    f"the claims. It may be an age. {remedy}"
-                )
     return None
 
 

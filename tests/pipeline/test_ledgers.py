@@ -132,6 +132,13 @@ def test_implausible_exposure(tmp_path, exposure):
     )
 
 
+def test_cells_of_a_book_with_rare_claims_are_plausible(tmp_path):
+    random = np.random.default_rng(0)
+    exposure = random.lognormal(2.5, 1.8, 6000)
+    frame = policies().assign(exposure=exposure, claims=random.poisson(0.01 * exposure))
+    assert finding(summed(motor(tmp_path, frame)), "plausible_exposure").passed
+
+
 def test_a_factor_that_gives_the_claims_away(tmp_path):
     frame = policies().assign(at_fault=lambda t: np.where(t["claims"] > 0, t["cover"], 0))
     assert finding(summed(motor(tmp_path, frame)), "revealing_factors").passed
