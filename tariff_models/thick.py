@@ -54,10 +54,12 @@ def class_ladder(cells: Cells, keep: Sequence[str] = ()) -> list[Classes]:
     volumes = {f.name: cells.by_level(f.name, information) for f in free}
     if len(cells) <= most_cells and all(own[own > 0].min() >= CLAIMS_FOR_A_CLASS for own in volumes.values()):
         return [{}]
+    # A small book would otherwise have no cut at all.
+    least = float(np.clip(information.sum() / 5, CLAIMS_FOR_A_CELL, CLAIMS_FOR_A_CLASS))
     cuts, gains = {}, {}
     for f in free:
         volume, relativity = volumes[f.name], algebra.relativities(smooth.tariff, f.name)
-        cuts[f.name] = best_cuts(f, volume, relativity, MOST_CLASSES, CLAIMS_FOR_A_CLASS)
+        cuts[f.name] = best_cuts(f, volume, relativity, MOST_CLASSES, least)
         # As in T, a class must explain more than one unit of noise.
         gains[f.name] = [volume @ class_means(cut, volume, np.log(relativity)) ** 2 - cut.max() for cut in cuts[f.name]]
 

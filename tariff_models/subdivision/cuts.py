@@ -8,6 +8,9 @@ import numpy as np
 from tariff_models.arrays import Codes, Floats
 from tariff_models.subdivision.criteria import Experience
 
+PRICES = 4.0 ** np.arange(-3, 4)
+MOST_STEPS = 20_000
+
 
 class Cuts:
     """For the first factor of `experience`. The other factors' levels stay apart, as they are given."""
@@ -38,32 +41,39 @@ class Cuts:
                 values.append(float(rest[classes, 0]))
         return partitions, np.array(values)
 
-    def highest_w(self, class_counts: list[int], least_t: float) -> list[Codes]:
-        """The partition with the highest W among all that reach `least_t`, which need not have the best T.
+    def highest_w(self, class_counts: list[int], least_t: float) -> tuple[list[Codes], bool]:
+        """The partition with the highest W among all that reach `least_t`, and whether the search was complete.
 
         Branch and bound: a start is dropped once its best completion cannot reach the T or beat the W.
         """
-        best_w, found = -np.inf, []
+        found: list[Codes] = []
+        best_w, steps = -np.inf, 0
         most_between = _best_rest(self.between, max(class_counts))
         for classes in class_counts:
             if most_between[classes, 0] / (classes - 1) <= best_w:
                 continue
             gain = self._gain(classes)
             most_gain = _best_rest(gain, classes)
-            stack = [([0], 0.0, 0.0)]
+            # W and T pull apart, so a bound on W alone drops too little. Each price on T gives a Lagrangian bound.
+            priced = np.array([_best_rest(self.between + price * gain, classes) for price in PRICES])
+            stack = [([0], 0.0, 0.0, np.inf)]
             while stack:
-                cuts, between, t = stack.pop()
+                cuts, between, t, bound = stack.pop()
+                if bound <= best_w:
+                    continue
+                if (steps := steps + 1) > MOST_STEPS:
+                    return found, False
                 at, left = cuts[-1], classes - len(cuts)
-                w = (between + self.between[at] + most_between[left]) / (classes - 1)
-                open_ends = np.flatnonzero(
-                    (w > best_w + 1e-12 * abs(w).min()) & (t + gain[at] + most_gain[left] >= least_t)
-                )
-                if left == 0 and len(open_ends):
-                    best_w, found = w[self.levels], [self._partition(cuts)]
-                elif left:
-                    for end in open_ends[np.argsort(w[open_ends])]:
-                        stack.append(([*cuts, end], between + self.between[at, end], t + gain[at, end]))
-        return found
+                ends = np.flatnonzero(t + gain[at] + most_gain[left] >= least_t)
+                rest = (priced[:, left, ends] + PRICES[:, None] * (t + gain[at, ends] - least_t)).min(axis=0)
+                w = (between + self.between[at, ends] + np.minimum(rest, most_between[left, ends])) / (classes - 1)
+                for i in (i for i in np.argsort(w) if w[i] > best_w + 1e-12 * abs(w[i])):
+                    end = ends[i]
+                    if left:
+                        stack.append(([*cuts, end], between + self.between[at, end], t + gain[at, end], w[i]))
+                    else:
+                        best_w, found = w[i], [self._partition(cuts)]
+        return found, True
 
     def _gain(self, classes: int) -> Floats:
         return np.asarray(self.between - (1 - 1 / (classes * self.others)) * self.within)

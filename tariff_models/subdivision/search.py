@@ -34,7 +34,8 @@ def candidates(
     if t.max() > 0 and np.isfinite(experience.pooled_within):
         least = shortlist * t.max()
         counts = [int(p.max()) + 1 for p, own in zip(partitions, t, strict=True) if own >= least and p.any()]
-        partitions += cuts.highest_w(counts, least)
+        widest, complete = cuts.highest_w(counts, least)
+        partitions, exact = partitions + widest, exact and complete
     return Groupings([_distinct([p[place] for p in partitions])]), DYNAMIC if exact else HEURISTIC
 
 

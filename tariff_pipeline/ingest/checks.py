@@ -16,7 +16,7 @@ ROW_CHECKS = {
     "repeated_keys": "policy rows repeat a key at the same time. Their claims are shared by exposure.",
     "claims_without_policy": "claims have no policy, and were set aside.",
     "claims_without_exposure": "rows have claims but no exposure. They stay in their cell, unless it has none at all.",
-    "amounts_without_counts": "rows have a claim amount but no claim count, which overstates severity.",
+    "amounts_without_counts": "rows have a claim amount but no claim count, which distorts severity.",
 }
 
 

@@ -100,6 +100,15 @@ def planted(rates, seed=0, noise=0.05):
     return frame_of(100.0, 100 * ratios, "ah"[: rates.ndim - 1] + "y")
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_fine_bands_of_mere_noise_are_searched_to_the_end(seed):
+    # Countless partitions then come close to the best.
+    random = np.random.default_rng(seed)
+    volume = random.uniform(20, 60, (64, 5))
+    losses = random.poisson(0.15 * volume) * random.lognormal(7, 0.6, volume.shape)
+    assert search.candidates(Experience(volume, losses), [True], 0.85)[1] == "dynamic programming"
+
+
 def test_eighty_ages_are_cut_exactly():
     result = rank_subdivisions(planted([3] * 8 + [1] * 52 + [2.5] * 20), [Factor("a", ordered=True)], period="y")
     assert result.search == "dynamic programming"
