@@ -11,6 +11,7 @@ import pandas as pd
 from tariff_models.arrays import Codes, Floats, Mask, combinations, ratio, totals
 from tariff_models.errors import ModelError, listed, suggestion
 from tariff_models.factors import Factor, column_of, encode, positions
+from tariff_models.frames import Frame, as_frame
 from tariff_models.scatter import Scatter
 from tariff_models.targets import COUNT_FACTOR, MEASURES, Target
 
@@ -45,7 +46,7 @@ class Cells:
     @classmethod
     def from_frame(
         cls,
-        frame: pd.DataFrame,
+        frame: Frame,
         factors: Sequence[str | Factor],
         target: Target = "pure_premium",
         *,
@@ -60,6 +61,7 @@ class Cells:
         """
         if target not in MEASURES:
             raise ModelError(f"There is no target {target!r}. {suggestion(target, MEASURES)}")
+        frame = as_frame(frame)
         columns = {
             "exposure": exposure,
             "claim_count": claim_count,
@@ -264,6 +266,12 @@ def _as_list(factors: Sequence[str | Factor]) -> list[str | Factor]:
 
 def _numbers(frame: pd.DataFrame, name: str) -> Floats:
     column = column_of(frame, name)
+    # pandas would turn these into counts of microseconds.
+    if (kind := pd.api.types.infer_dtype(column.head(1000).dropna().astype(object))).startswith(
+        ("time", "date", "period")
+    ):
+        remedy = "Give years, as in `(end - start).dt.days / 365.25`; add a day if the end date is covered."
+        raise ModelError(f"Column {name!r} holds {'durations' if 'delta' in kind else 'dates'}, not numbers. {remedy}")
     numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     if not (finite := np.isfinite(numbers)).all():
         row = int(np.argmin(finite))

@@ -131,4 +131,7 @@ def positions(texts: Iterable[str], levels: Iterable[str]) -> Codes:
 def column_of(frame: pd.DataFrame, name: str) -> "pd.Series[Any]":
     if name not in frame.columns:
         raise ModelError(f"The table has no column {name!r}. {suggestion(name, frame.columns)}")
-    return frame[name]
+    column: pd.Series[Any] | pd.DataFrame = frame[name]
+    if isinstance(column, pd.DataFrame):
+        raise ModelError(f"The table has {column.shape[1]} columns named {name!r}. Drop or rename all but one.")
+    return column

@@ -14,6 +14,7 @@ from tariff_models.cells import Cells
 from tariff_models.errors import NotConvergedError
 from tariff_models.estimation.chi_square import yardsticks
 from tariff_models.estimation.solver import Status
+from tariff_models.frames import Frame, as_frame
 from tariff_models.tariff import Tariff, Unseen
 from tariff_models.unseen import average_rates
 
@@ -82,12 +83,12 @@ class Fit:
             raise NotConvergedError(" ".join([f"The {self.method} fit did not converge.", *self.notes]))
         return self
 
-    def predict(self, frame: pd.DataFrame, unseen: Unseen = "error") -> "pd.Series[float]":
+    def predict(self, frame: Frame, unseen: Unseen = "error") -> "pd.Series[float]":
         """The rate of each row of a table that has the factors' columns.
 
         With `average`, a level that the tariff lacks gets the mean relativity of its parent, or of all the cells.
         """
-        tariff = self.require_converged().tariff
+        tariff, frame = self.require_converged().tariff, as_frame(frame)
         if unseen != "average":
             return tariff.predict(frame, unseen)
         rates = average_rates(tariff, tariff.codes_of(frame), tariff.codes_of(self.cells), self.cells.weight)

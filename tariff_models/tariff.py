@@ -17,6 +17,7 @@ from tariff_models.arrays import Codes, Floats
 from tariff_models.cells import Cells
 from tariff_models.errors import ModelError, listed
 from tariff_models.factors import Factor, column_of, encode, level_text, natural_order, positions
+from tariff_models.frames import Frame, as_frame
 
 Kind = Literal["base", "multiplier", "interaction"]
 Unseen = Literal["error", "null", "base", "average"]
@@ -69,10 +70,11 @@ class Tariff:
     def of_kind(self, kind: Kind) -> list[RateTable]:
         return [table for table in self.tables if table.kind == kind]
 
-    def predict(self, frame: pd.DataFrame, unseen: Unseen = "error") -> "pd.Series[float]":
+    def predict(self, frame: Frame, unseen: Unseen = "error") -> "pd.Series[float]":
         """The rate of each row. An unseen level is an error, or gives NaN, or is rated as the base level."""
         if unseen == "average":
             raise ModelError("A tariff alone has no weights to average by. Use the fit's `predict`, or `rate_frame`.")
+        frame = as_frame(frame)
         codes, unknown = self.codes_of(frame), np.zeros(len(frame), dtype=bool)
         for factor in self.factors:
             if (lacking := codes[factor.name] < 0).any() and unseen not in ("null", "base"):
@@ -87,9 +89,9 @@ class Tariff:
         rates = self.evaluate(codes, len(frame))
         return pd.Series(np.where(unknown & (unseen == "null"), np.nan, rates), frame.index, name="rate")
 
-    def codes_of(self, rows: pd.DataFrame | Cells) -> dict[str, Codes]:
+    def codes_of(self, rows: Frame | Cells) -> dict[str, Codes]:
         """Each row's position among each factor's levels; -1 where the tariff lacks its level."""
-        codes = {}
+        codes, rows = {}, rows if isinstance(rows, Cells) else as_frame(rows)
         for f in self.factors:
             if isinstance(rows, Cells):
                 own, texts = rows.codes_of(f.name), list(rows.factor(f.name).levels)
@@ -149,9 +151,9 @@ class Tariff:
         return pd.concat([nothing, *parts], ignore_index=True)
 
     @classmethod
-    def from_terms(cls, terms: pd.DataFrame, factors: Sequence[Factor]) -> "Tariff":
+    def from_terms(cls, terms: Frame, factors: Sequence[Factor]) -> "Tariff":
         """The tariff whose `terms()` are given."""
-        tables = []
+        tables, terms = [], as_frame(terms)
         given = [terms[f.name].notna() for f in factors]
         for _, rows in terms.groupby([terms["kind"], *given], sort=False):
             kind = rows["kind"].iloc[0]

@@ -14,6 +14,7 @@ from tariff_models.arrays import Codes
 from tariff_models.cells import Cells
 from tariff_models.errors import ModelError, listed
 from tariff_models.factors import Factor, column_of
+from tariff_models.frames import Frame, as_frame
 from tariff_models.multiplicative import marginal_totals
 from tariff_models.subdivision import search
 from tariff_models.subdivision.classes import class_name
@@ -52,7 +53,7 @@ class Subdivision:
 
 
 def rank_subdivisions(
-    frame: pd.DataFrame,
+    frame: Frame,
     factors: Sequence[str | Factor],
     target: Target = "pure_premium",
     *,
@@ -74,6 +75,7 @@ def rank_subdivisions(
     if not 0 < shortlist <= 1:
         raise ModelError("`shortlist` is a share of the highest T, such as 0.85.")
     factors = [factors] if isinstance(factors, str) else factors
+    frame = as_frame(frame)
     notes: list[str] = []
     if standardise_by:
         frame = _standardised(frame, factors, standardise_by, target, columns)
@@ -112,8 +114,9 @@ def rank_subdivisions(
     return Subdivision(table, recommended, how, stability, agreement, (*notes, *cells.notes), p_value)
 
 
-def pseudo_periods(rows: pd.DataFrame) -> "pd.Series[int]":
+def pseudo_periods(rows: Frame) -> "pd.Series[int]":
     """Split policy rows into five periods, by their contents and not their order."""
+    rows = as_frame(rows)
     content = pd.util.hash_pandas_object(rows, index=False).to_numpy()
     # Identical rows are different policies, so each repeat is drawn anew.
     repeat = pd.Series(content).groupby(content).cumcount().to_numpy()
@@ -133,7 +136,7 @@ def _standardised(
     tables = [RateTable.constant("base", 1), *(t for t in tariff.tables if names & set(t.factors))]
     relativity = replace(tariff, tables=tuple(tables)).predict(frame, unseen="base")
     name = columns.get(MEASURES[target][1], MEASURES[target][1])
-    volume = column_of(frame, name)
+    volume = pd.to_numeric(column_of(frame, name)).astype(float)
     return frame.assign(**{name: volume * relativity * (volume.sum() / (volume * relativity).sum())})
 
 
