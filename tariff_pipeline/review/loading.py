@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,9 @@ REMEDIES = {
     "float_parsing": "Give a number such as 0.25, with a decimal point and no other signs.",
     "bool_parsing": "Give true or false.",
 }
+MOST_BYTES = 4_000_000
+MOST_VALUES = 300_000  # With aliases written out.
+NOT_A_REVIEW = "Give the review's YAML file; `tariff init` drafts one from a data file."
 
 
 def load_review(path: str | os.PathLike[str]) -> Review:
@@ -31,12 +35,19 @@ def load_review(path: str | os.PathLike[str]) -> Review:
     lines: dict[Keys, int] = {}
     try:
         node = yaml.compose(_text(file), Loader=yaml.BaseLoader)
+        if node and not isinstance(node, yaml.MappingNode):
+            raise InputError(f"{file} has no keys with values, so it is not a review file. {NOT_A_REVIEW}")
+        if node and _size(node, {}) > MOST_VALUES:
+            raise InputError(
+                f"{file} has more than {MOST_VALUES:,} values once its aliases (`*name`) are written out. "
+                "Remove the aliases that refer to other aliases, or to themselves."
+            )
         given = _plain(node, (), file, lines) if node else {}
-    except (yaml.YAMLError, RecursionError) as error:
-        mark = getattr(error, "problem_mark", None)
+    except (yaml.YAMLError, RecursionError, ValueError, OverflowError) as error:
+        mark, problem = getattr(error, "problem_mark", None), str(getattr(error, "problem", error))[:200]
         raise InputError(
             f"{file}{f', line {mark.line + 1}' if mark else ''}: This is not valid YAML "
-            f"({getattr(error, 'problem', error)}). Indent with spaces, close every bracket, and put text that "
+            f"({problem}). Indent with spaces, close every bracket, and put text that "
             "holds punctuation, a backslash or {year} in single quotes."
         ) from None
     return _validated(given, file, lines)
@@ -68,7 +79,7 @@ def _problem(detail: Mapping[str, Any], file: Path, lines: dict[Keys, int]) -> t
     cause = detail.get("ctx", {}).get("error")
     if isinstance(cause, ValueError):
         return place_of(file, lines, keys + (cause.keys if isinstance(cause, KeyProblem) else ())), str(cause)
-    found = f" Found {detail['input']!r}." if isinstance(detail["input"], str) else ""
+    found = f" Found {detail['input'][:80]!r}." if isinstance(detail["input"], str) else ""
     return place_of(file, lines, keys), REMEDIES.get(
         detail["type"], detail["msg"].replace("Input", "This") + "."
     ) + found
@@ -76,13 +87,31 @@ def _problem(detail: Mapping[str, Any], file: Path, lines: dict[Keys, int]) -> t
 
 def _text(file: Path) -> str:
     try:
-        raw = file.read_bytes()
+        with file.open("rb") as opened:
+            raw = opened.read(MOST_BYTES + 1)
     except OSError as error:
         raise InputError(f"The review file {file} cannot be read: {error.strerror}. Check the path.") from None
     try:
-        return raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
+        text = raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
     except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+        text = raw.decode("cp1252", errors="replace")
+    # Parsing is slow, so data is known by its start: bytes that are no text, or many lines without a key.
+    lines = [line for line in text[:20_000].splitlines() if line.strip() and not line.lstrip().startswith("#")]
+    keyless = len(lines) > 20 and not any(re.search(r":(\s|$)", line) for line in lines[:3])
+    if len(raw) > MOST_BYTES or "\0" in text[:20_000] or keyless or re.match(r"\s*\[\s*\{", text):
+        raise InputError(f"{file} holds data, or is far too large, so it is not a review file. {NOT_A_REVIEW}")
+    return text
+
+
+def _size(node: yaml.Node, sizes: dict[int, int]) -> int:
+    """How many values a node stands for, without writing its aliases out."""
+    if isinstance(node, yaml.ScalarNode):
+        return 1 + len(node.value) // 100
+    if id(node) not in sizes:
+        sizes[id(node)] = MOST_VALUES  # For a node that holds itself.
+        items = node.value if isinstance(node, yaml.SequenceNode) else [own for pair in node.value for own in pair]
+        sizes[id(node)] = 1 + sum(_size(item, sizes) for item in items)
+    return sizes[id(node)]
 
 
 def _plain(node: yaml.Node, keys: Keys, file: Path, lines: dict[Keys, int]) -> Any:
