@@ -7,10 +7,17 @@ SET disabled_optimizers = 'common_subexpressions';
 
 CREATE MACRO trimmed(text) AS trim(text, ' ' || chr(9) || chr(160) || chr(8239));
 
+-- Full-width forms (U+FF01 to U+FF5E) as ASCII. The test spares most text the slow translation.
+CREATE MACRO narrowed(text) AS CASE WHEN strlen(text) = length(text) THEN text ELSE translate(text,
+{% raw %}
+    '！＂＃＄％＆＇（）＊＋，－．／０１２３４５６７８９：；＜＝＞？＠ＡＢＣＤＥＦＧＨＩＪＫＬＭＮＯＰＱＲＳＴＵＶＷＸＹＺ［＼］＾＿｀ａｂｃｄｅｆｇｈｉｊｋｌｍｎｏｐｑｒｓｔｕｖｗｘｙｚ｛｜｝～',
+    '!"#$%&''()*+,-./0123456789:;<=>?@ABCDEFGHIJKLMNOPQRSTUVWXYZ[\]^_`abcdefghijklmnopqrstuvwxyz{|}~') END;
+{% endraw %}
+
 -- Without currency, and with one kind of minus and of space.
 CREATE MACRO bare_number(text) AS regexp_replace(
     trim(regexp_replace(
-        translate(text, chr(160) || chr(8239) || chr(8201) || chr(9) || '''’−–', '      --'),
+        translate(narrowed(text), chr(12288) || chr(160) || chr(8239) || chr(8201) || chr(9) || '''’−–', '       --'),
         '(?:US|[ACR])?\p{Sc}|\b(?:EUR|USD|GBP|CHF|SEK|NOK|DKK|PLN|CZK|HUF|CAD|AUD|NZD|JPY|INR|ZAR|kr\.?|Fr\.)|zł|Kč', '', 'g')),
     '^(?:\( *(.*?) *\)|- *(.*)|(.*?) *-)$', '-\1\2\3');
 
@@ -30,7 +37,7 @@ CREATE MACRO number_with_comma(text) AS number_with_point(CASE
     ELSE translate(bare_number(text), '.,', ',.') END);
 
 CREATE MACRO without_time(text) AS
-    regexp_replace(trimmed(text), '(?:T|,? +|:)\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[AaPp][Mm]|Z|UTC|[-+]\d\d:?\d*)?$', '');
+    regexp_replace(trimmed(narrowed(text)), '(?:T|,? +|:)\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[AaPp][Mm]|Z|UTC|[-+]\d\d:?\d*)?$', '');
 
 -- Dates whose spelling says which part is which. Spreadsheets count days from the end of 1899.
 CREATE MACRO self_evident_date(text) AS CASE

@@ -1,1 +1,1 @@
-DESCRIBE FROM {% if parquet %}read_parquet({{ parquet | literal }}, hive_partitioning = false){% else %}{{ table | map('name') | join('.') }}{% endif %}
+DESCRIBE FROM {% include 'read/typed_source.sql' %}

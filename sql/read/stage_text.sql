@@ -2,6 +2,7 @@
 CREATE OR REPLACE TABLE {{ view }}_rows AS
 SELECT {% for slot in slots %}t{{ slot.position }} AS c{{ loop.index0 }}, {% endfor %}
 
+    concat_ws(' ', {% for i in margin %}t{{ i }}, {% endfor %}NULL) AS margin
 FROM read_csv(
     {{ path | literal }}, auto_detect = false, header = false, skip = {{ file.header_line }}, strict_mode = true,
     delim = {{ file.delimiter | literal }}, quote = '"', escape = '"', hive_partitioning = false,

@@ -1,14 +1,18 @@
 """Which files a `path` key means, and what they hold."""
 
 import glob
+import os
 import re
 from pathlib import Path
 from typing import Any
 
 from tariff_models.errors import suggestion
 from tariff_pipeline.errors import InputError
+from tariff_pipeline.reading.folders import CLUTTER, files_in, refuse_versioned
 from tariff_pipeline.review import Review
 from tariff_pipeline.storage.files import checksum
+
+MANY_PARTS = 20
 
 
 def tables_of(review: Review) -> list[str]:
@@ -16,7 +20,7 @@ def tables_of(review: Review) -> list[str]:
 
 
 def find_files(review: Review, table: str, year: int) -> list[Path]:
-    """The files of `policies` or `claims`, each once."""
+    """The files of `policies` or `claims`, each once. A dataset may come as its folder; `files_in` lists that."""
     found: dict[Path, Path] = {}
     for pattern in getattr(review, table).path:
         pattern = pattern.replace("{year}", str(year))
@@ -26,7 +30,8 @@ def find_files(review: Review, table: str, year: int) -> list[Path]:
             hint = suggestion(wanted.name, beside) if beside else "Paths are relative to the review file."
             raise InputError(f"{review.place(table, 'path')}: There is no file {wanted}. {hint}")
         found |= {path.resolve(): path for path in matches}
-    return list(found.values())
+    folders = {path for path in found if path.is_dir()}
+    return [path for resolved, path in found.items() if folders.isdisjoint(resolved.parents)]
 
 
 def years_with_files(review: Review) -> list[int]:
@@ -59,7 +64,8 @@ def describe_sources(review: Review, year: int) -> list[dict[str, Any]]:
                 "sha256": checksum(path),
             }
             for table in tables_of(review)
-            for path in find_files(review, table, year)
+            for found in find_files(review, table, year)
+            for path in files_in(found)
         ]
     except OSError as error:
         raise InputError(
@@ -68,8 +74,20 @@ def describe_sources(review: Review, year: int) -> list[dict[str, Any]]:
 
 
 def _matches(folder: Path, pattern: str) -> list[Path]:
-    if (exact := folder / Path(pattern).expanduser()).is_file():
-        return [exact]
-    paths = [folder / name for name in sorted(glob.glob(pattern, root_dir=folder, recursive=True))]  # noqa: PTH207
-    # Excel keeps a lock file beside an open workbook.
-    return [path for path in paths if path.is_file() and not path.name.startswith("~$")]
+    try:
+        if (exact := folder / Path(pattern).expanduser()).exists():
+            return [exact]
+        names = sorted(glob.glob(pattern, root_dir=folder, recursive=True))  # noqa: PTH207
+        named = set(Path(pattern).parts)
+        paths = [folder / own for own in names if not any(map(CLUTTER.fullmatch, set(Path(own).parts) - named))]
+        files = [path for path in paths if path.is_file()]
+        for parent in {parent for path in files for parent in path.parents if parent not in folder.parents}:
+            refuse_versioned(parent)
+        # Read as one table, many parts take no longer than one file.
+        if len(files) > MANY_PARTS and all(path.suffix == ".parquet" for path in files):
+            root = Path(os.path.commonpath(files))
+            if root not in (folder, *folder.parents) and set(files_in(root)) == set(files):
+                return [root]
+        return files or [path for path in paths if path.is_dir()]
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(f"The path {pattern[:200]!r} cannot be searched ({str(error)[:200]}). Correct it.") from None

@@ -1,24 +1,29 @@
 """Open a file by what it holds, whatever it is called."""
 
-import uuid
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
 import duckdb
-import pyarrow as pa
-import pyarrow.parquet as pq
 from pydantic import ValidationError
 
 from tariff_models.errors import listed, suggestion
 from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.reading.table import Slot, Table, literal_glob
+from tariff_pipeline.reading import sas
+from tariff_pipeline.reading.archive import unpacked
+from tariff_pipeline.reading.folders import files_in, partitions_of
+from tariff_pipeline.reading.parts import Parts
+from tariff_pipeline.reading.table import Table, header_key
 from tariff_pipeline.reading.text_file import TextFile
+from tariff_pipeline.reading.typed import TypedTable, duckdb_table
 from tariff_pipeline.reading.workbook import Workbook
 from tariff_pipeline.review.data import FileOptions
+
+DOCUMENT = re.compile(r"(read_?me|licen[cs]e).*|.*\.(md|pdf|docx?|html?|ya?ml|log)", re.IGNORECASE)
 
 
 def file_options(given: dict[str, Any]) -> FileOptions:
@@ -46,65 +51,71 @@ def readable(paths: Sequence[Path]) -> Iterator[None]:
 
 
 def open_table(database: Database, path: Path, options: FileOptions, wanted: Iterable[str] = ()) -> Table:
-    """`wanted` are names that the header should have; they help to find it."""
+    """A file, a zip or a dataset's folder. `wanted` are names that the header should have; they help to find it."""
+    wanted = list(wanted)
     try:
-        with path.open("rb") as file:
-            start = file.read(12)
+        if path.is_dir():
+            return _open_folder(database, path, path, options, wanted)
+        table = _open_file(database, path, path, options, wanted)
     except OSError as error:
         raise InputError(
-            f"{path} cannot be read: {error.strerror}. Check the path, and close other programs."
+            f"{error.filename or path} cannot be read: {error.strerror}. Check the path, and close other programs."
         ) from None
-    if start.startswith(b"PK\x03\x04"):
-        return Workbook(path, options, wanted)
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old or password-protected workbook. Save it as .xlsx, without a password.")
-    try:
-        if start.startswith(b"PAR1"):
-            return TypedTable(database, path, parquet=literal_glob(path))
-        if start[8:] == b"DUCK":
-            return _duckdb_table(database, path, options.table)
     except duckdb.Error as error:
         raise InputError(
             f"{path} cannot be read: {error}. Copy it again, or close the program that holds it."
         ) from None
-    return TextFile(path, options, wanted, gzipped=start.startswith(b"\x1f\x8b"))
+    lacking = {*map(header_key, wanted)} - {*map(header_key, table.columns)}
+    return Parts(path, [table]) if lacking & {*map(header_key, partitions_of(path))} else table
 
 
-class TypedTable(Table):
-    """Parquet, or a table in a DuckDB file. Its `line` is the number of the row."""
-
-    def __init__(self, database: Database, path: Path, parquet: str = "", table: Sequence[str] = ()) -> None:
-        super().__init__(path)
-        self._source: dict[str, Any] = {"parquet": parquet, "table": table}
-        self.columns = [row[0] for row in database.run("read/describe_typed", **self._source).fetchall()]
-
-    def stage(self, database: Database, view: str, slots: Sequence[Slot]) -> None:
-        columns = [self.columns[slot.position] for slot in slots]
-        zones = [self._time_zone(column, slot) for column, slot in zip(columns, slots, strict=True)]
-        database.run("read/stage_typed", view=view, columns=columns, zones=zones, **self._source)
-
-    def _time_zone(self, column: str, slot: Slot) -> str | None:
-        """DuckDB reads a timestamp without the zone that it was stored in, and a duration without its unit."""
-        if not (self._source["parquet"] and slot.role and column in self._schema.names):
-            return None
-        kind = self._schema.types[self._schema.names.index(column)]
-        if pa.types.is_duration(kind):
-            raise InputError(f"{self.path}: The column {column!r} holds durations. Store it as a number of days.")
-        return getattr(kind, "tz", None)
-
-    @cached_property
-    def _schema(self) -> Any:
-        with self.path.open("rb") as file:
-            return pq.read_schema(file)
+def _open_file(database: Database, path: Path, location: Path, options: FileOptions, wanted: list[str]) -> Table:
+    """`path` is for messages; the `location` of a zip's member is elsewhere."""
+    start = _start(location)
+    if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        if not (folder := unpacked(path, location, database.scratch)):
+            return Workbook(path, options, wanted, location)
+        if location.is_relative_to(database.scratch):
+            raise InputError(f"{path} is a zip file within another. Unpack the outer one.")
+        return _open_folder(database, path, folder, options, wanted)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(
+            f"{path} is an old or password-protected workbook, which is not supported. "
+            "Save it as .xlsx, without a password."
+        )
+    if start.startswith(b"PAR1"):
+        return TypedTable(database, path, [location])
+    if start[8:12] == b"DUCK":
+        return duckdb_table(database, path, location, options.table)
+    if start.startswith((sas.DATASET, sas.TRANSPORT)):
+        return sas.SasFile(path, options, location, transport=start.startswith(sas.TRANSPORT))
+    return TextFile(path, options, wanted, start.startswith(b"\x1f\x8b"), location)
 
 
-def _duckdb_table(database: Database, path: Path, table: str | None) -> Table:
-    alias = f"source_{uuid.uuid4().hex}"
-    database.attach(path, alias)
-    found = database.run("read/list_tables", alias=alias).fetchall()
-    tables = {name if schema == "main" else f"{schema}.{name}": (alias, schema, name) for schema, name in found}
-    if table is None and len(tables) == 1:
-        table = next(iter(tables))
-    if table not in tables:
-        raise InputError(f"Say which table of {path} to read, with `table`. {suggestion(table or '', tables)}")
-    return TypedTable(database, path, table=tables[table])
+def _open_folder(database: Database, path: Path, folder: Path, options: FileOptions, wanted: list[str]) -> Table:
+    files = {file.relative_to(folder).as_posix(): file for file in files_in(folder)}
+    if (pattern := options.table) and len(files) > 1:
+        chosen = [
+            name
+            for name, file in files.items()
+            if any(fnmatchcase(own, pattern) for own in (name, file.stem, *name.split("/")))
+        ]
+        if not chosen:
+            raise InputError(f"{path} has no file {pattern!r}, which `table` names. {suggestion(pattern, files)}")
+    else:
+        chosen = [name for name, file in files.items() if not DOCUMENT.fullmatch(file.name)]
+    if not chosen:
+        raise InputError(f"{path} holds no data files. Check the path.")
+    if len(chosen) > 1 and all(_start(files[name]).startswith(b"PAR1") for name in chosen):
+        table: Table = TypedTable(database, path, [files[name] for name in chosen])
+    else:
+        tables = [_open_file(database, path / name, files[name], options, wanted) for name in chosen]
+        table = tables[0] if len(tables) == 1 and not partitions_of(tables[0].path) else Parts(path, tables)
+    if not pattern and len(chosen) < len(files):
+        table.notes.append(f"{listed(sorted(set(files) - set(chosen)))} in {path.name} was not read, being no data.")
+    return table
+
+
+def _start(location: Path) -> bytes:
+    with location.open("rb") as file:
+        return file.read(32)

@@ -1,14 +1,16 @@
 """From the values in a column to a factor's levels: spellings, bands and groups."""
 
+import re
+import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 from tariff_models.errors import listed
 from tariff_models.factors import MISSING, natural_order
 from tariff_pipeline.review.data import FactorSpec
-from tariff_pipeline.review.section import tidied
+from tariff_pipeline.review.section import spelling_key, tidied
 
 MOST_VALUES = 60_000  # In a column, before spellings are merged and groups applied.
 
@@ -66,8 +68,35 @@ def levels_of(name: str, spec: FactorSpec, counts: Mapping[str, int]) -> Levels:
         members[group_of.get(spec.key(level), level)].append(level)
     place = {spec.key(level): i for i, level in enumerate(spec.levels)}
     levels = sorted(members, key=lambda level: place.get(spec.key(level), len(place)))
+    if not spec.bands and (near := _near_twins(levels)):
+        pairs = "; ".join(" and ".join(map(repr, own[:3])) for own in near[:5])
+        more = f"; {len(near) - 5:,} more" if len(near) > 5 else ""
+        notes.append(f"{name!r} has levels that look alike, and are kept apart: {pairs}{more}. `groups` joins them.")
     level_of = {value: group_of.get(spec.key(level), level) for value, level in spelled.items()}
     return Levels(levels, level_of, dict(members), notes)
+
+
+def width_twins(spec: FactorSpec, levels: Sequence[str], values: Iterable[str]) -> dict[str, tuple[str, int]]:
+    """The level and position of each value, where a published tariff keeps full-width levels apart from ASCII ones."""
+    alike = Counter(map(spec.key, levels))
+    own = {
+        spelling_key(level, spec.case_sensitive, fold=False): (level, code)
+        for code, level in enumerate(levels)
+        if alike[spec.key(level)] > 1
+    }
+    keys = {value: spelling_key(value, spec.case_sensitive, fold=False) for value in values if own}
+    return {value: own[key] for value, key in keys.items() if key in own}
+
+
+def _near_twins(levels: Iterable[str]) -> list[list[str]]:
+    """Levels that differ only in accents or punctuation. Signs count, as in `A-`, and so does the point in `1.5`."""
+    alike = defaultdict(list)
+    for level in levels:
+        bare = re.sub("[\u0300-\u036f\u200b-\u200d\ufeff\xad]", "", unicodedata.normalize("NFKD", level))
+        bare = re.sub(r"""[.,;:!?*'"\u2019_ ](?!\d)|(?<=[^\W\d])[-_ ](?=\w)""", "", bare)
+        if bare:
+            alike[bare.casefold()].append(level)
+    return [own for own in alike.values() if len({level.lower() for level in own}) > 1]
 
 
 def _commonest_spellings(spec: FactorSpec, counts: Mapping[str, int]) -> dict[str, str]:

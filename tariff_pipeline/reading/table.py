@@ -11,7 +11,7 @@ from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.review.section import spelling_key
 
-HEADER_SEARCH_ROWS = 200
+REMARK = "it holds units, headings or a footer, and no data"
 
 
 Role = Literal["number", "banded", "date", "year", "text"]
@@ -25,13 +25,17 @@ class Slot(NamedTuple):
 
 
 class Table:
-    """`stage` makes a view with `line`, `ragged` (why the row has no fields, or null) and c0, c1, ... for the slots."""
+    """`stage` makes a view with `line`, `ragged` (why the row has no fields, or null) and c0, c1, ... for the slots.
+
+    Last comes `margin`, the text of the first columns that are in no slot, where a row of totals may have its label.
+    """
 
     columns: list[str]
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.notes: list[str] = []
+        self.has_remarks = False  # Whether `ragged` is `REMARK` in any row; known after `stage`.
         self.last_row: list[str] = []  # All of its fields, where the format has text; known after `stage`.
 
     def stage(self, database: Database, view: str, slots: Sequence[Slot]) -> None:
@@ -44,8 +48,9 @@ class Table:
         if len(found) > 1:
             raise InputError(f"{place}: {self.path} has {len(found)} columns named {column!r}. Rename all but one.")
         if not found:
-            hint = suggestion(column, self.columns)
-            others = "" if hint.startswith("Choose") else f" Its columns are {listed(self.columns, 20)}."
+            names = [name[:80] for name in self.columns]
+            hint = suggestion(column, names)
+            others = "" if hint.startswith("Choose") else f" Its columns are {listed(names, 20)}."
             raise InputError(f"{place}: {self.path} has no column {column!r}. {hint}{others}")
         return found[0]
 
@@ -54,24 +59,12 @@ def header_key(name: str) -> str:
     return re.sub(r"[\s_\ufeff]+", "", spelling_key(name))
 
 
-def find_header(rows: Sequence[Sequence[str]], wanted: Iterable[str]) -> tuple[int, tuple[int, int]]:
-    """The position of the header among the first rows, and a score to compare readings of the file by.
-
-    It is the row that has most of the wanted names; failing that, the first one that is nearly full.
-    """
-    keys = {header_key(name) for name in wanted}
-    matches = [len(keys & {header_key(cell) for cell in row}) for row in rows]
-    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
-    if any(matches):
-        at = max(range(len(rows)), key=lambda i: (matches[i], filled[i] > 1))
-        return at, (matches[at], filled[at])
-    usual = sorted(n for n in filled if n)[sum(map(bool, filled)) * 3 // 4] if any(filled) else 0
-    at = next((i for i, n in enumerate(filled) if n and n >= min(usual, max(2, 0.75 * usual))), 0)
-    return at, (0, min(usual, filled[at]) if filled else 0)
+def margin_of(slots: Sequence[Slot], width: int) -> list[int]:
+    return sorted(set(range(min(width, 3))) - {slot.position for slot in slots})
 
 
 def stage_rows(database: Database, view: str, width: int, rows: Iterable[Sequence[object]]) -> None:
-    """Stage rows of line, ragged and `width` fields, by way of a tidy CSV file."""
+    """Stage rows of line, ragged, `width` fields and margin, by way of a tidy CSV file."""
     tidy = database.scratch / f"{view}.csv"
     with tidy.open("w", encoding="utf-8", newline="") as file:
         csv.writer(file).writerows(rows)

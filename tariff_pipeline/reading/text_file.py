@@ -10,7 +10,7 @@ import gzip
 import io
 import re
 import zlib
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
@@ -20,16 +20,14 @@ from typing import IO, Any
 import duckdb
 import numpy as np
 
+from tariff_models.errors import listed
 from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.reading.table import (
-    HEADER_SEARCH_ROWS,
-    Slot,
-    Table,
-    find_header,
-    literal_glob,
-    stage_rows,
-)
+from tariff_pipeline.reading.binary import refuse_binary, refuse_known_formats
+from tariff_pipeline.reading.layout import FOOTER_ROWS, HEADER_SEARCH_ROWS, Numbered, find_header
+from tariff_pipeline.reading.records import DITTO, Records
+from tariff_pipeline.reading.remarks import stage_remarks
+from tariff_pipeline.reading.table import Slot, Table, literal_glob, margin_of, stage_rows
 from tariff_pipeline.review.data import FileOptions
 
 DELIMITERS = ",;\t|"
@@ -44,39 +42,43 @@ BYTE_ORDER_MARKS = [
 
 
 class TextFile(Table):
-    def __init__(self, path: Path, options: FileOptions, wanted: Iterable[str], gzipped: bool) -> None:
+    def __init__(self, path: Path, options: FileOptions, wanted: Iterable[str], gzipped: bool, location: Path) -> None:
         super().__init__(path)
-        self.gzipped, self.options = gzipped, options
+        self.gzipped, self.options, self._location = gzipped, options, location
         with self._bytes() as file:
             sample = file.read(CHUNK // 8)
+        refuse_known_formats(path, sample)
         self.encoding = self._encoding(sample)
         text = sample.decode(self.encoding, errors="replace").replace("\0", "")
+        refuse_binary(path, text)
         readings = {d: _first_records(text, d) for d in options.delimiter or DELIMITERS}
         headers = {d: find_header([row for _, row in records], wanted) for d, records in readings.items()}
-        self.delimiter = max(headers, key=lambda d: headers[d][1])
-        records = readings[self.delimiter][headers[self.delimiter][0] :]
-        if not records or not any(map(str.strip, records[0][1])):
+        self.delimiter = max(headers, key=lambda d: headers[d].score)
+        header = headers[self.delimiter]
+        records = readings[self.delimiter][header.at :]
+        if not any(header.names):
             raise InputError(f"{path} is empty. Export it again.")
-        self.header_line, self.columns = records[0][0], [name.strip() for name in records[0][1]]
+        self.header_line, self.columns = records[0][0], header.names
+        if header.two_rows:
+            self.notes.append(f"The header of {path.name} was read from two rows: {listed(self.columns, 20)}.")
+        self._head: list[Numbered] = [own for own in records[1:] if any(map(str.strip, own[1]))]
+        self._tail = deque[Numbered](maxlen=FOOTER_ROWS)
         self.width = self._usual_width([row for _, row in records[1:] if row])
         self._spaced_quotes = f'{self.delimiter} "' in text
 
     def stage(self, database: Database, view: str, slots: Sequence[Slot]) -> None:
-        if (
-            self.encoding.startswith("utf-8")
-            and not self._spaced_quotes
-            and self._stage_directly(database, view, slots)
-        ):
-            return
-        if self.encoding == "utf-8" and not self.options.encoding:
-            with self._bytes() as file:
-                self.encoding = self._utf8_or_not(iter(lambda: file.read(CHUNK), b""))
-        stage_rows(database, view, len(slots), self._rows([slot.position for slot in slots]))
+        plain = self.encoding.startswith("utf-8") and not self._spaced_quotes
+        if not (plain and self._stage_directly(database, view, slots)):
+            if self.encoding == "utf-8" and not self.options.encoding:
+                with self._bytes() as file:
+                    self.encoding = self._utf8_or_not(iter(lambda: file.read(CHUNK), b""))
+            stage_rows(database, view, len(slots), self._rows(slots))
+        stage_remarks(database, self, view, slots, self._head, list(self._tail))
 
     @contextmanager
     def _bytes(self) -> Iterator[IO[bytes]]:
         try:
-            with (gzip.open if self.gzipped else open)(self.path, "rb") as file:
+            with (gzip.open if self.gzipped else open)(self._location, "rb") as file:
                 yield file  # type: ignore[misc]
         except (EOFError, zlib.error, gzip.BadGzipFile):
             raise InputError(f"{self.path} is a damaged or unfinished gzip file. Copy it again.") from None
@@ -87,8 +89,10 @@ class TextFile(Table):
                 return name
         if self.options.encoding:
             return codecs.lookup(self.options.encoding).name
-        if sample.count(0) > len(sample) / 4:
-            return "utf-16-le" if sample[1::2].count(0) > sample[::2].count(0) else "utf-16-be"
+        even, odd = sample[::2].count(0), sample[1::2].count(0)
+        if even + odd > len(sample) / 4 and max(even, odd) > 3 * min(even, odd):
+            return "utf-16-le" if odd > even else "utf-16-be"
+        refuse_binary(self.path, sample.decode("latin-1").replace("\0", ""))
         return self._utf8_or_not([sample])
 
     def _utf8_or_not(self, chunks: Iterable[bytes]) -> str:
@@ -119,7 +123,8 @@ class TextFile(Table):
 
     def _stage_directly(self, database: Database, view: str, slots: Sequence[Slot]) -> bool:
         try:
-            database.run("read/stage_text", file=self, path=literal_glob(self.path), view=view, slots=slots)
+            path, margin = literal_glob(self._location), margin_of(slots, self.width)
+            database.run("read/stage_text", file=self, path=path, view=view, slots=slots, margin=margin)
         except (duckdb.InvalidInputException, duckdb.ConversionException, duckdb.IOException):
             return False
         found = database.row("read/count_staged", view=view, width=len(slots))
@@ -140,46 +145,46 @@ class TextFile(Table):
                     return False
                 tail = tail[-65536:] + chunk[-65536:]
         body = tail.rstrip(b"\r\n")
-        last = body.rpartition(b"\n")[2].decode("utf-8", errors="replace")
-        self.last_row = next((row for _, row in _first_records(last, self.delimiter)), [])
+        last = body.decode("utf-8", errors="replace").split("\n")[-FOOTER_ROWS:]
+        for line, text in enumerate(last, self.header_line + rows - len(last) + 1):
+            self._tail.extend((line, row) for _, row in _first_records(text, self.delimiter)[:1])
         return bool(newlines - tail[len(body) :].count(b"\n") + bool(body) == rows)
 
-    def _rows(self, positions: list[int]) -> Iterator[Sequence[Any]]:
-        nothing, line, spanning = [None] * len(positions), 0, []
+    def _rows(self, slots: Sequence[Slot]) -> Iterator[Sequence[Any]]:
+        positions, margin = [slot.position for slot in slots], margin_of(slots, self.width)
+        labels = [slot.position for slot in slots if slot.role not in (None, "number")]
+        above: list[str] = []
+        self._head.clear()
+        self._tail.clear()
         with self._bytes() as file:
-            text = io.TextIOWrapper(file, self.encoding, newline="")
-            reader = csv.reader(
-                islice(text, self.header_line, None),
-                delimiter=self.delimiter,
-                skipinitialspace=True,
-                strict=True,
-            )
+            lines = islice(io.TextIOWrapper(file, self.encoding, newline=""), self.header_line, None)
+            records = Records(self.path, lines, self.header_line, self.delimiter, self.width)
             try:
-                for row in reader:
-                    first, line = self.header_line + line + 1, reader.line_num
-                    if not "".join(row).strip(" \t\x1a\xa0"):
+                for line, row in records:
+                    self._tail.append((line, row))
+                    if len(self._head) < HEADER_SEARCH_ROWS:
+                        self._head.append((line, row))
+                    if len(row) != self.width:
+                        yield line, f"the row has {len(row)} fields, not {self.width}", *[None] * (len(slots) + 1)
                         continue
-                    if self.header_line + line > first:
-                        spanning.append(first)
-                    self.last_row = row
-                    if len(row) == self.width:
-                        yield first, None, *(row[i] for i in positions)
-                    else:
-                        yield first, f"the row has {len(row)} fields, not {self.width}", *nothing
-            except csv.Error as error:
-                raise InputError(
-                    f"{self.path}, line {self.header_line + line + 1}: A quotation mark is not closed, or text follows "
-                    f"it ({error}), so the rows cannot be told apart. Correct that line."
-                ) from None
+                    for i in labels if above and records.dittos and records.dittos[-1] == line else []:
+                        row[i] = above[i] if row[i] == DITTO else row[i]
+                    above = row
+                    yield line, None, *[row[i] for i in positions], " ".join([row[i] for i in margin])
             except UnicodeError:
                 raise InputError(
-                    f"{self.path} is not {self.encoding} text, after line {self.header_line + line}. "
+                    f"{self.path} is not {self.encoding} text, after line {records.line}. "
                     "Give its `encoding`, or save it as UTF-8."
                 ) from None
-        if spanning:
+        if records.spanning:
             self.notes.append(
-                f"{len(spanning):,} rows of {self.path.name} span several lines inside quotation marks; "
-                f"the first is at line {spanning[0]}."
+                f"{len(records.spanning):,} rows of {self.path.name} span several lines inside quotation marks; "
+                f"the first is at line {records.spanning[0]}."
+            )
+        if records.dittos:
+            self.notes.append(
+                f"{len(records.dittos):,} lines of {self.path.name} have a quotation mark alone in a field (lines "
+                f"{', '.join(map(str, records.dittos[:8]))}). It was read as a ditto mark: the level or date above."
             )
 
 

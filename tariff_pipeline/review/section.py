@@ -18,6 +18,7 @@ from pydantic import (
 from tariff_models.errors import suggestion
 
 WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
+FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
 
 class KeyProblem(ValueError):
@@ -48,14 +49,15 @@ def is_file_name(name: str) -> bool:
     return bool(re.fullmatch(r"\w([\w\- ]{0,78}\w)?", name)) and not WINDOWS_DEVICES.fullmatch(name)
 
 
-def tidied(text: str) -> str:
-    """With composed accents and single spaces. Fixed-width exports may pad with NUL."""
-    return " ".join(unicodedata.normalize("NFC", text).replace("\0", " ").split())
+def tidied(text: str, fold: bool = True) -> str:
+    """With ASCII for its full-width forms, composed accents and single spaces. Fixed-width exports may pad with NUL."""
+    narrow = text.translate(FULL_WIDTH) if fold and not text.isascii() else text
+    return " ".join(unicodedata.normalize("NFC", narrow).replace("\0", " ").split())
 
 
-def spelling_key(text: str, case_sensitive: bool = False) -> str:
-    """What is left of a text when spacing, the composition of accents and case are ignored."""
-    return tidied(text) if case_sensitive else tidied(text).lower()
+def spelling_key(text: str, case_sensitive: bool = False, fold: bool = True) -> str:
+    """What is left of a text when spacing, width, the composition of accents and case are ignored."""
+    return tidied(text, fold) if case_sensitive else tidied(text, fold).lower()
 
 
 def _file_name(name: str) -> str:
