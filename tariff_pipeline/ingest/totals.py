@@ -1,25 +1,50 @@
-"""Find a row of totals at the end of a file. Counted as a policy, it would double the portfolio."""
+"""Mark the rows of a file that hold totals or remarks. Counted as policies, totals would double the portfolio."""
 
 import math
 import re
 
 from tariff_pipeline.database import Database
 from tariff_pipeline.ingest.status import Status
+from tariff_pipeline.ingest.subtotals import WORDS, find_subtotals
 from tariff_pipeline.reading.fields import Staged
+from tariff_pipeline.reading.table import REMARK
 
-TOTAL = re.compile(r"\b(total[est]?|\w*totaal|sum|\w*summe|summa|somme|gesamt\w*)\b", re.IGNORECASE)
+TOTAL = re.compile(rf"\b(?:{WORDS})\b", re.IGNORECASE)
 
 
 def mark_totals(database: Database, file: Staged, number: int, rows: int, last_lines: list[int]) -> list[str]:
-    """Mark the totals row among the file's last lines, set aside what follows it, and return notes."""
+    """Mark the file's totals and remarks, set aside what only may be totals, and return notes."""
+    values = {"file": file, "number": number, "Status": Status}
+    if file.table.has_remarks:
+        database.run("load/mark_remarks", reason=REMARK, **values)
+        counted = database.row("load/count_data_rows", **values)
+        rows, last_lines = counted["rows"], counted["last_lines"]
     if rows < 2:
         return []
+    found, notes, name = find_subtotals(database, file, number, rows), [], file.table.path.name
+    if lines := found.lines:
+        database.run("load/mark_subtotals", lines=lines, **values)
+        shown = ", ".join(map(str, lines[:8])) + (f" and {len(lines) - 8:,} more" if lines[8:] else "")
+        notes.append(
+            f"Lines {shown} of {name} hold totals of other rows, and are not counted."
+            if lines[1:]
+            else f"Line {lines[0]:,} of {name} holds totals, and is not counted."
+        )
+    if found.grand_total in last_lines:
+        database.run("load/mark_totals_row", line=found.grand_total, **values)
+    elif max(last_lines) not in lines:
+        notes += _mark_last_row(database, file, number, rows - len(lines), min(last_lines))
+    if found.doubtful:
+        database.run("load/set_aside_subtotals", lines=found.doubtful, **values)
+    return notes
+
+
+def _mark_last_row(database: Database, file: Staged, number: int, rows: int, first: int) -> list[str]:
+    """At the end of a file, a row of totals can be known even if it does not add up."""
     numbers = [key for key, column in file.columns.items() if column.role == "number"]
     described = [column for column in file.columns.values() if column.role != "number"]
     values = {"file": file, "number": number, "Status": Status}
-    tail = database.run(
-        "load/last_rows", described=described, numbers=numbers, first=min(last_lines), **values
-    ).fetchall()
+    tail = database.run("load/last_rows", described=described, numbers=numbers, first=first, **values).fetchall()
     above = rows - len(tail)
     for position, (line, labels, figures, sums) in enumerate(tail):
         fields = file.table.last_row if line == tail[-1][0] else []

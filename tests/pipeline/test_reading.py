@@ -300,9 +300,9 @@ def test_too_many_cells_are_refused(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("end", "lines"),
     [
-        (",2.5,4,101080.5\n(4 rows affected)\n", [7]),
+        (",2.5,4,101080.5\n(4 rows affected)\n", []),
         ("Total,2.5,4,101080.5\nAverage,0.6,1,25270\n", [7]),
-        ("All,2.5,4,101080.5\n", [6]),
+        ("Portfolio,2.5,4,101080.5\n", [6]),
     ],
 )
 def test_totals_above_a_footer_or_under_an_unknown_word_never_reach_the_cells(tmp_path, end, lines):
