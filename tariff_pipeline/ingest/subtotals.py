@@ -89,13 +89,20 @@ def _search(database: Database, file: Staged, last_line: int = 0, floor: float =
         own, through, whole = np.array(arrays, dtype=float)
         candidates.append(Candidate(line, shape, plainly, own, through - np.nan_to_num(own), whole - through))
     by_line, grouped = {own.line: own for own in candidates}, {}
+    near = set()
     for shape, _ in shapes[:MOST_SHAPES]:
         for line, sums in database.run("load/totals_groups", shape=shape, **values).fetchall():
             if _adds_up(by_line[line].own, np.array([sums]))[0]:
                 grouped[line] = int(sums[0])
+            elif by_line[line].worded and by_line[line].figures > 1 and sums[0] > 1:
+                # A total that was rounded, or that a later correction missed.
+                if _adds_up(by_line[line].own, np.array([sums]), 0.1 if "x" in shape else 0.02)[0]:
+                    near.add(line)
     # Totals stand under their rows or, as in a pivot table, over them.
     readings = [_judged(candidates, grouped, upwards) for upwards in (False, True)]
-    return max(readings, key=lambda found: len(found.lines))
+    found = max(readings, key=lambda found: len(found.lines))
+    found.doubtful = sorted(near.union(found.doubtful).difference(found.lines))
+    return found
 
 
 def _judged(candidates: list[Candidate], grouped: dict[int, int], upwards: bool) -> Subtotals:
@@ -167,7 +174,7 @@ def _is_believed(alike: list[Candidate], summed: dict[int, int]) -> bool:
     )
 
 
-def _adds_up(own: Floats, sums: Floats) -> Any:
+def _adds_up(own: Floats, sums: Floats, within: float = 1e-3) -> Any:
     """For each row of `sums`. Totals may be rounded, and may leave a figure blank."""
-    off = np.abs(sums[:, 1:] - own[1:]) > 1e-3 * np.abs(own[1:]) + 1e-6
+    off = np.abs(sums[:, 1:] - own[1:]) > within * np.abs(own[1:]) + 1e-6
     return ~off.any(axis=1) & (sums[:, 0] > 0) & (not np.isnan(own[1:]).all())

@@ -86,7 +86,13 @@ def find_remarks(names: Row, head: Sequence[Numbered], tail: Sequence[Numbered])
         # Such as `EUR 000`.
         cells = [re.sub(r"\b1?[ ,.']?000s?\b", "k", cell) for cell in row]
         own = [cell for i, cell in enumerate(cells) if i in figures and _says_something(cell)]
-        if not own or has_known_value(line, row) or any(map(is_figure, own)) or all(map(is_figure, _filled(row))):
+        dashes = set(_filled(row)) == {"-"}
+        if (
+            not (own or dashes)
+            or has_known_value(line, row)
+            or any(map(is_figure, own))
+            or all(map(is_figure, _filled(row)))
+        ):
             break
         remarks[line] = "units or headings", row
 

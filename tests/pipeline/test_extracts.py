@@ -79,6 +79,7 @@ TOTALS = {
     "a group of one": (f"C,x,3,1,9 / C Total,,3,1,9 / {A} / A Total,,30,3,400", [3, 6], []),
     "one group only": (f"{B} / {A} / A Total,,30,3,400 / C,x,3,1,9", [6], []),
     "out of date": (f"{A} / Subtotal,,35,3,400 / {B} / Subtotal,,12,1,50 / C,x,3,1,9", [7], [4]),
+    "nearly the sum": (f"{A} / A Total,,31,3,400 / {B} / C,x,3,1,9", [], [4]),
     "a real level": ("A,x,1,0,0 / A,Total,1,0,0 / B,x,1,1,5 / B,Total,1,0,0 / ,x,1,0,0 / B,x,1,0,0", [], []),
     "both": ("A,x,1,1,5 / A,Total,2,0,0 / A Total,,3,1,5 / B,Total,4,1,7 / B,x,1,0,0 / B Total,,5,1,7", [4, 7], []),
 }
@@ -109,6 +110,7 @@ def test_units_and_footers_are_in_the_reconciliation(tmp_path):
 LAYOUTS = {
     "footer": (CSV + "\nZone,Jahre,Anzahl,Aufwand\nPage 1 of 1\n", "a footer at lines 7 to 8"),
     "units": (f"{HEADER}\ntext,years,#,EUR 000\n{BODY}", "EUR 000"),
+    "dashes": (f"{HEADER}\n,-,,-\n{BODY}", "units"),
     "two rows": (f"zone,exposure,Losses,\n,,claims,amount\n{BODY}", "two rows"),
     "dittos": (f'{HEADER},note\nA,1,1,1200,"\n",0.5,0,0,x\nB,2,1,2500,\n",1.5,2,1500,"', "lines 2, 3, 5"),
     "long field": (CSV.replace("\n", ",é\n").replace("0,é", "0," + "é" * 140_000, 1).encode("cp1252"), "cp1252"),
