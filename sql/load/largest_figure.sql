@@ -1,1 +1,2 @@
-SELECT max(abs({{ key }})) AS largest, avg(abs({{ key }})) AS mean FROM stored.rows WHERE file = {{ number }}
+SELECT max(abs({{ key }})) AS largest, avg(abs({{ key }})) AS mean, max(line) AS last_line
+FROM stored.rows WHERE file = {{ number }}

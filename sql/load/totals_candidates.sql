@@ -26,10 +26,10 @@ FROM labelled WHERE {% if floor %}abs(n0) > {{ floor | literal }} AND {% endif %
 {% if not floor %}
 -- A common shape of ordinary size is a level, or a missing value. Only its outsized rows need a closer look.
 DELETE FROM totals_candidates AS c
-USING (SELECT shape, count(*) AS rows, avg(abs(n0)) AS mean, sum(n0) AS total FROM totals_candidates GROUP BY shape) AS s,
-    (SELECT avg(abs(n0)) AS mean, sum(n0) AS total FROM labelled WHERE trim(shape, '-') = '') AS ordinary
+USING (SELECT shape, count(*) AS rows, median(abs(n0)) AS usual, sum(n0) AS total FROM totals_candidates GROUP BY shape) AS s,
+    (SELECT avg(abs(n0)) AS mean, median(abs(n0)) AS usual, sum(n0) AS total FROM labelled WHERE trim(shape, '-') = '') AS ordinary
 WHERE c.shape = s.shape AND s.rows > CASE WHEN contains(s.shape, 'x') THEN 5000 ELSE 200 END
-    AND s.mean < 1.3 * ordinary.mean AND abs(s.total - ordinary.total) > 1e-4 * abs(ordinary.total)
+    AND s.usual <= 1.3 * ordinary.usual AND abs(s.total - ordinary.total) > 1e-4 * abs(ordinary.total)
     AND coalesce(abs(c.n0), 0) < 3 * ordinary.mean;
 {% endif %}
 

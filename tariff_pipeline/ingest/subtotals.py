@@ -60,7 +60,8 @@ def find_subtotals(database: Database, file: Staged, number: int, rows: int) -> 
         floor = 20 * (size["mean"] or 0)
         if not _search(database, file, last_line=FEW_ROWS // 4).lines:
             large = _search(database, file, floor=floor) if (size["largest"] or 0) > floor else Subtotals()
-            if not large.lines:
+            # A lone total of all the rows above has no smaller ones among them, or it would not add up.
+            if not large.lines or large.lines == [large.grand_total] == [size["last_line"]]:
                 return large
     return _search(database, file)
 

@@ -101,6 +101,13 @@ def test_subtotals_deep_in_a_large_file(tmp_path, monkeypatch):
     assert totals(tmp_path, text) == ([302, 305], [])
 
 
+def test_missing_levels_are_not_each_weighed_as_a_total(tmp_path, monkeypatch):
+    weighed, runs = [], subtotals._runs
+    monkeypatch.setattr(subtotals, "_runs", lambda rows, *rest: weighed.append(len(rows)) or runs(rows, *rest))
+    assert totals(tmp_path, "A,x,1,1,2 / B,x,1,0,0 / ,,1,0,0 / " * 300 + ",,900,300,600") == ([902], [])
+    assert max(weighed) == 1
+
+
 def test_units_and_footers_are_in_the_reconciliation(tmp_path):
     result = read(tmp_path, f"{HEADER}\n,years,number,EUR\n{BODY}{CSV}Total,10,8,10400\n\nSource: ledger,,,\n")
     assert by_zone(result) == {"A": 3, "B": 7} and result.rejected.empty
