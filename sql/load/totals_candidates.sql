@@ -5,7 +5,7 @@ CREATE OR REPLACE TEMP VIEW labelled AS
 WITH written AS (
     SELECT line,
         {% for column in described %}trim(coalesce({{ read.text(column) }}, '')) AS l{{ loop.index0 }}, {% endfor %}
-        {{ 'margin' if has_margin else "''" }} AS l{{ described | length }},
+        margin AS l{{ described | length }},
         {% for column in numbers %}
         CASE WHEN abs({{ read.value(column) }}) < 1e18 THEN {{ read.value(column) }} END AS n{{ loop.index0 }},
         {% endfor %}

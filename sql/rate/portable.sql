@@ -56,11 +56,11 @@ CROSS JOIN LATERAL (
 {% for expression in derived %}
 CROSS JOIN LATERAL (SELECT {{ expression }} AS value) AS d{{ loop.index0 }}
 {% endfor %}
--- Each column as text with single spaces, and whether it is stored as a number with decimals.
+-- Each column as text with single spaces and no full-width forms, and whether it is stored as a number with decimals.
 CROSS JOIN LATERAL (
     SELECT
     {% for f in factors %}
-        trim(regexp_replace(coalesce({{ f.column }}::TEXT, ''), '[ ' || {% for code in spaces %}chr({{ code }}) || {% endfor %}']+', ' ', 'g')) AS text{{ loop.index0 }},
+        trim(regexp_replace(translate(coalesce({{ f.column }}::TEXT, ''), {{ widths[0] | literal }}, {{ widths[1] | literal }}), '[ ' || {% for code in spaces %}chr({{ code }}) || {% endfor %}']+', ' ', 'g')) AS text{{ loop.index0 }},
         {{ has_decimals(f.column) }} AS decimals{{ loop.index0 }}{{ ',' if not loop.last }}
     {% endfor %}
 ) AS t

@@ -14,6 +14,7 @@ import pandas as pd
 from tariff_models.arrays import Codes, Floats, combinations
 from tariff_pipeline.database import connect
 from tariff_pipeline.errors import InputError
+from tariff_pipeline.ingest.totals import TOTAL
 from tariff_pipeline.reading.fields import Column, Field, stage_table
 from tariff_pipeline.reading.formats import open_table, readable
 from tariff_pipeline.reading.table import Slot
@@ -101,8 +102,18 @@ def sample_of(path: Path, options: FileOptions) -> Sample:
             raise InputError(f"{path} has no rows under its header. Export it again, or give --delimiter.")
         size = min(whole, max(MOST_VALUES // len(fields), FEWEST_ROWS))
         rows = database.run("draft/sample", file=file, rows=size, whole=whole).df()
+        rows = _without_totals(rows)
         readings = {key: database.run("draft/readings", key=key).df() for key in fields}
         return Sample([_column(column, rows[key], readings[key]) for key, column in file.columns.items()], size / whole)
+
+
+def _without_totals(rows: pd.DataFrame) -> pd.DataFrame:
+    """The run tells totals from levels with care. A sample can spare both."""
+    worded = np.zeros(len(rows), dtype=bool)
+    for _, texts in rows.items():
+        codes, values = pd.factorize(texts, use_na_sentinel=False)
+        worded |= np.asarray(values.str.contains(TOTAL.pattern, case=False, na=False))[codes]
+    return rows[~worded] if worded.mean() < 0.1 else rows
 
 
 def _column(column: Column, texts: "pd.Series[Any]", readings: pd.DataFrame) -> SampleColumn:

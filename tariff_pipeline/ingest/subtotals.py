@@ -67,15 +67,13 @@ def find_subtotals(database: Database, file: Staged, number: int, rows: int) -> 
 
 
 def _search(database: Database, file: Staged, last_line: int = 0, floor: float = 0) -> Subtotals:
-    described = [column for column in file.columns.values() if column.role != "number"]
     numbers = [column for column in file.columns.values() if column.role == "number"]
-    values: dict[str, Any] = {"word": WORD, "figures": len(numbers), "labels": len(described) + 1}
+    values: dict[str, Any] = {"word": WORD, "figures": len(numbers), "labels": len(file.labels) + 1}
     shapes = database.run(
         "load/totals_candidates",
         file=file,
-        described=described,
+        described=file.labels,
         numbers=numbers,
-        has_margin=any(row[0] == "margin" for row in database.run("read/describe", view=file.view).fetchall()),
         word_alone=rf"[^\pL\pN]*(?:(?:{WORD})[^\pL\pN]*)+",
         last_line=last_line,
         floor=floor,
@@ -93,12 +91,12 @@ def _search(database: Database, file: Staged, last_line: int = 0, floor: float =
     near = set()
     for shape, _ in shapes[:MOST_SHAPES]:
         for line, sums in database.run("load/totals_groups", shape=shape, **values).fetchall():
-            if _adds_up(by_line[line].own, np.array([sums]))[0]:
+            row, group = by_line[line], np.array([sums])
+            slack = 0.1 if "x" in shape else 0.02  # For a total that was rounded, or that a later correction missed.
+            if _adds_up(row.own, group)[0]:
                 grouped[line] = int(sums[0])
-            elif by_line[line].worded and by_line[line].figures > 1 and sums[0] > 1:
-                # A total that was rounded, or that a later correction missed.
-                if _adds_up(by_line[line].own, np.array([sums]), 0.1 if "x" in shape else 0.02)[0]:
-                    near.add(line)
+            elif row.worded and row.figures > 1 and sums[0] > 1 and _adds_up(row.own, group, slack)[0]:
+                near.add(line)
     # Totals stand under their rows or, as in a pivot table, over them.
     readings = [_judged(candidates, grouped, upwards) for upwards in (False, True)]
     found = max(readings, key=lambda found: len(found.lines))

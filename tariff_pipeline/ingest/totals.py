@@ -42,9 +42,8 @@ def mark_totals(database: Database, file: Staged, number: int, rows: int, last_l
 def _mark_last_row(database: Database, file: Staged, number: int, rows: int, first: int) -> list[str]:
     """At the end of a file, a row of totals can be known even if it does not add up."""
     numbers = [key for key, column in file.columns.items() if column.role == "number"]
-    described = [column for column in file.columns.values() if column.role != "number"]
     values = {"file": file, "number": number, "Status": Status}
-    tail = database.run("load/last_rows", described=described, numbers=numbers, first=first, **values).fetchall()
+    tail = database.run("load/last_rows", described=file.labels, numbers=numbers, first=first, **values).fetchall()
     above = rows - len(tail)
     for position, (line, labels, figures, sums) in enumerate(tail):
         fields = file.table.last_row if line == tail[-1][0] else []

@@ -13,9 +13,10 @@ from tariff_models.tariff import RateTable, Tariff
 from tariff_pipeline.database import name as quoted
 from tariff_pipeline.database import render
 from tariff_pipeline.published.coding import derivation_of, spec_of
-from tariff_pipeline.reading.levels import band_names, levels_of
+from tariff_pipeline.reading.levels import band_names, levels_of, width_twins
 from tariff_pipeline.reading.table import header_key
 from tariff_pipeline.review.data import FactorSpec
+from tariff_pipeline.review.section import FULL_WIDTH
 from tariff_pipeline.storage.files import identifier
 
 UNSEEN = -1
@@ -27,7 +28,8 @@ def level_codes(factor: Factor, spec: FactorSpec, values: dict[str, int]) -> dic
     """For raw values with their rows, or for the bands: each one's level, and its position or `UNSEEN`."""
     position = {spec.key(level): code for code, level in enumerate(factor.levels)}
     found = levels_of(factor.name, spec, values).level_of
-    return {value: (level, position.get(spec.key(level), UNSEEN)) for value, level in found.items()}
+    codes = {value: (level, position.get(spec.key(level), UNSEEN)) for value, level in found.items()}
+    return codes | width_twins(spec, factor.levels, values)
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,7 @@ class Consumers:
             inputs=inputs,
             derived=list(derived.values()),
             spaces=SPACES,
+            widths=["".join(map(chr, own)) for own in (FULL_WIDTH, FULL_WIDTH.values())],
             empty_values=empty,
         )
 

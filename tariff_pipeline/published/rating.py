@@ -12,6 +12,7 @@ import pandas as pd
 
 from tariff_models.errors import suggestion
 from tariff_models.factors import encode
+from tariff_models.frames import Frame, as_frame
 from tariff_models.tariff import Tariff, Unseen
 from tariff_models.unseen import parent_of, with_average_levels
 from tariff_pipeline.database import Database, connect
@@ -103,8 +104,9 @@ def rate_file(
     return Rated(rows, lacking, doubts)
 
 
-def rate_frame(tariff: PathLike, policies: pd.DataFrame, *, unseen: Unseen = "error") -> "pd.Series[float]":
+def rate_frame(tariff: PathLike, policies: Frame, *, unseen: Unseen = "error") -> "pd.Series[float]":
     """The rate of each row of raw policies."""
+    policies = as_frame(policies)
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "policies.parquet"), Path(folder, "rated.parquet")
         published = load_tariff(tariff)

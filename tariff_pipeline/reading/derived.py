@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import duckdb
 
@@ -125,6 +125,9 @@ def stage_derived(
     ]
     outputs += [f"c{len(slots) + number}" for number in range(len(passed_on))]
     staged = Staged(table, f"derived_{uuid.uuid4().hex}", has_faults=True)
+    for key in dict.fromkeys(key for key, _ in read if derivation.kinds[key] in ("text", "date")):
+        staged.inputs.append(replace(written := raw.columns[f"text {key}"], slot=f"c{len(outputs)}"))
+        outputs.append(written.slot)
     database.run("read/stage_derived", view=staged.view, expressions=list(sql.values()), outputs=outputs, **values)
     staged.describe(database, fields, options)
     for key, column in staged.columns.items():

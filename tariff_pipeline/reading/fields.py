@@ -52,6 +52,13 @@ class Staged:
     view: str
     columns: dict[str, Column] = field(default_factory=dict)
     has_faults: bool = False
+    inputs: list[Column] = field(default_factory=list)  # The texts and dates that its derived columns come from.
+
+    @property
+    def labels(self) -> list[Column]:
+        """The columns that describe a row, as written. The fields `column0` and on only repeat the whole row."""
+        own = (column for key, column in self.columns.items() if not key.startswith("column"))
+        return [column for column in own if column.role != "number" and not column.is_derived] + self.inputs
 
     def describe(self, database: Database, fields: Mapping[str, Field], options: FileOptions) -> None:
         """The view's first slots are those of the fields."""

@@ -1,5 +1,8 @@
 """`tariff init`: a draft is right, or it asks."""
 
+import shutil
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -167,3 +170,25 @@ def test_the_roles_in_real_files(name, roles):
     draft = yaml.safe_load(draft_review(shared(f"data/{name}")))
     assert [draft["policies"].get(role) for role in ("exposure", "claim_count", "claim_amount")] == roles
     assert "questions" not in draft
+
+
+def test_a_report_with_subtotals(tmp_path):
+    book, figures = (
+        BOOK.assign(age=BOOK["age"].astype(str), cover=BOOK["cover"].astype(str)),
+        ["exposure", "claims", "amount"],
+    )
+    parts = [
+        part
+        for zone, rows in book.groupby("zone")
+        for part in (rows, pd.DataFrame([{"zone": f"Total {zone}", **rows[figures].sum()}]))
+    ]
+    draft = drafted(tmp_path, pd.concat(parts))
+    assert list(draft["factors"]) == ["zone", "age", "cover"] and totals(tmp_path) == approx(TOTALS)
+
+
+@pytest.mark.parametrize("zipped", [False, True])
+def test_a_partitioned_dataset(tmp_path, zipped):
+    BOOK.to_parquet(source := tmp_path / "book", partition_cols=["zone"], index=False)
+    source = Path(shutil.make_archive(source, "zip", source)) if zipped else source
+    (tmp_path / "review.yaml").write_text(draft_review(source), encoding="utf-8")
+    assert "zone" in load_review(tmp_path / "review.yaml").factors and totals(tmp_path) == approx(TOTALS)

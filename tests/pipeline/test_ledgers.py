@@ -144,3 +144,19 @@ def test_a_factor_that_gives_the_claims_away(tmp_path):
     assert finding(summed(motor(tmp_path, frame)), "revealing_factors").passed
     found = finding(summed(motor(tmp_path, frame, factors=FACTORS | {"at_fault": {}})), "revealing_factors")
     assert found.message.startswith("'at_fault' gives the claims away")
+
+
+def test_the_total_under_a_ledger_is_no_claim(tmp_path):
+    found = ledger(tmp_path, claims=[PAYMENTS + "Total,,,14900,1100\n"], id="claim_no", amount=["paid", "reserve"])
+    assert found.cells[["claim_count", "claim_amount"]].sum().tolist() == [3, 16_000]
+    assert finding(found, "rejected_rows").passed
+
+
+def test_subtotals_are_found_behind_derived_columns(tmp_path):
+    rows = "code,days,n\nA1,365,1\nA2,730,2\nA3,365,0\nSubtotal,1460,3\n"
+    rows += "B1,365,4\nB2,1095,1\nSubtotal,1460,5\nTotal,2920,8\n"
+    (tmp_path / "policies.csv").write_text(rows, encoding="utf-8")
+    derive = {"zone": "left(code, 1)", "years": "days / 365"}
+    section = {"path": "policies.csv", "exposure": "years", "claim_count": "n", "derive": derive, "where": "days > 0"}
+    cells = summed(write_review(tmp_path, policies=section, factors=["zone"], target="frequency")).cells
+    assert cells[["zone", "exposure", "claim_count"]].to_numpy().tolist() == [["A", 4, 3], ["B", 4, 5]]
