@@ -91,11 +91,12 @@ def _search(database: Database, file: Staged, last_line: int = 0, floor: float =
     near = set()
     for shape, _ in shapes[:MOST_SHAPES]:
         for line, sums in database.run("load/totals_groups", shape=shape, **values).fetchall():
-            row, group = by_line[line], np.array([sums])
-            slack = 0.1 if "x" in shape else 0.02  # For a total that was rounded, or that a later correction missed.
-            if _adds_up(row.own, group)[0]:
+            own, group = by_line[line], np.array([sums])
+            # A total may have been rounded, or missed by a later correction.
+            nearly = _adds_up(own.own, group, 0.1 if "x" in shape else 0.02)[0]
+            if _adds_up(own.own, group)[0]:
                 grouped[line] = int(sums[0])
-            elif row.worded and row.figures > 1 and sums[0] > 1 and _adds_up(row.own, group, slack)[0]:
+            elif nearly and own.worded and own.figures > 1 and sums[0] > 1:
                 near.add(line)
     # Totals stand under their rows or, as in a pivot table, over them.
     readings = [_judged(candidates, grouped, upwards) for upwards in (False, True)]

@@ -27,7 +27,7 @@ REMEDIES = {
 }
 MOST_BYTES = 4_000_000
 MOST_VALUES = 300_000  # With aliases written out.
-NOT_A_REVIEW = "Give the review's YAML file; `tariff init` drafts one from a data file."
+NOT_A_REVIEW = "`tariff init` drafts a review, in YAML, from a data file."
 
 
 def load_review(path: str | os.PathLike[str]) -> Review:
@@ -36,7 +36,7 @@ def load_review(path: str | os.PathLike[str]) -> Review:
     try:
         node = yaml.compose(_text(file), Loader=yaml.BaseLoader)
         if node and not isinstance(node, yaml.MappingNode):
-            raise InputError(f"{file} has no keys with values, so it is not a review file. {NOT_A_REVIEW}")
+            raise InputError(f"{file} is not a review file. Give keys with values, as in `name: motor`. {NOT_A_REVIEW}")
         if node and _size(node, {}) > MOST_VALUES:
             raise InputError(
                 f"{file} has more than {MOST_VALUES:,} values once its aliases (`*name`) are written out. "
