@@ -10,6 +10,7 @@ from tariff_pipeline.errors import TariffError
 from tariff_pipeline.orchestration.partitions import add_years
 from tariff_pipeline.published.layout import years_in
 from tariff_pipeline.reading.files import find_files, tables_of, years_with_files
+from tariff_pipeline.reading.folders import files_in
 from tariff_pipeline.review import Review
 from tariff_pipeline.storage.files import digest, identifier, stamp
 from tariff_pipeline.years import default_year
@@ -89,4 +90,5 @@ def source_sensor(review: Review, out: Path, job: Any) -> dg.SensorDefinition:
 
 def _files_signature(review: Review) -> str:
     year = max(years_with_files(review), default=0)
-    return digest([[str(path), stamp(path)] for table in tables_of(review) for path in find_files(review, table, year)])
+    found = [own for table in tables_of(review) for own in find_files(review, table, year)]
+    return digest([[str(path), stamp(path)] for own in found for path in files_in(own)])
