@@ -89,6 +89,7 @@ def excess_rejected(by_status: list[Totals], rejected: pd.DataFrame, most: float
         word = words.mode().iloc[0]
         remedy = (
             f"If {word} means that the field is empty, give `{commonest[0]['table'].iloc[0]}.empty_values: [{word}]`."
+            f" Otherwise: {remedy}"
         )
     elif "is negative" in commonest[0]["reason"].iloc[0]:
         remedy = f"If such rows reverse others, set `policies.transactions: true`. {remedy}"

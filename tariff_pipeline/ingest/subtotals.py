@@ -148,7 +148,8 @@ def _runs(candidates: list[Candidate], grouped: dict[int, int], trusted: set[str
             # One total that is out of date does not hide the next.
             run = before - since_last[own.shape]
             rows = int(run[0]) if _adds_up(own.own, run[None])[0] else 0
-        if rows and (own.shape in trusted or (rows >= 3 and own.figures >= 2) or own.plainly):
+        beyond_chance = rows >= (3 if own.worded else 10) and own.figures >= 2
+        if rows and (own.shape in trusted or beyond_chance or own.plainly):
             summed[own.line], depth = rows, kept + 1
             starts[kept] = since_last[own.shape] = before
             taken = taken + np.nan_to_num(own.own)
@@ -161,6 +162,10 @@ def _is_believed(alike: list[Candidate], summed: dict[int, int]) -> bool:
     """Most rows of the shape add up, and not just by repeating one row."""
     matched = [own for own in alike if own.line in summed]
     if len(matched) < 0.6 * len(alike):
+        return False
+    # A blank is far more often a missing value than a total, and policies often have like figures.
+    sums = sum(summed[own.line] > 1 and own.figures > 0 for own in matched)
+    if not alike[0].worded and (len(matched) < 0.8 * len(alike) or sums < len(alike) / 2):
         return False
     several = sum(own.figures > 0 for own in matched) > 1
     return any(

@@ -23,7 +23,7 @@ def assert_whole(year, published):
     """`published` has the bytes of every published file seen so far, and gains the new ones."""
     for version in versions_in(year / "tariff"):
         assert damage(version) == []
-        for path in version.iterdir():
+        for path in filter(Path.is_file, version.rglob("*")):
             published.setdefault(path, path.read_bytes())
     assert all(path.read_bytes() == content for path, content in published.items())
     if (year / "tariff/latest.json").exists():

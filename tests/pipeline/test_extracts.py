@@ -90,6 +90,17 @@ def test_subtotals(tmp_path, text, marked, aside):
     assert totals(tmp_path, text) == (marked, aside)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_policies_with_missing_levels_and_like_figures_are_no_totals(tmp_path, seed):
+    draw = random.Random(seed)
+    zones, covers = ["A", "B", *[""] * draw.choice([1, 6])], ["x", "y", "z", ""]
+    rows = [
+        ",".join(map(draw.choice, (zones, covers, ["0", "0.5", "1", "1", "1"], ["0,0"] * 4 + ["1,500"])))
+        for _ in range(draw.choice([12, 40, 300]))
+    ]
+    assert totals(tmp_path, " / ".join(rows))[0] == []
+
+
 def test_a_subtotal_labelled_in_an_unused_column(tmp_path):
     text = "p1,x,1,1,5 / p2,x,2,0,0 / Total,x,3,1,5 / p3,y,4,1,7 / p4,y,1,0,0 / Total,y,5,1,7"
     assert totals(tmp_path, text, ["cover"]) == ([4, 7], [])

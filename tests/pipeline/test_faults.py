@@ -64,13 +64,13 @@ def test_a_source_file_that_changes_while_it_is_read(tmp_path, monkeypatch):
 
 
 def test_a_step_whose_inputs_another_run_replaces_stores_nothing(tmp_path, monkeypatch):
-    review, validate = motor(tmp_path), models._validate
+    review, validate = motor(tmp_path), models.validate
 
     def overtaken(*arguments):
         run_steps(motor(tmp_path, policies(seed=1)), until="cells")
         return validate(*arguments)
 
-    monkeypatch.setattr(models, "_validate", overtaken)
+    monkeypatch.setattr(models, "validate", overtaken)
     with pytest.raises(CheckError, match="Another run has just replaced"):
         run_steps(review)
     assert not (tmp_path / "output/motor/2024/models").exists()

@@ -140,7 +140,7 @@ def test_a_failing_model_stops_only_what_needs_it(review, monkeypatch):
 def test_inadequate_data_stops_the_models_in_this_run_and_in_later_ones(tmp_path):
     review = motor(tmp_path, adequacy={"on_failure": "stop"})
     for _ in range(2):
-        with pytest.raises(CheckError, match="not enough"):
+        with pytest.raises(CheckError, match="claims are too few"):
             run_review(review)
     assert "not enough" in failure(materialise(review, ["models/marginal_totals"]))
     assert not (tmp_path / "output/motor/2024/models").exists()
