@@ -7,17 +7,13 @@ SET disabled_optimizers = 'common_subexpressions';
 
 CREATE MACRO trimmed(text) AS trim(text, ' ' || chr(9) || chr(160) || chr(8239));
 
--- Full-width forms (U+FF01 to U+FF5E) as ASCII. The test spares most text the slow translation.
-CREATE MACRO narrowed(text) AS CASE WHEN strlen(text) = length(text) THEN text ELSE translate(text,
-{% raw %}
-    '！＂＃＄％＆＇（）＊＋，－．／０１２３４５６７８９：；＜＝＞？＠ＡＢＣＤＥＦＧＨＩＪＫＬＭＮＯＰＱＲＳＴＵＶＷＸＹＺ［＼］＾＿｀ａｂｃｄｅｆｇｈｉｊｋｌｍｎｏｐｑｒｓｔｕｖｗｘｙｚ｛｜｝～',
-    '!"#$%&''()*+,-./0123456789:;<=>?@ABCDEFGHIJKLMNOPQRSTUVWXYZ[\]^_`abcdefghijklmnopqrstuvwxyz{|}~') END;
-{% endraw %}
+-- Full-width digits and signs as ASCII. Each use of `text` copies the caller's expression, and slows the planning.
+CREATE MACRO narrowed(text) AS translate(text, '０１２３４５６７８９＋－．，／（）＄￥' || chr(12288), '0123456789+-.,/()$¥ ');
 
 -- Without currency, and with one kind of minus and of space.
 CREATE MACRO bare_number(text) AS regexp_replace(
     trim(regexp_replace(
-        translate(narrowed(text), chr(12288) || chr(160) || chr(8239) || chr(8201) || chr(9) || '''’−–', '       --'),
+        translate(narrowed(text), chr(160) || chr(8239) || chr(8201) || chr(9) || '''’−–', '      --'),
         '(?:US|[ACR])?\p{Sc}|\b(?:EUR|USD|GBP|CHF|SEK|NOK|DKK|PLN|CZK|HUF|CAD|AUD|NZD|JPY|INR|ZAR|kr\.?|Fr\.)|zł|Kč', '', 'g')),
     '^(?:\( *(.*?) *\)|- *(.*)|(.*?) *-)$', '-\1\2\3');
 
@@ -37,7 +33,7 @@ CREATE MACRO number_with_comma(text) AS number_with_point(CASE
     ELSE translate(bare_number(text), '.,', ',.') END);
 
 CREATE MACRO without_time(text) AS
-    regexp_replace(trimmed(narrowed(text)), '(?:T|,? +|:)\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[AaPp][Mm]|Z|UTC|[-+]\d\d:?\d*)?$', '');
+    regexp_replace(trimmed(text), '(?:T|,? +|:)\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[AaPp][Mm]|Z|UTC|[-+]\d\d:?\d*)?$', '');
 
 -- Dates whose spelling says which part is which. Spreadsheets count days from the end of 1899.
 CREATE MACRO self_evident_date(text) AS CASE
@@ -58,7 +54,8 @@ CREATE MACRO ordered_date(text, day_and_month) AS CASE
 CREATE MACRO any_date(text, day_and_month) AS coalesce(
     CASE WHEN strlen(text) = 10 AND text LIKE '____-__-__' THEN TRY_CAST(text AS DATE) END,
     self_evident_date(without_time(text)),
-    ordered_date(without_time(text), day_and_month));
+    ordered_date(without_time(text), day_and_month),
+    CASE WHEN regexp_matches(text, '^[０-９]{4}') THEN try_strptime(translate(narrowed(text), '/.', '--'), '%Y-%m-%d')::DATE END);
 
 CREATE MACRO as_year(number) AS CASE WHEN number BETWEEN 1900 AND 2199 AND number = floor(number) THEN number::SMALLINT END;
 

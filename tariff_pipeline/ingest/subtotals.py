@@ -67,6 +67,8 @@ def find_subtotals(database: Database, file: Staged, number: int, rows: int) -> 
 
 
 def _search(database: Database, file: Staged, last_line: int = 0, floor: float = 0) -> Subtotals:
+    if not floor and not database.row("load/has_totals_label", file=file, word=WORD, last_line=last_line):
+        return Subtotals()
     numbers = [column for column in file.columns.values() if column.role == "number"]
     values: dict[str, Any] = {"word": WORD, "figures": len(numbers), "labels": len(file.labels) + 1}
     shapes = database.run(

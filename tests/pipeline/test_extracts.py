@@ -12,6 +12,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 import xlsxwriter
+from pytest import approx
 
 from tariff_pipeline import InputError, load_review
 from tariff_pipeline.database import connect
@@ -258,3 +259,10 @@ def test_what_is_no_review_gets_a_short_refusal(tmp_path, content):
 
 def test_damaged_files_are_read_or_refused():
     assert not fuzz.faults(fuzz.fuzz(0, 24))
+
+
+def test_full_width_numbers_and_dates(tmp_path):
+    wide = {code: code + 0xFEE0 for code in b"0123456789./"}
+    row = "A,2024/01/01,2024/07/01,1,1200.5\n".translate(wide)
+    result = read(tmp_path, "zone,start,end,claims,amount\n" + row, {"exposure": None, "start": "start", "end": "end"})
+    assert by_zone(result) == approx({"A": 0.5}, abs=0.003) and by_zone(result, "claim_amount") == {"A": 1200.5}

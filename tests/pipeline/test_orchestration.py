@@ -142,7 +142,7 @@ def test_inadequate_data_stops_the_models_in_this_run_and_in_later_ones(tmp_path
     for _ in range(2):
         with pytest.raises(CheckError, match="claims are too few"):
             run_review(review)
-    assert "not enough" in failure(materialise(review, ["models/marginal_totals"]))
+    assert "claims are too few" in failure(materialise(review, ["models/marginal_totals"]))
     assert not (tmp_path / "output/motor/2024/models").exists()
     assert "The models were not fitted" in (tmp_path / "output/motor/2024/report.html").read_text(encoding="utf-8")
 
