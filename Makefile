@@ -1,4 +1,5 @@
 PYTHON ?= python3
+TESTS ?= not slow
 VENV := .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
@@ -9,7 +10,7 @@ demo: $(VENV)/.runtime
 	$(BIN)/tariff demo
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal -m "$(TESTS)"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
