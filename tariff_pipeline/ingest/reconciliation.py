@@ -87,10 +87,9 @@ def excess_rejected(by_status: list[Totals], rejected: pd.DataFrame, most: float
     words = commonest[0]["reason"].str.extract(r"is not a number: ([^\d,]{1,12})$")[0].dropna()
     if len(words) > len(commonest[0]) / 2:
         word = words.mode().iloc[0]
-        remedy = (
-            f"If {word} means that the field is empty, give `{commonest[0]['table'].iloc[0]}.empty_values: [{word}]`."
-            f" Otherwise: {remedy}"
-        )
+        setting = f"`{commonest[0]['table'].iloc[0]}.empty_values: [{word}]`"
+        otherwise = "" if word.lower() in ("na", "n/a", "null", "none") else f" Otherwise: {remedy}"
+        remedy = f"If {word} means that the field is empty, give {setting}.{otherwise}"
     elif "is negative" in commonest[0]["reason"].iloc[0]:
         remedy = f"If such rows reverse others, set `policies.transactions: true`. {remedy}"
     return "\n".join([f"Too much was set aside: {excess}.", *examples, f"All are in rejected.parquet. {remedy}"])
