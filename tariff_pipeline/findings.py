@@ -16,6 +16,9 @@ class Finding:
     stops: bool = False
 
 
+PERIL_CHECKS = ("claims_in_no_peril", "claims_in_several_perils", "claims_without_cover")
+
+
 def data_checks(review: Review) -> list[str]:
     """The checks that this review's columns allow."""
     policies, claims = review.policies, review.claims
@@ -32,4 +35,8 @@ def data_checks(review: Review) -> list[str]:
         "cancellations": policies.start or isinstance(policies.exposure, str),
         "large_claims": review.target != "frequency" and {"claim_count", "claim_amount"} <= set(review.measures),
     }
-    return [name for name, condition in applies.items() if condition]
+    # The other checks would say for each peril what is said of the whole book.
+    own = ("claims_without_exposure", "amounts_without_counts", "revealing_factors", "large_claims")
+    if review.perils:
+        return [name for name, condition in applies.items() if condition and name not in own]
+    return [name for name, condition in applies.items() if condition and (name in own or not review.peril)]

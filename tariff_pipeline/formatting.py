@@ -39,3 +39,7 @@ def p_value(value: Any) -> str:
 
 def words(name: str) -> str:
     return name.replace("_", " ")
+
+
+def of_peril(peril: str, message: str) -> str:
+    return f"{peril}: {message}" if peril and not message.startswith(f"{peril}: ") else message

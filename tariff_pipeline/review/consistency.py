@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from tariff_models.errors import suggestion
 from tariff_models.targets import MEASURES
 from tariff_pipeline.review.analysis import ModelSpec, factors_in
+from tariff_pipeline.review.perils import COLUMN_KEYS
 from tariff_pipeline.review.schema import Review
 from tariff_pipeline.review.section import KeyProblem
 
@@ -32,6 +33,9 @@ OUTPUT_COLUMNS = (
 
 def check_review(review: Review) -> None:
     _check_names(review)
+    if review.perils:
+        _check_perils(review)
+        return
     _check_measures(review)
     _check_nesting(review)
     _check_known(review.adequacy.factors or [], review.model_factors, "factor", "adequacy", "factors")
@@ -52,6 +56,45 @@ def check_review(review: Review) -> None:
     _check_selection(review)
 
 
+def _check_perils(review: Review) -> None:
+    owners: dict[str, str] = {}
+    for name, peril in review.perils.items():
+        if name.lower() == "note":
+            raise KeyProblem("`rate_note` is a column of `tariff rate`. Rename this peril.", "perils", name)
+        if peril.where and not review.claims:
+            problem = "This picks rows of a claims table, and there is none. Give `claim_count` and `claim_amount`."
+            raise KeyProblem(problem, "perils", name, "where")
+        if not (review.claims or peril.claim_count or peril.claim_amount):
+            raise KeyProblem("Give this peril's `claim_count` and `claim_amount`, or add `claims`.", "perils", name)
+        if review.policies.transactions and review.policies.start and not peril.premium:
+            raise KeyProblem(
+                "A dated row takes back its days if its premium is negative. Give `premium`.", "perils", name
+            )
+        for key in (key for key in COLUMN_KEYS if getattr(peril, key)):
+            if review.claims and key != "premium":
+                raise KeyProblem(
+                    "With a claims table, `where` picks a peril's claims. Remove this.", "perils", name, key
+                )
+            if (first := owners.setdefault(getattr(peril, key).lower(), name)) != name:
+                problem = f"The peril {first!r} has this column too, so it would count twice. Give each its own."
+                raise KeyProblem(problem, "perils", name, key)
+        alone = review.of_peril(name)
+        try:
+            check_review(alone)
+        except KeyProblem as own:
+            raise KeyProblem(f"For the peril {name!r}: {own}", *alone.keys_in_file(own.keys)) from None
+        if (
+            alone.published_target not in ("pure_premium", "frequency")
+            or alone.published_target != review.published_target
+        ):
+            problem = (
+                f"The peril {name!r} would publish a {alone.published_target}, which does not add up with the others. "
+                "Publish the pure premium of every peril, or the frequency of every peril."
+            )
+            raise KeyProblem(problem, *alone.keys_in_file(("publish", "model")))
+    _check_fixed_expense(review)
+
+
 def _check_names(review: Review) -> None:
     if len(review.factors) > MOST_FACTORS:
         raise KeyProblem(
@@ -67,7 +110,7 @@ def _check_names(review: Review) -> None:
                 "factors",
                 name,
             )
-    for key in ("factors", "models", "subdivisions"):
+    for key in ("factors", "models", "subdivisions", "perils"):
         folded = [name.lower() for name in getattr(review, key)]
         for name in getattr(review, key):
             if folded.count(name.lower()) > 1:
@@ -91,6 +134,11 @@ def _check_measures(review: Review) -> None:
     def require(measure: str, purpose: str, *keys: str) -> None:
         if measure not in review.measures:
             key = "claims.amount" if review.claims and measure == "claim_amount" else f"policies.{measure}"
+            key = (
+                f"perils.{review.peril}.{measure}"
+                if review.peril and not review.claims and measure != "exposure"
+                else key
+            )
             raise KeyProblem(f"{purpose} needs `{key}`. Add it, or change this key.", *keys)
 
     for keys, target in [
@@ -157,8 +205,11 @@ def _check_selection(review: Review) -> None:
     for name in review.selection.monotone:
         if not review.factors[name].is_ordered:
             raise KeyProblem(f"{name!r} has no order. Give the factor `ordered: true`.", "selection", "monotone", name)
-    target = review.target if review.published_model == "best" else review.target_of(review.published_model)
-    if review.selection.loadings.fixed_expense and target != "pure_premium":
+    _check_fixed_expense(review)
+
+
+def _check_fixed_expense(review: Review) -> None:
+    if review.selection.loadings.fixed_expense and review.published_target != "pure_premium":
         raise KeyProblem(
             "Money can be added only to a pure premium. Remove it.",
             "selection",

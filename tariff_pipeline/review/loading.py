@@ -61,13 +61,13 @@ def changed(review: Review, **sections: Any) -> Review:
 def _validated(given: Any, file: Path, lines: dict[Keys, int]) -> Review:
     try:
         review = Review.model_validate(given)
+        review._file, review._lines = file, lines
         check_review(review)
     except KeyProblem as problem:
         raise InputError(f"{place_of(file, lines, problem.keys)}: {problem}") from None
     except ValidationError as error:
         problems = dict(_problem(detail, file, lines) for detail in reversed(error.errors()))
         raise InputError("\n".join(f"{place}: {text}" for place, text in [*problems.items()][::-1][:5])) from None
-    review._file, review._lines = file, lines
     return review
 
 

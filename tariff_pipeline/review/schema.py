@@ -17,6 +17,7 @@ from tariff_pipeline.review.analysis import (
     SubdivisionSpec,
 )
 from tariff_pipeline.review.data import Adjustments, Claims, FactorSpec, Policies
+from tariff_pipeline.review.perils import COLUMN_KEYS, Peril, both, overlaid
 from tariff_pipeline.review.section import KeyProblem, Name, Section, Share, one_or_more
 
 Keys = tuple[str | int, ...]
@@ -40,7 +41,9 @@ class Review(Section):
     selection: SelectionSpec = Field(default_factory=SelectionSpec)
     publish: Publish = Field(default_factory=Publish)
     schedule: Schedule = Field(default_factory=Schedule)
+    perils: dict[Name, Peril] = Field(default_factory=dict)
 
+    _peril: str = PrivateAttr(default="")
     _file: Path = PrivateAttr(default=Path("review.yaml"))
     _lines: dict[Keys, int] = PrivateAttr(default_factory=dict)
 
@@ -50,7 +53,59 @@ class Review(Section):
 
     def place(self, *keys: str | int) -> str:
         """The file, line and key, to begin a message with."""
-        return place_of(self._file, self._lines, keys)
+        return place_of(self._file, self._lines, self.keys_in_file(keys))
+
+    def keys_in_file(self, keys: Keys) -> Keys:
+        """A peril's own key, where it has one."""
+        own = ("perils", self._peril, *(keys[1:] if keys[:1] in (("policies",), ("claims",)) else keys))
+        return own if len(own) > 2 and own[:4] in self._lines else keys
+
+    @property
+    def peril(self) -> str:
+        """The name of the peril, in a review that `of_peril` gave."""
+        return self._peril
+
+    def of_peril(self, name: str) -> "Review":
+        """The review of that peril alone, without the fixed expense. No name means the review itself."""
+        if not name:
+            return self
+        own, claims = self.perils[name], self.claims
+        capping = own.model_dump(include={"cap", "spread_excess"}, exclude_none=True)
+        columns = own.model_dump(include=set(COLUMN_KEYS)) | {"where": both(self.policies.where, own.covered)}
+        loadings = self.selection.loadings.model_copy(update={"fixed_expense": 0.0})
+        adjustments = self.adjustments if own.premium else self.adjustments.model_copy(update={"on_level": {}})
+        alone = self.model_copy(
+            update={
+                "perils": {},
+                "policies": self.policies.model_copy(update=columns | ({} if claims else capping)),
+                "claims": claims and claims.model_copy(update={"where": both(claims.where, own.where)} | capping),
+                "adjustments": overlaid(adjustments, own.adjustments),
+                "models": own.models or self.models,
+                "selection": overlaid(self.selection.model_copy(update={"loadings": loadings}), own.selection),
+                "publish": self.publish.model_copy(update={"model": own.publish.model or self.publish.model}),
+            }
+        )
+        alone._peril = name
+        return alone
+
+    @property
+    def whole_book(self) -> "Review":
+        """With the claims as they were reported, for the cells of all perils together."""
+        return self.model_copy(
+            update={
+                "policies": self.policies.model_copy(update={"cap": None}),
+                "claims": self.claims and self.claims.model_copy(update={"cap": None}),
+                "adjustments": Adjustments(on_level=self.adjustments.on_level if self.policies.premium else {}),
+            }
+        )
+
+    @property
+    def summed_over_perils(self) -> list[str]:
+        """The measures that the policies have only as a column for each peril."""
+        perils = self.perils.values()
+        return [
+            k for k in COLUMN_KEYS if perils and not getattr(self.policies, k) and all(getattr(p, k) for p in perils)
+        ]
 
     def output_folder(self, given: str | os.PathLike[str] | None) -> Path:
         """The folder that is given, or else `output` beside the review file."""
@@ -93,6 +148,12 @@ class Review(Section):
         )
 
     @property
+    def published_target(self) -> Target:
+        if self.perils:
+            return self.of_peril(next(iter(self.perils))).published_target
+        return self.target if self.published_model == "best" else self.target_of(self.published_model)
+
+    @property
     def publishable(self) -> list[str]:
         """The model that is named, or those among which `best` chooses."""
         chosen = self.published_model
@@ -108,7 +169,7 @@ class Review(Section):
             "claim_amount": claims.amount if claims else p.claim_amount,
             "premium": p.premium,
         }
-        return [measure for measure, source in given.items() if source]
+        return [measure for measure, source in given.items() if source or measure in self.summed_over_perils]
 
     @property
     def model_factors(self) -> list[str]:
