@@ -1,6 +1,22 @@
 -- One file's rows as typed values. No row is left out: `status` and `reason` say what is wrong with one.
 {% import 'read/columns.sql' as read %}
 {% set c = file.columns %}
+{# Why a row cannot be used: at all, or with an owner, by that peril. #}
+{% macro faults(owner) %}
+        {% if file.has_faults and (not owner or c.values() | selectattr('owner', 'eq', owner) | list) %}
+        WHEN {{ owner }}fault IS NOT NULL THEN {{ owner }}fault
+        {% endif %}
+        {% for key, column in c.items() if column.role != 'text' and column.owner == owner %}
+        WHEN {{ read.unreadable(column, key) }}
+            THEN {{ ("'%s' is not a %s: " % (column.name, column.role | replace('banded', 'number'))) | literal }} || {{ column.slot }}::VARCHAR
+        {% endfor %}
+        {% for key in ('exposure', 'year', 'first_day', 'claim_day') if key in c and not owner %}
+        WHEN {{ key }} IS NULL THEN {{ ("'%s' is empty" % c[key].name) | literal }}
+        {% endfor %}
+        {% for key in (owner ~ 'exposure', owner ~ 'claim_count') if key in c and not source.transactions %}
+        WHEN {{ key }} < 0 THEN {{ ("'%s' is negative: " % c[key].name) | literal }} || {{ c[key].slot }}::VARCHAR
+        {% endfor %}
+{% endmacro %}
 WITH parsed AS (
     SELECT *, {% for key, column in c.items() %}{{ read.value(column) }} AS {{ key }}, {% endfor %}
 
@@ -18,27 +34,15 @@ SELECT
     END::TINYINT AS status,
     CASE
         WHEN ragged IS NOT NULL THEN ragged
-        {% if file.has_faults %}
-        WHEN fault IS NOT NULL THEN fault
-        {% endif %}
-        {% for key, column in c.items() if column.role != 'text' %}
-        WHEN {{ read.unreadable(column, key) }}
-            THEN {{ ("'%s' is not a %s: " % (column.name, column.role | replace('banded', 'number'))) | literal }} || {{ column.slot }}::VARCHAR
-        {% endfor %}
-        {% for key in ('exposure', 'year', 'first_day', 'claim_day') if key in c %}
-        WHEN {{ key }} IS NULL THEN {{ ("'%s' is empty" % c[key].name) | literal }}
-        {% endfor %}
-        {% for key in ('exposure', 'claim_count') if key in c and not source.transactions %}
-        WHEN {{ key }} < 0 THEN {{ ("'%s' is negative: " % c[key].name) | literal }} || {{ c[key].slot }}::VARCHAR
-        {% endfor %}
+        {{ faults('') }}
         {% for key in ('first_day', 'claim_day') if key in c %}
         WHEN NOT is_real_date({{ key }}) THEN {{ ("'%s' is a placeholder: " % c[key].name) | literal }} || {{ key }}
         {% endfor %}
         {% if 'last_day' in c %}
         WHEN last_day < first_day THEN 'the end is before the start'
-        {% if 'premium' in c or not source.valuation_date %}
+        {% if has_premium or not source.valuation_date %}
         WHEN real_end(first_day, last_day) IS NULL{{ ' AND NOT coalesce(is_real_date(cancelled), false)' if 'cancelled' in c }}
-            THEN 'there is no real end date {{ "to earn the premium by" if 'premium' in c else "and no valuation_date" }}'
+            THEN 'there is no real end date {{ "to earn the premium by" if has_premium else "and no valuation_date" }}'
         {% endif %}
         {% endif %}
     END AS reason,
@@ -68,5 +72,15 @@ SELECT
     {% endfor %}
     {% for key, column in c.items() if column.role == 'number' %}
     CASE WHEN abs({{ key }}) < 1e18 THEN {{ key }} END AS {{ key }},
+    {% endfor %}
+    {% for peril in perils %}
+    {% set passes = peril.owner ~ 'passes' %}
+    CASE WHEN false THEN '' {{ faults(peril.owner) }} END AS {{ peril.owner }}reason,
+    {% if passes in c %}
+    CASE WHEN ragged IS NULL AND {{ peril.owner }}fault IS NULL THEN {{ passes }} = 'true' END
+    {%- else %}true{% endif %} AS {{ passes }},
+    {% for key, factor in peril.factors.items() %}
+    {{ read.level(factor, key) }} AS {{ peril.owner }}{{ key }},
+    {% endfor %}
     {% endfor %}
 FROM parsed

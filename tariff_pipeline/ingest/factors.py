@@ -1,8 +1,8 @@
 """Find each factor's levels in the staged policies, with its bands and its places."""
 
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Container, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -12,7 +12,8 @@ from tariff_models.errors import listed
 from tariff_models.factors import MISSING
 from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.reading.fields import Field, Lookup, Staged, count_values
+from tariff_pipeline.ingest.loaded import Loaded
+from tariff_pipeline.reading.fields import Coding, Lookup, Staged, count_values, lookup
 from tariff_pipeline.reading.levels import Levels, levels_of, most_values
 from tariff_pipeline.review import Review
 
@@ -20,16 +21,7 @@ MOST_LEVELS = 50_000
 MOST_NUMBERS = 20_000
 CROWDED_END = 0.1
 
-
-def factor_fields(review: Review) -> dict[str, Field]:
-    fields = {}
-    for i, (name, spec) in enumerate(review.factors.items()):
-        fields[f"f{i}"] = Field(
-            review.column_of(name), "banded" if spec.bands else "text", review.place("factors", name)
-        )
-        for axis, column in zip("xy", spec.location, strict=False):
-            fields[f"{axis}{i}"] = Field(column, "banded", review.place("factors", name, "location"))
-    return fields
+Bands = Mapping[str, list[float]]
 
 
 @dataclass(frozen=True)
@@ -40,7 +32,25 @@ class FactorReader:
     review: Review
     files: list[Staged]
     filters: Mapping[str, Lookup]
-    notes: list[str]
+    notes: list[str] = field(default_factory=list)
+
+    def code(self, loaded: Loaded, kept: Bands | None, only: Container[str] | None = None) -> dict[str, Coding]:
+        """Fill in what `loaded` says of the factors, or of some. Returns how SQL codes each."""
+        codings = {}
+        for i, (name, spec) in enumerate(self.review.factors.items()):
+            if only is None or name in only:
+                if spec.bands == "auto":
+                    loaded.bands[name] = self.bands(name, (kept or {}).get(name))
+                levels = self.levels(name, loaded.bands.get(name))
+                loaded.levels[name], loaded.members[name] = levels.levels, levels.members
+                if spec.location:
+                    loaded.places[name] = self.places(name, levels)
+                code = {level: n for n, level in enumerate(levels.levels)}
+                codes = {value: code[level] for value, level in levels.level_of.items()}
+                codings[f"f{i}"] = Coding(loaded.bands.get(name, spec.bounds), lookup(self.database, codes))
+        loaded.sources, loaded.headers = self.sources(), {key: self.header(key) for key in loaded.kinds}
+        loaded.notes += self.notes
+        return codings
 
     def bands(self, name: str, kept: list[float] | None) -> list[float]:
         """`kept` are the previous tariff's bounds."""

@@ -10,8 +10,10 @@ class Status(IntEnum):
     OUTSIDE = 1
     SET_ASIDE = 2
     UNEARNED = 3
-    FILTERED = 4
-    NIL_CLAIM = 5
-    TOTALS_ROW = 6
+    UNCOVERED = 4
+    FILTERED = 5
+    NIL_CLAIM = 6
+    TOTALS_ROW = 7
     SAME_CLAIM = 20
     REPEATED = 21
+    OTHER_PERIL = 22

@@ -17,6 +17,11 @@ WHERE = "(where)"  # The derived column that says whether a row passes `where`.
 ROLES: dict[str, Role] = {"text": "text", "number": "banded", "integer": "banded", "days": "banded", "date": "date"}
 
 
+def condition_of(peril: str) -> str:
+    """The derived column that says whether a row is a peril's. Columns' names ignore spacing, and perils' do not."""
+    return f"(peril {peril.encode().hex()})"
+
+
 @dataclass
 class Derivation:
     """`places` begin the messages. `kinds` has what each raw column holds: a review finds it, a tariff keeps it."""
@@ -85,7 +90,10 @@ def stage_derived(
     derivation: Derivation,
     passed_on: Sequence[Slot] = (),
 ) -> Staged:
-    """As `stage_table`, where a field may be a derived column. The view's `fault` names an unreadable input."""
+    """As `stage_table`, where a field may be a derived column.
+
+    The view's `fault` names an unreadable input of the shared fields, and `<owner>fault` one of that owner's.
+    """
     derivation = derivation.for_columns([own.column for own in fields.values()])
     plain = {key: own for key, own in fields.items() if not derivation.gives(own.column)}
     inputs = {
@@ -108,10 +116,18 @@ def stage_derived(
         database, [Staged(table, raw.view, {f"{own.role} {own.slot}": own for own in columns.values()})], options
     )
     sql = derivation.compiled({own: f"input{number}" for number, own in enumerate(read)}, "derived{}")
-    values = {"raw": raw, "inputs": [(kind, column) for (_, kind), column in columns.items()]}
+
+    def inputs_of(names: list[str]) -> list[int]:
+        used = derivation.for_columns(names).inputs()
+        return sorted({[*read].index((header_key(own.column), derivation.kind(name, own))) for name, own in used})
+
+    owners = dict.fromkeys(["", *(own.owner for own in fields.values())])
+    owned = {owner: inputs_of([own.column for own in fields.values() if own.owner == owner]) for owner in owners}
+    expressions = [(text, inputs_of([name])) for name, text in sql.items()]
+    values = {"raw": raw, "inputs": [(kind, column) for (_, kind), column in columns.items()], "owned": owned}
     for count, name in enumerate(sql, 1):
         try:
-            database.run("read/try_derived", expressions=[*sql.values()][:count], **values).fetchall()
+            database.run("read/try_derived", expressions=expressions[:count], **values).fetchall()
         except (duckdb.ProgrammingError, duckdb.DataError, duckdb.NotSupportedError) as error:
             reason = str(error).splitlines()[0]
             for number, column in reversed(list(enumerate(columns.values()))):
@@ -128,7 +144,7 @@ def stage_derived(
     for key in dict.fromkeys(key for key, _ in read if derivation.kinds[key] in ("text", "date")):
         staged.inputs.append(replace(written := raw.columns[f"text {key}"], slot=f"c{len(outputs)}"))
         outputs.append(written.slot)
-    database.run("read/stage_derived", view=staged.view, expressions=list(sql.values()), outputs=outputs, **values)
+    database.run("read/stage_derived", view=staged.view, expressions=expressions, outputs=outputs, **values)
     staged.describe(database, fields, options)
     for key, column in staged.columns.items():
         column.is_derived = key not in plain
@@ -144,8 +160,8 @@ def _kind_of(database: Database, file: Staged, column: Column) -> str:
     return "text"
 
 
-def passing_where(database: Database, files: Sequence[Staged], place: str) -> Lookup:
-    """1 for the rows that pass `where`, which is the field `passes`. As in SQL, a condition that is null fails."""
-    if (kind := files[0].columns["passes"].type) != "BOOLEAN":
+def passing_where(database: Database, files: Sequence[Staged], place: str, key: str = "passes") -> Lookup:
+    """1 for the rows that meet the condition in a field. As in SQL, a condition that is null fails."""
+    if (kind := files[0].columns[key].type) != "BOOLEAN":
         raise InputError(f"{place}: This gives {kind}, not true or false. Give a condition, such as `premium > 0`.")
     return lookup(database, {"true": 1, "false": 0, "": 0})

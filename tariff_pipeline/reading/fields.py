@@ -19,11 +19,12 @@ DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 @dataclass(frozen=True)
 class Field:
-    """`place` is the key that asks for the column, for messages."""
+    """`place` is the key that asks for the column, for messages. `owner` is set where only one peril reads it."""
 
     column: str
     role: Role
     place: str
+    owner: str = ""
 
 
 @dataclass
@@ -37,6 +38,7 @@ class Column:
     empty_values: list[str]
     convention: str | None = None
     is_derived: bool = False
+    owner: str = ""
 
     @property
     def kind(self) -> Literal["number", "date", "text"]:
@@ -64,7 +66,9 @@ class Staged:
         """The view's first slots are those of the fields."""
         types = [row[1] for row in database.run("read/describe", view=self.view).fetchall()[2:]]
         for i, (key, wanted) in enumerate(fields.items()):
-            self.columns[key] = Column(wanted.column, wanted.role, f"c{i}", types[i], options.empty_values)
+            self.columns[key] = Column(
+                wanted.column, wanted.role, f"c{i}", types[i], options.empty_values, owner=wanted.owner
+            )
 
 
 @dataclass(frozen=True)
@@ -113,14 +117,16 @@ def settle_conventions(database: Database, files: list[Staged], options: FileOpt
         column.convention = options.date_format
 
 
-def count_values(database: Database, files: Sequence[Staged], key: str, most: int) -> Counter[str] | None:
-    """The rows of each value of a text field; None where there are more than `most` values."""
+def count_values(
+    database: Database, files: Sequence[Staged], key: str, most: int, condition: str | None = None
+) -> Counter[str] | None:
+    """The rows of each value of a text field, where another is true; None where there are more than `most` values."""
     counts: Counter[str] = Counter()
     for file in files:
         # The first rows show an identifier for what it is, without a pass over the file.
         for rows in (4 * most, None):
             found = database.run(
-                "read/count_values", file=file, column=file.columns[key], rows=rows, most=most
+                "read/count_values", file=file, column=file.columns[key], rows=rows, most=most, condition=condition
             ).fetchall()
             if len(found) > most:
                 return None
