@@ -13,12 +13,13 @@ from tariff_pipeline.database import Database, connect
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.findings import Finding, data_checks
 from tariff_pipeline.ingest import adjustments
+from tariff_pipeline.ingest.across_perils import find_exceptions
 from tariff_pipeline.ingest.checks import check_data, check_review_year
 from tariff_pipeline.ingest.keys import respelled_keys
-from tariff_pipeline.ingest.load import Loaded
+from tariff_pipeline.ingest.loaded import Loaded
 from tariff_pipeline.ingest.plan import plan
 from tariff_pipeline.ingest.reconciliation import excess_rejected, reconciliation
-from tariff_pipeline.ingest.sizes import claim_sizes
+from tariff_pipeline.ingest.sizes import LargeLosses, claim_sizes, large_losses
 from tariff_pipeline.ingest.status import Status
 from tariff_pipeline.ingest.suspicions import suspicions
 from tariff_pipeline.review import Review
@@ -29,7 +30,10 @@ MOST_CELLS = 10_000_000
 
 @dataclass(frozen=True)
 class Aggregate:
-    """`folds` holds the cells split into reproducible fifths, where a year cannot be held out."""
+    """`folds` holds the cells split into reproducible fifths, where a year cannot be held out.
+
+    `by_year` has each year's sums after each adjustment. `exceptions` are the claims that go astray between perils.
+    """
 
     cells: pd.DataFrame
     folds: pd.DataFrame | None
@@ -38,14 +42,17 @@ class Aggregate:
     findings: list[Finding]
     notes: list[str]
     size_variation: float | None
+    by_year: pd.DataFrame
+    large_losses: LargeLosses | None
+    exceptions: pd.DataFrame | None
 
 
 def aggregate(review: Review, year: int, stored: dict[str, tuple[Path, Loaded]], scratch: Path) -> Aggregate:
     """`stored` has the DuckDB file of the policies and, if there is one, of the claims."""
     loaded = {table: own for table, (_, own) in stored.items()}
     with connect(scratch) as database:
-        for table, (path, _) in stored.items():
-            database.attach(path, table)
+        for table, (path, own) in stored.items():
+            database.run("cells/attach_rows", path=path, table=table, view=own.view, beside=[])
         values = plan(database, review, year, loaded)
         _group(database, review, values)
         by_status = database.rows("cells/by_status", **values)
@@ -65,10 +72,17 @@ def aggregate(review: Review, year: int, stored: dict[str, tuple[Path, Loaded]],
             checks.append(tail)
         notes = _notes_on_empties(read) + _notes_on_claim_years(database, review, values)
         checks += suspicions(database, values, review, cells, loaded)
-        notes += values.get("respelled", [])
+        notes += [] if review.peril else values.get("respelled", [])
+        large = (
+            large_losses(database, values, review) if "claim_amount" in review.measures and not review.perils else None
+        )
+        exceptions = find_exceptions(database, values, review)
         notes += _notes_on_unknown_amounts(rejected, review)
 
-    added = list(adjustments.adjust(cells, review, year))
+    added, by_year = [], {"reported": cells.groupby("year")[review.measures].sum()}
+    for step, amounts in adjustments.adjust(cells, review, year):
+        added.append((step, amounts))
+        by_year[step] = cells.groupby("year")[review.measures].sum()
     steps, balanced = reconciliation(
         read, by_status, added, cells, review.measures, loaded["policies"].returned_premium
     )
@@ -98,7 +112,19 @@ def aggregate(review: Review, year: int, stored: dict[str, tuple[Path, Loaded]],
         findings,
         notes + adjustments.notes_on(review, set(cells["year"].unique())),
         variation,
+        pd.concat(by_year, names=["step"]).reset_index(),
+        large,
+        exceptions,
     )
+
+
+def join_claims(database: Database, values: dict[str, Any]) -> None:
+    """Make the view `entries`, from `policy_entries` and any table of claims."""
+    if values["claim_values"]:
+        values["respelled"] = respelled_keys(database, values)
+        database.run("cells/claim_entries", **values)
+    database.run("cells/drawn_policies", **values)
+    database.run("cells/entries", **values)
 
 
 def _group(database: Database, review: Review, values: dict[str, Any]) -> None:
@@ -111,11 +137,7 @@ def _group(database: Database, review: Review, values: dict[str, Any]) -> None:
             "would be counted for days whose claims are not known. Give `valuation_date`, or run an earlier --year."
         )
     values["folds"] = FOLDS if years["first"] == years["last"] or values["claims_span_years"] else 0
-    if review.claims:
-        values["respelled"] = respelled_keys(database, values)
-        database.run("cells/claim_entries", **values)
-    database.run("cells/drawn_policies", **values)
-    database.run("cells/entries", **values)
+    join_claims(database, values)
     if (
         values["combinations"] > MOST_CELLS < values["rows"]
         and database.row("cells/count_cells", **values)["cells"] > MOST_CELLS

@@ -5,7 +5,7 @@ from datetime import date, timedelta
 from typing import Any
 
 from tariff_pipeline.database import Database, literal
-from tariff_pipeline.ingest.load import Loaded
+from tariff_pipeline.ingest.loaded import Loaded
 from tariff_pipeline.ingest.status import Status
 from tariff_pipeline.review import Review
 
@@ -25,7 +25,9 @@ def plan(database: Database, review: Review, year: int, loaded: dict[str, Loaded
         if isinstance(policies.exposure, float):
             given, largest["exposure"] = literal(policies.exposure), policies.exposure
         policy_values["exposure"] = given if per_year == 1 else f"{given} / {per_year}"
-    claim_values = {"claim_count": "1.0::DOUBLE"} | {key: key for key in loaded["claims"].numbers} if claims else {}
+    claim_values = (
+        {"claim_count": "1.0::DOUBLE"} | {key: key for key in loaded["claims"].numbers} if "claims" in loaded else {}
+    )
     if cap := (claims or policies).cap:
         # A policy row holds the sum of its claims, so it may hold the cap once for each.
         times = " * greatest(claim_count, 1)" if "claim_count" in policy_values else ""

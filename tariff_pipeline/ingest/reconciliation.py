@@ -12,7 +12,9 @@ TABLES = ("policies", "claims")
 COLUMNS = ["step", "table", "effect", "rows", "exposure", "claim_count", "claim_amount", "premium"]
 REMOVALS = {
     Status.TOTALS_ROW: "totals rows",
+    Status.OTHER_PERIL: "of other perils",
     Status.FILTERED: "filtered",
+    Status.UNCOVERED: "without the cover",
     Status.REPEATED: "repeated in another file",
     Status.SAME_CLAIM: "further rows of a claim",
     Status.OUTSIDE: "outside the years",

@@ -1,6 +1,10 @@
-"""How much the claims vary in size, which decides how precise a rate of amounts can be."""
+"""How much the claims vary in size, which decides how precise a rate of amounts can be, and where to cap them."""
 
+import math
+from dataclasses import dataclass
 from typing import Any
+
+import pandas as pd
 
 from tariff_pipeline.database import Database
 from tariff_pipeline.findings import Finding
@@ -8,6 +12,14 @@ from tariff_pipeline.review import Review
 
 # Beyond both, a few claims decide the variance, and a sample that lacks them looks more precise than it is.
 LARGEST_USUAL_MULTIPLE, LARGEST_USUAL_SHARE = 25, 0.05
+
+
+@dataclass(frozen=True)
+class LargeLosses:
+    """`relative_variance` is that of the total amount under Poisson counts; None where the rows hide the sizes."""
+
+    thresholds: pd.DataFrame
+    relative_variance: float | None
 
 
 def is_heavy_tail(largest: float, mean: float, squares: float) -> bool:
@@ -31,10 +43,36 @@ def claim_sizes(database: Database, plan: dict[str, Any], review: Review) -> tup
     if not is_heavy_tail(largest, mean, sums["squares"]):
         return variation, light
     source = review.claims or review.policies
-    key, cap = f"`{'claims' if review.claims else 'policies'}.cap`", suggested_cap(mean)
+    section = f"perils.{review.peril}" if review.peril else "claims" if review.claims else "policies"
+    key, cap = f"`{section}.cap`", suggested_cap(mean)
     message = (
         f"The claim sizes have a heavy tail: the largest, {largest:,.0f}, is {largest / mean:,.0f} times the average. "
         "A few claims then move the rates of amounts, and their intervals are too narrow. "
         f"{'Lower' if source.cap else 'Set'} {key}, for instance to {cap:,.0f}; the excess is spread over all rates."
     )
     return variation, Finding("large_claims", False, message)
+
+
+def large_losses(database: Database, plan: dict[str, Any], review: Review) -> LargeLosses | None:
+    """The claims above round thresholds and above the cap, as reported."""
+    sums = database.row("cells/sizes", **plan)
+    if not (sums["rows"] and sums["amount"] > 0):
+        return None
+    mean, cap = sums["amount"] / sums["claims"], (review.claims or review.policies).cap
+    powers = range(math.floor(math.log10(mean)), math.ceil(math.log10(sums["largest"])) + 1)
+    rounds = [own for power in powers for step in (1, 2, 5) if mean <= (own := step * 10.0**power) < sums["largest"]]
+    thresholds = sorted({*(rounds or [float(f"{mean:.2g}")]), *([cap] if cap else [])})
+    table = database.run("cells/sizes_above", thresholds=thresholds).df()
+    excess = table["cost_above"] - table["threshold"] * table["claims_above"]
+    table = table.assign(
+        share_of_claims=table["claims_above"] / sums["claims"],
+        share_of_cost=table["cost_above"] / sums["amount"],
+        excess=excess,
+        excess_share=excess / sums["amount"],
+        mean_excess=(excess / table["claims_above"]).where(table["claims_above"] > 0),
+        is_cap=table["threshold"] == cap,
+        sizes_are_averages=sums["claims"] >= 2 * sums["rows"],
+    )
+    # Rows of many claims show only averages, which vary far less than claims do.
+    seen = sums["claims"] < 5 * sums["rows"] and "claim_count" in review.measures
+    return LargeLosses(table, float(f"{sums['squares'] / sums['amount'] ** 2:.8g}") if seen else None)

@@ -9,7 +9,7 @@ import pandas as pd
 from tariff_models.errors import listed
 from tariff_pipeline.database import Database
 from tariff_pipeline.findings import Finding, data_checks
-from tariff_pipeline.ingest.load import Loaded
+from tariff_pipeline.ingest.loaded import Loaded
 from tariff_pipeline.review import Review
 
 MOST_YEARS_OF_A_POLICY, MOST_CLAIMS_A_YEAR = 4, 30
