@@ -8,7 +8,8 @@ from pathlib import Path
 
 import tariff_models
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # Of a single tariff, and of every table.
+PERILS_FORMAT_VERSION = 2
 PACKAGES = ("tariff-pipeline", "dagster", "duckdb", "numpy", "pandas", "pyarrow", "scipy")
 
 

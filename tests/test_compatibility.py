@@ -16,6 +16,7 @@ from tariff_pipeline.published.layout import damage
 from tests.shared import ROOT
 
 FORMAT_1 = ROOT / "tests/fixtures/format_1"
+FORMAT_2 = ROOT / "tests/fixtures/format_2"
 
 MODELS = {
     "Adequacy": "claims variance_limit variance_bound scale_factor claims_needed "
@@ -129,3 +130,13 @@ def test_a_review_of_format_1_runs_on_from_its_old_tariff(tmp_path):
     outcome = run_review(FORMAT_1 / "review.yaml", 2025, tmp_path)
     assert outcome.records["impact"].figures["change_from_previous_tariff"] == approx(0, abs=1e-9)
     assert compare_tariffs(FORMAT_1 / "tariff", outcome.version).data == ["experience_years: [2024] -> [2025]"]
+
+
+def test_a_tariff_of_format_2_opens_rates_and_is_a_previous_tariff(tmp_path):
+    assert damage(FORMAT_2 / "tariff/v0001") == []
+    rates = rate_frame(FORMAT_2 / "tariff", pd.read_csv(FORMAT_2 / "policies.csv"))
+    assert list(rates * 0.8 - 8) == approx([100 + 20, 100, 200 + 60, 200])
+    shutil.copytree(FORMAT_2 / "tariff", tmp_path / "fixture/2024/tariff")
+    outcome = run_review(FORMAT_2 / "review.yaml", 2025, tmp_path)
+    assert outcome.records["impact"].figures["change_from_previous_tariff"] == approx(0, abs=1e-9)
+    assert compare_tariffs(FORMAT_2 / "tariff", outcome.version).impact.overall_change == approx(0, abs=1e-9)

@@ -7,3 +7,7 @@
   {%- else %}({{ read.unreadable(file.columns[check.key], check.key) }})
   {%- endif %}
 {%- endmacro %}
+
+{% macro fails_any(checks, file) -%}
+  ({% for check in checks %}{{ fails(check, file) }}{{ ' AND ' ~ file.columns[check.cover].slot if check.cover }}{{ ' OR ' if not loop.last }}{% endfor %})
+{%- endmacro %}

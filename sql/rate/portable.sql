@@ -6,7 +6,7 @@
     CASE WHEN {{ value }} < {{ f.bounds[middle] | literal | replace('::DOUBLE', '::FLOAT8') }} THEN {{ band(f, value, first, middle) }} ELSE {{ band(f, value, middle + 1, last) }} END
   {%- endif %}
 {%- endmacro %}
-{% macro terms(kind, operator, otherwise) -%}
+{% macro terms(tables, kind, operator, otherwise) -%}
   {% for table in tables if table.kind == kind %}
         {{ operator if not loop.first }} {% if table.axes -%}
         (string_to_array('{{ table.terms }}', ',')::FLOAT8[])[1{% for i, stride in table.axes %} + {{ stride }} * c.code{{ i }}{% endfor %}]
@@ -25,16 +25,31 @@
   ({{ text }} IN ({% for word in ['', '.', '-'] + nothing + empty_values %}{{ word | literal }}{{ ', ' if not loop.last }}{% endfor %}))
 {%- endmacro %}
 {% set plain = "'^[-+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9]{1,2})?$'" %}
+{% macro rate(part) %}
+    CASE {% if inputs %}WHEN NOT ({% for _ in inputs %}(i.input{{ loop.index0 }} IS NOT NULL OR i.empty{{ loop.index0 }}){{ ' AND ' if not loop.last }}{% endfor %}) THEN NULL {% endif %}
+
+    {% if part.cover %}
+    WHEN {{ part.cover }} IS NOT TRUE THEN 0
+    {% endif %}
+    WHEN {% for slot in part.slots %}c.code{{ slot }} >= 0{{ ' AND ' if not loop.last }}{% endfor %} THEN (
+{{ terms(part.tables, 'base', '+', 0) }}    ) * (
+{{ terms(part.tables, 'multiplier', '*', 1) }}    )
+    {% if part.tables | selectattr('kind', 'eq', 'interaction') | list %}
+    + (
+{{ terms(part.tables, 'interaction', '*', 1) }}    )
+    {% endif %}
+    END
+{%- endmacro %}
 -- The table `quotes`, with `rate` added. The rate is null where a level is unknown or a number cannot be read.
 SELECT q.*,
-    CASE WHEN {% for _ in inputs %}(i.input{{ loop.index0 }} IS NOT NULL OR i.empty{{ loop.index0 }}) AND {% endfor %}{% for f in factors %}c.code{{ loop.index0 }} >= 0{{ ' AND ' if not loop.last }}{% endfor %} THEN (
-{{ terms('base', '+', 0) }}    ) * (
-{{ terms('multiplier', '*', 1) }}    )
-    {% if tables | selectattr('kind', 'eq', 'interaction') | list %}
-    + (
-{{ terms('interaction', '*', 1) }}    )
-    {% endif %}
-    END AS rate
+{% if rates[0].name %}
+    {% for part in rates %}
+    p.rate{{ loop.index0 }} AS {{ ('rate_' ~ part.name) | name }},
+    {% endfor %}
+    {% for part in rates %}p.rate{{ loop.index0 }} + {% endfor %}'{{ expense }}'::FLOAT8 AS rate
+{% else %}
+{{ rate(rates[0]) }} AS rate
+{% endif %}
 FROM quotes AS q
 {% if inputs %}
 -- The columns that the review's expressions read. Dates must be ISO dates.
@@ -103,3 +118,13 @@ CROSS JOIN LATERAL (
     {%- endif %} AS code{{ i }}{{ ',' if not loop.last }}
     {% endfor %}
 ) AS c
+{% if rates[0].name %}
+-- Each peril's rate, which is 0 without its cover.
+CROSS JOIN LATERAL (
+    SELECT
+    {% for part in rates %}
+{{ rate(part) }} AS rate{{ loop.index0 }}{{ ',' if not loop.last }}
+    {% endfor %}
+    OFFSET 0
+) AS p
+{% endif %}

@@ -1,8 +1,9 @@
 """What changed between two published tariffs, and why."""
 
+import math
 import os
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,16 @@ from tariff_models.errors import ModelError, listed
 from tariff_models.impact import Impact, rate_impact
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.published.layout import is_in_premium
-from tariff_pipeline.published.tariff import PublishedTariff, load_tariff
+from tariff_pipeline.published.portfolio import TOTAL, Portfolio
+from tariff_pipeline.published.tariff import Published, PublishedTariff, load_tariff
 
 
 @dataclass(frozen=True)
 class Changes:
-    """`impact` is on the portfolio of the new tariff's last year. `data`, `settings` and `code` list differences."""
+    """`impact` is on the portfolio of the new tariff's last year. `data`, `settings` and `code` list differences.
+
+    A sum of perils has no base rate; `perils` compares each that both tariffs have.
+    """
 
     old: str
     new: str
@@ -29,6 +34,7 @@ class Changes:
     settings: list[str]
     code: list[str]
     notes: list[str]
+    perils: dict[str, "Changes"] = field(default_factory=dict)
 
 
 def compare_tariffs(old_folder: str | os.PathLike[str], new_folder: str | os.PathLike[str]) -> Changes:
@@ -37,26 +43,29 @@ def compare_tariffs(old_folder: str | os.PathLike[str], new_folder: str | os.Pat
         raise InputError(
             f"{old.label} rates {old.target} and {new.label} rates {new.target}. Give two tariffs of one target."
         )
-    notes, impact = [], None
-    if in_premium := is_in_premium(old.manifest, new.manifest["year"]):
-        notes.append("The new tariff multiplies premiums that already hold the old one, so it is compared with 1.")
-        portfolio, weight = new.portfolio()
-        impact = rate_impact(portfolio, weight, np.ones(len(weight)), new.rates_of_levels(portfolio))
-    elif recoded := [name for name, coding in old.codings.items() if new.codings.get(name) != coding]:
-        notes.append(
-            f"{listed(recoded)} are not coded alike in both, so the overall change needs the policies: see the new "
-            "review's report, or rate them with each tariff."
-        )
-    else:
-        portfolio, weight = new.portfolio()
-        try:
-            impact = rate_impact(portfolio, weight, old.rates_of_levels(portfolio), new.rates_of_levels(portfolio))
-        except ModelError as error:
-            notes.append(str(error))
+    return _changes(old, new)
+
+
+def _changes(old: Published, new: Published) -> Changes:
+    notes: list[str] = []
+    in_premium = is_in_premium(old.manifest, new.manifest["year"])
+    impact = _impact(old, new, in_premium, notes)
     if old.fixed_expense or new.fixed_expense:
         notes.append(f"The fixed expense, added to every rate: {old.fixed_expense:,.6g} -> {new.fixed_expense:,.6g}.")
-    if pairs := [" x ".join(key) for key in pair_tables(old.tariff) | pair_tables(new.tariff)]:
-        notes.append(f"The relativities are those at the base levels; the overall change has {listed(pairs)} too.")
+    perils = {name: _changes(old.parts[name], own) for name, own in new.parts.items() if name and name in old.parts}
+    if isinstance(old, PublishedTariff) and isinstance(new, PublishedTariff):
+        if pairs := [" x ".join(key) for key in pair_tables(old.tariff) | pair_tables(new.tariff)]:
+            notes.append(f"The relativities are those at the base levels; the overall change has {listed(pairs)} too.")
+        base_rates = 1.0 if in_premium else base_rate(old.before_expense), base_rate(new.before_expense)
+        table = _relativities(replace(new, tariff=flat(new.tariff.factors)) if in_premium else old, new, notes)
+    else:
+        base_rates = math.nan, math.nan
+        nothing = pd.DataFrame(columns=["factor", "level", "old", "new", "change", "peril"]).astype({"change": float})
+        parts = [own.relativities.assign(peril=name) for name, own in perils.items()]
+        table = pd.concat(parts, ignore_index=True) if parts else nothing
+        for one, other in ((new, old), (old, new)):
+            if alone := [name for name in one.parts if name and name not in other.parts]:
+                notes.append(f"Only {one.label} has {listed(alone, 12)}, so these count only in the overall change.")
 
     def differences(*keys: str) -> list[str]:
         return [line for key in keys for line in _differences(old.manifest[key], new.manifest[key], key)]
@@ -66,14 +75,33 @@ def compare_tariffs(old_folder: str | os.PathLike[str], new_folder: str | os.Pat
     return Changes(
         old.label,
         new.label,
-        (1.0 if in_premium else base_rate(old.before_expense), base_rate(new.before_expense)),
-        _relativities(replace(new, tariff=flat(new.tariff.factors)) if in_premium else old, new, notes),
+        base_rates,
+        table,
         impact,
         data=[*([] if moved else _differences(hashes[0], hashes[1])), *differences("experience_years")],
         settings=[line.removeprefix("review.") for line in differences("review", "overrides", "model")],
         code=differences("code_version", "packages"),
         notes=notes,
+        perils=perils,
     )
+
+
+def _impact(old: Published, new: Published, in_premium: bool, notes: list[str]) -> Impact | None:
+    portfolio = Portfolio.of(new)
+    if in_premium:
+        notes.append("The new tariff multiplies premiums that already hold the old one, so it is compared with 1.")
+    elif recoded := portfolio.lacking(old):
+        notes.append(
+            f"{listed(recoded)} are not coded alike in both, so the overall change needs the policies: see the new "
+            "review's report, or rate them with each tariff."
+        )
+        return None
+    before = np.ones(len(portfolio.cells)) if in_premium else portfolio.rates(old)[TOTAL]
+    try:
+        return rate_impact(portfolio.levels(new.codings), portfolio.weight, before, portfolio.rates(new)[TOTAL])
+    except ModelError as error:
+        notes.append(str(error))
+        return None
 
 
 def _relativities(old: PublishedTariff, new: PublishedTariff, notes: list[str]) -> pd.DataFrame:

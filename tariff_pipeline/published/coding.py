@@ -3,7 +3,7 @@
 from typing import Any
 
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.reading.derived import WHERE, Derivation
+from tariff_pipeline.reading.derived import WHERE, Derivation, condition_of
 from tariff_pipeline.reading.table import header_key
 from tariff_pipeline.review import Review
 from tariff_pipeline.review.data import FactorSpec
@@ -17,6 +17,14 @@ def coding_of(review: Review, name: str) -> dict[str, Any]:
     return coding | ({"derive": derive} if (derive := needed(review.policies.derive, [column], header_key)) else {})
 
 
+def cover_of(review: Review, peril: str) -> dict[str, Any] | None:
+    """Which policies have a peril's cover; None where all have."""
+    if not (covered := review.perils[peril].covered):
+        return None
+    columns = [own.column for own in parsed(covered).references]
+    return {"covered": covered, "derive": needed(review.policies.derive, columns, header_key)}
+
+
 def spec_of(coding: dict[str, Any]) -> FactorSpec:
     return FactorSpec.model_validate({key: value for key, value in coding.items() if key != "derive"})
 
@@ -25,6 +33,10 @@ def derivation_of(manifest: dict[str, Any]) -> Derivation:
     policies = manifest["review"]["policies"]
     expressions = policies.get("derive", {}) | ({WHERE: policies["where"]} if policies.get("where") else {})
     places = {name: f"The tariff's expression for {name}" for name in expressions}
+    for peril, own in manifest.get("perils", {}).items():
+        if own["cover"]:
+            name = condition_of(peril)
+            expressions[name], places[name] = own["cover"]["covered"], f"The tariff's cover of {peril}"
     for name, text in expressions.items():
         try:
             parsed(text)

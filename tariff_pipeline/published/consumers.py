@@ -1,7 +1,7 @@
 """What lets another system rate without our code or formula: plain tables, and one SELECT."""
 
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from tariff_models.tariff import RateTable, Tariff
 from tariff_pipeline.database import name as quoted
 from tariff_pipeline.database import render
 from tariff_pipeline.published.coding import derivation_of, spec_of
+from tariff_pipeline.reading.derived import condition_of
 from tariff_pipeline.reading.levels import band_names, levels_of, width_twins
 from tariff_pipeline.reading.table import header_key
 from tariff_pipeline.review.data import FactorSpec
@@ -57,52 +58,21 @@ class Consumers:
             )
             yield f"{name}.parquet", table, frame
 
-    def sql(self) -> str:
-        derivation = derivation_of(self.manifest).for_columns([str(self._spec(f).column) for f in self.tariff.factors])
-        read = list({(header_key(own.column), derivation.kind(name, own)): None for name, own in derivation.inputs()})
-        inputs = [(self.manifest["expression_inputs"][key]["header"], kind) for key, kind in read]
-        derived = derivation.compiled({own: f"i.input{number}" for number, own in enumerate(read)}, "d{}.value")
-        factors = []
-        for factor in self.tariff.factors:
-            spec, source = self._spec(factor), self.manifest["sources"][factor.name]
-            name = derivation.gives(str(spec.column))
-            column = f"d{list(derived).index(name)}.value" if name else f"q.{quoted(source['header'])}"
-            own: dict[str, Any] = {"column": column, "bounds": spec.bounds}
-            if spec.bands:
-                codes = [code for _, code in level_codes(factor, spec, {}).values()]
-                own |= {"codes": codes, "comma": source["decimal"] == ","}
-            else:
-                own |= self._spellings(factor, spec)
-            factors.append(own)
-        tables = [
-            {
-                "kind": table.kind,
-                "axes": [
-                    (self.tariff.names.index(name), n // 8)
-                    for name, n in zip(table.factors, table.values.strides, strict=True)
-                ],
-                "terms": ",".join(map(repr, table.values.ravel().tolist())),
-            }
-            for table in self.tariff.merged().tables
-        ]
-        empty = self.manifest["review"]["policies"]["empty_values"]
-        return render(
-            "rate/portable",
-            factors=factors,
-            tables=tables,
-            inputs=inputs,
-            derived=list(derived.values()),
-            spaces=SPACES,
-            widths=["".join(map(chr, own)) for own in (FULL_WIDTH, FULL_WIDTH.values())],
-            empty_values=empty,
-        )
+    def coding(self, factor: Factor, derived: Mapping[str, str]) -> dict[str, Any]:
+        """How rate.sql finds a factor's level. `derived` has the SQL of the derived columns, by their keys."""
+        spec, source = self.spec(factor), self.manifest["sources"][factor.name]
+        column = derived.get(header_key(str(spec.column))) or f"q.{quoted(source['header'])}"
+        if not spec.bands:
+            return {"column": column, "bounds": []} | self._spellings(factor, spec)
+        codes = [code for _, code in level_codes(factor, spec, {}).values()]
+        return {"column": column, "bounds": spec.bounds, "codes": codes, "comma": source["decimal"] == ","}
 
-    def _spec(self, factor: Factor) -> FactorSpec:
+    def spec(self, factor: Factor) -> FactorSpec:
         return spec_of(self.manifest["factors"][self.tariff.names.index(factor.name)]["coding"])
 
     def _rows(self, factor: Factor) -> pd.DataFrame:
         """Indexed by the level's position. A band runs from its lower bound up to, not including, its upper."""
-        spec, taken = self._spec(factor), {name.lower() for name in self.tariff.names}
+        spec, taken = self.spec(factor), {name.lower() for name in self.tariff.names}
 
         def column(suffix: str) -> str:
             return column(f"{suffix}_") if (name := f"{factor.name}_{suffix}").lower() in taken else name
@@ -139,3 +109,39 @@ class Consumers:
         }
         # The empty level keeps the list from being empty, and has no code unless the tariff has one.
         return {"spellings": {"": UNSEEN} | keys, "lowered": not spec.case_sensitive, "letters": letters}
+
+
+def rating_sql(manifest: dict[str, Any], parts: Mapping[str, Consumers]) -> str:
+    """`parts` are the perils by their names, or the one tariff by no name."""
+    columns = [str(part.spec(f).column) for part in parts.values() for f in part.tariff.factors]
+    derivation = derivation_of(manifest).for_columns([*columns, *map(condition_of, parts)])
+    read = list({(header_key(own.column), derivation.kind(name, own)): None for name, own in derivation.inputs()})
+    compiled = derivation.compiled({own: f"i.input{number}" for number, own in enumerate(read)}, "d{}.value")
+    derived = {header_key(name): f"d{number}.value" for number, name in enumerate(compiled)}
+    factors: list[dict[str, Any]] = []  # Perils share those that they code alike.
+    rates = []
+    for name, part in parts.items():
+        codings = {f.name: part.coding(f, derived) for f in part.tariff.factors}
+        factors += [own for own in codings.values() if own not in factors]
+        slots = {factor: factors.index(own) for factor, own in codings.items()}
+        tables = [
+            {
+                "kind": table.kind,
+                "axes": [(slots[own], n // 8) for own, n in zip(table.factors, table.values.strides, strict=True)],
+                "terms": ",".join(map(repr, table.values.ravel().tolist())),
+            }
+            for table in part.tariff.merged().tables
+        ]
+        cover = derived.get(header_key(condition_of(name)))
+        rates.append({"name": name, "slots": [*slots.values()], "tables": tables, "cover": cover})
+    return render(
+        "rate/portable",
+        factors=factors,
+        rates=rates,
+        expense=manifest.get("fixed_expense"),
+        inputs=[(manifest["expression_inputs"][key]["header"], kind) for key, kind in read],
+        derived=list(compiled.values()),
+        spaces=SPACES,
+        widths=["".join(map(chr, own)) for own in (FULL_WIDTH, FULL_WIDTH.values())],
+        empty_values=manifest["review"]["policies"]["empty_values"],
+    )

@@ -7,9 +7,10 @@ from typing import Any
 
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.review import Review
+from tariff_pipeline.review.section import is_file_name
 from tariff_pipeline.storage.files import checksum, digest, read_json
 from tariff_pipeline.storage.year_folder import YearFolder
-from tariff_pipeline.versions import FORMAT_VERSION
+from tariff_pipeline.versions import PERILS_FORMAT_VERSION
 
 VERSION = re.compile(r"v\d{4,}")
 
@@ -46,6 +47,11 @@ def previous_version(review: Review, folder: YearFolder) -> Path | None:
     return version_folder(published[-1].parent) if published else None
 
 
+def peril_folder(version: Path, peril: str) -> Path | None:
+    """That peril's own tariff, if the version has it."""
+    return version / "perils" / peril if peril in read_manifest(version).get("perils", {}) else None
+
+
 def is_in_premium(manifest: dict[str, Any], year: int) -> bool:
     """A loss-ratio tariff multiplies premiums, so those of a later year already hold it."""
     return bool(manifest["target"] == "loss_ratio" and manifest["year"] < year)
@@ -59,10 +65,12 @@ def read_manifest(version: Path) -> dict[str, Any]:
     manifest = read_json(version / "manifest.json")
     if not isinstance(manifest, dict) or not {"format_version", "identity", "files", "factors"} <= set(manifest):
         raise InputError(f"{version / 'manifest.json'} is missing or damaged. Restore the folder from a copy.")
-    if manifest["format_version"] > FORMAT_VERSION:
+    if manifest["format_version"] > PERILS_FORMAT_VERSION:
         raise InputError(
             f"{version} has format {manifest['format_version']}, from a later release. Upgrade to read it."
         )
+    if not all(map(is_file_name, manifest.get("perils", {}))):
+        raise InputError(f"{version / 'manifest.json'} names a peril that is no folder. Restore it from a copy.")
     return manifest
 
 

@@ -21,10 +21,9 @@ from tariff_pipeline.storage.parquet import read_table
 
 
 @dataclass(frozen=True)
-class PublishedTariff:
+class Version:
     folder: Path
     manifest: dict[str, Any]
-    tariff: Tariff
 
     @property
     def target(self) -> str:
@@ -32,12 +31,35 @@ class PublishedTariff:
 
     @property
     def label(self) -> str:
-        return "{name} {year} {version}".format(**self.manifest)
+        return " ".join(str(self.manifest[key]) for key in ("name", "year", "version", "peril") if key in self.manifest)
 
     @property
     def codings(self) -> dict[str, dict[str, Any]]:
         """How each factor's level comes from a policy's column."""
         return {factor["name"]: factor["coding"] for factor in self.manifest["factors"]}
+
+    @property
+    def derivation(self) -> Derivation:
+        return derivation_of(self.manifest)
+
+    def cover(self, part: str) -> dict[str, Any] | None:
+        """Which policies have a peril; None where all have."""
+        return self.manifest["perils"][part]["cover"] if part else None
+
+
+@dataclass(frozen=True)
+class PublishedTariff(Version):
+    """A tariff without perils, or that of one peril."""
+
+    tariff: Tariff
+
+    @property
+    def parts(self) -> dict[str, "PublishedTariff"]:
+        return {"": self}
+
+    @property
+    def added_to_parts(self) -> float:
+        return 0.0
 
     @cached_property
     def _apart(self) -> tuple[Tariff, float]:
@@ -64,13 +86,9 @@ class PublishedTariff:
 
     def portfolio(self) -> tuple[pd.DataFrame, Floats]:
         """The levels and the weight of the latest year's cells."""
-        _require_intact(self.folder, "portfolio.parquet")
+        require_intact(self.folder, "portfolio.parquet")
         levels = read_table(self.folder / "portfolio.parquet", self.tariff.names)[0]
         return levels, levels.pop("weight").to_numpy()
-
-    @property
-    def derivation(self) -> Derivation:
-        return derivation_of(self.manifest)
 
     def spec(self, name: str) -> FactorSpec:
         return spec_of(self.codings[name])
@@ -85,10 +103,42 @@ class PublishedTariff:
         return self.tariff.predict(pd.DataFrame(respelled), unseen="null").to_numpy()
 
 
-def load_tariff(folder: str | os.PathLike[str]) -> PublishedTariff:
+@dataclass(frozen=True)
+class PublishedPerils(Version):
+    """A rate is the sum of the perils that a policy has, and the fixed expense with its loadings."""
+
+    perils: dict[str, PublishedTariff]
+
+    @property
+    def parts(self) -> dict[str, PublishedTariff]:
+        return self.perils
+
+    @property
+    def fixed_expense(self) -> float:
+        return float(self.manifest["fixed_expense"])
+
+    @property
+    def added_to_parts(self) -> float:
+        return self.fixed_expense
+
+
+Published = PublishedTariff | PublishedPerils
+
+
+def load_tariff(folder: str | os.PathLike[str]) -> Published:
     """Open a version, or the latest one under a `tariff` folder or a year's folder."""
     version = version_folder(folder)
-    _require_intact(version, "terms.parquet")
+    manifest = read_manifest(version)
+    if "perils" not in manifest:
+        return _load_single(version)
+    derivation_of(manifest)
+    for peril in manifest["perils"]:  # Or a peril of another version could stand in.
+        require_intact(version, f"perils/{peril}/manifest.json")
+    return PublishedPerils(version, manifest, {p: _load_single(version / "perils" / p) for p in manifest["perils"]})
+
+
+def _load_single(version: Path) -> PublishedTariff:
+    require_intact(version, "terms.parquet")
     manifest = read_manifest(version)
     derivation_of(manifest)  # Refuses an expression that reads more than its row.
     factors = [
@@ -98,6 +148,6 @@ def load_tariff(folder: str | os.PathLike[str]) -> PublishedTariff:
     return PublishedTariff(version, manifest, Tariff.from_terms(read_table(version / "terms.parquet")[0], factors))
 
 
-def _require_intact(version: Path, file: str) -> None:
+def require_intact(version: Path, file: str) -> None:
     if faults := damage(version, only=file):
         raise InputError(f"{version} is not as it was published: {'; '.join(faults)}. Restore it from a copy.")
