@@ -1,93 +1,108 @@
-"""Whom the proposed tariff hits, on the portfolio of the latest year."""
+"""Whom the proposed tariff hits, among the policies of the latest year."""
 
+import json
+
+import numpy as np
 import pandas as pd
 
-from tariff_models.arrays import ratio
+from tariff_models.arrays import Floats, ratio
 from tariff_models.errors import ModelError
-from tariff_models.impact import Impact, rate_impact
+from tariff_models.impact import rate_impact
 from tariff_models.targets import MEASURES
-from tariff_models.tariff import Tariff
+from tariff_pipeline.database import connect
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.ingest.aggregate import aggregate
-from tariff_pipeline.ingest.load import load_table
-from tariff_pipeline.published.coding import coding_of
+from tariff_pipeline.formatting import of_peril
+from tariff_pipeline.ingest.latest import LatestYear
+from tariff_pipeline.published.coding import coding_of, cover_of
 from tariff_pipeline.published.layout import is_in_premium
-from tariff_pipeline.published.tariff import PublishedTariff, load_tariff
-from tariff_pipeline.reading.files import tables_of
-from tariff_pipeline.review.loading import changed
+from tariff_pipeline.published.portfolio import TOTAL, with_total
+from tariff_pipeline.published.tariff import Published, load_tariff
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data import source_files
-from tariff_pipeline.steps.experience import Experience
 from tariff_pipeline.steps.stored import stored_tariff
+from tariff_pipeline.versions import FORMAT_VERSION
+
+PREMIUM, PREVIOUS = "current premium", "previous tariff"
 
 
 def impact(context: Context) -> None:
-    record, chosen = context.record, context.proposal
-    tariff, experience, target = (
-        stored_tariff(context, "selection"),
-        Experience(context),
-        chosen.target,
-    )
-    latest, weight = experience.latest, MEASURES[target][1]
-    impacts: dict[str, Impact] = {}
-    try:
-        if "premium" in latest and target in ("pure_premium", "loss_ratio"):
-            volume = latest[weight].to_numpy()
-            new = tariff.predict(latest, unseen="null").to_numpy()
-            impacts["current premium"] = rate_impact(
-                latest[list(tariff.names)], volume, ratio(latest["premium"].to_numpy(), volume), new
-            )
-    except ModelError as error:
-        record.notes.append(f"The tariff cannot be compared with current premium. {error}")
-    try:
-        if chosen.previous and (path := context.graph.previous()):
-            previous = load_tariff(path)
-            if not is_in_premium(previous.manifest, context.graph.year):
-                impacts["previous tariff"] = _against_previous(context, experience, tariff, previous, weight)
-            elif impacts:
-                impacts["previous tariff"] = impacts["current premium"]
-    except (ModelError, InputError) as error:
-        record.notes.append(f"This year's policies cannot be rated by the previous tariff. {error}")
-    if not impacts:
+    review, chosen = context.review, context.proposal
+    priced = chosen.target in ("pure_premium", "loss_ratio")
+    previous = load_tariff(path) if chosen.previous and (path := context.graph.previous()) else None
+    if not (previous or review.perils or (priced and "premium" in review.measures)):
         return
-    summary = [(against, own.overall_change, own.uncompared_share) for against, own in impacts.items()]
-    context.write("impact/summary", pd.DataFrame(summary, columns=["against", "overall_change", "uncompared_share"]))
-    for table in ("distribution", "segments"):
-        stacked = pd.concat({against: getattr(own, table) for against, own in impacts.items()}, names=["against"])
-        context.preview = stacked.reset_index(level="against")
-        context.write(f"impact/{table}", context.preview)
-    record.figures = {f"change_from_{against.replace(' ', '_')}": change for against, change, _ in summary}
-    if "current premium" in impacts and not context.review.selection.loadings.any:
-        record.figures["expected_loss_ratio"] = 1 + impacts["current premium"].overall_change
+    with connect(context.workspace) as database:
+        latest = LatestYear(database, review, context.stored_rows(), MEASURES[chosen.target][1])
+        old = _sum_with_previous(context, latest, previous)
+        portfolio, rates = latest.portfolio, {}
+        for name, part in context.parts.items():
+            tariff = stored_tariff(part, "selection")
+            levels = portfolio.levels({factor: coding_of(part.banded, factor) for factor in tariff.names})
+            own = tariff.predict(levels, unseen="null").to_numpy()
+            rates[name] = portfolio.with_cover(own, cover_of(review, name) if name else None), levels
+        new = with_total({n: own for n, (own, _) in rates.items()}, chosen.fixed_expense if review.perils else 0.0)
+        for scope, own in new.items():
+            levels = rates[scope][1] if scope in rates else portfolio.cells[[*review.factors]]
+            paid = latest.premium(scope) if priced else None
+            before = {PREMIUM: None if paid is None else ratio(paid, portfolio.weight), PREVIOUS: old.get(scope)}
+            _compare(context.of_peril(scope), latest, levels, {k: v for k, v in before.items() if v is not None}, own)
+        if review.perils:
+            cells = portfolio.cells[portfolio.weight > 0].groupby([*portfolio.columns], observed=True, dropna=False)
+            context.write("impact/portfolio", cells["weight"].sum().reset_index())
+            context.record.data = {"columns": portfolio.columns}
+    if (change := context.record.figures.get("change_from_current_premium")) is not None and not any(
+        own.review.selection.loadings.any for own in (context, *context.parts.values())
+    ):
+        context.record.figures["expected_loss_ratio"] = 1 + change
 
 
-def _against_previous(
-    context: Context, experience: Experience, tariff: Tariff, previous: PublishedTariff, weight: str
-) -> Impact:
-    review, cells = context.banded, experience.latest
-    # Where bands, groups or factors have changed, the policies are summed again by the old ones and the new.
-    differing = {
-        name: f"previous {number}"
-        for number, (name, coding) in enumerate(previous.codings.items())
-        if name not in review.factors or coding != coding_of(review, name)
-    }
-    if differing:
-        factors = review.model_dump()["factors"] | {alias: previous.spec(name) for name, alias in differing.items()}
-        derive = {key: text for name in differing for key, text in previous.codings[name].get("derive", {}).items()}
-        recoded = review.policies.model_copy(update={"derive": derive | review.policies.derive})
-        both, stored = changed(review, factors=factors, policies=recoded.model_dump()), {}
-        if any(coding_of(both, alias) != previous.codings[name] for name, alias in differing.items()):
-            raise InputError("A column that it rates by is now derived in another way.")
-        for table in tables_of(both):
-            with source_files(context, table) as paths:
-                database = context.workspace / f"{table}.duckdb"
-                stored[table] = database, load_table(both, table, paths, database)
-        cells = aggregate(both, context.graph.year, stored, context.workspace).cells
-        cells = cells[cells["year"] == experience.years[-1]]
-    old = previous.rates_of_levels(pd.DataFrame({name: cells[differing.get(name, name)] for name in previous.codings}))
-    return rate_impact(
-        cells[list(tariff.names)],
-        cells[weight].to_numpy(),
-        old,
-        tariff.predict(cells, unseen="null").to_numpy(),
-    )
+def _sum_with_previous(context: Context, latest: LatestYear, previous: Published | None) -> dict[str, Floats]:
+    """Sum the policies to cells, and return the previous tariff's rates for those."""
+    in_premium = previous and is_in_premium(previous.manifest, context.graph.year)
+    if previous and not in_premium and latest.portfolio.lacking(previous):
+        try:
+            with source_files(context, "policies") as paths:
+                latest.rate_lines(previous, paths)
+        except InputError as error:
+            context.record.notes.append(f"This year's policies cannot be rated by the previous tariff. {error}")
+            previous = None
+    latest.sum(context.graph.year, context.summed.years[-1])
+    if in_premium:
+        return {TOTAL: np.ones(len(latest.portfolio.cells))}
+    return latest.previous_rates(previous) if previous else {}
+
+
+def _compare(
+    context: Context, latest: LatestYear, levels: pd.DataFrame, before: dict[str, Floats], new: Floats
+) -> None:
+    """Of one peril, over the policies that have it, or of the total."""
+    if not before:
+        return
+    in_scope, weight = (new != 0) | (not context.peril), latest.portfolio.weight
+    latest.price(context.peril, in_scope, before.get(PREVIOUS), new)
+    summary, tables = [], {"distribution": dict[str, pd.DataFrame](), "segments": {}}
+    for against, old in before.items():
+        try:
+            own = rate_impact(levels[in_scope], weight[in_scope], old[in_scope], new[in_scope])
+        except ModelError as error:
+            note = f"The tariff cannot be compared with {'the ' * (against == PREVIOUS)}{against}. {error}"
+            context.record.notes.append(of_peril(context.peril, note))
+            continue
+        column = against.replace(" ", "_")
+        tables["segments"][against] = own.segments
+        tables["distribution"][against], figures = latest.distribution(column, own.overall_change)
+        head = {"against": against, "overall_change": own.overall_change, "uncompared_share": own.uncompared_share}
+        summary.append(head | figures)
+        if not context.peril:
+            context.record.figures[f"change_from_{column}"] = own.overall_change
+    if not summary:
+        return
+    context.write("impact/summary", pd.DataFrame(summary))
+    for name, by_comparison in tables.items():
+        context.write(f"impact/{name}", pd.concat(by_comparison, names=["against"]).reset_index(level="against"))
+    if not context.peril:
+        context.preview = pd.concat(tables["segments"], names=["against"]).reset_index(level="against")
+        path, origin = context.draft("impact/policies.parquet"), json.dumps(context.origin)
+        latest.database.run(
+            "impact/store_policies", path=path, files=latest.files, format=FORMAT_VERSION, origin=origin
+        )
