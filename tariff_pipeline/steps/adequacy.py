@@ -24,7 +24,7 @@ ENOUGH = 0.95
 
 def adequacy(context: Context) -> None:
     review, record, spec = context.review, context.record, context.review.adequacy
-    record.content = context.graph.inherited("adequacy")
+    record.content = context.inherited()
     experience = Experience(context)
     # A mistake in a level's name shows here, once, before any model.
     names = [name for name in experience.factors if name in (spec.factors or experience.factors)]

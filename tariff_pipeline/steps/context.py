@@ -1,6 +1,6 @@
 """What a step is given, and where it puts its results."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -8,9 +8,11 @@ from typing import Any
 import pandas as pd
 
 from tariff_pipeline.errors import CheckError
-from tariff_pipeline.ingest.load import Loaded
+from tariff_pipeline.ingest.loaded import Loaded
+from tariff_pipeline.reading.files import tables_of
 from tariff_pipeline.review import Review
 from tariff_pipeline.steps.graph import Graph
+from tariff_pipeline.steps.outline import folder_of
 from tariff_pipeline.steps.results import Modelled, Proposal, Summed
 from tariff_pipeline.storage.parquet import read_table, write_table
 from tariff_pipeline.storage.year_folder import Record
@@ -18,10 +20,13 @@ from tariff_pipeline.storage.year_folder import Record
 
 @dataclass
 class Context:
-    """`inputs` has the current records of earlier steps. Nothing written here is seen until the step ends."""
+    """`upstream` has the current records of earlier steps. Nothing written here is seen until the step ends.
+
+    A peril's step sees a review of that peril alone, with its own steps and its own folder.
+    """
 
     graph: Graph
-    inputs: dict[str, Record]
+    upstream: dict[str, Record]
     record: Record
     workspace: Path
     approved_by: str | None = None
@@ -30,17 +35,49 @@ class Context:
     rows: int | None = None
     preview: pd.DataFrame | None = None
     placed: tuple[Path, ...] = ()
+    peril: str = ""
+
+    def of_peril(self, name: str) -> "Context":
+        return self if name == self.peril else replace(self, peril=name)
+
+    @cached_property
+    def parts(self) -> dict[str, "Context"]:
+        """Each peril by its name or, where there are none, the review itself by no name."""
+        return {name: self.of_peril(name) for name in self.review.perils} or {self.peril: self}
+
+    @cached_property
+    def review(self) -> Review:
+        return self.graph.review.of_peril(self.peril)
+
+    @cached_property
+    def inputs(self) -> dict[str, Record]:
+        steps, shared = self.graph.steps, ("source", "policies", "claims")
+        return {
+            steps[name].local_name: record
+            for name, record in self.upstream.items()
+            if name in shared or steps[name].peril == self.peril
+        }
 
     @property
-    def review(self) -> Review:
-        return self.graph.review
+    def step(self) -> str:
+        return self.graph.steps[self.record.step].local_name
+
+    @property
+    def folder(self) -> Path:
+        return self.graph.folder.path / folder_of(self.peril)
+
+    def inherited(self) -> Any:
+        return self.graph.inherited(self.record.step)
+
+    def stored_rows(self) -> dict[str, tuple[Path, Loaded]]:
+        return {t: (self.graph.folder.path / f"{t}.duckdb", self.loaded(t)) for t in tables_of(self.review)}
 
     @property
     def subject(self) -> str:
         return self.graph.steps[self.record.step].subject
 
     def loaded(self, table: str) -> Loaded:
-        return Loaded(**self.inputs[table].data)
+        return Loaded(**self.inputs[table].data).of_peril(self.peril)
 
     @cached_property
     def banded(self) -> Review:
@@ -60,23 +97,23 @@ class Context:
 
     def draft(self, name: str) -> Path:
         """Where to write the file that will be `name` in the year's folder."""
-        path = self.workspace / "files" / name
+        path = self.workspace / "files" / folder_of(self.peril) / name
         path.parent.mkdir(parents=True, exist_ok=True)
         return path
 
     def write(self, name: str, frame: pd.DataFrame) -> None:
         self.describe(frame)
-        origin: dict[str, Any] = {
+        write_table(self.draft(f"{name}.parquet"), frame, self.origin)
+
+    @property
+    def origin(self) -> dict[str, Any]:
+        return {
             "review": self.review.name,
             "year": self.graph.year,
             "step": self.record.step,
+            "fingerprint": self.graph.fingerprint(self.record, self.upstream),
+            "run_id": self.record.run_id,
         }
-        fingerprint = self.graph.fingerprint(self.record, self.inputs)
-        write_table(
-            self.draft(f"{name}.parquet"),
-            frame,
-            origin | {"fingerprint": fingerprint, "run_id": self.record.run_id},
-        )
 
     def describe(self, frame: pd.DataFrame) -> None:
         if self.rows is None:
@@ -85,11 +122,14 @@ class Context:
             self.rows = len(frame)
 
     def has(self, name: str) -> bool:
-        return any(f"{name}.parquet" in record.files for record in self.inputs.values())
+        return self.has_file(f"{name}.parquet")
+
+    def has_file(self, name: str) -> bool:
+        return any(folder_of(self.peril) + name in record.files for record in self.upstream.values())
 
     def read(self, name: str, categorical: tuple[str, ...] = ()) -> pd.DataFrame:
-        frame, origin = read_table(self.graph.folder.path / f"{name}.parquet", categorical)
-        if origin.get("fingerprint") != self.inputs[origin["step"]].fingerprint:
+        frame, origin = read_table(self.folder / f"{name}.parquet", categorical)
+        if origin.get("fingerprint") != self.upstream[origin["step"]].fingerprint:
             raise replaced_meanwhile(origin["step"])
         return frame
 

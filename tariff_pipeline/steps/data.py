@@ -10,7 +10,8 @@ import pandas as pd
 from tariff_pipeline.errors import CheckError
 from tariff_pipeline.ingest.aggregate import Aggregate, aggregate
 from tariff_pipeline.ingest.load import load_table
-from tariff_pipeline.reading.files import describe_sources, tables_of
+from tariff_pipeline.reading.files import describe_sources
+from tariff_pipeline.review import Review
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.results import Summed
 from tariff_pipeline.storage.files import checksum, stamp
@@ -30,11 +31,11 @@ def source(context: Context) -> None:
 
 def load(context: Context) -> None:
     table = context.subject
-    context.record.content = bands = context.graph.inherited(table)
+    context.record.content = bands = context.inherited()
     with source_files(context, table) as paths:
         loaded = load_table(context.review, table, paths, context.draft(f"{table}.duckdb"), bands)
     context.record.data, context.record.notes = asdict(loaded), loaded.notes
-    context.record.figures = {"rows": loaded.rows}
+    context.record.figures, context.record.left_out = {"rows": loaded.rows}, loaded.left_out
     context.rows, context.schema = loaded.rows, loaded.columns
 
 
@@ -62,22 +63,45 @@ def source_files(context: Context, table: str) -> Iterator[list[Path]]:
 
 
 def cells(context: Context) -> None:
-    review, record = context.review, context.record
-    stored = {t: (context.graph.folder.path / f"{t}.duckdb", context.loaded(t)) for t in tables_of(review)}
-    result = aggregate(review, context.graph.year, stored, context.workspace)
-    context.write("cells", result.cells)
+    result = aggregate(context.review, context.graph.year, context.stored_rows(), context.workspace)
+    store_cells(context, result)
     if result.folds is not None:
         context.write("folds", result.folds)
-    context.write("rejected", result.rejected)
-    context.write("reconciliation", result.reconciliation)
-    record.findings, record.notes, context.preview = result.findings, result.notes, result.reconciliation
-    record.figures = {measure: result.cells[measure].sum() for measure in review.measures}
+    if result.exceptions is not None:
+        context.write("uncovered", result.exceptions)
+    if result.large_losses:
+        context.write("large_losses", result.large_losses.thresholds)
+        context.record.figures |= _capping(context.review, result, result.large_losses.thresholds)
+
+
+def store_cells(context: Context, result: Aggregate) -> None:
+    review, record = context.review, context.record
+    for name in ("cells", "rejected", "reconciliation", "by_year"):
+        context.write(name, getattr(result, name))
+    record.findings, context.preview = result.findings, result.reconciliation
+    final = result.reconciliation.iloc[-1].dropna()
+    record.figures = {measure: final[measure] for measure in review.measures if measure in final}
     record.figures |= {"rows": result.cells["rows"].sum(), "rows_set_aside": len(result.rejected)}
-    record.notes = [*_left_out(result), *record.notes]
-    levels = {name: list(result.cells[name].cat.categories) for name in review.factors}
+    record.notes = [*([] if review.peril else _left_out(result)), *result.notes]
     Summed(
-        levels=levels, years=sorted(result.cells["year"].unique().tolist()), size_variation=result.size_variation
+        levels={name: list(result.cells[name].cat.categories) for name in review.factors},
+        years=sorted(result.cells["year"].unique().tolist()),
+        size_variation=result.size_variation,
+        relative_variance=result.large_losses.relative_variance if result.large_losses else None,
     ).store(record)
+
+
+def _capping(review: Review, result: Aggregate, thresholds: pd.DataFrame) -> dict[str, float]:
+    """How many claims were capped, and what their excess adds to the rate once it is developed and trended."""
+    if not (review.claims or review.policies).cap:
+        return {}
+    steps = result.reconciliation.set_index("step")["claim_amount"]
+    spread, exposure = float(steps.get("excess spread", 0)), result.cells.get("exposure")
+    return {
+        "claims_capped": float(thresholds["claims_above"][thresholds["is_cap"]].sum()),
+        "excess": -float(steps["large claims capped"]) + 0.0,
+        "excess_load": spread / (steps["in cells"] - spread),
+    } | ({} if exposure is None else {"excess_per_exposure": spread / exposure.sum()})
 
 
 def _left_out(result: Aggregate) -> Iterator[str]:

@@ -13,11 +13,12 @@ def report(context: Context, stopped: str | None = None) -> None:
 
 def workbook(context: Context) -> None:
     published = load_tariff(context.graph.folder.path / "tariff" / context.inputs["tariff"].content)
-    diagnostics = {
-        "Models": "comparison",
-        "Rate level": "selection/steps",
-        "Reconciliation": "reconciliation",
+    tables = {
+        f"{title}{f' of {peril}' * bool(peril)}": part.read(name)
+        for peril, part in context.parts.items()
+        for title, name in (("Models", "comparison"), ("Rate level", "selection/steps"))
     }
-    tables = {title: context.read(name) for title, name in diagnostics.items()}
-    write_workbook(context.draft("tariff.xlsx"), published, context.read("selection/relativities"), tables)
+    tables["Reconciliation"] = context.read("reconciliation")
+    selected = {peril: part.read("selection/relativities") for peril, part in context.parts.items()}
+    write_workbook(context.draft("tariff.xlsx"), published, selected, tables)
     context.record.figures = {"path": str(context.graph.folder.path / "tariff.xlsx")}

@@ -23,7 +23,7 @@ Trial = tuple[Tariff, Cells, Cells]
 
 def validate(context: Context, fitter: Fitter, fit: Fit) -> dict[str, Any]:
     """Write the model's validation tables, and return its scores."""
-    step, experience, years = context.record.step, fitter.experience, fitter.experience.years
+    step, experience, years = context.step, fitter.experience, fitter.experience.years
     scores: dict[str, Any] = {"validation": f"held-out {years[-1]}" if experience.folds is None else "five folds"}
     parts, refits = [stored_refits(context, part) for part in fitter.spec.parts], dict[str, Tariff | str]()
     rates: list[Floats] = []

@@ -50,14 +50,14 @@ def model(context: Context) -> None:
             not refused,
             [str(error) if refused else f"The program failed: {error!r}"],
         )
-        for draft in context.draft(f"{record.step}/summary.parquet").parent.iterdir():
+        for draft in context.draft(f"{context.step}/summary.parquet").parent.iterdir():
             draft.unlink()
         summary |= {"status": "refused" if refused else "error", "converged": False}
         summary |= dict.fromkeys(MEASURE_NAMES, float("nan"))
 
     record.figures = summary
     texts = {"notes": " ".join(record.notes), "override": str(plain(record.override) or "")}
-    context.write(f"{record.step}/summary", pd.DataFrame([summary | texts]))
+    context.write(f"{context.step}/summary", pd.DataFrame([summary | texts]))
     problem = "" if summary["converged"] else texts["notes"]
     Modelled(
         target=summary["target"],
@@ -95,7 +95,7 @@ def _may_be_published(review: Review, name: str) -> bool:
 
 
 def _describe(context: Context, fitter: Fitter, fit: Fit) -> dict[str, Any]:
-    record, step = context.record, context.record.step
+    record, step = context.record, context.step
     record.notes = [*fit.cells.notes, *fit.notes]
     summary = {"status": fit.status, "converged": fit.converged, "cells": len(fit.cells), **fit.statistics}
     if not fit.converged:

@@ -6,6 +6,8 @@ from typing import Any, Self
 from pydantic import BaseModel, ConfigDict
 
 from tariff_models.targets import Target
+from tariff_pipeline.findings import PERIL_CHECKS
+from tariff_pipeline.formatting import of_peril
 from tariff_pipeline.review.analysis import ModelSpec
 from tariff_pipeline.storage.files import plain
 from tariff_pipeline.storage.year_folder import Record
@@ -23,11 +25,15 @@ class Result(BaseModel):
 
 
 class Summed(Result):
-    """The levels and years that the cells have, and a claim's squared coefficient of variation if it is known."""
+    """The levels and years that the cells have, and a claim's squared coefficient of variation if it is known.
+
+    `relative_variance` is that of the total amount, before any cap, if counts are Poisson.
+    """
 
     levels: dict[str, list[str]]
     years: list[int]
     size_variation: float | None
+    relative_variance: float | None
 
 
 class Precision(Result):
@@ -64,7 +70,7 @@ class Proposal(WithTariff):
     reason: str
     controls: dict[str, str]
     previous: str | None
-    base_rate: float
+    base_rate: float | None  # A sum of perils has none.
     average_rate: float
     fixed_expense: float
     balance: float
@@ -83,9 +89,14 @@ class Recommendation(Result):
 
 def warnings_of(records: Mapping[str, Record], without: str = "") -> list[str]:
     """The failed checks that stop nothing. A model's balance matters only once it is charged: see the caveats."""
-    return [
-        f"{step.removeprefix('models/')}: {finding.message}" if step.startswith("models/") else finding.message
-        for step, record in records.items()
-        for finding in record.findings
-        if not (finding.passed or finding.stops or finding.name in (without, "balance", "promises"))
-    ]
+    found = []
+    for step, record in records.items():
+        place = step.split("/")
+        peril, place = (place[1], place[2:]) if place[0] == "perils" else ("", place)
+        found += [
+            of_peril(peril, f"{place[1]}: {finding.message}" if place[0] == "models" else finding.message)
+            for finding in record.findings
+            if not (finding.passed or finding.stops or finding.name in (without, "balance", "promises"))
+            and not (finding.name in PERIL_CHECKS and "selection" in records)
+        ]
+    return found

@@ -2,6 +2,7 @@
 
 import errno
 from contextlib import suppress
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
@@ -9,6 +10,7 @@ import duckdb
 
 from tariff_models.errors import ModelError, NotConvergedError
 from tariff_pipeline.errors import CheckError, InputError, TariffError
+from tariff_pipeline.formatting import of_peril
 from tariff_pipeline.steps.context import Context, replaced_meanwhile
 from tariff_pipeline.steps.graph import Graph
 from tariff_pipeline.storage.files import digest
@@ -26,6 +28,7 @@ def run_step(
     try:
         context = _run(graph, Record(name, run_id=run_id, override=override or {}), approved_by)
     except (CheckError, InputError) as error:
+        error.args = (of_peril(graph.steps[name].peril, str(error)),)
         _report_stop(graph, run_id, str(error))
         raise
     if stop := context.record.stop:
@@ -38,12 +41,18 @@ def _run(graph: Graph, record: Record, approved_by: str | None) -> Context:
     try:
         with graph.folder.workspace(record.step) as workspace:
             context = Context(graph, _inputs(graph, record.step), record, workspace, approved_by)
+            context.peril = graph.steps[record.step].peril
             getattr(import_module(f"tariff_pipeline.steps.{module}"), function)(context)
-            now = graph.current()
-            for name, before in context.inputs.items():
+            now = graph.usable(only=context.upstream)
+            for name, before in context.upstream.items():
                 if name not in now or now[name].fingerprint != before.fingerprint:
                     raise replaced_meanwhile(name)
-            record.fingerprint = graph.fingerprint(record, context.inputs)
+            if peril := graph.steps[record.step].peril:
+                record.findings = [
+                    replace(f, message=of_peril(peril, f.message)) if f.stops else f for f in record.findings
+                ]
+            record.fingerprint = graph.fingerprint(record, context.upstream)
+            record.own_settings = digest(graph.steps[record.step].own_settings)
             graph.folder.commit(record, workspace, context.placed)
             return context
     except NotConvergedError as error:
@@ -64,9 +73,9 @@ def _run(graph: Graph, record: Record, approved_by: str | None) -> Context:
 
 def _inputs(graph: Graph, name: str) -> dict[str, Record]:
     """A blocking check blocks only its own run, and Dagster does not notice a changed review file. This does."""
-    current, upstream = graph.current(), graph.upstream([name])
+    current = graph.usable(only=(upstream := graph.upstream([name])))
     for earlier in upstream:
-        if earlier not in current:
+        if earlier not in current or (earlier in graph.steps[name].inputs and not graph.is_complete(current[earlier])):
             raise CheckError(
                 f"`{name}` needs `{earlier}`, which is missing or was made from other inputs, settings or code. "
                 f"Outputs are never mixed: run `{earlier}` and what follows it."
@@ -84,6 +93,8 @@ def _report_stop(graph: Graph, run_id: str, reason: str) -> None:
         current = graph.current()
         record = Record("report", digest([reason, [own.fingerprint for own in current.values()]]), run_id)
         written = graph.folder.records().get("report")
-        if (written or "cells" in current) and not (written and written.fingerprint == record.fingerprint):
+        if (written or any(graph.steps[name].local_name == "cells" for name in current)) and not (
+            written and written.fingerprint == record.fingerprint
+        ):
             report(Context(graph, current, record, workspace), stopped=reason)
             graph.folder.commit(record, workspace)

@@ -12,7 +12,7 @@ from tariff_models.tariff import Tariff
 from tariff_pipeline.errors import CheckError
 from tariff_pipeline.findings import Finding
 from tariff_pipeline.published.layout import is_in_premium
-from tariff_pipeline.published.tariff import load_tariff
+from tariff_pipeline.published.tariff import PublishedPerils, load_tariff
 from tariff_pipeline.steps.choice import choose
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.experience import Experience
@@ -24,7 +24,7 @@ from tariff_pipeline.steps.stored import store_tariff
 
 def selection(context: Context) -> None:
     record, experience = context.record, Experience(context)
-    record.content = context.graph.inherited("selection")
+    record.content = context.inherited()
     name, reason = choose(context)
     fit, rules = stored_fit(context, experience, name), _rules(experience)
     _check_reference_levels(experience, fit.tariff, rules)
@@ -35,6 +35,9 @@ def selection(context: Context) -> None:
 
     caveats = [breach.message for breach in result.breaches]
     record.notes += result.notes[len(caveats) :]
+    if rules.max_change is not None and previous is None and context.graph.previous():
+        caveats.append("`max_change` caps nothing: the previous tariff has no relativities for these claims.")
+        record.notes = [note for note in record.notes if "`max_change` caps nothing" not in note]
     context.write("selection/relativities", result.relativities)
     context.write("selection/steps", result.steps)
     context.preview = result.relativities[["factor", "level", "fitted", "selected", "reason"]]
@@ -61,7 +64,10 @@ def selection(context: Context) -> None:
 def _previous(context: Context, experience: Experience, fit: Fit) -> tuple[str | None, Tariff | None]:
     """The previous tariff's name, and the rates that changes are measured from."""
     notes, target = context.record.notes, fit.cells.target
-    previous = load_tariff(path) if (path := context.graph.previous()) else None
+    previous = load_tariff(path) if (path := context.graph.previous(context.peril)) else None
+    if isinstance(previous, PublishedPerils):
+        notes.append("The previous tariff is a sum of perils, so only whole premiums are compared with it.")
+        return previous.label if previous.target == target else None, None
     if previous and previous.target != target:
         notes.append(f"The previous tariff is one of {previous.target}, so it is not compared with this one.")
         previous = None

@@ -26,7 +26,7 @@ def required(refit: Tariff | str) -> Tariff:
 
 def store_tariff(context: Context, tariff: Tariff) -> list[dict[str, Any]]:
     """Returns the `factors` for the step's result."""
-    context.write(f"{context.record.step}/terms", tariff.terms())
+    context.write(f"{context.step}/terms", tariff.terms())
     return _factors(tariff)
 
 
@@ -42,11 +42,11 @@ def store_refits(context: Context, refits: Refits) -> None:
         else {"factors": _factors(own), "tables": [(t.kind, t.factors, t.values.tolist()) for t in own.tables]}
         for sample, own in refits.items()
     }
-    context.draft(_refits_file(context.record.step)).write_text(json.dumps(plain), encoding="utf-8")
+    context.draft(_refits_file(context.step)).write_text(json.dumps(plain), encoding="utf-8")
 
 
 def stored_refits(context: Context, model: str) -> Refits:
-    plain = json.loads((context.graph.folder.path / _refits_file(f"models/{model}")).read_bytes())
+    plain = json.loads((context.folder / _refits_file(f"models/{model}")).read_bytes())
     return {
         sample: own
         if isinstance(own, str)
@@ -60,12 +60,12 @@ def stored_refits(context: Context, model: str) -> Refits:
 
 def store_held_out_rates(context: Context, rates: Floats) -> None:
     """Two rows, over the held-out cells of all trials: as fitted, and balanced to the claims that were seen."""
-    np.save(context.draft(f".state/{context.record.step}.npy"), rates)
+    np.save(context.draft(f".state/{context.step}.npy"), rates)
 
 
 def stored_held_out_rates(context: Context, model: str) -> Floats | None:
     name = f".state/models/{model}.npy"
-    return np.load(context.graph.folder.path / name) if name in context.inputs[f"models/{model}"].files else None
+    return np.load(context.folder / name) if context.has_file(name) else None
 
 
 def _refits_file(step: str) -> str:

@@ -32,7 +32,7 @@ def subdivision(context: Context) -> None:
     try:
         result = _rank(context, experience)
     except ModelError as error:
-        context.write(record.step, pd.DataFrame({name: pd.Series(dtype=kind) for name, kind in COLUMNS.items()}))
+        context.write(context.step, pd.DataFrame({name: pd.Series(dtype=kind) for name, kind in COLUMNS.items()}))
         record.findings = [Finding("ranked", False, f"The subdivision {context.subject!r} cannot be ranked. {error}")]
         return
     ranking, text = result.ranking, None
@@ -47,7 +47,7 @@ def subdivision(context: Context) -> None:
         text = yaml.safe_dump(
             {"factors": entries}, sort_keys=False, allow_unicode=True, default_flow_style=None, width=100
         )
-        context.draft(f"{record.step}.yaml").write_text(text, encoding="utf-8")
+        context.draft(f"{context.step}.yaml").write_text(text, encoding="utf-8")
         best = ranking[ranking["recommended"]].iloc[0]
         record.figures |= {
             "classes": best["classes"],
@@ -57,7 +57,7 @@ def subdivision(context: Context) -> None:
         }
         Recommendation(grouping=best["grouping"], review_text=text).store(record)
     context.write(
-        record.step,
+        context.step,
         ranking.assign(
             p_value=result.p_value, review_text=pd.Series(text, ranking.index, "str").where(ranking["recommended"])
         ),

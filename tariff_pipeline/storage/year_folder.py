@@ -1,7 +1,7 @@
 """The folder of one review year, with a record of what each step made and from what."""
 
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
@@ -15,7 +15,7 @@ from tariff_pipeline.storage.files import digest, put_in_place, read_json, stamp
 
 @dataclass
 class Record:
-    """`fingerprint` sums up the code, the settings, the inputs' fingerprints, `override` and `content`.
+    """`fingerprint` sums up the code, the settings, the inputs' fingerprints, `override`, `content` and `left_out`.
 
     `figures` are for people, `data` is the result for later steps, and `files` maps each output to its stamp.
     """
@@ -31,6 +31,8 @@ class Record:
     notes: list[str] = field(default_factory=list)
     files: dict[str, list[int]] = field(default_factory=dict)
     retry: bool = False  # The step met a fault that may pass.
+    own_settings: str = ""
+    left_out: int = 0  # Rows that no peril counts. One peril's columns may show them to be totals.
 
     @property
     def stop(self) -> Finding | None:
@@ -59,12 +61,12 @@ class YearFolder:
             finally:
                 shutil.rmtree(folder, ignore_errors=True)
 
-    def records(self) -> dict[str, Record]:
-        """Those whose files are as they were written."""
+    def records(self, steps: Iterable[str] | None = None) -> dict[str, Record]:
+        """Those whose files are as they were written: all, or those of some steps."""
         if not self.state.is_dir():
             return {}
         with self.lock("records"):
-            return {record.step: record for record in self._all_records() if self._is_intact(record)}
+            return {record.step: record for record in self._all_records(steps) if self._is_intact(record)}
 
     def commit(self, record: Record, workspace: Path, also: tuple[Path, ...] = ()) -> None:
         """Move a step's files into place, and then vouch for them. `also` are files that it placed itself."""
@@ -94,19 +96,21 @@ class YearFolder:
             if not name.startswith("tariff/"):  # What is published stays.
                 (self.path / name).unlink(missing_ok=True)
                 with suppress(OSError):
-                    (self.path / name).parent.rmdir()
+                    for folder in Path(name).parents[:-1]:
+                        (self.path / folder).rmdir()
 
-    def _all_records(self) -> Iterator[Record]:
-        for path in self.state.glob("*.record"):
+    def _all_records(self, steps: Iterable[str] | None = None) -> Iterator[Record]:
+        for path in self.state.glob("*.record") if steps is None else map(self._record_path, steps):
             # One that cannot be read only means that its step runs again.
             with suppress(TypeError, KeyError):
                 stored = read_json(path)
                 yield Record(**stored | {"findings": [Finding(**finding) for finding in stored["findings"]]})
 
     def _is_intact(self, record: Record) -> bool:
-        return all(
-            (self.path / name).is_file() and stamp(self.path / name) == own for name, own in record.files.items()
-        )
+        try:
+            return all(stamp(self.path / name) == own for name, own in record.files.items())
+        except (FileNotFoundError, NotADirectoryError):
+            return False
 
     def _record_path(self, step: str) -> Path:
         return self.state / f"{step.replace('/', '.')}.record"
