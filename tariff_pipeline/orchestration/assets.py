@@ -10,7 +10,8 @@ from tariff_pipeline.errors import AwaitingApprovalError, TariffError
 from tariff_pipeline.orchestration.metadata import check_results, metadata_of
 from tariff_pipeline.orchestration.partitions import years_of
 from tariff_pipeline.review import Review
-from tariff_pipeline.steps.graph import Graph, Step, steps_of
+from tariff_pipeline.steps.graph import Graph
+from tariff_pipeline.steps.outline import Step, steps_of
 from tariff_pipeline.storage.files import digest, identifier
 from tariff_pipeline.versions import code_version
 
@@ -38,11 +39,13 @@ def asset_key(review: Review, step: str) -> dg.AssetKey:
 
 
 def assets_of(review: Review, out: Path) -> list[dg.AssetsDefinition]:
-    return [_asset(review, out, step) for step in steps_of(review).values()]
+    steps = steps_of(review)
+    return [_asset(review, out, step, steps) for step in steps.values()]
 
 
-def _asset(review: Review, out: Path, step: Step) -> dg.AssetsDefinition:
+def _asset(review: Review, out: Path, step: Step, steps: dict[str, Step]) -> dg.AssetsDefinition:
     key, module = asset_key(review, step.name), step.function.partition(":")[0]
+    group = identifier(step.peril) if step.peril else GROUPS.get(module, "decision")
     checks = [
         dg.AssetCheckSpec(n, asset=key, blocking=n in step.blocking_checks) for n in step.blocking_checks + step.checks
     ]
@@ -51,15 +54,14 @@ def _asset(review: Review, out: Path, step: Step) -> dg.AssetsDefinition:
         key=key,
         deps=[asset_key(review, name) for name in step.inputs],
         description=step.description,
-        group_name=f"{identifier(review.name)}_{GROUPS.get(module, 'decision')}",
-        kinds=KINDS.get(step.name, {"python", "parquet"}),
+        group_name=f"{identifier(review.name)}_{group}",
+        kinds=KINDS.get(step.local_name, {"python", "parquet"}),
         partitions_def=years_of(review),
-        code_version=digest([code_version(), step.settings]),
+        code_version=digest([code_version(), step.settings, step.own_settings]),
         check_specs=checks,
         config_schema={"models": MODEL_CONFIG, "publish": APPROVAL_CONFIG}.get(module, {}),
         output_required=False,
-        # All evidence comes first, so that a report of a stopped review has it.
-        op_tags={"dagster/priority": 1 if module in GROUPS else 0},
+        op_tags={"dagster/priority": _priority(review, step, module)},
     )
     def run(context: dg.AssetExecutionContext) -> Iterator[dg.MaterializeResult[Any]]:
         from tariff_pipeline.steps.runner import run_step  # The webserver and daemon need no pandas.
@@ -68,7 +70,7 @@ def _asset(review: Review, out: Path, step: Step) -> dg.AssetsDefinition:
         if not (year.isascii() and year.isdigit() and 1900 <= int(year) < 2200):
             raise dg.Failure(f"The partition {year!r} is not a year. Add one such as 2025.", {"exit_status": 2})
         try:
-            graph = Graph(review, out, int(year))
+            graph = Graph(review, out, int(year), steps)
             done = run_step(graph, step.name, context.run.run_id, config.get("options"), config.get("approved_by"))
         except AwaitingApprovalError as waiting:
             context.log_event(dg.AssetObservation(key, partition=year, metadata={"waiting": str(waiting)}))
@@ -82,6 +84,18 @@ def _asset(review: Review, out: Path, step: Step) -> dg.AssetsDefinition:
         )
 
     return run
+
+
+def _priority(review: Review, step: Step, module: str) -> int:
+    """Cells first, whose faults are soon found. Then all evidence, so that a report of a stopped review has it.
+
+    The perils take turns, since the steps of one share its cells in memory.
+    """
+    if step.local_name == "cells":
+        return len(review.perils) + 2
+    if module not in (*GROUPS, "rate_level"):
+        return 0
+    return 1 + ([*review.perils][::-1].index(step.peril) + 1 if step.peril else 0)
 
 
 def broken_review_asset(file: Path, error: TariffError) -> dg.AssetsDefinition:

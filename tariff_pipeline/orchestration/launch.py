@@ -20,6 +20,7 @@ from dagster._core.workspace.load import location_origin_from_module_name
 from tariff_pipeline.errors import AwaitingApprovalError, CheckError, InputError, TariffError
 from tariff_pipeline.orchestration.assets import asset_key
 from tariff_pipeline.orchestration.build import QUIET, build_definitions, job_name
+from tariff_pipeline.orchestration.connections import kept_open
 from tariff_pipeline.orchestration.home import dagster_home
 from tariff_pipeline.orchestration.partitions import add_years
 from tariff_pipeline.steps.graph import Graph
@@ -51,7 +52,7 @@ def launch(
     if approved_by:
         config["ops"] = {asset_key(review, "tariff").to_python_identifier(): {"config": {"approved_by": approved_by}}}
 
-    with dg.DagsterInstance.from_config(str(dagster_home(out))) as instance:
+    with dg.DagsterInstance.from_config(str(dagster_home(out))) as instance, kept_open(instance):
         _close_abandoned_runs(instance, graph)
         add_years(instance, review, [graph.year])
         location = location_origin_from_module_name(MODULE, None, None, LOCATION)
