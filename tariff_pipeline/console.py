@@ -1,5 +1,6 @@
 """What the command line prints. Users' text is never taken for markup."""
 
+import math
 import time
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from tariff_pipeline.formatting import change, fixed, number, percent, words
+from tariff_pipeline.formatting import change, fixed, number, of_peril, percent, words
 from tariff_pipeline.steps.results import Proposal, warnings_of
 
 if TYPE_CHECKING:
@@ -104,7 +105,16 @@ def _print_impact(figures: dict[str, float]) -> None:
 def print_changes(changes: "Changes") -> None:
     old, new = changes.base_rates
     say(f"{changes.old} -> {changes.new}", "bold")
-    say(f"Base rate: {number(old)} -> {number(new)} ({change(new / old - 1)})")
+    if not math.isnan(old):
+        say(f"Base rate: {number(old)} -> {number(new)} ({change(new / old - 1)})")
+    if changes.perils:
+        _table(
+            ["Peril", "Old base rate", "New base rate", "Overall change"],
+            (
+                [name, *map(number, own.base_rates), change(own.impact and own.impact.overall_change)]
+                for name, own in changes.perils.items()
+            ),
+        )
     if impact := changes.impact:
         say(f"Overall change, on the new tariff's portfolio: {change(impact.overall_change)}")
         if impact.uncompared_share:
@@ -116,15 +126,22 @@ def print_changes(changes: "Changes") -> None:
     table = changes.relativities
     moved = table[~(table["change"].abs() < 1e-9)].sort_values("change", key=abs, ascending=False, na_position="first")
     if len(moved):
-        rows = moved.head(MOST_ROWS).to_numpy()
+        rows = moved.head(MOST_ROWS).to_dict("records")
         _table(
             ["Level", "Old", "New", "Change"],
-            ([f"{f} = {level}", fixed(a), fixed(b), change(c)] for f, level, a, b, c in rows),
+            (
+                [
+                    of_peril(row.get("peril", ""), f"{row['factor']} = {row['level']}"),
+                    fixed(row["old"]),
+                    fixed(row["new"]),
+                    change(row["change"]),
+                ]
+                for row in rows
+            ),
         )
-    say(
-        f"{len(moved)} of {len(table)} relativities changed"
-        + (f"; the largest {MOST_ROWS} are shown." if len(moved) > MOST_ROWS else ".")
-    )
+    if len(table):
+        shown = f"; the largest {MOST_ROWS} are shown." if len(moved) > MOST_ROWS else "."
+        say(f"{len(moved)} of {len(table)} relativities changed{shown}")
     for cause, differences in (
         ("Data", changes.data),
         ("Settings", changes.settings),
@@ -140,6 +157,8 @@ def print_changes(changes: "Changes") -> None:
 def print_lineage(manifest: dict[str, Any]) -> None:
     say("{name} {year} {version}: all checksums match.".format(**manifest), "bold")
     say("Model {model}, published at {published_at} by Dagster run {run_id}".format(**manifest))
+    if perils := manifest.get("perils"):
+        say("Perils: " + ", ".join(f"{name} ({own['model']})" for name, own in perils.items()))
     if manifest["approval"]:
         say("Approved by {by} at {at}".format(**manifest["approval"]))
     for step, override in manifest["overrides"].items():

@@ -14,7 +14,7 @@ from tariff_pipeline.published.layout import read_manifest
 from tariff_pipeline.report import charts
 from tariff_pipeline.report.worries import worries
 from tariff_pipeline.steps.context import Context
-from tariff_pipeline.steps.graph import subdivision_step
+from tariff_pipeline.steps.outline import subdivision_step
 from tariff_pipeline.steps.stored import stored_tariff
 from tariff_pipeline.versions import code_version, package_versions
 
