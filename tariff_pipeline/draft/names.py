@@ -44,3 +44,10 @@ SPLIT_VALUES = {
     "dev",
 }
 PROTECTED = r"(^|_)(sex|sexe|gender|kon|kön|male|female|geschlecht|nationality|ethnic\w*|race|religion|disab\w*)(_|$)"
+PERIL = (
+    r"peril|g[ua]+rant|cover|benefit|cause|(claim|loss|damage)_?(type|kind|categ\w*)|type_of|schadenart|gefahr|sparte"
+)
+PERIL_VALUES = (
+    r"tpl|liab|third.party|bodily|injur|damage|collision|kasko|glas|windsc|theft|burgl|fire|storm|water|flood|hail|"
+    r"dental|hospital|^(vol|incendie|feuer|diebstahl|haftpflicht)$"
+)

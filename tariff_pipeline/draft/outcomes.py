@@ -8,7 +8,8 @@ from tariff_models.arrays import Floats
 from tariff_models.errors import listed
 from tariff_pipeline.database import name as quoted
 from tariff_pipeline.draft import names
-from tariff_pipeline.draft.outline import Section
+from tariff_pipeline.draft.outline import PerilOutline, Section
+from tariff_pipeline.draft.perils import peril_name
 from tariff_pipeline.draft.sample import SampleColumn
 
 
@@ -29,7 +30,8 @@ def settle_claims(policies: Section) -> tuple[Floats, Floats | None]:
     free = [c for c in policies.free if c.numbers is not None and c.filled.any() and not c.is_called(names.EARLIER)]
     counts = [c for c in free if c.is_whole and c.within(-3, 1e9) and c.distinct > 1 and not _is_money(c)]
     amounts = [c for c in free if _may_be_amount(c)]
-    outcomes = _outcomes(counts, amounts)
+    found = _outcomes(counts, amounts)
+    outcomes = _distinct(found)
     if len(outcomes) > 1 and not all(_is_named(own) for own in outcomes):
         pairs = "; ".join(f"{own.count.name!r} with {own.amounts[0].name!r}" for own in outcomes[:4])
         policies.questions.append(
@@ -39,17 +41,23 @@ def settle_claims(policies: Section) -> tuple[Floats, Floats | None]:
     if not outcomes:
         return _by_name_alone(policies, counts, amounts)
 
-    whole = "the claims of all perils together" if len(outcomes) > 1 else "the parts of the amount"
-    for key, columns, why in (
-        ("claim_count", [own.count for own in outcomes], "it is above zero where there is an amount"),
-        ("claim_amount", [c for own in outcomes for c in own.amounts], "it is zero where there is no claim"),
-    ):
-        if len(columns) == 1:
-            policies.take(key, columns, why)
-        else:
-            policies.take_derived(key, columns, " + ".join(f"coalesce({quoted(c.name)}, 0)" for c in columns), whole)
     if len(outcomes) == 1:
+        for key, columns, why in (
+            ("claim_count", [outcomes[0].count], "it is above zero where there is an amount"),
+            ("claim_amount", outcomes[0].amounts, "it is zero where there is no claim"),
+        ):
+            policies.keys[key] = policies.summed(key, columns, "the parts of the amount"), "" if columns[1:] else why
+            policies.used |= dict.fromkeys(columns, key)
         _ask_if_average(policies, outcomes[0])
+    for own in outcomes if outcomes[1:] else _parts_of(outcomes[0], found):
+        name = peril_name(own.count.name, policies.perils, f"{names.COUNT}|{names.CLAIM}|^(n|nb|no|nr|num|number|of)$")
+        amount = policies.summed(f"amount_{name}", own.amounts, "the parts of the amount")
+        keys = {"claim_count": (own.count.name, "it agrees with the amount"), "claim_amount": (amount, "")}
+        policies.perils[name] = PerilOutline(dict(keys), own.total, own.count.filled)
+        policies.used |= dict.fromkeys([own.count, *own.amounts], "perils")
+        # Beside totals, an amount that hardly grows is more likely a benefit with a limit.
+        if own.amounts[0].is_called(names.AVERAGE) or 2 * sum(map(_is_flat, outcomes)) > len(outcomes) > 1:
+            _ask_if_average(policies, own, f"perils.{name}.")
     return np.sum([own.count.filled for own in outcomes], axis=0), np.sum([own.total for own in outcomes], axis=0)
 
 
@@ -76,14 +84,24 @@ def _is_named(outcome: Outcome) -> bool:
 
 
 def _outcomes(counts: list[SampleColumn], amounts: list[SampleColumn]) -> list[Outcome]:
-    """One for each peril. A flag beside its count, or a peril beside the total, is left out."""
+    """The counts that agree with an amount, largest first."""
     found = []
     # Large numbers are a count only by name: an average agrees with its total too.
     for count in (c for c in counts if c.within(-3, 100) or c.is_called(names.COUNT)):
         if agreeing := [amount for amount in amounts if agree(count, amount)]:
             found.append(Outcome(count, _whole_amount(agreeing, amounts, count)))
     found = [own for own in found if _is_named(own)] or found
-    found.sort(key=lambda own: (-own.count.filled.sum(), not own.count.is_called(names.COUNT)))
+    return sorted(found, key=lambda own: (-own.count.filled.sum(), not own.count.is_called(names.COUNT)))
+
+
+def _parts_of(total: Outcome, found: list[Outcome]) -> list[Outcome]:
+    """The perils that stand beside their total, if they add up to it."""
+    parts = _distinct([own for own in found if own.amounts != total.amounts])
+    return parts if parts[1:] and np.isclose(np.sum([own.total for own in parts]), total.total.sum(), 1e-3) else []
+
+
+def _distinct(found: list[Outcome]) -> list[Outcome]:
+    """One for each peril. A flag beside its count, or a peril beside the total, is left out."""
     kept: list[Outcome] = []
     for own in found:
         if not any(own.amounts == other.amounts or _is_part(own.count, other.count) for other in kept):
@@ -96,30 +114,36 @@ def _is_part(count: SampleColumn, whole: SampleColumn) -> bool:
 
 
 def _whole_amount(agreeing: list[SampleColumn], amounts: list[SampleColumn], count: SampleColumn) -> list[SampleColumn]:
-    largest = max(agreeing, key=lambda c: (not c.is_called(names.AVERAGE), _is_money(c), c.filled.sum()))
+    def holds_money(column: SampleColumn) -> bool:
+        """Whatever it is called, a total equals its part on the rows that have no other."""
+        return any(np.mean((column.filled == c.filled)[c.filled > 0]) > 0.3 for c in agreeing if _is_money(c))
+
+    largest = max(agreeing, key=lambda c: (not c.is_called(names.AVERAGE), holds_money(c), c.filled.sum()))
     if largest.is_called(names.TOTAL):
         return [largest]
     parts = [c for c in amounts if c.is_called(f"{names.RESERVE}|paid") and not c.filled[count.filled <= 0].any()]
     return parts if largest in parts and any(c.is_called(names.RESERVE) for c in parts) else [largest]
 
 
-def _ask_if_average(policies: Section, outcome: Outcome) -> None:
+def _is_flat(outcome: Outcome) -> bool:
     """A total grows with the count, and an average does not."""
-    count, amount, column = outcome.count.filled, outcome.total, outcome.amounts[0]
+    count, amount = outcome.count.filled, outcome.total
     paid = (count > 0) & (amount > 0)
     x, y = np.log(count[paid]), np.log(amount[paid])
-    if not (count > 1).any():
-        return
-    flat = False
-    if np.count_nonzero(x) >= 10 and x.std() > 0:
-        slope = np.cov(x, y)[0, 1] / x.var(ddof=1)
-        flat = slope < 0.5 and slope + 3 * y.std() / x.std() / np.sqrt(len(x)) < 1
-    if flat or column.is_called(names.AVERAGE):
+    if np.count_nonzero(x) < 10 or not x.std() > 0:
+        return False
+    slope = np.cov(x, y)[0, 1] / x.var(ddof=1)
+    return bool(slope < 0.5 and slope + 3 * y.std() / x.std() / np.sqrt(len(x)) < 1)
+
+
+def _ask_if_average(policies: Section, outcome: Outcome, section: str = "") -> None:
+    column, flat = outcome.amounts[0], _is_flat(outcome)
+    if flat or (column.is_called(names.AVERAGE) and (outcome.count.filled > 1).any()):
         product = f"{quoted(column.name)} * {quoted(outcome.count.name)}"
         policies.questions.append(
             f"Is {column.name!r} the average amount of a row's claims, and not their total? "
             f"{'It hardly grows with their number' if flat else 'Its name says so'}. If so, add to `policies`: "
-            f"`derive: {{total: '{product}'}}`, and set `claim_amount: total`."
+            f"`derive: {{total: '{product}'}}`, and set `{section}claim_amount: total`."
         )
 
 

@@ -14,7 +14,8 @@ from tariff_pipeline.draft.exposure import settle_exposure, settle_valuation
 from tariff_pipeline.draft.factors import Proposal, propose_factors
 from tariff_pipeline.draft.keys import ask_about_orphans, settle_claims_table, settle_key, settle_year
 from tariff_pipeline.draft.outcomes import settle_claims
-from tariff_pipeline.draft.outline import Section
+from tariff_pipeline.draft.outline import PerilOutline, Section
+from tariff_pipeline.draft.perils import settle_premiums
 from tariff_pipeline.draft.sample import NOTHING, sample_of
 from tariff_pipeline.ingest.sizes import is_heavy_tail, suggested_cap
 from tariff_pipeline.reading.formats import file_options
@@ -37,11 +38,12 @@ def draft_review(data: Path, claims: Path | None = None, **options: str) -> str:
         )
         counts, amounts = settle_claims_table(table, policies)
         last_claim = day.last_day if (day := table.column("date")) else None
-        _settle_cap(table, amounts, None)
+        _settle_caps(table, policies, amounts, None)
     else:
         settle_key(policies)
         counts, amounts = settle_claims(policies)
-        _settle_cap(policies, amounts, counts)
+        settle_premiums(policies, None)
+        _settle_caps(policies, policies, amounts, counts)
     weight = settle_exposure(policies, counts)
     settle_valuation(policies, last_claim)
     years = settle_year(policies)
@@ -61,17 +63,31 @@ def draft_review(data: Path, claims: Path | None = None, **options: str) -> str:
     )
     for name, section in sections.items():
         lines += [f"{name}:", *_section_lines(section)]
+    lines += ["perils:  # Each gets a tariff of its own, and a policy pays for those that it has."] * bool(
+        policies.perils
+    )
+    for name, peril in policies.perils.items():
+        lines += [f"  {_yaml(name)}:", *(f"  {line}" for line in _key_lines(peril))]
     lines += [f"experience_years: {min(years, 100)}  # GUESS: all that the data has"] * (years > 5)
     lines += [
         "factors:  # Those that carry nothing drop out. Remove what may not be rated on.",
         *map(_factor_line, proposals),
     ]
     lines += [f"  # {_yaml(column.name)} is left out: {reason}." for column, reason in policies.left_out.items()]
-    lines += _model_lines(counted=bool(claims) or "claim_count" in policies.keys, has_amounts=amounts is not None)
+    lines += _model_lines(
+        counted=bool(claims or policies.perils) or "claim_count" in policies.keys, has_amounts=amounts is not None
+    )
     return "\n".join(lines) + "\n"
 
 
-def _settle_cap(section: Section, amounts: Floats | None, counts: Floats | None) -> None:
+def _settle_caps(section: Section, policies: Section, amounts: Floats | None, counts: Floats | None) -> None:
+    for peril in policies.perils.values():
+        _settle_cap(peril, peril.amounts, peril.counts)
+    if not policies.perils:
+        _settle_cap(section, amounts, counts)
+
+
+def _settle_cap(section: Section | PerilOutline, amounts: Floats | None, counts: Floats | None) -> None:
     if amounts is None or not (paid := amounts > 0).any():
         return
     number = np.ones(np.count_nonzero(paid)) if counts is None else np.maximum(counts[paid], 1)
@@ -91,9 +107,13 @@ def _settle_empty_values(section: Section, proposals: list[Proposal]) -> None:
         section.keys["empty_values"] = sorted(words), "they stand among numbers"
 
 
-def _section_lines(section: Section) -> Iterator[str]:
+def _key_lines(section: Section | PerilOutline) -> Iterator[str]:
     for key, (value, why) in section.keys.items():
         yield f"  {key}: {_yaml(value)}".rstrip() + f"  # GUESS: {why}" * bool(why)
+
+
+def _section_lines(section: Section) -> Iterator[str]:
+    yield from _key_lines(section)
     yield from ["  derive:"] * bool(section.derive)
     for name, (expression, why) in section.derive.items():
         yield f"    {name}: {_yaml(expression)}  # GUESS: {why}"

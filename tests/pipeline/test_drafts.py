@@ -11,6 +11,7 @@ from pytest import approx
 
 from tariff_pipeline import InputError, load_review, rate_frame
 from tariff_pipeline.draft.text import draft_review
+from tests.pipeline import perils
 from tests.pipeline.helpers import policies, run_steps, summed
 from tests.shared import shared
 
@@ -192,3 +193,35 @@ def test_a_partitioned_dataset(tmp_path, zipped):
     source = Path(shutil.make_archive(source, "zip", source)) if zipped else source
     (tmp_path / "review.yaml").write_text(draft_review(source), encoding="utf-8")
     assert "zone" in load_review(tmp_path / "review.yaml").factors and totals(tmp_path) == approx(TOTALS)
+
+
+def test_perils_come_from_a_column_of_claim_types(tmp_path):
+    book, claims = perils.portfolio()
+    claims.loc[claims.index[:5], "kind"] = "tpl "
+    book = book[["policy", "year", "zone", "age", "exposure", "premium_tpl", "premium_damage"]]
+    perils.sections(tmp_path, (book, claims.assign(status=np.where(claims.index % 3, "open", "closed"))))
+    (tmp_path / "review.yaml").write_text(
+        draft_review(tmp_path / "policies.csv", tmp_path / "claims.csv"), encoding="utf-8"
+    )
+    review = load_review(tmp_path / "review.yaml")
+    assert {name: (own.where, own.premium, own.covered) for name, own in review.perils.items()} == {
+        "glass": ("kind = 'Glass'", None, None),
+        "tpl": ("kind IN ('tpl', 'TPL')", "premium_tpl", None),
+        "damage": ("kind = 'Damage'", "premium_damage", "premium_damage <> 0"),
+    }
+    assert review.policies.premium is None
+    cells = pd.read_parquet(run_steps(review.file, until="cells") / "reconciliation.parquet").iloc[-1]
+    assert (cells["claim_count"], cells["claim_amount"]) == approx((len(claims), claims["amount"].sum()))
+
+
+@pytest.mark.parametrize("with_total", [False, True])
+def test_perils_come_from_pairs_of_columns(tmp_path, with_total):
+    book = perils.portfolio()[0]
+    if with_total:
+        book = book.assign(claims=book.filter(like="n_").sum(axis=1), total=book.filter(like="amount_").sum(axis=1))
+    book.to_csv(tmp_path / "policies.csv", index=False)
+    found = yaml.safe_load(draft_review(tmp_path / "policies.csv"))
+    assert {name: (own["claim_count"], own["claim_amount"]) for name, own in found["perils"].items()} == {
+        kind.lower(): (f"n_{kind}", f"amount_{kind}") for kind in ("TPL", "Damage", "Glass")
+    }
+    assert set(found["factors"]) == {"zone", "age", "cover"} and "questions" not in found

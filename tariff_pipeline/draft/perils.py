@@ -1,0 +1,100 @@
+"""Perils from a column of claim types, and each peril's premium and cover."""
+
+import re
+from collections.abc import Container
+from itertools import takewhile
+
+import numpy as np
+import pandas as pd
+
+from tariff_models.arrays import Floats, Mask, totals
+from tariff_pipeline.database import literal
+from tariff_pipeline.database import name as quoted
+from tariff_pipeline.draft import names
+from tariff_pipeline.draft.outline import PerilOutline, Section
+from tariff_pipeline.draft.sample import SampleColumn
+from tariff_pipeline.review.expressions import parsed
+from tariff_pipeline.review.section import is_file_name, spelling_key
+
+FEWEST_CLAIMS, MOST_TYPES, MOST_PERILS = 50, 40, 10
+
+
+def peril_name(text: str, taken: Container[str], without: str = "") -> str:
+    """`without` is a pattern of words that say nothing of the peril."""
+    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", text).lower())
+    name = "_".join([word for word in words if not (without and re.search(without, word))] or words)[:40].strip("_")
+    name = name if is_file_name(name) and name != "note" else f"peril_{name}".strip("_")
+    return next(own for n in range(1, 999) if (own := name + f"_{n}" * (n > 1)) not in taken)
+
+
+def settle_claim_types(claims: Section, policies: Section, amounts: Floats | None, claim: np.ndarray) -> None:
+    """`claim` numbers each row's claim. Types that are too rare for a tariff of their own share one."""
+    found = [c for c in claims.free if 1 < c.distinct <= MOST_TYPES and c.dates is None and _evidence(c)]
+    if not found:
+        return
+    column = max(found, key=_evidence)
+    kinds, spelled = pd.factorize(np.array([spelling_key(value) for value in column.values]))
+    sizes = np.array([len(np.unique(claim[kinds[column.codes] == kind])) for kind in range(len(spelled))])
+    large = [k for k in np.argsort(-sizes, kind="stable") if sizes[k] >= FEWEST_CLAIMS and spelled[k]][:MOST_PERILS]
+    if 0 < sizes.sum() - sizes[large].sum() < FEWEST_CLAIMS:
+        large = large[:-1]
+    has_rest = sizes.sum() > sizes[large].sum()
+    if len(large) + has_rest < 2:
+        return
+
+    def add(name: str, where: str, rows: Mask) -> None:
+        own = None if amounts is None else totals(claim[rows], amounts[rows], claim.max() + 1)
+        why = f"{len(np.unique(claim[rows])):,} claims"
+        policies.perils[peril_name(name, policies.perils)] = PerilOutline({"where": (where, why)}, own, rows=rows)
+
+    for kind in large:
+        values = [literal(value) for value in column.values[kinds == kind]]
+        condition = f"IN ({', '.join(values)})" if values[1:] else f"= {values[0]}"
+        add(spelled[kind], f"{_sql(column.name)} {condition}", kinds[column.codes] == kind)
+    if has_rest:
+        named = ", ".join(map(literal, column.values[np.isin(kinds, large)]))
+        where = f"{_sql(column.name)} NOT IN ({named}) OR {_sql(column.name)} IS NULL"
+        add("rest", where, ~np.isin(kinds[column.codes], large))
+
+
+def settle_premiums(policies: Section, keys: "tuple[pd.Series[str], pd.Series[str]] | None") -> None:
+    """A peril's premium is named after it. `keys` are those of a table of claims, and of the policies."""
+    total = policies.column("premium")
+    premiums = [c for c in [*policies.free, total] if c and c.numbers is not None and c.is_called(names.PREMIUM)]
+    for name, peril in policies.perils.items():
+        own = [c for c in premiums if max(policies.perils, key=lambda p: _likeness(p, c)) == name]
+        if not (own := [c for c in own if _likeness(name, c) >= 3]):
+            continue
+        if total in own:  # The largest premium is then no total.
+            del policies.keys["premium"]
+        column = policies.summed(f"premium_{name}", own, "the parts of its premium")
+        peril.keys["premium"] = column, ""
+        has = np.sum([c.filled for c in own], axis=0) != 0
+        if keys is None:
+            claimed = has[np.asarray(peril.counts) > 0]
+        else:
+            ever = pd.Series(has, keys[1]).groupby(level=0, sort=False).max()
+            has, claimed = ever.to_numpy(), keys[0][np.asarray(peril.rows)].map(ever).dropna().to_numpy(bool)
+        if has.mean() < 0.98 and claimed.size and claimed.mean() > max(has.mean(), 0.7):
+            why = f"{has.mean():.0%} of the policies pay for it, and have {claimed.mean():.0%} of its claims"
+            peril.keys["covered"] = f"{_sql(column)} <> 0", why
+
+
+def _evidence(column: SampleColumn) -> int:
+    named = column.values.str.lower().str.contains(names.PERIL_VALUES.replace("(", "(?:")).sum()
+    return 2 * column.is_called(names.PERIL) + bool(named >= 2)
+
+
+def _likeness(peril: str, premium: SampleColumn) -> int:
+    """How many letters their names begin with alike."""
+    rest = peril_name(premium.name, (), f"{names.PREMIUM}|^(earned|written|net|gross)$")
+    return sum(1 for _ in takewhile(lambda pair: pair[0] == pair[1], zip(peril, rest, strict=False)))
+
+
+def _sql(column: str) -> str:
+    """In quotes only where SQL needs them."""
+    try:
+        plain = column.isidentifier() and [own.column for own in parsed(column).references] == [column]
+    except ValueError:
+        plain = False
+    return column if plain else quoted(column)
