@@ -23,6 +23,7 @@ wheel: $(VENV)/.dev
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.perils
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)

@@ -24,6 +24,7 @@ def blocks(page, languages):
     return [(language, code) for language, code in found if language in languages.split()]
 
 
+@pytest.mark.slow
 def test_the_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(ROOT / "examples/home", tmp_path / "home"))
     for language, code in blocks("docs/tutorial.md", "sh yaml python"):

@@ -18,6 +18,7 @@ from tests.pipeline.helpers import motor, policies, run_steps
 from tests.pipeline.kill_runs import assert_whole, kill_runs
 
 
+@pytest.mark.slow
 def test_killed_runs_lose_nothing_and_are_marked_as_failed(tmp_path):
     assert sum(kill_runs(tmp_path, 3).values()) == 3
     with dg.DagsterInstance.from_config(str(tmp_path / "output/.dagster")) as instance:

@@ -150,6 +150,7 @@ def test_coordinates_that_are_not_degrees_are_refused(tmp_path):
         summed(review(tmp_path, policies(rows=100).assign(lat=650_000)))
 
 
+@pytest.mark.slow
 def test_more_levels_than_a_small_integer_holds(tmp_path):
     random, codes = np.random.default_rng(0), np.arange(40_000)
     frame = pd.DataFrame({"year": 2024, "code": codes, "exposure": 20.0, "amount": 0})
@@ -159,6 +160,7 @@ def test_more_levels_than_a_small_integer_holds(tmp_path):
     assert rates.corr(frame["claims"], method="spearman") > 0.99
 
 
+@pytest.mark.slow
 def test_french_frequency_reaches_the_published_record(tmp_path):
     data = shared("data/french_mtpl2.parquet")
     factors = {name: {"bands": "auto"} for name in ("VehPower", "VehAge", "DrivAge", "BonusMalus", "Density")}

@@ -166,6 +166,7 @@ def test_publishing_waits_for_approval_of_this_very_proposal(tmp_path):
     assert load_tariff(folder).manifest["version"] == "v0002"
 
 
+@pytest.mark.slow
 def test_the_fan_out_in_separate_processes_gives_the_same_tariff(finished, tmp_path):
     outcome = run_review(finished[0], out=tmp_path, workers=2)
     assert (outcome.version / "rates.parquet").read_bytes() == (finished[1].version / "rates.parquet").read_bytes()
