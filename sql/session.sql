@@ -1,5 +1,6 @@
 -- How text becomes numbers and dates. Each macro gives NULL for what it cannot read.
-SET enable_progress_bar = false;
+SET enable_progress_bar = true;
+SET enable_progress_bar_print = false;
 -- A timestamp's day must not depend on where the review runs.
 SET TimeZone = 'UTC';
 -- It would lift the slow branches of these macros out of their `coalesce`, and run them on every row.

@@ -7,13 +7,17 @@ from tariff_pipeline.review import Review
 
 @dataclass(frozen=True)
 class Finding:
-    """A finding that has not passed warns, and with `stops` it also stops all that depends on it."""
+    """A finding that has not passed warns, and with `stops` it also stops all that depends on it.
+
+    `share` is roughly how much of the claims' cost is in question, where that can be told.
+    """
 
     name: str
     passed: bool
     message: str
     examples: list[str] = field(default_factory=list)
     stops: bool = False
+    share: float | None = None
 
 
 PERIL_CHECKS = ("claims_in_no_peril", "claims_in_several_perils", "claims_without_cover")

@@ -41,5 +41,14 @@ def words(name: str) -> str:
     return name.replace("_", " ")
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def rough(value: Any) -> str:
+    """Two significant digits, for an amount that only ranks."""
+    return "" if is_blank(value) else number(float(f"{value:.2g}"), 2)
+
+
 def of_peril(peril: str, message: str) -> str:
     return f"{peril}: {message}" if peril and not message.startswith(f"{peril}: ") else message

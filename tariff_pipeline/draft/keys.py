@@ -208,9 +208,10 @@ def ask_about_orphans(claims: Section, policies: Section) -> None:
     # In a sample of the policies, only as many claims can match.
     share = policies.sample.share
     if inside.any() and (lost := 1 - joined[inside].mean() / share) > (MOST_ORPHANS if share == 1 else 0.1):
+        # The limit holds for each peril, and a thin one may lose twice the share.
         claims.questions.append(
             f"{lost:.0%} of the claims have no policy{' in their year' * (when is not None)}. Do they belong to "
-            f"policies outside this extract? If so, set `max_rejected: {min(np.ceil(lost * 15) / 10, 1):g}` to leave "
+            f"policies outside this extract? If so, set `max_rejected: {min(np.ceil(lost * 25) / 10, 1):g}` to leave "
             "them out; if not, correct the keys."
         )
 

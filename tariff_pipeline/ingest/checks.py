@@ -29,14 +29,18 @@ def check_data(
             known_clean = name == "claims_without_exposure" and not bare_rows
             rows = [] if known_clean else database.run(f"checks/{name}", **plan).fetchall()
             examples = [f"{file}, line {line}: {detail}" for _, file, line, detail in rows]
-            findings.append(
-                Finding(name, not rows, f"{rows[0][0]:,} {ROW_CHECKS[name]}" if rows else "None found.", examples)
-            )
+            count, among = rows[0][0] if rows else 0, "rows" if name == "repeated_keys" else "claim_count"
+            message = f"{count:,} {ROW_CHECKS[name]}" if rows else "None found."
+            findings.append(Finding(name, not rows, message, examples, share=share_of(count, cells, among)))
         elif name == "levels_by_year":
             findings.append(_levels_by_year(cells, list(review.factors)))
         elif name == "volume_by_year":
             findings.append(_volume_by_year(cells, review, plan["last_year"]))
     return findings
+
+
+def share_of(count: float, cells: pd.DataFrame, among: str) -> float | None:
+    return min(count / (cells[among].sum() or 1), 1.0) if among in cells else None
 
 
 def check_review_year(cells: pd.DataFrame, review: Review, year: int) -> Finding:
@@ -76,7 +80,7 @@ def _levels_by_year(cells: pd.DataFrame, factors: list[str]) -> Finding:
 def _volume_by_year(cells: pd.DataFrame, review: Review, last_year: int) -> Finding:
     totals = cells.groupby("year")[["rows", *review.measures]].sum()
     totals = totals.reindex(range(int(totals.index.min()), last_year + 1), fill_value=0)
-    examples = []
+    examples, shares = [], [0.0]
     for measure in ("exposure" if "exposure" in totals else "rows", "claim_count"):
         values = totals.get(measure, pd.Series())
         for year, before, now in zip(values.index[1:], values, values[1:], strict=False):
@@ -84,10 +88,12 @@ def _volume_by_year(cells: pd.DataFrame, review: Review, last_year: int) -> Find
             by_chance = measure == "claim_count" and abs(now - before) <= 4 * (now + before) ** 0.5
             if max(before, now) > LARGEST_USUAL_JUMP * min(before, now) and not by_chance:
                 examples.append(f"{measure} goes from {before:,.0f} in {year - 1} to {now:,.0f} in {year}")
+                shares.append(abs(now - before) / values.sum())
     message = f"Volume jumps: {''.join(examples[:1])}. Check that the year is complete, and its exposure earned."
     return Finding(
         "volume_by_year",
         not examples,
         message if examples else "Volume moves evenly over the years.",
         examples,
+        share=float(max(shares)),
     )

@@ -50,7 +50,7 @@ def claim_sizes(database: Database, plan: dict[str, Any], review: Review) -> tup
         "A few claims then move the rates of amounts, and their intervals are too narrow. "
         f"{'Lower' if source.cap else 'Set'} {key}, for instance to {cap:,.0f}; the excess is spread over all rates."
     )
-    return variation, Finding("large_claims", False, message)
+    return variation, Finding("large_claims", False, message, share=float(f"{largest / sums['amount']:.8g}"))
 
 
 def large_losses(database: Database, plan: dict[str, Any], review: Review) -> LargeLosses | None:

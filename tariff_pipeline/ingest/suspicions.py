@@ -15,17 +15,20 @@ from tariff_pipeline.review import Review
 MOST_YEARS_OF_A_POLICY, MOST_CLAIMS_A_YEAR = 4, 30
 
 
+Doubt = tuple[str | None, float | None]  # The message, and the share of the book in question.
+
+
 def suspicions(
     database: Database, plan: dict[str, Any], review: Review, cells: pd.DataFrame, loaded: dict[str, Loaded]
 ) -> list[Finding]:
-    checks: dict[str, Callable[[], str | None]] = {
-        "plausible_exposure": lambda: _exposure(database, plan, review, cells),
-        "revealing_factors": lambda: _revealing(review, cells),
+    checks: dict[str, Callable[[], Doubt]] = {
+        "plausible_exposure": lambda: (_exposure(database, plan, review, cells), 1.0),
+        "revealing_factors": lambda: (_revealing(review, cells), 1.0),
         "repeated_claims": lambda: _repeated_claims(database, plan, loaded["claims"]),
         "cancellations": lambda: _cancellations(database, plan, loaded["policies"]),
     }
     found = {name: check() for name, check in checks.items() if name in data_checks(review)}
-    return [Finding(name, not message, message or "None found.") for name, message in found.items()]
+    return [Finding(name, not text, text or "None found.", share=share) for name, (text, share) in found.items()]
 
 
 def gives_claims_away(weight: np.ndarray, claims: np.ndarray) -> bool:
@@ -79,19 +82,21 @@ def _revealing(review: Review, cells: pd.DataFrame) -> str | None:
     )
 
 
-def _repeated_claims(database: Database, plan: dict[str, Any], claims: Loaded) -> str | None:
+def _repeated_claims(database: Database, plan: dict[str, Any], claims: Loaded) -> Doubt:
     found = database.row("checks/repeated_claims", numbered=bool(claims.unnamed), **plan)
     remedy = "Each row counts as a claim. If the rows are payments, or the extracts overlap, name the claim number"
     if found["numbers"]:
         repeats = f"{found['numbers']:,} claim rows repeat a number in {claims.unnamed!r}"
-        return f"{repeats}. {remedy}: `claims.id: {claims.unnamed}`."
+        return f"{repeats}. {remedy}: `claims.id: {claims.unnamed}`.", found["numbers"] / claims.rows
     if found["rows"]:
         what = "policy and date" if plan["claims_dated"] else "whole row"
-        return f"{found['rows']:,} claim rows repeat another's {what}. {remedy} in `claims.id`."
-    return None
+        return f"{found['rows']:,} claim rows repeat another's {what}. {remedy} in `claims.id`.", found[
+            "rows"
+        ] / claims.rows
+    return None, None
 
 
-def _cancellations(database: Database, plan: dict[str, Any], policies: Loaded) -> str | None:
+def _cancellations(database: Database, plan: dict[str, Any], policies: Loaded) -> Doubt:
     sign = "premium" if plan["dated"] else "exposure"
     if (
         not plan["transactions"]
@@ -104,10 +109,10 @@ def _cancellations(database: Database, plan: dict[str, Any], policies: Loaded) -
             else "are set aside, while the rows that they reverse stay"
         )
         remedy = "If they are cancellations, set `policies.transactions: true`."
-        return f"{rows:,} policy rows have negative {sign}, and {fate}. {remedy}"
+        return f"{rows:,} policy rows have negative {sign}, and {fate}. {remedy}", rows / policies.rows
     if policies.unnamed:
         return (
             f"The policies have a column {policies.unnamed!r}, but each counts to its end date. If that column holds "
             f"the day of cancellation, set `policies.cancelled: {policies.unnamed}`."
-        )
-    return None
+        ), None
+    return None, None

@@ -63,7 +63,11 @@ def comparison(context: Context) -> None:
 def _differences(context: Context) -> pd.DataFrame:
     """The held-out gain of each model over each other of its target, on the same cells; also once both are balanced."""
     experience, rows = Experience(context), []
-    rates = {name: own for name in context.review.models if (own := stored_held_out_rates(context, name)) is not None}
+    rates = {
+        name: own
+        for name in context.review.models
+        if (own := stored_held_out_rates(context, f"models/{name}")) is not None
+    }
     targets = {name: context.model(name).target for name in rates}
     for target in dict.fromkeys(targets.values()):
         pairs = list(combinations([name for name in rates if targets[name] == target], 2))

@@ -127,6 +127,10 @@ class Context:
     def has_file(self, name: str) -> bool:
         return any(folder_of(self.peril) + name in record.files for record in self.upstream.values())
 
+    def rows_of(self, name: str) -> list[dict[Any, Any]]:
+        """Empty where the table is absent."""
+        return self.read(name).to_dict("records") if self.has(name) else []
+
     def read(self, name: str, categorical: tuple[str, ...] = ()) -> pd.DataFrame:
         frame, origin = read_table(self.folder / f"{name}.parquet", categorical)
         if origin.get("fingerprint") != self.upstream[origin["step"]].fingerprint:

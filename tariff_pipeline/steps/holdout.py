@@ -13,6 +13,7 @@ from tariff_models.errors import ModelError
 from tariff_models.fit import Fit
 from tariff_models.targets import Target
 from tariff_models.tariff import Tariff
+from tariff_pipeline.progress import counting
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.experience import Experience, Sample
 from tariff_pipeline.steps.fitting import Fitter
@@ -61,7 +62,7 @@ def validate(context: Context, fitter: Fitter, fit: Fit) -> dict[str, Any]:
         context.write(f"{step}/lift", result.lift)
         context.write(f"{step}/actual_against_expected", result.actual_against_expected)
         # A single year may be too thin to fit; the table then lacks it.
-        alone = {year: refit(Sample("year", year)) for year in years if len(years) > 1}
+        alone = {year: refit(Sample("year", year)) for year in counting(years, "year") if len(years) > 1}
         if len(yearly := {year: own for year, own in alone.items() if isinstance(own, Tariff)}) > 1:
             table, scores["relativity_drift"] = validation.relativities_by_year(fit.tariff, fit.cells, yearly)
             context.write(f"{step}/relativities_by_year", table[table["factor"] != "year"])
@@ -71,7 +72,7 @@ def validate(context: Context, fitter: Fitter, fit: Fit) -> dict[str, Any]:
 
 def trials(experience: Experience, target: Target, refit: Callable[[Sample], Tariff | str]) -> Iterator[Trial]:
     """Each refit, with the cells that it saw and those held out."""
-    for held_out in experience.held_out:
+    for held_out in counting(experience.held_out, "refit"):
         rest = replace(held_out, but=True)
         tariff = required(refit(rest))
         seen = experience.cells(target, [name for name in experience.factors if name in tariff.names], rest)

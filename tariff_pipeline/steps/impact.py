@@ -15,10 +15,13 @@ from tariff_pipeline.formatting import of_peril
 from tariff_pipeline.ingest.latest import LatestYear
 from tariff_pipeline.published.coding import coding_of, cover_of
 from tariff_pipeline.published.layout import is_in_premium
-from tariff_pipeline.published.portfolio import TOTAL, with_total
+from tariff_pipeline.published.portfolio import TOTAL, Portfolio, with_total
 from tariff_pipeline.published.tariff import Published, load_tariff
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data import source_files
+from tariff_pipeline.steps.double_lift import against_today
+from tariff_pipeline.steps.examples import write_examples
+from tariff_pipeline.steps.experience import Experience
 from tariff_pipeline.steps.stored import stored_tariff
 from tariff_pipeline.versions import FORMAT_VERSION
 
@@ -30,6 +33,7 @@ def impact(context: Context) -> None:
     priced = chosen.target in ("pure_premium", "loss_ratio")
     previous = load_tariff(path) if chosen.previous and (path := context.graph.previous()) else None
     if not (previous or review.perils or (priced and "premium" in review.measures)):
+        _only_examples(context)
         return
     with connect(context.workspace) as database:
         latest = LatestYear(database, review, context.stored_rows(), MEASURES[chosen.target][1])
@@ -45,7 +49,10 @@ def impact(context: Context) -> None:
             levels = rates[scope][1] if scope in rates else portfolio.cells[[*review.factors]]
             paid = latest.premium(scope) if priced else None
             before = {PREMIUM: None if paid is None else ratio(paid, portfolio.weight), PREVIOUS: old.get(scope)}
-            _compare(context.of_peril(scope), latest, levels, {k: v for k, v in before.items() if v is not None}, own)
+            known = {against: old for against, old in before.items() if old is not None}
+            _compare(context.of_peril(scope), latest, levels, known, own)
+            if scope == TOTAL:
+                write_examples(context, portfolio, own, known)
         if review.perils:
             cells = portfolio.cells[portfolio.weight > 0].groupby([*portfolio.columns], observed=True, dropna=False)
             context.write("impact/portfolio", cells["weight"].sum().reset_index())
@@ -54,6 +61,14 @@ def impact(context: Context) -> None:
         own.review.selection.loadings.any for own in (context, *context.parts.values())
     ):
         context.record.figures["expected_loss_ratio"] = 1 + change
+
+
+def _only_examples(context: Context) -> None:
+    """With nothing to compare, the cells serve, and no policy is read."""
+    tariff, latest = stored_tariff(context, "selection"), Experience(context).latest
+    cells = latest[[*tariff.names]].assign(weight=latest[MEASURES[context.proposal.target][1]])
+    portfolio = Portfolio({name: coding_of(context.banded, name) for name in tariff.names}, cells)
+    write_examples(context, portfolio, tariff.predict(cells, unseen="null").to_numpy(), {})
 
 
 def _sum_with_previous(context: Context, latest: LatestYear, previous: Published | None) -> dict[str, Floats]:
@@ -80,7 +95,7 @@ def _compare(
         return
     in_scope, weight = (new != 0) | (not context.peril), latest.portfolio.weight
     latest.price(context.peril, in_scope, before.get(PREVIOUS), new)
-    summary, tables = [], {"distribution": dict[str, pd.DataFrame](), "segments": {}}
+    summary, tables = [], {"distribution": dict[str, pd.DataFrame](), "segments": {}, "double_lift": {}}
     for against, old in before.items():
         try:
             own = rate_impact(levels[in_scope], weight[in_scope], old[in_scope], new[in_scope])
@@ -92,14 +107,19 @@ def _compare(
         tables["segments"][against] = own.segments
         tables["distribution"][against], figures = latest.distribution(column, own.overall_change)
         head = {"against": against, "overall_change": own.overall_change, "uncompared_share": own.uncompared_share}
-        summary.append(head | figures)
+        scores: dict[str, object] = {"holdout_gain": np.nan, "holdout_std_error": np.nan, "holdout_verdict": "unknown"}
+        if lift := against_today(context, latest.database, column):
+            tables["double_lift"][against] = lift.bands
+            scores = dict(zip(scores, (lift.gain, lift.std_error, lift.verdict), strict=True))
+        summary.append(head | figures | scores)
         if not context.peril:
             context.record.figures[f"change_from_{column}"] = own.overall_change
     if not summary:
         return
     context.write("impact/summary", pd.DataFrame(summary))
     for name, by_comparison in tables.items():
-        context.write(f"impact/{name}", pd.concat(by_comparison, names=["against"]).reset_index(level="against"))
+        if by_comparison:
+            context.write(f"impact/{name}", pd.concat(by_comparison, names=["against"]).reset_index(level="against"))
     if not context.peril:
         context.preview = pd.concat(tables["segments"], names=["against"]).reset_index(level="against")
         path, origin = context.draft("impact/policies.parquet"), json.dumps(context.origin)

@@ -57,11 +57,14 @@ def steps_of(review: Review) -> dict[str, Step]:
             None,
             "Each policy's change from the previous tariff and from current premium.",
         ),
-        Step("tariff", "publish:publish", ("impact",), review.publish.approval, "The published, immutable tariff."),
+        Step(
+            "decision", "decision:decision", ("impact", "rate_level"), None, "What is to be decided, and the worries."
+        ),
+        Step("tariff", "publish:publish", ("decision",), review.publish.approval, "The published, immutable tariff."),
         Step(
             "workbook", "documents:workbook", ("tariff",), None, "The published tariff as a workbook with a calculator."
         ),
-        Step("report", "documents:report", ("tariff", "rate_level", *groupings), None, "The review in one page."),
+        Step("report", "documents:report", ("tariff", *groupings), None, "The review in one page."),
     ]
     return {step.name: step for step in steps}
 

@@ -24,7 +24,7 @@ def rate_level(context: Context) -> None:
     write_trends(context)
     if {"premium", "claim_amount"} <= set(context.review.measures):
         years = _with_premium(_claims(context), context.read("by_year"))
-        _indicate(context, years, context.review.selection.loadings, _variance(context))
+        _indicate(context, years, context.review.selection.loadings, relative_variance(context))
 
 
 def total(context: Context) -> None:
@@ -38,7 +38,7 @@ def total(context: Context) -> None:
     years = _with_premium(pd.concat(claims).groupby("year").sum(), context.read("by_year"))
     amounts = np.array([own.iloc[:, -1].sum() for own in claims])
     loaded = amounts / [_permissible(part.review.selection.loadings) for part in parts]
-    variance = float(loaded**2 @ [*map(_variance, parts)] / loaded.sum() ** 2)
+    variance = float(loaded**2 @ [*map(relative_variance, parts)] / loaded.sum() ** 2)
     is_loaded = loadings.any or all(part.review.selection.loadings.any for part in parts)
     summary = _indicate(context, years, loadings, variance, amounts.sum() / loaded.sum() if is_loaded else None)
     _list_perils(context, summary)
@@ -62,7 +62,7 @@ def _with_premium(claims: pd.DataFrame, by_year: pd.DataFrame) -> pd.DataFrame:
     return years.reset_index()
 
 
-def _variance(context: Context) -> float:
+def relative_variance(context: Context) -> float:
     """Of the total claims, over their square. More varied counts add their share."""
     if (variance := context.summed.relative_variance) is None:
         return math.nan

@@ -1,6 +1,6 @@
 """What steps hand to later steps, beside their tables. A record's `figures` are only for people to read."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict
@@ -11,6 +11,8 @@ from tariff_pipeline.formatting import of_peril
 from tariff_pipeline.review.analysis import ModelSpec
 from tariff_pipeline.storage.files import plain
 from tariff_pipeline.storage.year_folder import Record
+
+MOST_WORRIES = 5
 
 
 class Result(BaseModel):
@@ -82,21 +84,50 @@ class Proposal(WithTariff):
         return self.model_dump(include={"model", "target", "base_rate", "average_rate", "balance", "holdout_gain"})
 
 
+class Worry(Result):
+    """`amount` is roughly the yearly cost of claims that is in question; for a tariff of frequency, their number."""
+
+    text: str
+    amount: float | None
+
+
+class Decision(Result):
+    """`answers` are by question. `drivers` has the spread of each factor in use, and `perils` a row for each."""
+
+    answers: dict[str, str]
+    worries: list[Worry]
+    drivers: dict[str, float]
+    perils: list[dict[str, Any]]
+
+
 class Recommendation(Result):
     grouping: str
     review_text: str
 
 
-def warnings_of(records: Mapping[str, Record], without: str = "") -> list[str]:
+def warnings_of(records: Mapping[str, Record], without: str = "", models: bool = True) -> list[str]:
     """The failed checks that stop nothing. A model's balance matters only once it is charged: see the caveats."""
-    found = []
+    return [
+        of_peril(peril, f"{place[1]}: {finding.message}" if place[0] == "models" else finding.message)
+        for peril, place, record in _placed(records)
+        for finding in record.findings
+        if not (finding.passed or finding.stops or finding.name in (without, "balance", "promises"))
+        and not (finding.name in PERIL_CHECKS and "selection" in records)
+        and (models or place[0] not in ("models", "subdivisions"))
+    ]
+
+
+def notes_of(records: Mapping[str, Record]) -> list[str]:
+    """Those of the steps that the tariff rests on. A note that all perils share is said once."""
+    perils: dict[str, list[str]] = {}
+    for peril, place, record in _placed(records):
+        for note in record.notes if place[0] not in ("models", "subdivisions") else []:
+            perils.setdefault(note, []).append(peril)
+    every = {peril for peril, _, _ in _placed(records) if peril}
+    return [note if "" in own or set(own) == every else of_peril(", ".join(own), note) for note, own in perils.items()]
+
+
+def _placed(records: Mapping[str, Record]) -> Iterator[tuple[str, list[str], Record]]:
     for step, record in records.items():
         place = step.split("/")
-        peril, place = (place[1], place[2:]) if place[0] == "perils" else ("", place)
-        found += [
-            of_peril(peril, f"{place[1]}: {finding.message}" if place[0] == "models" else finding.message)
-            for finding in record.findings
-            if not (finding.passed or finding.stops or finding.name in (without, "balance", "promises"))
-            and not (finding.name in PERIL_CHECKS and "selection" in records)
-        ]
-    return found
+        yield (place[1], place[2:], record) if place[0] == "perils" else ("", place, record)

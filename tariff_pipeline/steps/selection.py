@@ -6,8 +6,9 @@ import pandas as pd
 from tariff_models import algebra
 from tariff_models.controls import AVERAGE
 from tariff_models.errors import listed
+from tariff_models.explanation import importance
 from tariff_models.fit import Fit
-from tariff_models.selection import Rules, select
+from tariff_models.selection import Rules, Selection, select
 from tariff_models.tariff import Tariff
 from tariff_pipeline.errors import CheckError
 from tariff_pipeline.findings import Finding
@@ -40,6 +41,7 @@ def selection(context: Context) -> None:
         record.notes = [note for note in record.notes if "`max_change` caps nothing" not in note]
     context.write("selection/relativities", result.relativities)
     context.write("selection/steps", result.steps)
+    _write_importance(context, fit, result)
     context.preview = result.relativities[["factor", "level", "fitted", "selected", "reason"]]
     if rules.classes:
         write_classes(context, experience, name, result.relativities)
@@ -59,6 +61,11 @@ def selection(context: Context) -> None:
     record.figures = proposal.figures
     record.findings = [Finding("promises", not caveats, " ".join(caveats) or "The total and every rule hold.")]
     context.write("selection/summary", pd.DataFrame([proposal.figures | {"caveats": " ".join(caveats)}]))
+
+
+def _write_importance(context: Context, fit: Fit, result: Selection) -> None:
+    tariff = algebra.apart_from_expense(result.tariff, result.steps["fixed_expense"].iloc[-1])[0]
+    context.write("selection/importance", importance(tariff, tariff.codes_of(fit.cells), fit.cells.weight))
 
 
 def _previous(context: Context, experience: Experience, fit: Fit) -> tuple[str | None, Tariff | None]:

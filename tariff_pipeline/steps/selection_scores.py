@@ -9,21 +9,26 @@ from tariff_models.collapse import collapsed
 from tariff_models.errors import ModelError, listed
 from tariff_models.selection import Rules, select
 from tariff_models.tariff import Tariff
-from tariff_models.validation import gain_over_flat
+from tariff_models.validation import gain_over_flat, held_out_rates
 from tariff_pipeline.formatting import number
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.experience import Experience
 from tariff_pipeline.steps.fitting import stored_fit
 from tariff_pipeline.steps.holdout import held_out_cells, trials
-from tariff_pipeline.steps.stored import stored_refits
+from tariff_pipeline.steps.stored import store_held_out_rates, stored_held_out_rates, stored_refits
 
 
 def selected_gain(context: Context, experience: Experience, model: str, rules: Rules, previous: Tariff | None) -> float:
-    """Before loadings. The year stays as the model's own validation has it, so that the two gains compare."""
+    """Before loadings. The year stays as the model's own validation has it, so that the two gains compare.
+
+    The held-out rates are stored, for the comparison with today's prices.
+    """
     rules = replace(rules, fixed_expense=0.0, expenses=0.0, profit=0.0, base_decimals=None)
     if rules == Rules():
+        if (fitted := stored_held_out_rates(context, f"models/{model}")) is not None:
+            store_held_out_rates(context, fitted[0])
         return float(context.read("comparison").set_index("model")["holdout_gain"][model])
-    saved, weight = 0.0, 0.0
+    saved, weight, rates = 0.0, 0.0, []
     try:
         for sample in experience.held_out:
             fit, controls = stored_fit(context, experience, model, replace(sample, but=True)), dict(rules.controls)
@@ -32,14 +37,15 @@ def selected_gain(context: Context, experience: Experience, model: str, rules: R
             else:
                 controls.pop("year", None)
             held_out = held_out_cells(experience, fit.cells.target, sample)
-            saved += gain_over_flat(
-                select(fit, replace(rules, controls=controls), previous).tariff, fit.cells, held_out
-            )
+            tariff = select(fit, replace(rules, controls=controls), previous).tariff
+            rates.append(held_out_rates(tariff, fit.cells, held_out))
+            saved += gain_over_flat(tariff, fit.cells, held_out)
             weight += held_out.weight.sum()
     except ModelError as error:
         if str(error):  # The model's own notes say why it has no refit.
             context.record.notes.append(f"The selected tariff could not be scored on held-out data. {error}")
         return np.nan
+    store_held_out_rates(context, np.hstack(rates))
     return saved / weight
 
 

@@ -59,12 +59,12 @@ def stored_refits(context: Context, model: str) -> Refits:
 
 
 def store_held_out_rates(context: Context, rates: Floats) -> None:
-    """Two rows, over the held-out cells of all trials: as fitted, and balanced to the claims that were seen."""
+    """Over the held-out cells of all trials. A model has two rows: as fitted, and balanced to the claims it saw."""
     np.save(context.draft(f".state/{context.step}.npy"), rates)
 
 
-def stored_held_out_rates(context: Context, model: str) -> Floats | None:
-    name = f".state/models/{model}.npy"
+def stored_held_out_rates(context: Context, step: str) -> Floats | None:
+    name = f".state/{step}.npy"
     return np.load(context.folder / name) if context.has_file(name) else None
 
 
