@@ -184,7 +184,8 @@ def _run(review: Path, year: int | None, out: Path | None, **options: Any) -> No
     from tariff_pipeline.console import Progress, print_outcome
     from tariff_pipeline.running import run_review
 
-    outcome = run_review(review, year, out, on_step=Progress(), raise_on_error=False, **options)
+    with Progress() as progress:
+        outcome = run_review(review, year, out, on_step=progress, raise_on_error=False, **options)
     print_outcome(outcome)
     if outcome.error:
         raise outcome.error

@@ -1,23 +1,27 @@
 """What the command line prints. Users' text is never taken for markup."""
 
 import math
+import textwrap
+import threading
 import time
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from tariff_pipeline.formatting import change, fixed, number, of_peril, percent, words
-from tariff_pipeline.steps.results import Proposal, warnings_of
+from tariff_pipeline import progress
+from tariff_pipeline.formatting import change, fixed, number, of_peril, percent, rough, words
+from tariff_pipeline.steps.results import MOST_WORRIES, Decision, Proposal, notes_of, warnings_of
 
 if TYPE_CHECKING:
     from tariff_pipeline.published.changes import Changes
     from tariff_pipeline.running import Outcome
 
 MOST_ROWS = 25
+QUIET_SECONDS = 20
 
 _console = Console(markup=False, highlight=False, emoji=False)
 
@@ -27,21 +31,46 @@ def say(text: str = "", style: str | None = None) -> None:
 
 
 class Progress:
-    """Prints a line for each step as it ends."""
+    """Prints a line for each step as it ends. Meanwhile a terminal shows a counter, and a log gets it now and then."""
 
     def __init__(self) -> None:
-        self._started: dict[str, float] = {}
+        self._running: dict[str, float] = {}
+        self._lock, self._ended = threading.Lock(), threading.Event()
+
+    def __enter__(self) -> Self:
+        threading.Thread(target=self._count, daemon=True).start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._ended.set()
+            self._overwrite("")
 
     def __call__(self, step: str, state: str) -> None:
-        if state == "waiting":
-            say(f"Waiting for {step}.")
-        elif state == "started":
-            self._started[step] = time.monotonic()
-            if _console.is_terminal:
-                print(f"  {step} ...", end="\r", flush=True)
-        else:
-            seconds = time.monotonic() - self._started.get(step, time.monotonic())
-            say(f"  {step:<36} {state:<8}{seconds:5.1f} s", "dim" if state == "done" else "red")
+        with self._lock:
+            self._overwrite("")
+            if state == "waiting":
+                say(f"Waiting for {step}.")
+            elif state == "started":
+                self._running[step] = time.monotonic()
+            else:
+                seconds = time.monotonic() - self._running.pop(step, time.monotonic())
+                say(f"  {step:<52} {state:<8}{seconds:5.1f} s", "dim" if state == "done" else "red")
+
+    def _count(self) -> None:
+        pause = 0.25 if _console.is_terminal else QUIET_SECONDS
+        while not self._ended.wait(pause):
+            with self._lock:
+                for step, start in [*self._running.items()][: not self._ended.is_set()]:
+                    line = f"  {step} ... {(seconds := time.monotonic() - start):.0f} s; {progress.describe()}"
+                    if _console.is_terminal:
+                        self._overwrite(line)
+                    elif seconds > pause:
+                        say(line)
+
+    def _overwrite(self, line: str) -> None:
+        if _console.is_terminal:
+            print(line.ljust(_console.width)[: _console.width - 1], end="\r", flush=True)
 
 
 def print_outcome(outcome: "Outcome") -> None:
@@ -49,57 +78,86 @@ def print_outcome(outcome: "Outcome") -> None:
     # After a fault, what is stored may be from an earlier run, and would read as this one's result.
     if "cells" not in records or (outcome.error and outcome.error.exit_status == 1):
         return
-    say(
-        f"\n{outcome.review.name} {outcome.year}" + ("" if outcome.ran else ": nothing has changed since the last run"),
-        "bold",
-    )
+    unchanged = "" if outcome.ran else ": nothing has changed since the last run"
+    say(f"\n{outcome.review.name} {outcome.year}{unchanged}", "bold")
     for caveat in Proposal.of(records["selection"]).caveats if "selection" in records else []:
         say(f"Caution: {caveat}", "bold yellow")
-    if "adequacy" in records:
+    said = _print_decision(Decision.of(records["decision"]), outcome) if "decision" in records else ""
+    if "decision" not in records and "adequacy" in records:
         say(records["adequacy"].findings[0].message)
-    if models := [record.figures for step, record in records.items() if step.startswith("models/")]:
-        _table(
-            ["Model", "Chi-square", "Balance", "Variance\nreduction", "Held-out\ngain", "Held-out\nGini"],
-            (
-                [
-                    m["model"] + ("" if m["target"] == outcome.review.target else f"\n({words(m['target'])})"),
-                    number(m["chi_square"]) if m["converged"] else m["status"],
-                    fixed(m["balance"]),
-                    percent(m["variance_reduction"]),
-                    number(m.get("holdout_gain")),
-                    fixed(m.get("holdout_gini")),
-                ]
-                for m in models
-            ),
-        )
-    for warning in warnings_of(records, without="adequacy"):
-        say(f"Warning: {warning}", "yellow")
-    for step in ("source", "policies", "claims", "cells", "selection", "impact", "tariff"):
-        for note in records[step].notes if step in records else []:
+    _print_models(outcome)
+    for warning in warnings_of(records, without="adequacy", models="decision" not in records):
+        if warning not in said:
+            say(f"Warning: {warning}", "yellow")
+    for note in notes_of(records):
+        if note not in said:
             say(f"Note: {note}")
-    _print_impact(records["impact"].figures if "impact" in records else {})
     if outcome.version:
         chosen = Proposal.of(records["selection"])
-        say(
-            f"Published {chosen.model} ({chosen.reason}), base rate {number(chosen.base_rate)}"
-            + (f", plus a fixed expense of {number(chosen.fixed_expense)}" if chosen.fixed_expense else ""),
-            "bold",
-        )
+        what = chosen.reason if chosen.base_rate is None else f"{chosen.model}, base rate {number(chosen.base_rate)}"
+        expense = f", plus a fixed expense of {number(chosen.fixed_expense)}" if chosen.fixed_expense else ""
+        say(f"\nPublished {what}{expense}", "bold")
         say(f"  Tariff: {outcome.version}")
-    if (outcome.folder / "report.html").exists() and ("report" in records or outcome.error):
+    if has_report := (outcome.folder / "report.html").exists() and ("report" in records or outcome.error):
         say(f"  Report: {outcome.folder / 'report.html'}")
     say(f"  Tables: {outcome.folder}")
+    if outcome.version and has_report:
+        say("Next: read the report, then price policies with `tariff rate TARIFF POLICIES --output rated.csv`.")
+    elif not outcome.error:
+        say("Next: run without --select, to publish the tariff and write the report.")
 
 
-def _print_impact(figures: dict[str, float]) -> None:
-    """Rates without loadings are a cost of claims, and no change of premium."""
-    changes = dict(figures)
-    if (loss_ratio := changes.pop("expected_loss_ratio", None)) is not None:
-        say(f"Expected loss ratio at current premium: {percent(loss_ratio)}")
-        premium = changes.pop("change_from_current_premium")
-        changes = {name: value for name, value in changes.items() if value != premium}
-    for name, value in changes.items():
-        say(f"{words(name).capitalize()}: {change(value)}")
+def _print_decision(decision: Decision, outcome: "Outcome") -> str:
+    """Returns the worries that it has stated."""
+    drivers = ", ".join(f"{name} {percent(spread, 0)}" for name, spread in [*decision.drivers.items()][:6])
+    for question, answer in (decision.answers | ({"Typical effects": drivers} if drivers else {})).items():
+        _wrapped(f"{question:<17}", answer)
+    if decision.perils:
+        columns = [("average_rate", number), ("share_of_rate", percent), ("loss_ratio", percent)]
+        _table(
+            ["Peril", "Average\nrate", "Share of\nthe total", "Loss\nratio", "Indicated\nchange"],
+            (
+                [own["peril"], *(shown(own[key]) for key, shown in columns), change(own["indicated_change"])]
+                for own in decision.perils
+            ),
+        )
+    unit = " claims" * (outcome.review.published_target == "frequency")
+    for worry in (worries := decision.worries[:MOST_WORRIES]):
+        stake = f" About {rough(worry.amount)}{unit} a year." if worry.amount else ""
+        say(f"Warning: {worry.text}{stake}", "yellow")
+    return " ".join(worry.text for worry in worries)
+
+
+def _print_models(outcome: "Outcome") -> None:
+    """Only those of the published target, whose scores compare."""
+    models = [record.figures for step, record in outcome.records.items() if step.startswith("models/")]
+    models = [m for m in models if m["target"] == outcome.review.published_target] or models
+    if len(models) > 1 or "decision" not in outcome.records:
+        _table(
+            [
+                f"Model of {words(models[0]['target'])}" if models else "",
+                "Held-out\ngain",
+                "Held-out\nGini",
+                "Fitted /\nactual",
+            ],
+            (
+                [m["model"], number(m.get("holdout_gain")), fixed(m.get("holdout_gini")), percent(m["balance"])]
+                if m["converged"]
+                else [m["model"], m["status"], "", ""]
+                for m in sorted(models, key=lambda m: -(m.get("holdout_gain") or -math.inf))
+                if m["target"] == models[0]["target"]
+            ),
+        )
+
+
+def _wrapped(label: str, text: str) -> None:
+    """Never inside a name."""
+    width, indent = max(_console.width - 1, 60), " " * len(label)
+    say(
+        textwrap.fill(
+            text, width, initial_indent=label, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+        )
+    )
 
 
 def print_changes(changes: "Changes") -> None:
@@ -172,9 +230,14 @@ def print_lineage(manifest: dict[str, Any]) -> None:
 
 
 def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """A table that is too wide for the window stays whole, and columns that are empty are left out."""
+    if not (cells := list(rows)):
+        return
+    filled = [i for i in range(len(headings)) if any(row[i] for row in cells)]
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    for i, heading in enumerate(headings):
-        table.add_column(heading, justify="right" if i else "left", overflow="fold")
-    for row in rows:
-        table.add_row(*map(Text, row))
-    _console.print(table)
+    for i in filled:
+        table.add_column(headings[i], justify="right" if i else "left", no_wrap=True)
+    for row in cells:
+        table.add_row(*(Text(row[i]) for i in filled))
+    table.width = _console.measure(table, options=_console.options.update_width(10_000)).maximum
+    _console.print(table, crop=False)

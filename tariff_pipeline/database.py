@@ -12,6 +12,7 @@ from typing import Any
 import duckdb
 import jinja2
 
+from tariff_pipeline.progress import told_by
 from tariff_pipeline.versions import sql_folder
 
 MEMORY_VARIABLE = "TARIFF_MEMORY_LIMIT"
@@ -36,6 +37,13 @@ class Database:
         """The first of them; empty where there is none."""
         return next(iter(self.rows(statement, **values)), {})
 
+    def progress(self) -> str:
+        try:
+            done = self.connection.query_progress()
+        except duckdb.Error:  # It has just been closed.
+            return ""
+        return f"query {done:.0f}%" if 0 < done < 100 else ""
+
     def attach(self, path: Path, alias: str, read_only: bool = True) -> None:
         self.run("attach", path=path, alias=alias, read_only=read_only)
 
@@ -51,7 +59,8 @@ def connect(scratch_in: Path | None = None) -> Iterator[Database]:
         with duckdb.connect(scratch / "scratch.duckdb", config=settings) as connection:
             database = Database(connection, scratch)
             database.run("session")
-            yield database
+            with told_by(database.progress):
+                yield database
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from filelock import FileLock
+from scipy.interpolate import PchipInterpolator
 
 from tariff_pipeline.errors import InputError
 
@@ -31,6 +32,12 @@ TRUTH: dict[str, dict[str, tuple[float, float]]] = {
 AGE_BANDS = {"<25": 0, "25-<30": 25, "30-<40": 30, "40-<60": 40, "60+": 60}
 POWER_BANDS = {"<60": 0, "60-<90": 60, "90-<130": 90, "130+": 130}
 
+# The same for two continuous factors, as curves through these values. The way of payment has no effect.
+CURVES: dict[str, dict[int, tuple[float, float]]] = {
+    "mileage": {12_000: (1, 1), 2_000: (0.6, 1), 6_000: (0.78, 1), 20_000: (1.22, 1), 35_000: (1.4, 1)},
+    "vehicle_age": {6: (1, 1), 0: (0.85, 1.6), 3: (0.95, 1.22), 11: (1, 0.8), 20: (0.7, 0.68)},
+}
+
 REVIEW = """\
 # A synthetic motor portfolio. truth.csv has the relativities that it was drawn from.
 name: demo
@@ -42,6 +49,7 @@ policies:
 claims:
   path: claims.csv
   key: policy
+  id: claim
   date: date
   amount: amount
   cap: 50000  # The excess is spread over the portfolio.
@@ -52,25 +60,31 @@ factors:
   power: {column: power_kw, bands: [60, 90, 130], base: 60-<90}
   bonus_class: {ordered: true, base: 4}
   fuel: {base: petrol}
+  mileage: {bands: auto, base: 12000}
+  vehicle_age: {bands: auto, base: 6}
+  payment: {}
 models:
-  bailey_simon: {method: bailey_simon}
-  marginal_totals: {method: marginal_totals}
-  ml_special: {method: ml_special}
-  anova: {method: anova}
-  grm: {method: grm}
-  frequency: {method: marginal_totals, target: frequency}
-  severity: {method: grm, target: severity, family: gamma, base: []}
+  frequency: {method: gam, target: frequency}
+  severity: {method: gam, target: severity}
   frequency_severity: {method: frequency_severity, frequency: frequency, severity: severity}
-# To charge a premium and not the bare cost of claims, add:
-# selection:
-#   loadings: {expenses: 0.25, profit: 0.05}
+  # The papers' methods need thick cells, so they get the five coarse factors.
+  bailey_simon: {method: bailey_simon, factors: [driver_age, region, power, bonus_class, fuel]}
+  marginal_totals: {method: marginal_totals, factors: [driver_age, region, power, bonus_class, fuel]}
+  ml_special: {method: ml_special, factors: [driver_age, region, power, bonus_class, fuel]}
+  anova: {method: anova, factors: [driver_age, region, power, bonus_class, fuel]}
+  grm: {method: grm, factors: [driver_age, region, power, bonus_class, fuel]}
+adequacy: {factors: [driver_age, region, power, bonus_class, fuel]}
+selection:
+  balance_to: observed
+  loadings: {fixed_expense: 25, expenses: 0.2, profit: 0.05}
+publish: {model: frequency_severity}
 """
 
 
 def synthetic_portfolio(
     seed: int = 1, policies_a_year: int = 40_000
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
-    """The policies, the claims, and each policy's levels."""
+    """The policies, the claims, and each policy's levels of the coarse factors."""
     random, n = np.random.default_rng(seed), policies_a_year * len(YEARS)
     age = np.clip(18 + random.gamma(3.2, 8.5, n), 18, 90).astype(int)
     region = random.choice(list(TRUTH["region"]), n, p=[0.3, 0.22, 0.18, 0.15, 0.15])
@@ -94,6 +108,16 @@ def synthetic_portfolio(
             own * levels[name].map({k: v[i] for k, v in truth.items()}).to_numpy()
             for i, own in enumerate((frequency, size))
         )
+    # Today's tariff is too flat, and knows only the coarse factors, so the new one has someone to hit.
+    premium = (255 * exposure * (frequency * size) ** 0.7).round(2)
+    numbers = {
+        "mileage": np.clip(random.lognormal(9.3, 0.55, n), 2_000, 35_000).round(-3).astype(int),
+        "vehicle_age": np.clip(random.gamma(2, 3.6, n), 0, 20).astype(int),
+    }
+    for name, curve in CURVES.items():
+        points = sorted(curve)
+        effects = PchipInterpolator(points, [curve[point] for point in points])(numbers[name])
+        frequency, size = frequency * effects[:, 0], size * effects[:, 1]
 
     policies = pd.DataFrame(
         {
@@ -105,8 +129,9 @@ def synthetic_portfolio(
             "bonus_class": bonus,
             "fuel": fuel,
             "exposure": exposure,
-            # Today's tariff is too flat, so the new one has someone to hit.
-            "premium": (245 * exposure * (frequency * size) ** 0.7).round(2),
+            "premium": premium,
+            **numbers,
+            "payment": random.choice(["monthly", "yearly"], n),
         }
     )
     owner = np.repeat(np.arange(n), random.poisson(BASE_FREQUENCY * frequency * exposure))
@@ -118,13 +143,15 @@ def synthetic_portfolio(
             "policy": policies["policy"].to_numpy()[owner],
             "date": new_year + random.integers(0, 365, len(owner)),
             "amount": (amount * size[owner]).round(2),
+            "claim": [f"C{number:06d}" for number in range(1, len(owner) + 1)],
         }
     )
     return policies, claims, levels
 
 
 def true_relativities() -> pd.DataFrame:
-    rows = [(name, level, f, s, round(f * s, 6)) for name, truth in TRUTH.items() for level, (f, s) in truth.items()]
+    truths = [*TRUTH.items(), *((name, {str(x): curve[x] for x in sorted(curve)}) for name, curve in CURVES.items())]
+    rows = [(name, level, f, s, round(f * s, 6)) for name, truth in truths for level, (f, s) in truth.items()]
     return pd.DataFrame(rows, columns=["factor", "level", "frequency", "severity", "pure_premium"])
 
 

@@ -23,6 +23,7 @@ from tariff_pipeline.orchestration.build import QUIET, build_definitions, job_na
 from tariff_pipeline.orchestration.connections import kept_open
 from tariff_pipeline.orchestration.home import dagster_home
 from tariff_pipeline.orchestration.partitions import add_years
+from tariff_pipeline.progress import told_by
 from tariff_pipeline.steps.graph import Graph
 
 MODULE, LOCATION, REPOSITORY = "tariff_pipeline.definitions", "tariff", "__repository__"
@@ -68,15 +69,16 @@ def launch(
             job_code_origin=repository.get_reconstructable_job(name).get_python_origin(),
         )
         step_of = {key.to_python_identifier(): step for key, step in keys.items()}
-        failures = []
-        for event in execute_run_iterator(job, run, instance):
-            if failure := _failure(event):
-                failures.append(failure)
-            if event.is_step_start or event.is_step_success or event.is_step_failure:
-                on_step(
-                    step_of[str(event.step_key)],
-                    "started" if event.is_step_start else "done" if event.is_step_success else "stopped",
-                )
+        failures, started = [], set[str]()
+        with told_by(lambda: f"step {len(started)} of {len(steps)}"):
+            for event in execute_run_iterator(job, run, instance):
+                if failure := _failure(event):
+                    failures.append(failure)
+                if event.is_step_start:
+                    started.add(step := step_of[str(event.step_key)])
+                    on_step(step, "started")
+                elif event.is_step_success or event.is_step_failure:
+                    on_step(step_of[str(event.step_key)], "done" if event.is_step_success else "stopped")
         return run.run_id, next(iter(failures), None)
 
 
