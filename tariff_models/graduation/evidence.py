@@ -90,6 +90,16 @@ class Posterior:
         evidence = (mean @ np.linalg.solve(covariance, mean) + np.linalg.slogdet(covariance)[1]) / 2
         return float(evidence), float(len(mean) - np.trace(covariance))
 
+    def worth_of_shapes(self, chosen: Sequence[tuple[int, str]]) -> list[float]:
+        """The evidence that single shapes of some effects add, with the other variances held."""
+        information, score, found = self._information_left, self._score_left, []
+        for number, name in chosen:
+            shapes, span = self.effects[number].shapes, self.spans[number]
+            root = shapes[name] * np.sqrt(self.variances[number][[*shapes].index(name)])
+            left, own = np.eye(root.shape[1]) - root.T @ information[span, span] @ root, root.T @ score[span]
+            found.append(float(own @ np.linalg.solve(left, own) + np.linalg.slogdet(left)[1]) / 2)
+        return found
+
     def maximised(self, tolerance: float) -> "Posterior":
         """Fisher scoring on all the variances at once, none below zero."""
         best = self

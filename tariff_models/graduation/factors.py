@@ -8,12 +8,13 @@ from tariff_models.arrays import Floats, totals
 from tariff_models.cells import Cells
 from tariff_models.graduation.effects import Effect, LongEffect, factor_effect
 from tariff_models.graduation.evidence import best_variance, evidence_at
-from tariff_models.graduation.joint import Joint
+from tariff_models.graduation.joint import SPIKES, Joint
 from tariff_models.graduation.shapes import leading, smooth_shapes
 from tariff_models.graduation.working import Working
 
-LEAST_EVIDENCE = 1.0
-MOST_DENSE_LEVELS = 300
+# Amounts have heavier tails than their likelihood allows, which makes their evidence look stronger.
+LEAST_EVIDENCE, LEAST_EVIDENCE_OF_AMOUNTS = 1.0, 3.0
+MOST_COARSE_LEVELS, MOST_DENSE_LEVELS = 10, 300
 # The work of a round grows with the cube of the coefficients.
 UNSCREENED_WIDTH, MOST_WIDTH = 1200, 2500
 MOST_LONG_WORK = 3e10
@@ -26,13 +27,15 @@ class FactorTables:
         self.cells = cells
         self.shapes = {f.name: smooth_shapes(f, cells.level_weights[f.name]) for f in cells.free}
         # Among many candidates, more are lucky.
-        self.least = max(LEAST_EVIDENCE, float(np.log(1 + len(self.shapes)) - 2))
+        least = LEAST_EVIDENCE if cells.target == "frequency" else LEAST_EVIDENCE_OF_AMOUNTS
+        self.least = max(least, float(np.log(1 + len(self.shapes)) - 2))
 
     def tables(self, name: str, most: int) -> list[Effect | LongEffect]:
         """With at most about `most` coefficients in the joint equations, beside those of a map."""
         cells, shapes, levels = self.cells, self.shapes[name], len(self.cells.factor(name).levels)
         if levels <= most:
-            return [factor_effect(cells, name, shapes | {"levels": np.eye(levels)})]
+            own = SPIKES if "walk" in shapes and levels > MOST_COARSE_LEVELS else "levels"
+            return [factor_effect(cells, name, shapes | {own: np.eye(levels)})]
         long = LongEffect((name,), (levels,), cells.codes_of(name))
         if not shapes:
             return [long]
@@ -64,7 +67,9 @@ class FactorTables:
     def alone(self, name: str, working: Working, now: Floats | None = None) -> "Alone":
         """The factor by its likeliest single shape, with the rest of the fit held. `now` is its table in that fit."""
         codes, levels = self.cells.codes_of(name), len(self.cells.factor(name).levels)
-        weight, score = (totals(codes, own, levels) / working.dispersion for own in (working.weight, working.score))
+        weight, score = (
+            totals(codes, own, levels) / working.dispersion for own in (working.information, working.score)
+        )
         if now is not None:
             score += weight * now
         score -= weight * score.sum() / weight.sum()

@@ -19,6 +19,7 @@ from tariff_models.graduation.working import Working
 
 MOST_ROUNDS = 60
 LAST_STEP = 1e-7
+SPIKES, LEAST_EVIDENCE_OF_SPIKES = "spikes", 6.0
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class Joint:
             gain = self._update_variances(tolerance)
             # An early dispersion still holds real differences, and would make a factor look weaker than it is.
             settling = gain < max(100 * tolerance, 1) and change < 0.05
-            dropped = settling and self._drop_weak()
+            dropped = settling and (self._smooth_spikes() or self._drop_weak())
             self._find_mode(max(min(stale / 3, 0.02), LAST_STEP))
             before = self.working.dispersion
             self.working.estimate_dispersion(self.parameters)
@@ -124,10 +125,10 @@ class Joint:
         """How far the weights have moved since the information was summed."""
         working = self.working
         moved = working.weight @ (working.log_rate - self._weighed_at) ** 2 / working.weight.sum()
-        return float((2 - working.power) * np.sqrt(moved))
+        return float(np.sqrt(moved))
 
     def _weigh(self) -> None:
-        cells, weight = self.working.cells, self.working.weight
+        cells, weight = self.working.cells, self.working.information
         places = spans([effect.width for effect in self.effects])
         self._information, self._weighed_at = np.empty((places[-1].stop,) * 2), self.working.log_rate
         sums = dict(zip(self.tables, self._packing.sums(weight), strict=True))
@@ -190,6 +191,20 @@ class Joint:
         if self.long:
             self.posterior = self._quadratic()
         return gain
+
+    def _smooth_spikes(self) -> bool:
+        """One age seldom differs from both of its neighbours, so the claims must show that clearly."""
+        spiked = [
+            (n, SPIKES) for n, e in enumerate(self.effects) if dict(zip(e.shapes, e.variances, strict=True)).get(SPIKES)
+        ]
+        evidence = self.posterior.worth_of_shapes(spiked) if spiked else []
+        weak = [self.effects[n] for (n, _), own in zip(spiked, evidence, strict=True) if own < LEAST_EVIDENCE_OF_SPIKES]
+        for effect in weak:
+            effect.variances = np.delete(effect.variances, [*effect.shapes].index(SPIKES))
+            effect.shapes = {name: shape for name, shape in effect.shapes.items() if name != SPIKES}
+        if weak:
+            self.posterior = self._quadratic()
+        return bool(weak)
 
     def _drop_weak(self) -> bool:
         """One at a time, the weakest first: of two factors that say the same, one must stay."""

@@ -94,7 +94,7 @@ class PairSearch:
         codes, working = joint_codes(self.cells, key), self.working
         weight, score = (
             totals(codes, own, len(u) * len(v)).reshape(len(u), len(v)) / working.dispersion
-            for own in (working.weight, working.score)
+            for own in (working.information, working.score)
         )
         # With a constant first, the products of the two sides' columns hold the factors' own tables too.
         u, v = (np.column_stack([np.ones(len(side)), side]) for side in (u, v))

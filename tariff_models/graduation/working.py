@@ -11,6 +11,8 @@ from tariff_models.cells import Cells
 PRESUMED_FREEDOM = 4
 # Rates that fit exactly would leave no dispersion, and so information without limit.
 MOST_INFORMATION = 1e10
+# A nil claim has none, and would pull its level down without limit.
+LEAST_CURVATURE = 0.25
 
 
 class Working:
@@ -41,6 +43,14 @@ class Working:
         self.score = self._observed - self.weight
         if self._credit is not None:
             self.score += self._credit
+
+    @property
+    def information(self) -> Floats:
+        """The likelihood's own curvature. By the expected one, a single large claim would pass for strong evidence."""
+        if self.power == 1:
+            return self.weight
+        observed = (2 - self.power) * self.weight + (self.power - 1) * self._observed
+        return np.asarray(np.maximum(observed, LEAST_CURVATURE * self.weight))
 
     def _scaled(self, values: Floats, exponent: float) -> Floats:
         """values * relativity^(exponent - power)"""

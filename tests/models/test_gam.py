@@ -28,7 +28,9 @@ def dense_fit(design, cells, power, dispersion):
         weight = cells.weight * rate ** (2 - power) / dispersion
         precision = design.T @ (weight[:, None] * design) + penalty
         beta += np.linalg.solve(precision, design.T @ (weight * (cells.observed / rate - 1)) - penalty @ beta)
-    return beta, np.linalg.inv(precision)
+    # The covariance is from the observed curvature, as in mgcv, but with at least a quarter of the expected.
+    weight = weight * np.maximum(2 - power + (power - 1) * cells.observed / rate, 0.25)
+    return beta, np.linalg.inv(design.T @ (weight[:, None] * design) + penalty)
 
 
 def prior_root(table):
@@ -249,3 +251,24 @@ def test_an_override_of_a_make_is_not_undone_by_its_models():
     low, high = (tm.select(fit, tm.Rules({"make": {"1": given}})).tariff.predict(frame) for given in (1, 3))
     change = (high / low).groupby(frame["make"]).mean()
     assert change[1] / change[0] == approx(3, rel=0.01)
+
+
+@pytest.mark.parametrize("size", [8, 11, 14, 20])
+def test_one_large_claim_alone_in_its_level_neither_stops_the_fit_nor_is_believed(size):
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame({"status": [*"abcde" * 60, "f"], "claim_count": 1, "claim_amount": random.gamma(0.9, 1.1, 301)})
+    rows.loc[300, "claim_amount"] = size
+    fit = gam(tm.Cells.from_frame(rows, ["status"], "severity"))
+    assert fit.converged and fit.fitted.max() < size / 2
+
+
+def test_a_curve_gets_no_spikes_from_noise_and_keeps_a_real_one():
+    def bends(seed, spike):
+        random = np.random.default_rng(seed)
+        rate = 0.1 * np.exp(np.linspace(0.5, -0.5, 60)) * np.where(np.arange(60) == 30, spike, 1)
+        rows = pd.DataFrame({"age": range(60), "exposure": 1000, "claim_count": random.poisson(1000 * rate)})
+        fit = gam(tm.Cells.from_frame(rows, [Factor("age", ordered=True)], "frequency"))
+        return np.abs(np.diff(np.log(fit.fitted), 2))
+
+    assert np.mean([bends(seed, 1).max() < 0.1 for seed in range(30)]) > 0.9
+    assert bends(0, 2.5)[29] > 1
