@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import dagster as dg
 
+from tariff_pipeline.orchestration.columns import meaning
 from tariff_pipeline.storage.files import plain
 
 if TYPE_CHECKING:
@@ -20,7 +21,8 @@ def metadata_of(done: "Context") -> dict[str, Any]:
     record = done.record
     metadata = {name: value for name, value in plain(record.figures).items() if value is not None}
     if done.rows is not None:
-        columns = [dg.TableColumn(name, kind) for name, kind in done.schema.items()]
+        factors = done.review.factors if done.step in ("cells", "tariff") else ()
+        columns = [dg.TableColumn(name, kind, meaning(name, factors)) for name, kind in done.schema.items()]
         metadata |= {"dagster/row_count": done.rows, "dagster/column_schema": dg.TableSchema(columns)}
     if done.preview is not None:
         metadata["preview"] = dg.MetadataValue.md(markdown_table(done.preview.head(PREVIEW_ROWS)))

@@ -137,7 +137,7 @@ def _about_the_trend(context: Context) -> Doubts:
             yield (
                 f"The {words(measure)} moves by {change(own['trend'])} a year ({change(own['lower'])} to "
                 f"{change(own['upper'])}), but the review assumes {change(own['assumed'])}.",
-                abs(((1 + own["trend"]) / (1 + own["assumed"])) ** span - 1),
+                min(abs(((1 + own["trend"]) / (1 + own["assumed"])) ** span - 1), 1.0),
             )
 
 

@@ -54,7 +54,8 @@ def hostile(tmp_path_factory):
 
 def test_the_report_is_whole_and_self_contained(hostile):
     html = (hostile[0].folder / "report.html").read_text(encoding="utf-8")
-    sections = "conclusion data factors adequacy models subdivisions interaction grm validation impact lineage"
+    sections = "decision drivers factors today impact level large"
+    sections += " data adequacy tables models subdivisions interaction grm validation lineage glossary"
     assert re.findall(r'<section id="(\w+)"', html) == sections.split()
     page = Page(html)
     assert all(link.startswith(("#", "data:")) for link in page.links)

@@ -48,7 +48,8 @@ def test_without_loadings_the_console_gives_a_loss_ratio(tmp_path, capsys):
         rate_frame(outcome.folder, latest) @ latest["exposure"] / latest["premium"].sum(),
         capsys.readouterr().out,
     )
-    assert f"Expected loss ratio at current premium: {ratio:.1%}" in printed and "Change from current" not in printed
+    printed = " ".join(printed.split())
+    assert f"It is {ratio:.1%} of current premium" in printed and "against current premium" not in printed
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,117 @@
+"""What the committee is told: the comparison with today, the examples, the worries, and the console."""
+
+import os
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from pytest import approx
+
+from tariff_pipeline import console, load_review, progress, rate_frame
+from tariff_pipeline.orchestration.metadata import metadata_of
+from tariff_pipeline.steps.graph import Graph
+from tariff_pipeline.steps.runner import run_step
+from tests.pipeline import perils
+from tests.pipeline.helpers import FACTORS, motor, policies, run_steps, tariff
+
+
+def impact(folder):
+    return pd.read_parquet(folder / "impact/summary.parquet").set_index("against").loc["current premium"]
+
+
+def test_the_gain_over_today_is_that_of_an_independent_refit(tmp_path):
+    book = policies()
+    book["premium"] *= np.random.default_rng(1).uniform(0.7, 1.3, len(book))
+    found = impact(run_steps(motor(tmp_path, book), until="impact"))
+
+    levels = book[["zone", "cover"]].assign(age=pd.cut(book["age"], [0, 29, 54, 99])).astype(str)
+    design, late = sm.add_constant(pd.get_dummies(levels, drop_first=True, dtype=float)), book["year"] == 2024
+    rate, weight = book["amount"] / book["exposure"], book["exposure"]
+    fit = sm.GLM(rate[~late], design[~late], sm.families.Poisson(), var_weights=weight[~late]).fit()
+    y, w = rate[late], weight[late]
+    new, old = (own * (w @ y) / (w @ own) for own in (fit.predict(design[late]), (book["premium"] / weight)[late]))
+    deviance = sm.families.Tweedie(var_power=1.5).deviance
+    assert found["holdout_gain"] == approx((deviance(y, old, w) - deviance(y, new, w)) / w.sum(), rel=0.005)
+
+
+def test_a_premium_that_knows_more_than_the_cells_wins(tmp_path):
+    book, random = policies(), np.random.default_rng(2)
+    hidden = random.choice([0.3, 2.0], len(book))
+    book["claims"] = random.poisson(0.5 * hidden * book["exposure"])
+    book = book.assign(amount=100.0 * book["claims"], premium=70 * hidden * book["exposure"])
+    folder = run_steps(motor(tmp_path, book))
+    assert impact(folder)["holdout_verdict"] == "worse"
+    assert "follows held-out claims better" in pd.read_parquet(folder / "worries.parquet")["text"][0]
+
+
+def test_with_folds_no_policy_is_priced_by_its_own_claims(tmp_path):
+    random = np.random.default_rng(3)
+    book = policies().assign(year=2024, zone=random.integers(0, 150, 6000), premium=lambda own: 100 * own["exposure"])
+    book["claims"] = random.poisson(0.5 * book["exposure"])
+    book["amount"] = 100.0 * book["claims"]
+    # The levels are noise, which would fit the claims that the model has seen.
+    assert impact(run_steps(motor(tmp_path, book, factors={"zone": {}}), until="impact"))["holdout_verdict"] == "worse"
+
+
+def test_the_examples_multiply_out_to_published_rates(tmp_path):
+    folder = run_steps(perils.with_perils(tmp_path))
+    examples, charged = pd.read_parquet(folder / "impact/examples.parquet"), rate_frame(folder, perils.portfolio()[0])
+    assert examples["customer"].nunique() == 5
+    for _, own in examples.groupby("customer"):
+        total = own.query("step == 'fixed expense'")["rate"].sum()
+        for _, steps in own.groupby("peril"):
+            total += steps["rate"].iloc[0] * steps["multiplier"].prod()
+        assert total == approx(own.query("step == 'proposed'")["rate"].item()) and np.isclose(charged, total).any()
+
+
+def test_worries_are_ranked_by_money_and_leave_out_other_models(tmp_path):
+    book = policies()
+    book.loc[:299, "exposure"] = -1
+    models = {"marginal_totals": {"method": "marginal_totals"}, "other": {"method": "grm", "family": "poisson"}}
+    trend = {"trend": {"claim_amount": 0.3}}
+    found = pd.read_parquet(
+        run_steps(motor(tmp_path, book, max_rejected=0.2, models=models, adjustments=trend)) / "worries.parquet"
+    )
+    assert found["amount"].dropna().is_monotonic_decreasing and "assumes +30.0%" in found["text"][0]
+    assert not found["text"].str.contains("other:").any()
+    kept = book[300:]
+    share = kept.query("year == 2024")["exposure"].sum() / kept["exposure"].sum()
+    assert found[found["text"].str.startswith("300 rows with")]["amount"].item() == approx(
+        share * book["amount"][:300].sum()
+    )
+
+
+@pytest.mark.parametrize("with_perils", [False, True])
+def test_every_column_in_dagster_is_described_and_the_headlines_are_numbers(tmp_path, with_perils):
+    loadings = {"loadings": perils.LOADINGS}
+    file = (
+        perils.with_perils(tmp_path)
+        if with_perils
+        else motor(tmp_path, models=None, subdivisions=None, selection=loadings)
+    )
+    graph = Graph(load_review(file), tmp_path / "output", 2024)
+    found = {name: metadata_of(run_step(graph, name, "test")) for name in graph.steps if name != "report"}
+    schemas = [own["dagster/column_schema"] for own in found.values() if "dagster/column_schema" in own]
+    assert [column.name for own in schemas for column in own.columns if not column.description] == []
+    assert {type(found["tariff"][key]) for key in ("indicated_change", "loss_ratio", "average_rate", "exposure")} == {
+        float
+    }
+
+
+def test_the_console_wraps_no_name_and_says_what_comes_next(tmp_path):
+    name = "marginal_totals_of_the_whole_motor_book_in_the_usual_way"
+    models = {name: {"method": "marginal_totals"}, "counts": {"method": "marginal_totals", "target": "frequency"}}
+    review = motor(tmp_path, models=models | {"other": {"method": "ml_special"}}, factors=FACTORS)
+    summary = tariff("run", review, env=os.environ | {"COLUMNS": "60"}).stdout.partition("motor 2024")[2]
+    assert summary.count(name) == 3 and "counts " not in summary and summary.splitlines()[-1].startswith("Next: ")
+
+
+def test_a_long_step_shows_a_counter(monkeypatch, capsys):
+    monkeypatch.setattr(console, "QUIET_SECONDS", 0.01)
+    with console.Progress() as shown:
+        shown("models/gam", "started")
+        for _ in progress.counting([1], "refit"):
+            assert any(time.sleep(0.02) or "refit 1 of 1" in capsys.readouterr().out for _ in range(500))
+    assert progress.describe() == ""
