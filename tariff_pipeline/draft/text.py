@@ -21,10 +21,13 @@ from tariff_pipeline.ingest.sizes import is_heavy_tail, suggested_cap
 from tariff_pipeline.reading.formats import file_options
 from tariff_pipeline.review.schema import DEFAULT_METHODS
 from tariff_pipeline.storage.files import identifier
+from tariff_pipeline.urls import local_path
 
 
 def draft_review(data: Path, claims: Path | None = None, **options: str) -> str:
     """`options` say how to read the policies, as in a review file."""
+    for path in filter(None, (data, claims)):
+        local_path(path, "A file to draft from")
     policies = Section(sample_of(data, file_options(options)))
     policies.keys = {"path": (data.absolute().as_posix(), "")} | {key: (value, "") for key, value in options.items()}
     sections = {"policies": policies}

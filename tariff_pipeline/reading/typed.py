@@ -1,5 +1,6 @@
 """Files whose columns have types: Parquet, in one part or many, and a table in a DuckDB file."""
 
+import hashlib
 import uuid
 from collections.abc import Sequence
 from itertools import accumulate
@@ -19,8 +20,16 @@ from tariff_pipeline.reading.table import Slot, Table, header_key, literal_glob,
 class TypedTable(Table):
     """Its `line` is the number of the row, which runs on from each part to the next."""
 
-    def __init__(self, database: Database, path: Path, parquet: Sequence[Path] = (), table: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        database: Database,
+        path: Path,
+        parquet: Sequence[Path] = (),
+        table: Sequence[str] = (),
+        is_view: bool = False,
+    ) -> None:
         super().__init__(path)
+        self.is_view = is_view
         self._parts = {part: _footer(path, part) for part in parquet}
         self._source: dict[str, Any] = {"parquet": [*map(literal_glob, parquet)], "table": table}
         self._types = {row[0]: row[1] for row in database.run("read/describe_typed", **self._source).fetchall()}
@@ -48,6 +57,11 @@ class TypedTable(Table):
             **self._source,
         )
 
+    def fingerprint(self, database: Database) -> dict[str, Any]:
+        """The number of rows, and a hash of them in any order."""
+        sums = database.row("read/row_hashes", **self._source)
+        return {"rows": sums["rows"], "sha256": hashlib.sha256(repr([self.columns, sums]).encode()).hexdigest()}
+
     def _time_zone(self, column: str) -> str | None:
         """DuckDB reads a timestamp without the zone that it was stored in, and a duration without its unit."""
         kinds: dict[str, Path] = {}
@@ -67,16 +81,16 @@ class TypedTable(Table):
         return zone
 
 
-def duckdb_table(database: Database, path: Path, location: Path, table: str | None) -> Table:
+def duckdb_table(database: Database, path: Path, location: Path, table: str | None) -> TypedTable:
     alias = f"source_{uuid.uuid4().hex}"
     database.attach(location, alias)
     found = database.run("read/list_tables", alias=alias).fetchall()
-    tables = {name if schema == "main" else f"{schema}.{name}": (alias, schema, name) for schema, name in found}
+    tables = {name if schema == "main" else f"{schema}.{name}": (alias, schema, name) for schema, name, _ in found}
     if table is None and len(tables) == 1:
         table = next(iter(tables))
     if table not in tables:
         raise InputError(f"Say which table of {path} to read, with `table`. {suggestion(table or '', tables)}")
-    return TypedTable(database, path, table=tables[table])
+    return TypedTable(database, path, table=tables[table], is_view=(*tables[table][1:], True) in found)
 
 
 def _footer(path: Path, part: Path) -> tuple[dict[str, Any], int]:

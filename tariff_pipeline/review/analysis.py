@@ -7,7 +7,8 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
 
 from tariff_models.targets import Target
-from tariff_pipeline.review.section import KeyProblem, Positive, Section, Share, Texts, auto_or, one_or_more
+from tariff_pipeline.review.section import KeyProblem, Place, Positive, Section, Share, Texts, auto_or, one_or_more
+from tariff_pipeline.urls import is_url
 
 Method = Literal["bailey_simon", "marginal_totals", "ml_special", "anova", "grm", "gam", "frequency_severity"]
 FamilyName = Literal[
@@ -180,6 +181,14 @@ class Publish(Section):
     model: str | None = None
     approval: bool = False
     previous: str | None = None
+    copy_to: Place | None = None
+
+    @field_validator("previous")
+    @classmethod
+    def _on_disk(cls, path: str) -> str:
+        if is_url(path):
+            raise ValueError("This cannot be a URL. Download the version, and give its folder.")
+        return path
 
 
 class Schedule(Section):

@@ -1,15 +1,26 @@
 """The keys that say where the data is and how it becomes cells."""
 
 import codecs
+import re
 from collections.abc import Iterable
 from datetime import date
 from itertools import pairwise
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from tariff_pipeline.review.expressions import parsed
-from tariff_pipeline.review.section import KeyProblem, Positive, Section, Texts, auto_or, spelling_key
+from tariff_pipeline.review.section import (
+    KeyProblem,
+    Place,
+    Positive,
+    Section,
+    Texts,
+    auto_or,
+    one_or_more,
+    spelling_key,
+)
+from tariff_pipeline.urls import is_url
 
 
 class FileOptions(Section):
@@ -52,7 +63,10 @@ Sql = Annotated[str, AfterValidator(lambda text: parsed(text).text)]
 
 
 class TableSource(FileOptions):
-    path: Annotated[Texts, Field(min_length=1)]
+    path: Annotated[list[Place], BeforeValidator(one_or_more)] = Field(default_factory=list)
+    query: str | None = None
+    connection_env: str | None = None
+    watch: str | None = None
     key: Texts = Field(default_factory=list)
     year: str | None = None
     filter: dict[str, Texts] = Field(default_factory=dict)
@@ -61,6 +75,24 @@ class TableSource(FileOptions):
     where: Sql | None = None
     cap: Positive | None = None
     spread_excess: bool = True
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if not (self.path or self.query):
+            raise KeyProblem("This key is required. Add it, or a `query`.", "path")
+        if self.path and self.query:
+            raise KeyProblem("Give `path` or `query`, not both.", "query")
+        if self.query and not re.fullmatch(r"[A-Za-z_]\w*", self.connection_env or ""):
+            problem = "Give the name of the environment variable that holds the database's URL, and not the URL."
+            raise KeyProblem(problem, "connection_env")
+        for key in ("connection_env", "watch"):
+            if getattr(self, key) and not self.query:
+                raise KeyProblem("This applies only with a `query`. Give one, or remove it.", key)
+        return self
+
+    @property
+    def is_remote(self) -> bool:
+        return bool(self.query) or any(map(is_url, self.path))
 
 
 class Policies(TableSource):

@@ -4,16 +4,19 @@ import codecs
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import yaml
-from pydantic import ValidationError
+from pydantic import Field, ValidationError
 
 from tariff_pipeline.errors import InputError
+from tariff_pipeline.review.analysis import Schedule
 from tariff_pipeline.review.consistency import check_review
 from tariff_pipeline.review.schema import Keys, Review, place_of
-from tariff_pipeline.review.section import KeyProblem
+from tariff_pipeline.review.section import KeyProblem, Name, Section
+from tariff_pipeline.urls import local_path
 
 REMEDIES = {
     "missing": "This key is required. Add it.",
@@ -31,7 +34,7 @@ NOT_A_REVIEW = "`tariff init` drafts a review, in YAML, from a data file."
 
 
 def load_review(path: str | os.PathLike[str]) -> Review:
-    file = Path(path).absolute()
+    file = local_path(path, "The review file").absolute()
     lines: dict[Keys, int] = {}
     try:
         node = yaml.compose(_text(file), Loader=yaml.BaseLoader)
@@ -51,6 +54,24 @@ def load_review(path: str | os.PathLike[str]) -> Review:
             "holds punctuation, a backslash or {year} in single quotes."
         ) from None
     return _validated(given, file, lines)
+
+
+class Salvaged(Section):
+    name: Name
+    schedule: Schedule = Field(default_factory=Schedule)
+
+
+def salvage(file: Path) -> Salvaged | None:
+    """The name and the schedule of a review file, whatever mistakes its other keys have."""
+    given: dict[str, Any] = {}
+    with suppress(InputError):
+        for block in re.findall(r"""^["']?(?:name|schedule)["']? *:.*(?:\n(?:[ #].*)?)*""", _text(file), re.MULTILINE):
+            with suppress(yaml.YAMLError, ValueError, RecursionError):
+                given |= yaml.load(block, yaml.BaseLoader)
+    for keys in (given, {"name": given.get("name")}):
+        with suppress(ValidationError):
+            return Salvaged.model_validate(keys)
+    return None
 
 
 def changed(review: Review, **sections: Any) -> Review:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import Field, PrivateAttr, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from tariff_models.targets import Target
 from tariff_pipeline.review.analysis import (
@@ -19,8 +19,11 @@ from tariff_pipeline.review.analysis import (
 from tariff_pipeline.review.data import Adjustments, Claims, FactorSpec, Policies
 from tariff_pipeline.review.perils import COLUMN_KEYS, Peril, both, overlaid
 from tariff_pipeline.review.section import KeyProblem, Name, Section, Share, one_or_more
+from tariff_pipeline.urls import local_path
 
 Keys = tuple[str | int, ...]
+
+AssetKey = Annotated[list[str], BeforeValidator(lambda key: key.split("/") if isinstance(key, str) else key)]
 
 DEFAULT_METHODS = ("bailey_simon", "marginal_totals", "ml_special", "anova", "grm")
 
@@ -41,6 +44,7 @@ class Review(Section):
     selection: SelectionSpec = Field(default_factory=SelectionSpec)
     publish: Publish = Field(default_factory=Publish)
     schedule: Schedule = Field(default_factory=Schedule)
+    upstream: Annotated[list[AssetKey], BeforeValidator(one_or_more)] = Field(default_factory=list)
     perils: dict[Name, Peril] = Field(default_factory=dict)
 
     _peril: str = PrivateAttr(default="")
@@ -109,7 +113,7 @@ class Review(Section):
 
     def output_folder(self, given: str | os.PathLike[str] | None) -> Path:
         """The folder that is given, or else `output` beside the review file."""
-        return Path(given).absolute() if given else self.file.parent / "output"
+        return local_path(given, "The output folder").absolute() if given else self.file.parent / "output"
 
     def column_of(self, factor: str) -> str:
         return self.factors[factor].column or factor

@@ -16,6 +16,7 @@ from pydantic import (
 )
 
 from tariff_models.errors import suggestion
+from tariff_pipeline.urls import checked
 
 WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
 FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
@@ -86,5 +87,6 @@ def auto_or(kind: Any, example: str) -> BeforeValidator:
 
 Name = Annotated[str, AfterValidator(_file_name)]
 Texts = Annotated[list[str], BeforeValidator(one_or_more)]
+Place = Annotated[str, AfterValidator(checked)]  # A path, or an object store's URL.
 Positive = Annotated[float, Field(gt=0)]
 Share = Annotated[float, Field(ge=0, le=1)]

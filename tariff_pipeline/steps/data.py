@@ -1,5 +1,7 @@
 """From the source files to the cells."""
 
+import os
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -10,17 +12,23 @@ import pandas as pd
 from tariff_pipeline.errors import CheckError
 from tariff_pipeline.ingest.aggregate import Aggregate, aggregate
 from tariff_pipeline.ingest.load import load_table
-from tariff_pipeline.reading.files import describe_sources
+from tariff_pipeline.reading import extracts
+from tariff_pipeline.reading.files import describe_file, describe_sources, tables_of
 from tariff_pipeline.review import Review
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.results import Summed
-from tariff_pipeline.storage.files import checksum, stamp
+from tariff_pipeline.urls import is_url
 
 
 def source(context: Context) -> None:
-    record = context.record
-    record.content = files = describe_sources(context.review, context.graph.year)
-    record.figures = {"files": len(files), "bytes": sum(file["bytes"] for file in files)}
+    review, year, record = context.review, context.graph.year, context.record
+    with extracts.fetching(review, context.workspace):
+        record.content = files = describe_sources(review, year)
+        for table in (table for table in tables_of(review) if getattr(review, table).is_remote):
+            # The steps that follow read these, since the source may change meanwhile.
+            kept = context.draft(f"{extracts.FOLDER}/{table}")
+            shutil.copytree(extracts.fetched(review, table, year), kept, copy_function=_link)
+    record.figures = {"files": len(files), "bytes": sum(file["bytes"] or 0 for file in files)}
     first: dict[str, str] = {}
     for file in files:
         if (twin := first.setdefault(file["table"] + file["sha256"], file["path"])) != file["path"]:
@@ -42,24 +50,33 @@ def load(context: Context) -> None:
 @contextmanager
 def source_files(context: Context, table: str) -> Iterator[list[Path]]:
     """The files that `source` recorded. They must be those still, from before they are read until after."""
-    recorded = {
-        context.review.file.parent / f["path"]: f["sha256"]
-        for f in context.inputs["source"].content
-        if f["table"] == table
-    }
+    review, paths, recorded = context.review, [], {}
+    for file in (file for file in context.inputs["source"].content if file["table"] == table):
+        if "query" in file or is_url(file["path"]):
+            paths.append(context.graph.folder.path / extracts.FOLDER / table / extracts.local_name(file["path"]))
+        else:
+            paths.append(review.file.parent / file["path"])
+            recorded[paths[-1]] = file
 
-    def check(unchanged: dict[Path, bool]) -> None:
-        for path in (path for path, same in unchanged.items() if not same):
-            raise CheckError(
-                f"{path} has changed since its hash was taken. When it is complete, run again from `source`."
-            )
+    def check() -> None:
+        for path, file in recorded.items():
+            if not (path.is_file() and describe_file(review, table, path) == file):
+                raise CheckError(
+                    f"{path} has changed since its hash was taken. When it is complete, run again from `source`."
+                )
 
-    before = {path: path.is_file() and stamp(path) for path in recorded}
-    check({path: path.is_file() and checksum(path) == sha256 for path, sha256 in recorded.items()})
+    check()
     try:
-        yield list(recorded)
+        yield paths
     finally:
-        check({path: path.is_file() and stamp(path) == own for path, own in before.items()})
+        check()
+
+
+def _link(source: str, target: str) -> None:
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copyfile(source, target)
 
 
 def cells(context: Context) -> None:

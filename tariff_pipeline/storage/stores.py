@@ -1,0 +1,99 @@
+"""A folder here or in an object store, through Arrow's file systems."""
+
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+from pyarrow import fs
+
+from tariff_pipeline import urls
+from tariff_pipeline.errors import InputError, TariffError
+from tariff_pipeline.storage.files import put_in_place
+
+BLOCK = 8 << 20
+
+
+class Store:
+    """Names are relative to its `place`, with forward slashes. The empty name is the place itself."""
+
+    def __init__(self, place: str) -> None:
+        try:
+            self.place = urls.checked(place)
+        except ValueError as error:
+            raise InputError(str(error)) from None
+        with self._faults():
+            self._system, self._root = _open(self.place)
+
+    def listing(self, under: str = "") -> dict[str, Any]:
+        """Arrow's `FileInfo` of each file in a folder and below it, or of the file of that name."""
+        with self._faults():
+            found = [self._system.get_file_info(self._key(under))]
+            if found[0].type == fs.FileType.Directory:
+                found = self._system.get_file_info(fs.FileSelector(self._key(under), recursive=True))
+        return {own.path[len(self._root) + 1 :]: own for own in sorted(found, key=lambda own: own.path) if own.is_file}
+
+    def read_json(self, name: str) -> dict[str, Any]:
+        """Empty where the file is absent or damaged."""
+        with self._faults():
+            if not self._system.get_file_info(self._key(name)).is_file:
+                return {}
+            with self._system.open_input_stream(self._key(name), compression=None) as file:
+                content = file.read()
+        try:
+            return dict(json.loads(content))
+        except (ValueError, TypeError):
+            return {}
+
+    def download(self, name: str, path: Path) -> None:
+        if ".." in name.replace("\\", "/").split("/") or name.startswith(("/", "\\")):
+            raise InputError(f"{self.place} has an object {name!r}, which is no file's name. Remove it.")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with (
+            self._faults(),
+            self._system.open_input_stream(self._key(name), compression=None) as source,
+            path.open("wb") as target,
+        ):
+            shutil.copyfileobj(source, target, BLOCK)
+
+    def write(self, name: str, content: bytes) -> None:
+        """A reader sees all of it or nothing."""
+        with self._faults():
+            if urls.is_url(self.place):
+                with self._system.open_output_stream(self._key(name), compression=None) as file:
+                    file.write(content)
+                return
+            (path := Path(self._key(name))).parent.mkdir(parents=True, exist_ok=True)
+            (draft := path.with_name(f".{uuid.uuid4().hex}")).write_bytes(content)
+            put_in_place(draft, path)
+
+    def _key(self, name: str) -> str:
+        return f"{self._root}/{name}" if name else self._root
+
+    @contextmanager
+    def _faults(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, pa.ArrowException) as error:
+            raise TariffError(
+                f"{self.place} cannot be reached: {str(error)[:300]} Check the address, the credentials and the "
+                "permissions, and run again."
+            ) from None
+
+
+def _open(place: str) -> tuple[Any, str]:
+    if not urls.is_url(place):
+        return fs.LocalFileSystem(), Path(place).absolute().as_posix()
+    scheme, _, key = place.partition("://")
+    bucket, _, inside = key.partition("/")
+    if scheme == "s3" and (endpoint := os.environ.get("AWS_ENDPOINT_URL_S3") or os.environ.get("AWS_ENDPOINT_URL")):
+        region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION") or "us-east-1"
+        return fs.S3FileSystem(endpoint_override=endpoint, region=region), key
+    # Only the bucket goes through the parser of URLs, so that a key may hold any sign.
+    system, root = fs.FileSystem.from_uri(f"{scheme}://{bucket}")
+    return system, "/".join(filter(None, [root.strip("/"), inside]))
