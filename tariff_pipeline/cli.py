@@ -22,7 +22,8 @@ app = typer.Typer(
 
 ReviewFile = Annotated[Path, typer.Argument(help="The review file.", show_default=False)]
 TariffFolder = Annotated[
-    Path, typer.Argument(help="A published version, or its tariff or year folder.", show_default=False)
+    str,
+    typer.Argument(help="A published version, its tariff or year folder, or the URL of a copy.", show_default=False),
 ]
 Year = Annotated[int | None, typer.Option(help="The last year of experience. Default: the latest in the data.")]
 Out = Annotated[Path | None, typer.Option(help="The output folder. Default: output, beside the review file.")]
@@ -176,7 +177,7 @@ def verify(tariff_dir: TariffFolder) -> None:
 
     version = version_folder(tariff_dir)
     if faults := damage(version):
-        raise CheckError(f"{version} is not as it was published: {'; '.join(faults)}. Restore it from a copy.")
+        raise CheckError(f"{tariff_dir} is not as it was published: {'; '.join(faults)}. Restore it from a copy.")
     print_lineage(read_manifest(version))
 
 

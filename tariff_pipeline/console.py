@@ -98,6 +98,8 @@ def print_outcome(outcome: "Outcome") -> None:
         expense = f", plus a fixed expense of {number(chosen.fixed_expense)}" if chosen.fixed_expense else ""
         say(f"\nPublished {what}{expense}", "bold")
         say(f"  Tariff: {outcome.version}")
+        if "copy" in records:
+            say(f"  Copy:   {records['copy'].figures['place']}")
     if has_report := (outcome.folder / "report.html").exists() and ("report" in records or outcome.error):
         say(f"  Report: {outcome.folder / 'report.html'}")
     say(f"  Tables: {outcome.folder}")
@@ -223,6 +225,8 @@ def print_lineage(manifest: dict[str, Any]) -> None:
         say(f"Override of {step}: {override}")
     for file in manifest["inputs"]:
         say("{table}: {path}, sha256 {sha256}".format(**file))
+        if "query" in file:
+            say(textwrap.indent(file["query"], "  "))
     say(
         f"Code {manifest['code_version']}; "
         + ", ".join(f"{name} {version}" for name, version in manifest["packages"].items())

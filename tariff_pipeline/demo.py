@@ -10,6 +10,7 @@ from filelock import FileLock
 from scipy.interpolate import PchipInterpolator
 
 from tariff_pipeline.errors import InputError
+from tariff_pipeline.urls import local_path
 
 DEFAULT_FOLDER = Path("demo")
 YEARS = (2021, 2022, 2023, 2024, 2025)
@@ -157,7 +158,7 @@ def true_relativities() -> pd.DataFrame:
 
 def ensure_demo(folder: Path) -> Path:
     """Write the demo, unless it is there, and return its review file. No file is ever overwritten."""
-    review, marker = folder / "review.yaml", folder / ".demo"
+    review, marker = local_path(folder, "The demo's folder") / "review.yaml", folder / ".demo"
     names = ("policies.csv", "claims.csv", "truth.csv", "review.yaml")
     if not marker.exists() and (taken := [name for name in names if (folder / name).exists()]):
         raise InputError(f"{folder} already has a {taken[0]} that is not the demo's. Give another folder.")

@@ -11,6 +11,7 @@ from filelock import Timeout
 
 from tariff_models.errors import suggestion
 from tariff_pipeline.errors import CheckError, InputError, TariffError
+from tariff_pipeline.reading.extracts import fetching
 from tariff_pipeline.reading.files import describe_sources
 from tariff_pipeline.review import Review, load_review
 from tariff_pipeline.steps.graph import Graph
@@ -59,26 +60,27 @@ def run_review(
     folder = loaded.output_folder(out)
     if year is not None and not 1900 <= year < 2200:
         raise InputError(f"{year} is not a review year. Give one such as 2025.")
-    graph = Graph(loaded, folder, year or default_year(loaded, folder))
-    selected = _selected(graph, select)
-    describe_sources(loaded, graph.year)  # A missing file is reported before any folder is made.
-    lock = graph.folder.lock("command line")
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        tell("another run of this year", "waiting")
-        lock.acquire()
-    try:
-        steps = _to_approve(graph) if approved_by is not None else _out_of_date(graph, selected, force)
-        run_id, error = None, None
-        if steps:
-            from tariff_pipeline.orchestration.launch import launch  # Dagster takes seconds to import.
+    with fetching(loaded, folder / loaded.name):
+        graph = Graph(loaded, folder, year or default_year(loaded, folder))
+        selected = _selected(graph, select)
+        describe_sources(loaded, graph.year)  # A missing file is reported before any folder is made.
+        lock = graph.folder.lock("command line")
+        try:
+            lock.acquire(timeout=0)
+        except Timeout:
+            tell("another run of this year", "waiting")
+            lock.acquire()
+        try:
+            steps = _to_approve(graph) if approved_by is not None else _out_of_date(graph, selected, force)
+            run_id, error = None, None
+            if steps:
+                from tariff_pipeline.orchestration.launch import launch  # Dagster takes seconds to import.
 
-            with _history_faults(folder):
-                run_id, error = launch(graph, steps, folder, workers, approved_by, tell)
-        records = graph.current()
-    finally:
-        lock.release()
+                with _history_faults(folder):
+                    run_id, error = launch(graph, steps, folder, workers, approved_by, tell)
+            records = graph.current()
+        finally:
+            lock.release()
     stops = [stop for name in selected if name in records and (stop := records[name].stop)]
     error = error or (CheckError(stops[0].message) if stops else None)
     if error and raise_on_error:
@@ -116,8 +118,19 @@ def _out_of_date(graph: Graph, selected: list[str], force: bool) -> list[str]:
     stale = {name for name in selected if force or (name in stored and (stored[name].override or stored[name].retry))}
     if "source" in stored and stored["source"].content != describe_sources(graph.review, graph.year):
         stale.add("source")
+    if "copy" in selected and {"copy", "tariff"} <= set(stored) and not _is_copied(graph, stored["tariff"].content):
+        stale.add("copy")
     current, wanted = graph.current(distrust=stale), {*selected, *graph.upstream(selected)}
     return [name for name in graph.steps if name in wanted and name not in current]
+
+
+def _is_copied(graph: Graph, version: str) -> bool:
+    from tariff_pipeline.published.copies import is_copied, store_of  # Arrow is slow to import.
+
+    try:
+        return is_copied(store_of(graph.review), graph.folder.path / "tariff" / version)
+    except TariffError:  # The step itself says why.
+        return False
 
 
 def _to_approve(graph: Graph) -> list[str]:

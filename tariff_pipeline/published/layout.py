@@ -2,6 +2,7 @@
 
 import os
 import re
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +11,47 @@ from tariff_pipeline.review import Review
 from tariff_pipeline.review.section import is_file_name
 from tariff_pipeline.storage.files import checksum, digest, read_json
 from tariff_pipeline.storage.year_folder import YearFolder
+from tariff_pipeline.urls import is_url
 from tariff_pipeline.versions import PERILS_FORMAT_VERSION
 
 VERSION = re.compile(r"v\d{4,}")
 
+_DOWNLOADS: list[tempfile.TemporaryDirectory[str]] = []  # A tariff reads some files late, so they last until exit.
+
 
 def version_folder(path: str | os.PathLike[str]) -> Path:
-    """A version's own folder, or the latest version under a `tariff` folder or a year's folder."""
+    """A version's own folder, or the latest version under a `tariff` folder, a year's folder or a copy."""
+    if is_url(path):
+        return _downloaded(os.fspath(path))
     folder = Path(path)
     if (folder / "manifest.json").is_file():
         return folder
     for parent in (folder, folder / "tariff"):
-        latest = read_json(parent / "latest.json")
-        if isinstance(latest, dict) and VERSION.fullmatch(str(latest.get("version"))):
-            return parent / str(latest["version"])
+        if version := pointed_to(read_json(parent / "latest.json")):
+            return parent / version
     raise InputError(f"{folder} holds no published tariff. Give a folder such as output/NAME/YEAR/tariff.")
+
+
+def pointed_to(latest: Any) -> str | None:
+    """The folder that a `latest.json` names. That of a whole copy has the year too."""
+    version = str(latest.get("version")) if isinstance(latest, dict) else ""
+    return version if re.fullmatch(rf"(\d{{4}}/)?{VERSION.pattern}", version) else None
+
+
+def _downloaded(url: str) -> Path:
+    """A version at a URL, or the latest one under it, in a temporary folder."""
+    from tariff_pipeline.storage.stores import Store  # Arrow is slow to import.
+
+    store, folder = Store(url), ""
+    if not store.read_json("manifest.json"):
+        pointers = ((parent, pointed_to(store.read_json(f"{parent}latest.json"))) for parent in ("", "tariff/"))
+        if not (folder := next((parent + version for parent, version in pointers if version), "")):
+            raise InputError(f"{store.place} holds no published tariff. Give the URL of `publish.copy_to`.")
+    _DOWNLOADS.append(scratch := tempfile.TemporaryDirectory(prefix="tariff-"))
+    version = Path(scratch.name, (folder or store.place).rpartition("/")[2])
+    for name in store.listing(folder):
+        store.download(name, version / name.removeprefix(folder).lstrip("/"))
+    return version
 
 
 def versions_in(folder: Path) -> list[Path]:

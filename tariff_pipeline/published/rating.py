@@ -21,6 +21,7 @@ from tariff_pipeline.published.tariff import load_tariff
 from tariff_pipeline.reading.formats import file_options, readable
 from tariff_pipeline.reading.table import header_key
 from tariff_pipeline.storage.files import put_in_place
+from tariff_pipeline.urls import local_path
 
 PathLike = str | os.PathLike[str]
 
@@ -51,7 +52,8 @@ def rate_file(
     With perils, each has a column too.
     """
     note = f"{column}_note" if reading.pop("notes", False) else None
-    published, source, target = load_tariff(tariff), Path(policies), Path(output)
+    source, target = local_path(policies, "The file of policies"), local_path(output, "The output")
+    published = load_tariff(tariff)
     if not (suffix := next((s for s in FORMATS if target.name.lower().endswith(s)), "")):
         raise InputError(f"{target}: End the output's name in {', '.join(FORMATS)}.")
     if target.resolve() == source.resolve() or target.is_dir():

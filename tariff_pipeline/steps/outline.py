@@ -66,6 +66,8 @@ def steps_of(review: Review) -> dict[str, Step]:
         ),
         Step("report", "documents:report", ("tariff", *groupings), None, "The review in one page."),
     ]
+    if place := review.publish.copy_to:
+        steps.append(Step("copy", "copy:copy", ("tariff",), place, "The published versions, where others read them."))
     return {step.name: step for step in steps}
 
 
@@ -74,8 +76,9 @@ def _keys(review: Review, *names: str) -> dict[str, Any]:
 
 
 def _reading(review: Review) -> Iterator[Step]:
-    paths = [getattr(review, table).path for table in tables_of(review)]
-    yield Step("source", "data:source", (), paths, "The source files and their hashes.")
+    keys = {"path", "table", "query", "connection_env"}
+    paths = [getattr(review, table).model_dump(include=keys) for table in tables_of(review)]
+    yield Step("source", "data:source", (), paths, "The source files or queries, and their hashes.")
     coding = {
         name: [
             review.column_of(name),
