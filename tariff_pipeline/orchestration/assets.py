@@ -30,6 +30,7 @@ KINDS = {
     "claims": {"duckdb"},
     "cells": {"duckdb", "parquet"},
     "workbook": {"excel"},
+    "copy": {"file"},
     "report": {"html"},
 }
 
@@ -52,7 +53,7 @@ def _asset(review: Review, out: Path, step: Step, steps: dict[str, Step]) -> dg.
 
     @dg.asset(
         key=key,
-        deps=[asset_key(review, name) for name in step.inputs],
+        deps=[asset_key(review, name) for name in step.inputs] or [*map(dg.AssetKey, review.upstream)],
         description=step.description,
         group_name=f"{identifier(review.name)}_{group}",
         kinds=KINDS.get(step.local_name, {"python", "parquet"}),
@@ -96,18 +97,3 @@ def _priority(review: Review, step: Step, module: str) -> int:
     if module not in (*GROUPS, "rate_level"):
         return 0
     return 1 + ([*review.perils][::-1].index(step.peril) + 1 if step.peril else 0)
-
-
-def broken_review_asset(file: Path, error: TariffError) -> dg.AssetsDefinition:
-    """Shows in the UI why a review is missing, and lets the others load."""
-
-    @dg.asset(
-        key=["broken_reviews", f"{identifier(file.stem)}_{digest(str(file))[:4]}"],
-        group_name="broken_reviews",
-        description="This review file has a mistake. Correct it, and reload the definitions.",
-        metadata={"error": dg.MetadataValue.text(str(error))},
-    )
-    def broken() -> None:
-        raise dg.Failure(str(error))
-
-    return broken

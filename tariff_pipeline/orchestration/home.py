@@ -2,10 +2,13 @@
 
 import os
 import shutil
+from collections.abc import Collection
 from pathlib import Path
 
 import dagster as dg
 from filelock import FileLock
+
+from tariff_pipeline.storage.files import digest, identifier
 
 SETTINGS = """\
 telemetry:
@@ -27,11 +30,18 @@ concurrency:
 
 
 def dagster_home(out: Path) -> Path:
-    """DAGSTER_HOME if it is set, else `<out>/.dagster`, which is made on first use."""
+    """DAGSTER_HOME if it is set, else that of the output folder."""
     if given := os.environ.get("DAGSTER_HOME"):
         home = Path(given).expanduser().absolute()
         home.mkdir(parents=True, exist_ok=True)
         return home
+    return own_home(out)
+
+
+def own_home(out: Path) -> Path:
+    """`<out>/.dagster`, which is made on first use."""
+    if set("%?") & set(str(out)):  # Dagster puts the path into a database URL as it is.
+        out = Path.home() / ".tariff" / digest(str(out))
     home, draft = out / ".dagster", out / ".dagster-draft"
     if not home.is_dir():
         out.mkdir(parents=True, exist_ok=True)
@@ -45,3 +55,19 @@ def dagster_home(out: Path) -> Path:
                     _ = instance.run_storage, instance.event_log_storage, instance.schedule_storage
                 draft.rename(home)
     return home
+
+
+def serves_others(home: Path, location: str, names: Collection[str]) -> bool:
+    """Whether a daemon that knows only the reviews of these names would meet runs or schedules that are not its own."""
+    prefixes = tuple(f"{identifier(name)}_" for name in names)
+    try:
+        with dg.DagsterInstance.from_config(str(home)) as instance:
+            found = [(own.repository_selector.location_name, own.name) for own in instance.all_instigator_state()]
+            waiting = [dg.DagsterRunStatus.QUEUED, dg.DagsterRunStatus.STARTING, dg.DagsterRunStatus.STARTED]
+            for run in instance.get_runs(dg.RunsFilter(statuses=waiting)):
+                origin, assets = run.remote_job_origin, run.asset_selection or ()
+                name = next((f"{key.path[0]}_" for key in assets), run.job_name)
+                found.append((origin.location_name if origin else "", name))
+    except Exception:  # Its settings need a package or a server of that project.
+        return True
+    return any(own != location or not name.startswith(prefixes) for own, name in found)

@@ -19,7 +19,7 @@ from dagster._core.workspace.load import location_origin_from_module_name
 
 from tariff_pipeline.errors import AwaitingApprovalError, CheckError, InputError, TariffError
 from tariff_pipeline.orchestration.assets import asset_key
-from tariff_pipeline.orchestration.build import QUIET, build_definitions, job_name
+from tariff_pipeline.orchestration.build import QUIET, job_name, own_definitions
 from tariff_pipeline.orchestration.connections import kept_open
 from tariff_pipeline.orchestration.home import dagster_home
 from tariff_pipeline.orchestration.partitions import add_years
@@ -83,7 +83,7 @@ def launch(
 
 
 def rebuild_job(file: str, out: str, workers: int, name: str, _nonce: str) -> dg.JobDefinition:
-    return build_definitions([file], out, workers).resolve_job_def(name)
+    return own_definitions([file], out, workers).resolve_job_def(name)
 
 
 def _failure(event: Any) -> TariffError | None:

@@ -12,8 +12,10 @@ from pathlib import Path
 import yaml
 
 from tariff_pipeline.errors import InputError, TariffError
-from tariff_pipeline.orchestration.home import dagster_home
+from tariff_pipeline.orchestration.home import dagster_home, own_home, serves_others
 from tariff_pipeline.orchestration.launch import DAEMON_MODULE, LOCATION, MODULE
+from tariff_pipeline.review.loading import salvage
+from tariff_pipeline.urls import local_path
 
 HOST = "127.0.0.1"
 
@@ -23,7 +25,12 @@ def serve(reviews: Sequence[Path], out: Path | None, port: int, workers: int, on
     if _is_listening(port):
         raise InputError(f"Port {port} is in use. Choose another with --port.")
     files = [path.absolute() for path in reviews]
-    home = dagster_home(out.absolute() if out else files[0].parent / "output")
+    folder = local_path(out, "The output folder").absolute() if out else files[0].parent / "output"
+    home, names = dagster_home(folder), [own.name for own in map(salvage, files) if own]
+    # The daemon would fail their queued runs, and forget their schedules.
+    if os.environ.get("DAGSTER_HOME") and serves_others(home, LOCATION, names):
+        home = own_home(folder)
+        print(f"Warning: DAGSTER_HOME serves another project, and is left alone. Using {home}.", file=sys.stderr)
     workspace = home / "tariff-workspace.yaml"
     location = {"module_name": MODULE, "location_name": LOCATION, "working_directory": str(home)}
     workspace.write_text(yaml.safe_dump({"load_from": [{"python_module": location}]}), encoding="utf-8")
