@@ -1,6 +1,7 @@
 """DuckDB connections, and the statements in `sql/`."""
 
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ from typing import Any
 import duckdb
 import jinja2
 
+from tariff_pipeline.errors import InputError
 from tariff_pipeline.progress import told_by
 from tariff_pipeline.versions import sql_folder
 
@@ -51,18 +53,41 @@ class Database:
 @contextmanager
 def connect(scratch_in: Path | None = None) -> Iterator[Database]:
     """The main database is a throwaway file, so that large intermediate tables need not fit in memory."""
-    scratch = Path(tempfile.mkdtemp(prefix="duckdb-", dir=scratch_in))
     settings: dict[str, Any] = {"autoinstall_known_extensions": False, "autoload_known_extensions": False}
     if limit := os.environ.get(MEMORY_VARIABLE):
-        settings["memory_limit"] = limit
+        settings["memory_limit"] = _memory_limit(limit)
+    scratch = Path(tempfile.mkdtemp(prefix="duckdb-", dir=scratch_in))
     try:
-        with duckdb.connect(scratch / "scratch.duckdb", config=settings) as connection:
+        with (
+            writable(scratch / "scratch.duckdb", keep=False) as file,
+            duckdb.connect(file, config=settings) as connection,
+        ):
             database = Database(connection, scratch)
             database.run("session")
             with told_by(database.progress):
                 yield database
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextmanager
+def writable(path: Path, keep: bool = True) -> Iterator[Path]:
+    """Where DuckDB can write the database that is to be `path`. It takes a `?` for the end of a URL."""
+    if "?" not in str(path):
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        yield Path(folder, path.name)
+        if keep:
+            shutil.move(Path(folder, path.name), path)
+
+
+def _memory_limit(text: str) -> str:
+    """As DuckDB, Kubernetes or Docker write it."""
+    found = re.fullmatch(r"(\d+\.?\d*) *(?:([kmgt]i?)b?|b|bytes)?", text.strip(), re.IGNORECASE)
+    if not found or (not found[2] and float(found[1]) < 1e6):
+        raise InputError(f"{MEMORY_VARIABLE} is {text!r}, which is no amount of memory. Give one such as 4GB or 4Gi.")
+    return f"{found[1]}{found[2] or ''}B"
 
 
 def render(statement: str, /, **values: Any) -> str:

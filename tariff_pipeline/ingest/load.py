@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from tariff_models.errors import listed, suggestion
-from tariff_pipeline.database import Database, connect
+from tariff_pipeline.database import Database, connect, writable
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.ingest.columns import table_derivation, table_fields
 from tariff_pipeline.ingest.factors import Bands, FactorReader
@@ -44,8 +44,8 @@ def load_table(
     loaded = Loaded([shown_path(review, path) for path in paths])
     amounts = [key for key in fields if key.startswith("claim_amount")]
     loaded.numbers = [k for k, own in fields.items() if own.role == "number" and not own.owner and k not in amounts[1:]]
-    with connect(into.parent) as database, readable(paths):
-        database.attach(into, "stored", read_only=False)
+    with writable(into) as written, connect(into.parent) as database, readable(paths):
+        database.attach(written, "stored", read_only=False)
         files, values = _prepare(database, review, table, paths, fields, loaded)
         if table == "policies":
             values["factors"] = FactorReader(database, review, files, values["filters"]).code(

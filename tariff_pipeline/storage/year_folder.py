@@ -10,14 +10,14 @@ from typing import Any
 from filelock import FileLock
 
 from tariff_pipeline.findings import Finding
-from tariff_pipeline.storage.files import digest, put_in_place, read_json, stamp, write_json
+from tariff_pipeline.storage.files import checksum, digest, put_in_place, read_json, stamp, write_json
 
 
 @dataclass
 class Record:
     """`fingerprint` sums up the code, the settings, the inputs' fingerprints, `override`, `content` and `left_out`.
 
-    `figures` are for people, `data` is the result for later steps, and `files` maps each output to its stamp.
+    `figures` are for people, `data` is the result for later steps, and `files` has each output's size, time and hash.
     """
 
     step: str
@@ -29,7 +29,7 @@ class Record:
     data: dict[str, Any] = field(default_factory=dict)
     findings: list[Finding] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    files: dict[str, list[int]] = field(default_factory=dict)
+    files: dict[str, list[Any]] = field(default_factory=dict)
     retry: bool = False  # The step met a fault that may pass.
     own_settings: str = ""
     left_out: int = 0  # Rows that no peril counts. One peril's columns may show them to be totals.
@@ -78,7 +78,7 @@ class YearFolder:
             for name, draft in drafts.items():
                 put_in_place(draft, self.path / name)
             placed = [*drafts, *(path.relative_to(self.path).as_posix() for path in also)]
-            record.files = {name: stamp(self.path / name) for name in placed}
+            record.files = {name: [*stamp(self.path / name), checksum(self.path / name)] for name in placed}
             write_json(self._record_path(record.step), asdict(record), workspace)
 
     def keep_only(self, steps: set[str]) -> None:
@@ -108,7 +108,12 @@ class YearFolder:
 
     def _is_intact(self, record: Record) -> bool:
         try:
-            return all(stamp(self.path / name) == own for name, own in record.files.items())
+            # An archive or a copy may change the times.
+            return all(
+                (now := stamp(self.path / name)) == own[:2]
+                or (now[0] == own[0] and [checksum(self.path / name)] == own[2:])
+                for name, own in record.files.items()
+            )
         except (FileNotFoundError, NotADirectoryError):
             return False
 
