@@ -10,6 +10,14 @@ from pathlib import Path
 
 import pytest
 
+PASSWORD = "correct-horse-battery"
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
 
 def require(found, what):
     """CI installs these programs, so there a missing one is a failure."""
@@ -20,7 +28,7 @@ def require(found, what):
 
 @contextmanager
 def postgres():
-    """Yields a function that runs SQL and returns what it printed."""
+    """Yields a function that runs SQL and returns what it printed. Its `url` has a password, which is not checked."""
     debian = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))
     programs = Path(require(debian[-1] if debian else shutil.which("initdb"), "PostgreSQL")).resolve().parent
     folder = Path(tempfile.mkdtemp(prefix="postgres-"))
@@ -28,9 +36,7 @@ def postgres():
     if hasattr(os, "geteuid") and os.geteuid() == 0:  # It refuses to run as root.
         shutil.chown(folder, "nobody")
         options["user"] = "nobody"
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+    port = free_port()
 
     def run(program, *arguments, **more):
         done = subprocess.run(
@@ -51,8 +57,13 @@ def postgres():
         settings.write(f"listen_addresses = '127.0.0.1'\nport = {port}\nunix_socket_directories = ''\nfsync = off\n")
     run("pg_ctl", "-D", "data", "-l", "log", "-w", "start")
     address = f"host=127.0.0.1 port={port} user=tests dbname=postgres client_encoding=UTF8"
+
+    def ask(sql):
+        return run("psql", "-X", "-q", "-v", "ON_ERROR_STOP=1", "--csv", address, input=sql)
+
+    ask.url = f"postgresql://tests:{PASSWORD}@127.0.0.1:{port}/postgres"
     try:
-        yield lambda sql: run("psql", "-X", "-q", "-v", "ON_ERROR_STOP=1", "--csv", address, input=sql)
+        yield ask
     finally:
         run("pg_ctl", "-D", "data", "-m", "immediate", "-w", "stop")
         shutil.rmtree(folder)

@@ -57,7 +57,7 @@ def test_the_sql_example(tmp_path, monkeypatch):
     assert list(names["rated"]["rate"]) == approx(list(rate_frame(".", names["rated"].drop(columns="rate"))))
 
 
-@pytest.mark.parametrize("page", ["docs/review-file.md", "docs/gam.md"])
+@pytest.mark.parametrize("page", ["docs/review-file.md", "docs/gam.md", "docs/platform.md"])
 def test_the_review_file_examples_are_valid(tmp_path, page):
     keys = {}
     for _, code in blocks(page, "yaml"):

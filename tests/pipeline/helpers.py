@@ -5,14 +5,16 @@ import sys
 import tempfile
 from pathlib import Path
 
+import dagster as dg
 import duckdb
 import numpy as np
 import pandas as pd
 import yaml
 
-from tariff_pipeline import load_review
+from tariff_pipeline import build_definitions, load_review
 from tariff_pipeline.ingest.aggregate import aggregate
 from tariff_pipeline.ingest.load import load_table
+from tariff_pipeline.orchestration.home import dagster_home
 from tariff_pipeline.reading.files import find_files, tables_of
 from tariff_pipeline.steps.graph import Graph
 from tariff_pipeline.steps.runner import run_step
@@ -99,6 +101,24 @@ def run_steps(review_file, year=2024, until="tariff", only=False):
 def tariff(*arguments, **options):
     command = [sys.executable, "-m", "tariff_pipeline", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, encoding="utf-8", timeout=300, check=False, **options)
+
+
+def ticks(review_file, sensor, instance):
+    """Returns a function that lets a sensor look once, and gives its requests for runs."""
+    repository, cursor = build_definitions([review_file]).get_repository_def(), None
+
+    def look():
+        nonlocal cursor
+        context = dg.build_sensor_context(cursor=cursor, repository_def=repository, instance_ref=instance.get_ref())
+        tick = repository.get_sensor_def(f"motor_{sensor}").evaluate_tick(context)
+        cursor = tick.cursor
+        return tick.run_requests
+
+    return look
+
+
+def instance_of(review_file):
+    return dg.DagsterInstance.from_config(str(dagster_home(review_file.parent / "output")))
 
 
 def rated_by_sql(version, levels):

@@ -21,17 +21,13 @@ from tariff_pipeline import (
     run_review,
 )
 from tariff_pipeline.orchestration.home import dagster_home
-from tests.pipeline.helpers import motor, policies
+from tests.pipeline.helpers import instance_of, motor, policies, ticks
 
 MODELS = {
     "marginal_totals": {"method": "marginal_totals"},
     "glm": {"method": "grm", "family": "gamma", "target": "severity", "base": []},
 }
 DECISION = ["comparison", "selection", "impact", "decision", "tariff", "workbook", "report"]
-
-
-def instance_of(review):
-    return dg.DagsterInstance.from_config(str(dagster_home(review.parent / "output")))
 
 
 def materialise(review, names, config=None):
@@ -196,16 +192,13 @@ def test_the_schedule_reviews_the_year_before(tmp_path, keys, cron, zone):
 
 
 def test_the_sensor_waits_until_changed_files_stop_growing(tmp_path):
-    review, cursor, started = motor(tmp_path, schedule={"sensor": True}), None, []
-    repository = build_definitions([review]).get_repository_def()
+    review, started = motor(tmp_path, schedule={"sensor": True}), []
     with instance_of(review) as instance:
+        look = ticks(review, "source_files", instance)
         for rows in (None, None, 100, 200, None, None):
             if rows:
                 policies(rows=rows).to_csv(tmp_path / "policies.csv", index=False)
-            context = dg.build_sensor_context(cursor=cursor, repository_def=repository, instance_ref=instance.get_ref())
-            tick = repository.get_sensor_def("motor_source_files").evaluate_tick(context)
-            cursor = tick.cursor
-            started.append([request.partition_key for request in tick.run_requests])
+            started.append([request.partition_key for request in look()])
     assert started == [[], [], [], [], ["2024"], []]
 
 

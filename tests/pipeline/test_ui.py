@@ -3,7 +3,6 @@
 import json
 import os
 import signal
-import socket
 import subprocess
 import sys
 import time
@@ -15,6 +14,7 @@ import pytest
 from tariff_models import multiplicative
 from tariff_pipeline import load_tariff, run_review
 from tests.pipeline.helpers import motor
+from tests.postgres import free_port
 from tests.shared import ROOT
 
 direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -23,9 +23,7 @@ direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 @contextmanager
 def served(command, **options):
     """Start `tariff ui` on a free port, and yield a function that asks it a GraphQL query."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+    port = free_port()
 
     def ask(query):
         body, headers = json.dumps({"query": query}).encode(), {"Content-Type": "application/json"}
