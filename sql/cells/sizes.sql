@@ -8,6 +8,7 @@ FROM (
     WHERE status = {{ Status.KEPT | literal }} AND claim_amount <> 0
     GROUP BY file, line);
 
-SELECT count(*) AS rows, kahan_sum(claims) AS claims, kahan_sum(claims * size) AS amount, kahan_sum(claims * size ** 2) AS squares,
-    max(size) AS largest
+SELECT count(*) AS rows, kahan_sum(claims) AS claims, kahan_sum(claims * size) AS amount,
+    max(size) AS largest, kahan_sum(claims * least(size, {{ limit | literal }})) AS charged,
+    kahan_sum(claims * least(size, {{ limit | literal }}) ** 2) AS charged_squares
 FROM sizes

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tariff_models.arrays import Floats, totals
+from tariff_models.arrays import Floats, ratio, totals
 from tariff_models.impact import BANDS, EDGES
 from tariff_pipeline.database import Database
 from tariff_pipeline.ingest.aggregate import join_claims
@@ -61,15 +61,16 @@ class LatestYear:
             beside = ["previous_rates"] if self._old and table == "policies" else []
             database.run("cells/attach_rows", path=path, table=table, view="rows", beside=beside)
         values = plan(database, review, year, {table: own for table, (_, own) in stored.items()})
-        self._premiums = {name: f"{owner_of(name)}premium" for name, own in review.perils.items() if own.premium}
-        values["policy_values"] |= {key: key for key in self._premiums.values()}
-        values["types"] |= dict.fromkeys(self._premiums.values(), "DECIMAL(38, 10)")
-        self._premiums |= {TOTAL: "premium"} if "premium" in review.measures else {}
+        columns = {name: f"{owner_of(name)}premium" for name, own in review.perils.items() if own.premium}
+        values["policy_values"] |= {key: key for key in columns.values()}
+        values["types"] |= dict.fromkeys(columns.values(), "DECIMAL(38, 10)")
+        columns |= {TOTAL: "premium"} if "premium" in review.measures else {}
+        self._premiums = self._on_level(columns, latest)
         values |= {"factors": [*self._columns, *self._old.values()], "folds": 0}
         database.run("cells/drawn_policies", **values)
         database.run("cells/policy_entries", **values)
         join_claims(database, values)
-        figures = list(dict.fromkeys([self.weight, *self._premiums.values()]))
+        figures = list(dict.fromkeys([self.weight, *columns.values()]))
         self._cells = cells = database.run("impact/latest", latest=latest, figures=figures, **values).df()
         self.files = values["files"]
         frame: dict[str, Any] = {
@@ -80,8 +81,25 @@ class LatestYear:
         }
         self.portfolio = Portfolio(self.portfolio.columns, pd.DataFrame(frame | {"weight": cells[self.weight]}))
 
-    def premium(self, scope: str) -> Floats | None:
-        return self._cells[self._premiums[scope]].to_numpy() if scope in self._premiums else None
+    def _on_level(self, columns: dict[str, str], year: int) -> dict[str, dict[str, float]]:
+        """For each peril and the total, what each column of premium counts at today's rates."""
+        if self.weight == "premium":  # A loss-ratio tariff multiplies whatever the premium is.
+            return {TOTAL: {"premium": 1.0}}
+        factors = {name: self.review.of_peril(name).adjustments.on_level.get(year, 1.0) for name in columns}
+        premiums = {name: {key: factors[name]} for name, key in columns.items()}
+        for name in (name for name in columns if TOTAL in columns and factors[name] != factors[TOTAL]):
+            premiums[TOTAL][columns[name]] = factors[name] - factors[TOTAL]
+        return premiums
+
+    def paying(self, scope: str) -> tuple[Floats, Floats] | None:
+        """Each cell's weight and premium rate, of the policies that have a premium."""
+        if scope not in self._premiums:
+            return None
+        sums = self.database.run("impact/paying", weight=self.weight, premium=self._premiums[scope]).df()
+        weight, premium = (
+            totals(sums["cell"].to_numpy(), sums[k].to_numpy(), len(self._cells)) for k in ("weight", "paid")
+        )
+        return weight, ratio(premium, weight)
 
     def previous_rates(self, previous: Published) -> dict[str, Floats]:
         if not self._old:

@@ -16,7 +16,7 @@ LARGEST_USUAL_MULTIPLE, LARGEST_USUAL_SHARE = 25, 0.05
 
 @dataclass(frozen=True)
 class LargeLosses:
-    """`relative_variance` is that of the total amount under Poisson counts; None where the rows hide the sizes."""
+    """`relative_variance` is that of the amount charged under Poisson counts; None where the rows hide the sizes."""
 
     thresholds: pd.DataFrame
     relative_variance: float | None
@@ -55,10 +55,11 @@ def claim_sizes(database: Database, plan: dict[str, Any], review: Review) -> tup
 
 def large_losses(database: Database, plan: dict[str, Any], review: Review) -> LargeLosses | None:
     """The claims above round thresholds and above the cap, as reported."""
-    sums = database.row("cells/sizes", **plan)
+    source = review.claims or review.policies
+    sums = database.row("cells/sizes", limit=math.inf if source.spread_excess else source.cap or math.inf, **plan)
     if not (sums["rows"] and sums["amount"] > 0):
         return None
-    mean, cap = sums["amount"] / sums["claims"], (review.claims or review.policies).cap
+    mean, cap = sums["amount"] / sums["claims"], source.cap
     powers = range(math.floor(math.log10(mean)), math.ceil(math.log10(sums["largest"])) + 1)
     rounds = [own for power in powers for step in (1, 2, 5) if mean <= (own := step * 10.0**power) < sums["largest"]]
     thresholds = sorted({*(rounds or [float(f"{mean:.2g}")]), *([cap] if cap else [])})
@@ -75,4 +76,4 @@ def large_losses(database: Database, plan: dict[str, Any], review: Review) -> La
     )
     # Rows of many claims show only averages, which vary far less than claims do.
     seen = sums["claims"] < 5 * sums["rows"] and "claim_count" in review.measures
-    return LargeLosses(table, float(f"{sums['squares'] / sums['amount'] ** 2:.8g}") if seen else None)
+    return LargeLosses(table, float(f"{sums['charged_squares'] / sums['charged'] ** 2:.8g}") if seen else None)

@@ -123,6 +123,7 @@ def _matches(folder: Path, pattern: str) -> list[Path]:
     try:
         if (exact := folder / Path(pattern).expanduser()).exists():
             return [exact]
+        pattern = os.path.expanduser(pattern)  # noqa: PTH111
         names = sorted(glob.glob(pattern, root_dir=folder, recursive=True))  # noqa: PTH207
         named = set(Path(pattern).parts)
         paths = [folder / own for own in names if not any(map(CLUTTER.fullmatch, set(Path(own).parts) - named))]

@@ -9,6 +9,7 @@ import pandas as pd
 
 from tariff_models.targets import MEASURES
 from tariff_pipeline.formatting import is_blank, words
+from tariff_pipeline.published.layout import read_manifest
 from tariff_pipeline.report import charts, factor_charts
 from tariff_pipeline.report.factors import FactorView, factor_views, pair_views
 from tariff_pipeline.steps.context import Context
@@ -55,6 +56,17 @@ class Scope:
     @cached_property
     def has_folds(self) -> bool:
         return self._context.has("folds")
+
+    @cached_property
+    def fitted_factors(self) -> set[str]:
+        """Those that the model gives an effect, whatever the selection makes of it."""
+        spread = self._context.read("selection/relativities").groupby("factor")["fitted"].std()
+        return set(spread.index[spread > 1e-9])
+
+    @property
+    def refit_has_previous_years(self) -> bool:
+        previous, years = self._context.graph.previous(), self._context.summed.years
+        return bool(previous and read_manifest(previous)["experience_years"] == years[:-1])
 
     @cached_property
     def impacts(self) -> list[Row]:

@@ -108,7 +108,7 @@ def _confidence(context: Context) -> str:
         return " ".join([*sentences, f"{len(proven)} of {len(parts)} perils beat a flat rate on held-out claims."])
     if lift := context.inputs[f"models/{context.proposal.model}"].figures.get("holdout_lift"):
         sentences.append(
-            f"On held-out claims, the dearest tenth of the book had {lift:.1f} times the "
+            f"On held-out claims, the tenth that the model rates dearest had {lift:.1f} times the "
             f"{words(context.proposal.target)} of the cheapest."
         )
     return " ".join([*sentences, context.inputs["adequacy"].findings[0].message.partition(". ")[0].rstrip(".") + "."])

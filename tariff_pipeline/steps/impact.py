@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 
-from tariff_models.arrays import Floats, ratio
+from tariff_models.arrays import Floats
 from tariff_models.errors import ModelError
 from tariff_models.impact import rate_impact
 from tariff_models.targets import MEASURES
@@ -47,12 +47,11 @@ def impact(context: Context) -> None:
         new = with_total({n: own for n, (own, _) in rates.items()}, chosen.fixed_expense if review.perils else 0.0)
         for scope, own in new.items():
             levels = rates[scope][1] if scope in rates else portfolio.cells[[*review.factors]]
-            paid = latest.premium(scope) if priced else None
-            before = {PREMIUM: None if paid is None else ratio(paid, portfolio.weight), PREVIOUS: old.get(scope)}
-            known = {against: old for against, old in before.items() if old is not None}
-            _compare(context.of_peril(scope), latest, levels, known, own)
+            before = {PREMIUM: paying} if priced and (paying := latest.paying(scope)) else {}
+            before |= {PREVIOUS: (portfolio.weight, old[scope])} if scope in old else {}
+            _compare(context.of_peril(scope), latest, levels, before, own)
             if scope == TOTAL:
-                write_examples(context, portfolio, own, known)
+                write_examples(context, portfolio, own, {against: rates for against, (_, rates) in before.items()})
         if review.perils:
             cells = portfolio.cells[portfolio.weight > 0].groupby([*portfolio.columns], observed=True, dropna=False)
             context.write("impact/portfolio", cells["weight"].sum().reset_index())
@@ -88,15 +87,15 @@ def _sum_with_previous(context: Context, latest: LatestYear, previous: Published
 
 
 def _compare(
-    context: Context, latest: LatestYear, levels: pd.DataFrame, before: dict[str, Floats], new: Floats
+    context: Context, latest: LatestYear, levels: pd.DataFrame, before: dict[str, tuple[Floats, Floats]], new: Floats
 ) -> None:
-    """Of one peril, over the policies that have it, or of the total."""
+    """Of one peril, over the policies that have it, or of the total. `before` has weights and rates of cells."""
     if not before:
         return
-    in_scope, weight = (new != 0) | (not context.peril), latest.portfolio.weight
-    latest.price(context.peril, in_scope, before.get(PREVIOUS), new)
+    in_scope = (new != 0) | (not context.peril)
+    latest.price(context.peril, in_scope, before[PREVIOUS][1] if PREVIOUS in before else None, new)
     summary, tables = [], {"distribution": dict[str, pd.DataFrame](), "segments": {}, "double_lift": {}}
-    for against, old in before.items():
+    for against, (weight, old) in before.items():
         try:
             own = rate_impact(levels[in_scope], weight[in_scope], old[in_scope], new[in_scope])
         except ModelError as error:
@@ -106,7 +105,8 @@ def _compare(
         column = against.replace(" ", "_")
         tables["segments"][against] = own.segments
         tables["distribution"][against], figures = latest.distribution(column, own.overall_change)
-        head = {"against": against, "overall_change": own.overall_change, "uncompared_share": own.uncompared_share}
+        compared = (1 - own.uncompared_share) * weight[in_scope].sum() / latest.portfolio.weight[in_scope].sum()
+        head = {"against": against, "overall_change": own.overall_change, "uncompared_share": round(1 - compared, 12)}
         scores: dict[str, object] = {"holdout_gain": np.nan, "holdout_std_error": np.nan, "holdout_verdict": "unknown"}
         if lift := against_today(context, latest.database, column):
             tables["double_lift"][against] = lift.bands

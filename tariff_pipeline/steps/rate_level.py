@@ -36,14 +36,21 @@ def total(context: Context) -> None:
         return
     claims = [_claims(part) for part in parts]
     years = _with_premium(pd.concat(claims).groupby("year").sum(), context.read("by_year"))
+    # A peril may have its own factors for its part of the premium.
+    for part in (part for part in parts if "premium" in part.review.measures):
+        own_years = part.read("by_year").groupby("year")["premium"]
+        by_book = own_years.first() * own_years.first().index.map(
+            lambda y: context.review.adjustments.on_level.get(y, 1)
+        )
+        years["premium_on_level"] += years["year"].map(own_years.last() - by_book).fillna(0.0)
     amounts = np.array([own.iloc[:, -1].sum() for own in claims])
     loaded = amounts / [_permissible(part.review.selection.loadings) for part in parts]
     variance = float(loaded**2 @ [*map(relative_variance, parts)] / loaded.sum() ** 2)
     is_loaded = loadings.any or all(part.review.selection.loadings.any for part in parts)
     summary = _indicate(context, years, loadings, variance, amounts.sum() / loaded.sum() if is_loaded else None)
     _list_perils(context, summary)
-    own = [part.inputs["cells"].figures.get("premium", 0) for part in parts]
-    if all(own) and abs(share := sum(own) / context.inputs["cells"].figures["premium"] - 1) > 0.01:
+    own = [part.read("by_year").query("step == 'reported'").filter(["premium"]).to_numpy().sum() for part in parts]
+    if all(own) and abs(share := sum(own) / years["premium"].sum() - 1) > 0.01:
         context.record.notes.append(
             f"The perils' premiums are {1 + share:.0%} of `policies.premium`. The total is set against all of that."
         )

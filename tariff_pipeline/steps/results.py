@@ -29,7 +29,7 @@ class Result(BaseModel):
 class Summed(Result):
     """The levels and years that the cells have, and a claim's squared coefficient of variation if it is known.
 
-    `relative_variance` is that of the total amount, before any cap, if counts are Poisson.
+    `relative_variance` is that of the amount that is charged, if counts are Poisson.
     """
 
     levels: dict[str, list[str]]

@@ -47,24 +47,23 @@ def write_trends(context: Context) -> None:
 
 
 def write_total_trends(context: Context) -> None:
-    """The perils' trends, weighted by their claims. So a shift between perils is a change of mix too."""
+    """Frequencies count by claims, and the rest by cost."""
     if not all(part.has("rate_level/trends") for part in context.parts.values()):
         return
-    size = "claim_amount" if context.review.published_target == "pure_premium" else "claim_count"
     table = pd.concat(
-        part.read("rate_level/trends").assign(size=part.inputs["cells"].figures[size])
-        for part in context.parts.values()
+        part.read("rate_level/trends").assign(**part.inputs["cells"].figures) for part in context.parts.values()
     )
-    rows = []
+    found = {}
     for name, own in table.groupby("measure", sort=False):
         if len(own) == len(context.parts):
-            share = own["size"].to_numpy() / own["size"].sum()
-            logs = np.log1p(own[["trend", "upper", "with_mix", "assumed"]].to_numpy())
-            slope, _, raw, assumed = share @ logs
-            margin = float(np.linalg.norm(share * (logs[:, 1] - logs[:, 0])))
-            rows.append(_row(str(name), slope, margin, raw, np.expm1(assumed)))
-    if rows:
-        _write(context, rows)
+            sizes = own["claim_count" if name == "frequency" else "claim_amount"].to_numpy()
+            share, logs = sizes / sizes.sum(), np.log1p(own[["trend", "upper", "with_mix", "assumed"]].to_numpy())
+            found[str(name)] = share @ logs
+            found[str(name)][1] = np.linalg.norm(share * (logs[:, 1] - logs[:, 0]))
+    if len(found) == 3:  # The average claim also moves as the mix of claims does.
+        found["severity"][[0, 2, 3]] = (found["pure_premium"] - found["frequency"])[[0, 2, 3]]
+    if found:
+        _write(context, [_row(name, own[0], own[1], own[2], np.expm1(own[3])) for name, own in found.items()])
 
 
 def _cells(context: Context, experience: Experience, target: Target) -> Cells:

@@ -45,26 +45,38 @@ def yearly_cost(context: Context) -> float:
 
 
 def _about_the_data(context: Context) -> Doubts:
-    records, claims = context.inputs, MEASURES[context.proposal.target][0]
+    records = context.inputs
     for finding in records["cells"].findings:
         if not (finding.passed or finding.name in (*PERIL_CHECKS, "claims_without_policy")):
             yield finding.message, finding.share
     if not context.peril:
         yield from ((note, 1.0) for note in records["source"].notes)
-        steps = context.read("reconciliation")
-        if (lost := (aside := steps[steps["step"] == "set aside"])[claims].sum()) > 0:
-            share = lost / steps[claims].iloc[-1]
-            orphans = [
-                f.message for f in records["cells"].findings if f.name == "claims_without_policy" and not f.passed
-            ]
-            text = (
-                f"{aside['rows'].sum():,} rows with claims of {lost:,.0f} were set aside. If those are real, "
-                f"the rates should be {percent(share)} higher."
-            )
-            yield " ".join([text, *orphans]), share
+        yield from _about_rows_set_aside(context)
+    if (excess := records["cells"].figures.get("excess")) and not records["cells"].figures["excess_load"]:
+        share = excess / (_reported(context, "claim_amount") - excess)
+        yield f"Claims of {excess:,.0f} lie above the cap, and no price pays for them.", share
     for step, record in records.items():
         if record.override and step.removeprefix("models/") in _published_models(context):
             yield f"{step} was run with other options than the review file's: {record.override}.", None
+
+
+def _about_rows_set_aside(context: Context) -> Doubts:
+    claims, weight = MEASURES[context.proposal.target]
+    aside = context.read("reconciliation").query("step == 'set aside'")
+    if not len(aside):
+        return
+    more_claims, more_weight = (1 + aside[own].sum() / _reported(context, own) for own in (claims, weight))
+    if abs(share := more_claims / more_weight - 1) >= 0.0005:
+        findings = context.inputs["cells"].findings
+        orphans = [f.message for f in findings if f.name == "claims_without_policy" and not f.passed]
+        text = f"{aside['rows'].sum():,} rows with claims of {aside[claims].sum():,.0f} were set aside."
+        yield " ".join([text, f"With them, the rates would change by {change(share)}.", *orphans]), abs(share)
+
+
+def _reported(context: Context, measure: str) -> float:
+    """Before any adjustment. Claims are in the perils' cells."""
+    scopes = context.parts.values() if measure.startswith("claim") else [context]
+    return float(sum(own.read("by_year").query("step == 'reported'")[measure].sum() for own in scopes))
 
 
 def _about_today(context: Context) -> Doubts:

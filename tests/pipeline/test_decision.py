@@ -14,7 +14,7 @@ from tariff_pipeline.orchestration.metadata import metadata_of
 from tariff_pipeline.steps.graph import Graph
 from tariff_pipeline.steps.runner import run_step
 from tests.pipeline import perils
-from tests.pipeline.helpers import FACTORS, motor, policies, run_steps, tariff
+from tests.pipeline.helpers import COLUMNS, FACTORS, motor, policies, run_steps, tariff
 
 
 def impact(folder):
@@ -77,10 +77,39 @@ def test_worries_are_ranked_by_money_and_leave_out_other_models(tmp_path):
     assert found["amount"].dropna().is_monotonic_decreasing and "assumes +30.0%" in found["text"][0]
     assert not found["text"].str.contains("other:").any()
     kept = book[300:]
-    share = kept.query("year == 2024")["exposure"].sum() / kept["exposure"].sum()
-    assert found[found["text"].str.startswith("300 rows with")]["amount"].item() == approx(
-        share * book["amount"][:300].sum()
-    )
+    share = (book["amount"].sum() / (kept["exposure"].sum() - 300)) / (kept["amount"].sum() / kept["exposure"].sum())
+    assert found["text"].str.contains(f"300 rows with .* would change by \\+{share - 1:.1%}").any()
+
+
+def test_an_excess_that_nobody_pays_is_a_worry_and_leaves_the_interval_alone(tmp_path):
+    book = policies()
+    book.loc[book["claims"].idxmax(), "amount"] = 1e7
+    section = {"path": "policies.csv", **COLUMNS, "year": "year", "premium": "premium", "cap": 5000}
+    folder = run_steps(motor(tmp_path, book, policies=section | {"spread_excess": False}))
+    assert "no price pays" in pd.read_parquet(folder / "worries.parquet")["text"][0]
+    own = pd.read_parquet(folder / "rate_level/summary.parquet").iloc[0]
+    assert own["loss_ratio_upper"] / own["loss_ratio"] < 1.1
+
+
+def test_the_change_is_against_premium_on_level_of_the_policies_that_pay(tmp_path):
+    book = policies()
+    book.loc[::5, "premium"] = 0
+    folder = run_steps(motor(tmp_path, book, adjustments={"on_level": {2024: 1.25}}))
+    latest = book.query("year == 2024")
+    paying, found = latest.query("premium > 0"), impact(folder)
+    charged = rate_frame(folder, paying) @ paying["exposure"]
+    assert found["overall_change"] == approx(charged / (1.25 * paying["premium"].sum()) - 1)
+    assert found["uncompared_share"] == approx(1 - paying["exposure"].sum() / latest["exposure"].sum())
+
+
+def test_a_perils_own_on_level_factors_reach_the_total(tmp_path):
+    book, own = perils.portfolio()[0], {"adjustments": {"on_level": {2022: 1.3, 2024: 1.1}}}
+    kinds = perils.PERILS | {"liability": perils.PERILS["liability"] | own}
+    folder = run_steps(perils.with_perils(tmp_path, perils=kinds))
+    today = book["premium"] + book["premium_tpl"] * book["year"].map({2022: 0.3, 2023: 0, 2024: 0.1})
+    assert pd.read_parquet(folder / "rate_level/summary.parquet")["premium"].item() == approx(today.sum())
+    paid = pd.read_parquet(folder / "impact/policies.parquet")["current_premium"]
+    assert paid.sum() == approx(today[book["year"] == 2024].sum())
 
 
 @pytest.mark.parametrize("with_perils", [False, True])
