@@ -17,7 +17,7 @@ from tariff_models.estimation.chi_square import least_chi_square, most_likely_no
 from tariff_models.estimation.quasi import QuasiLikelihood
 from tariff_models.estimation.results import parameters_of, student, tariff_of
 from tariff_models.estimation.solver import Solution, maximise
-from tariff_models.estimation.structure import Structure, multiplicative_structure, poisson_covariance
+from tariff_models.estimation.structure import Structure, multiplicative_structure, poisson_variances
 from tariff_models.fit import Fit
 
 
@@ -61,7 +61,7 @@ def _fit(method: Callable[[Cells], Fit], structure: Structure, solution: Solutio
             notes.append("Expected claim counts are too small for the chi-square test to be relied on.")
     variances, scale = np.full(structure.width, np.nan), Dispersion(dispersion, freedom)
     if solution.status == "converged":
-        variances = poisson_covariance(structure, solution.mean).diagonal()
+        variances = poisson_variances(structure, solution.mean)
         if counts:
             scale = overdispersion(cells, rate, structure.width)
             notes += note_on(scale)

@@ -17,6 +17,7 @@ from scipy import sparse
 from tariff_models.arrays import Codes, Floats, Mask, totals
 from tariff_models.cells import Cells
 from tariff_models.errors import ModelError
+from tariff_models.estimation.linear import Matrix, joined
 from tariff_models.terms import Indicator, Term, Value
 
 MOST_BLOCK_CLASSES = 256
@@ -98,22 +99,22 @@ class Design:
         sums = [b.encoding.T @ totals(b.codes, values, b.classes) for b in self._blocks]
         return np.concatenate([np.empty(0), *sums])
 
-    def cross(self, other: "Design", weights: Floats) -> Floats:
-        """X' diag(weights) Z"""
-        result = np.empty((self.width, other.width))
+    def cross(self, other: "Design", weights: Floats) -> Matrix:
+        """X' diag(weights) Z; sparse where a long factor meets itself."""
+        blocks: list[list[Matrix]] = [[None] * len(other._blocks) for _ in self._blocks]
         margins: dict[Columns, Floats] = {}
-        for i, (left, rows) in enumerate(zip(self._blocks, self._spans, strict=True)):
-            for j, (right, span) in enumerate(zip(other._blocks, other._spans, strict=True)):
+        for i, left in enumerate(self._blocks):
+            for j, right in enumerate(other._blocks):
                 if other is not self or j > i:
                     table = self._table(left, right, weights)
-                    result[rows, span] = left.encoding.T @ (table @ right.encoding)
+                    blocks[i][j] = left.encoding.T @ (table @ right.encoding)
                     if other is self:
-                        result[span, rows] = result[rows, span].T
+                        blocks[j][i] = blocks[i][j].T
                         margins |= {left: table.sum(axis=1), right: table.sum(axis=0)}
             if other is self:
                 sums = margins[left] if margins else totals(left.codes, weights, left.classes)
-                result[rows, rows] = _dense((left.encoding.T * sums) @ left.encoding)
-        return result
+                blocks[i][i] = (left.encoding.T * sums) @ left.encoding
+        return joined(blocks) if self.width and other.width else np.empty((self.width, other.width))
 
     def quadratic_forms(self, matrix: Floats) -> Floats:
         """The diagonal of X M X', for a symmetric M."""
@@ -147,7 +148,3 @@ def _blocks(parts: Sequence[Columns]) -> list[Columns]:
             part = Columns(None, codes, np.hstack(sides))
         blocks.append(part)
     return blocks
-
-
-def _dense(matrix: Any) -> Floats:
-    return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())

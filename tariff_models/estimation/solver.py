@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from tariff_models.arrays import Floats
-from tariff_models.estimation.linear import cholesky
+from tariff_models.estimation.linear import Matrix, cholesky, joined
 from tariff_models.estimation.structure import Mean, Structure
 
 Status = Literal["converged", "boundary", "failed"]
@@ -110,21 +110,21 @@ def maximise(
     return stop("failed", f"No maximum was found in {iteration} steps. Group thin levels, or try another family.")
 
 
-def observed_information(structure: Structure, mean: Mean, slopes: Derivatives) -> Floats:
+def observed_information(structure: Structure, mean: Mean, slopes: Derivatives) -> Matrix:
     """Minus the Hessian, in the coefficients and then the extra parameters."""
     inner = structure.information(mean, -slopes.curvature, slopes.score)
     return bordered(structure, mean, inner, -slopes.mixed, -slopes.extra_curvature)
 
 
-def bordered(structure: Structure, mean: Mean, inner: Floats, mixed: Floats, corner: Floats) -> Floats:
+def bordered(structure: Structure, mean: Mean, inner: Matrix, mixed: Floats, corner: Floats) -> Matrix:
     """A matrix in the coefficients, with rows and columns added for the extra parameters."""
     if not len(corner):
         return inner
     border = np.array([structure.gradient(mean, row) for row in mixed])
-    return np.block([[inner, border.T], [border, corner]])
+    return joined([[inner, border.T], [border, corner]])
 
 
-def _scoring(structure: Structure, objective: Objective, point: _Point, slopes: Derivatives) -> Floats:
+def _scoring(structure: Structure, objective: Objective, point: _Point, slopes: Derivatives) -> Matrix:
     """Expected information for the mean, and the outer product (BHHH) for the extra parameters."""
     weight = objective.scoring_weight(structure.cells.weight, point.mean.rate, point.extra)
     inner = structure.information(point.mean, weight)

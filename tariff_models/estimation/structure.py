@@ -9,7 +9,7 @@ from tariff_models.arrays import Floats, Mask, ratio, totals
 from tariff_models.cells import Cells
 from tariff_models.errors import AliasedError, ModelError, NotApplicableError, listed
 from tariff_models.estimation.design import Columns, Design, columns, intercept
-from tariff_models.estimation.linear import dependent_columns, inverse
+from tariff_models.estimation.linear import Matrix, cholesky, dependent_columns, inverse, joined, sandwich
 from tariff_models.terms import Term
 
 
@@ -88,7 +88,7 @@ class Structure:
         in_base = self.x.transposed_times(score / mean.base) if self.x.width else np.empty(0)
         return np.concatenate([in_base, self.z.transposed_times(score)])
 
-    def information(self, mean: Mean, weight: Floats, score: Floats | None = None) -> Floats:
+    def information(self, mean: Mean, weight: Floats, score: Floats | None = None) -> Matrix:
         """Minus the Hessian, where `weight` is minus each cell's second derivative in ln f.
 
         Without `score` it is the weighted Gram matrix of d ln f / d coefficients.
@@ -98,7 +98,7 @@ class Structure:
             return zz
         xx = self.x.cross(self.x, (weight if score is None else weight + score) / mean.base**2)
         xz = self.x.cross(self.z, weight / mean.base)
-        return np.block([[xx, xz], [xz.T, zz]])
+        return joined([[xx, xz], [xz.T, zz]])
 
     def refuse_aliased_at(self, mean: Mean) -> None:
         """A base term and a multiplier can stand for each other though each part alone has full rank."""
@@ -126,10 +126,18 @@ def multiplicative_structure(cells: Cells) -> Structure:
 def poisson_covariance(structure: Structure, mean: Mean) -> Floats:
     """Of the coefficients, where the claims observed are Poisson, though development may have multiplied them."""
     cells = structure.cells
-    bread = inverse(structure.information(mean, cells.weight * mean.rate))
+    bread = structure.information(mean, cells.weight * mean.rate)
     if cells.count_factor is None:
-        return bread
-    return bread @ structure.information(mean, cells.weight * mean.rate * cells.count_factor) @ bread
+        return inverse(bread)
+    return sandwich(bread, structure.information(mean, cells.weight * mean.rate * cells.count_factor))
+
+
+def poisson_variances(structure: Structure, mean: Mean) -> Floats:
+    """The diagonal of that, which a long factor gives far sooner."""
+    cells = structure.cells
+    if cells.count_factor is None and (factorised := cholesky(structure.information(mean, cells.weight * mean.rate))):
+        return factorised.variances()
+    return poisson_covariance(structure, mean).diagonal()
 
 
 def _check_terms(cells: Cells, base: Sequence[Term], multipliers: Sequence[Term]) -> None:

@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 from tariff_models.arrays import Floats
 from tariff_models.dispersion import Dispersion, overdispersion
 from tariff_models.errors import ModelError
-from tariff_models.estimation.linear import cholesky, inverse
+from tariff_models.estimation.linear import cholesky, inverse, sandwich
 from tariff_models.estimation.quasi import QuasiLikelihood, pearson_dispersion
 from tariff_models.estimation.results import student, term_spans
 from tariff_models.estimation.solver import bordered, observed_information
@@ -32,21 +32,21 @@ def covariances(found: Maximum) -> dict[Covariance, Floats]:
     y, w, f = structure.cells.observed, structure.cells.weight, mean.rate
     objective = family if isinstance(family, JointFamily) else QuasiLikelihood(family.power)
     slopes = objective.derivatives(y, w, f, found.solution.extra)
-    bread = inverse(observed_information(structure, mean, slopes))
+    bread = observed_information(structure, mean, slopes)
     scores = slopes.extra_score
     mixed = scores * slopes.score if len(scores) else scores
     outer = bordered(structure, mean, structure.information(mean, slopes.score**2), mixed, scores @ scores.T)
     if len(y) <= structure.width:
-        outer = np.full_like(outer, np.nan)  # The residuals are zero by construction.
-    sandwich = bread @ outer @ bread
+        outer = np.full(outer.shape, np.nan)  # The residuals are zero by construction.
+    robust = sandwich(bread, outer)
     if isinstance(family, JointFamily):
-        return {"information": bread, "outer_product": inverse(outer), "sandwich": sandwich}
+        return {"information": inverse(bread), "outer_product": inverse(outer), "sandwich": robust}
     v = dispersion_of(found).value
     expected = structure.information(mean, objective.scoring_weight(w, f, found.solution.extra))
     return {
         "information": v * inverse(expected),
         "outer_product": v**2 * inverse(outer),
-        "sandwich": sandwich,
+        "sandwich": robust,
     }
 
 

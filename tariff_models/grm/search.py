@@ -8,6 +8,7 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
+from tariff_models.arrays import ratio
 from tariff_models.cells import Cells
 from tariff_models.errors import ModelError, NotApplicableError
 from tariff_models.estimation.structure import Structure
@@ -22,6 +23,8 @@ from tariff_models.terms import Term, factors_of, labels
 # Work is counted in cells fitted, with a floor for each fit, so that the same data always gets the same search.
 EXHAUSTIVE_WORK = 1_500_000
 LEAST_WORK_OF_A_FIT = 3_000
+# A stepwise search counts cells times terms.
+STEPWISE_WORK, LEAST_STEPWISE_FITS = 20_000_000, 8
 
 Base = frozenset[int]
 
@@ -96,6 +99,7 @@ class _Search:
             criteria.setdefault(factors_of(term) if len(factors_of(term)) == 1 else i, set()).add(i)
         self.movable = [frozenset(positions) for positions in criteria.values()]
         self.equivalence = Equivalence(cells, self.terms)
+        self.cut_short = False
         self.essential: dict[Base, Base] = {}
         self.candidates: dict[tuple[Distribution, Base], _Candidate] = {}
         self.best: dict[Distribution, tuple[_Candidate, Maximum]] = {}
@@ -126,6 +130,7 @@ class _Search:
             tables["ranking_tests"] = self.drop_one_tests(winner.distribution)
         how = "exhaustive" if exhaustive else "stepwise"
         note = f"Chosen among {len(self.candidates)} candidates by {how} search, on BIC (higher is better)."
+        note += " The search ended at its budget of work." * self.cut_short
         if not found.converged:
             note = f"None of the {len(self.candidates)} candidates converged."
         elif np.isnan(found.bic):
@@ -141,16 +146,29 @@ class _Search:
         """Move one term at a time between the parts, for as long as that helps.
 
         One factor alone in the base changes nothing, so the first moves also take it there with a partner:
-        each term with the next one, and all terms together.
+        each term with the next one, and all terms together. Where the budget does not reach, the strongest go first.
         """
-        ring = [*self.movable, *self.movable[:1]]
-        for chosen in [*zip(self.movable), *pairwise(ring), self.movable]:
+        fits = max(STEPWISE_WORK // (len(self.cells) * len(self.terms)), LEAST_STEPWISE_FITS)
+        most, movable = len(self.candidates) + fits, self.movable
+        if fits < 4 * len(movable):
+            movable = sorted(movable, key=self.strength, reverse=True)
+        ring = [*pairwise([*movable, *movable[:1]])][: fits // 3]
+        for chosen in [*zip(movable), *ring, movable]:
             self.consider(distribution, self.fixed_base.union(*chosen))
         current = None
         while (leader := self.leader(distribution)) is not current:
             current = leader
-            for criterion in self.movable:
+            for criterion in movable:
+                if len(self.candidates) >= most:
+                    self.cut_short = True
+                    return
                 self.consider(distribution, current.base ^ criterion)
+
+    def strength(self, criterion: Base) -> float:
+        """Adding differs from multiplying only as far as the factors have an effect."""
+        cells = self.cells
+        names = {name for i in criterion for name in factors_of(self.terms[i])}
+        return max(float(np.sum(ratio(cells.level_claims[n] ** 2, cells.level_weights[n], 0.0))) for n in names)
 
     def leader(self, distribution: Distribution) -> _Candidate:
         """The best candidate so far that differs from the starting structure, if there is one."""

@@ -13,7 +13,8 @@ import pandas as pd
 from scipy import sparse
 
 from tariff_models.arrays import Codes, Floats, combinations, ratio, totals
-from tariff_models.estimation.linear import inverse
+from tariff_models.estimation.design import MOST_BLOCK_CLASSES
+from tariff_models.estimation.linear import cholesky
 from tariff_models.interaction.noise import Noise
 from tariff_models.interaction.product_term import ProductTerm, summing_matrix
 
@@ -37,12 +38,15 @@ class Table:
         self.sizes, self.weight = [int(c.max()) + 1 for c in self.codes], weight
         sums = [summing_matrix(c, size) for c, size in zip(self.codes, self.sizes, strict=True)]
         self._sums = sparse.vstack([sums[0], *(s[1:] for s in sums[1:])], format="csc")
-        self._inverse = inverse(((self._sums * weight) @ self._sums.T).toarray())
-        self.degrees_of_freedom = len(weight) - len(self._inverse) - 1
+        gram = (self._sums * weight) @ self._sums.T
+        self._normal = cholesky(gram if max(self.sizes) > MOST_BLOCK_CLASSES else gram.toarray())
+        self.degrees_of_freedom = len(weight) - gram.shape[0] - 1
 
     def residuals(self, values: Floats) -> Floats:
         """Of each column of `values`, about its additive fit."""
-        return np.asarray(values - self._sums.T @ (self._inverse @ (self._sums @ (self.weight[:, None] * values))))
+        if self._normal is None:
+            return values * np.nan
+        return np.asarray(values - self._sums.T @ self._normal.solve(self._sums @ (self.weight[:, None] * values)))
 
     def additive(self, values: Floats) -> Floats:
         return np.asarray(values - self.residuals(values[:, None])[:, 0])

@@ -12,6 +12,9 @@ from tariff_models.arrays import Codes, Floats, combinations, ratio
 # Scores have a row for each level and a column for each problem: many starts, or many draws, run at once.
 Scores = list[Floats]
 
+# Work is counted in scores looked up, so that the same data always gets the same search.
+MOST_WORK, LEAST_SWEEPS = 400_000_000, 200
+
 
 def summing_matrix(codes: Codes, size: int) -> Any:
     """The sparse matrix that sums rows by their code."""
@@ -28,12 +31,15 @@ class _Half:
     to_levels: dict[int, Any]
     to_combinations: Any
 
-    def product(self, scores: Scores, without: int = -1) -> Floats:
-        result: Any = 1.0
-        for i in self.factors:
-            if i != without:
-                result = result * scores[i][self.levels[i]]
-        return np.asarray(result)
+    def product(self, scores: Scores) -> Floats:
+        return np.asarray(self.tails(scores)[0])
+
+    def tails(self, scores: Scores) -> list[Any]:
+        """The product of all its factors' scores, then without the first, and so on."""
+        products: list[Any] = [1.0]
+        for i in reversed(self.factors):
+            products.append(products[-1] * scores[i].take(self.levels[i], axis=0))
+        return products[::-1]
 
 
 class ProductTerm:
@@ -45,6 +51,7 @@ class ProductTerm:
         left, right = (half.combination for half in self._halves)
         table = sparse.csr_array((weight, (left, right)))
         self._weight_tables = [table, table.T.tocsr()]
+        self.work = len(weight) + sum(len(own) for half in self._halves for own in half.levels.values())  # Of a sweep.
 
     def random_scores(self, random: np.random.Generator, problems: int) -> Scores:
         return [random.standard_normal((size, problems)) for size in self.sizes]
@@ -56,14 +63,15 @@ class ProductTerm:
 
     def sweep(self, weighted_residual: Floats, scores: Scores) -> Floats:
         """Refit each factor's scores in turn, in place. Returns the weighted sum of squares explained."""
+        across: Any = self._halves[1].product(scores)
         for own, other, weights in zip(self._halves, self._halves[::-1], self._weight_tables, strict=True):
-            across = other.product(scores)
             numerator = own.to_combinations @ (weighted_residual * across.take(other.combination, axis=0))
-            denominator = weights @ across**2
-            for i in own.factors:
-                rest = own.product(scores, without=i)
+            denominator, across = weights @ across**2, 1.0
+            for i, tail in zip(own.factors, own.tails(scores)[1:], strict=True):
+                rest = across * tail
                 top = own.to_levels[i] @ (numerator * rest)
                 scores[i] = ratio(top, own.to_levels[i] @ (denominator * rest**2), otherwise=0.0)
+                across = across * scores[i].take(own.levels[i], axis=0)
         return np.asarray((top * scores[-1]).sum(axis=0))
 
     def _half(self, codes: Sequence[Codes], factors: range) -> _Half:
@@ -77,13 +85,14 @@ class ProductTerm:
 def best_scores(term: ProductTerm, residual: Floats, most_sweeps: int = 3000) -> tuple[Scores, bool]:
     """The best of several seeded starts, run to convergence; and whether it did converge."""
     weighted = (term.weight * residual)[:, None]
-    scores = term.random_scores(np.random.default_rng(0), int(np.clip(800_000 // len(residual), 4, 20)))
+    starts = int(np.clip(min(800_000 // len(residual), MOST_WORK // 100 // term.work), 4, 20))
+    scores = term.random_scores(np.random.default_rng(0), starts)
     for _ in range(30):
         explained = term.sweep(weighted, scores)
     scores = [np.ascontiguousarray(s[:, [int(np.argmax(explained))]]) for s in scores]
     tolerance = 1e-9 * np.abs(residual).max()
     values, reach = term.values(scores), 1.0
-    for _ in range(most_sweeps // 4):
+    for _ in range(min(most_sweeps, max(MOST_WORK // term.work, LEAST_SWEEPS)) // 4):
         before = list(scores)
         term.sweep(weighted, scores)
         explained = term.sweep(weighted, scores)
