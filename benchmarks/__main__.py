@@ -24,6 +24,10 @@ PEERS = [
     "duckdb_copy",
 ]
 ONE_MODEL = "subdivisions: {}\nmodels:\n  marginal_totals: {method: marginal_totals}\n"
+SHAPES = {
+    "20 factors": (100_000, {f"factor{i}": (2, 3, 4, 5, 6, 8, 10, 5, 4, 3)[i % 10] for i in range(20)}),
+    "4,000 levels": (1_000_000, {"postcode": 4000, "zone": 5, "cover": 4}),
+}
 
 runs: dict[str, list[tuple[float, float]]] = defaultdict(list)
 
@@ -43,15 +47,17 @@ def measure(name: str, *command: Any, **environment: str) -> None:
     print(f"{name}: {runs[name][-1][0]:.2f} s, {gigabytes:.2f} GB", file=sys.stderr)
 
 
-def portfolio(rows: int, suffix: str) -> Path:
+def portfolio(rows: int, suffix: str, *levels: dict[str, int]) -> Path:
     if not (path := WORK / f"policies-{rows}.{suffix}").exists():
-        elsewhere("portfolio:write_portfolio", path, rows)
+        elsewhere("portfolio:write_portfolio", path, rows, *levels)
     return path
 
 
-def review(name: str, data: Path, more: str, cold: bool = True, **environment: str) -> None:
+def review(
+    name: str, data: Path, more: str, cold: bool = True, factors: list[str] = FACTORS, **environment: str
+) -> None:
     columns = "exposure: exposure, year: year, claim_count: claim_count, claim_amount: claim_amount"
-    text = f"name: benchmark\npolicies: {{path: {data.name}, {columns}}}\ntarget: frequency\nfactors: {FACTORS}\n"
+    text = f"name: benchmark\npolicies: {{path: {data.name}, {columns}}}\ntarget: frequency\nfactors: {factors}\n"
     (WORK / "review.yaml").write_text(text + more, encoding="utf-8")
     if cold:
         shutil.rmtree(WORK / "output", ignore_errors=True)
@@ -77,9 +83,9 @@ def whole_processes(data: Path, repeats: int) -> list[tuple[str, float, float]]:
         measure("rate", "tariff_pipeline", "rate", tariff, data, "--output", WORK / "rated.parquet")
     elsewhere("fits:require_same_rates", WORK / "rated.parquet", [WORK / f"{peer}.result" for peer in PEERS[:3]])
     return [
-        ("One model, cold, over glum on the rows", seconds("one_model") / seconds("glum_on_rows"), 0.75),
+        ("One model, cold, over glum on the rows", seconds("one_model") / seconds("glum_on_rows"), 0.5),
         ("One model, peak memory in GB", peak("one_model"), 1.5),
-        ("Default review over glum on the rows", seconds("default_review") / seconds("glum_on_rows"), 3),
+        ("Default review over glum on the rows", seconds("default_review") / seconds("glum_on_rows"), 1.25),
         ("Rerun over the cold run", seconds("rerun") / seconds("one_model"), 1 / 3),
         ("Rating over DuckDB's copy", seconds("rate") / seconds("duckdb_copy"), 2),
     ]
@@ -100,6 +106,43 @@ def ten_times_the_rows(rows: int, repeats: int) -> list[tuple[str, float, float]
     return ratios
 
 
+def other_shapes(repeats: int) -> list[tuple[str, float, float]]:
+    for name, (rows, levels) in SHAPES.items():
+        for _ in range(repeats):
+            for kind, more in (("one model", ONE_MODEL), ("default", "")):
+                review(f"{name}: {kind}", portfolio(rows, f"{len(levels)}.parquet", levels), more, factors=[*levels])
+    return [(f"Default over one model: {n}", seconds(f"{n}: default") / seconds(f"{n}: one model"), 5) for n in SHAPES]
+
+
+def french_draft(repeats: int) -> list[tuple[str, float, float]]:
+    file, boosting = elsewhere("drafted:write_draft", WORK), []
+    for _ in range(repeats):
+        shutil.rmtree(WORK / "output", ignore_errors=True)
+        measure("French draft", "tariff_pipeline", "run", file)
+        boosting.append(elsewhere("drafted:boosting_seconds"))
+    print(f"The draft's frequency scores {elsewhere('drafted:test_score', WORK):.3f} on the test rows.")
+    return [("The French draft over one LightGBM fit", seconds("French draft") / median(boosting), 15)]
+
+
+def ten_times_the_cells() -> list[tuple[str, float, float]]:
+    for cells in (600_000, 6_000_000):
+        measure(f"gam on {cells:,} cells", "benchmarks.many_cells", cells, WORK / f"gam-{cells}.seconds")
+    small, large = (float((WORK / f"gam-{cells}.seconds").read_bytes()) for cells in (600_000, 6_000_000))
+    return [("gam on ten times the cells", large / small, 12), ("Its peak GB", peak("gam on 6,000,000 cells"), 4)]
+
+
+def a_billion_rows(rows: int) -> list[tuple[str, float, float]]:
+    """The larger book is ten links to the smaller one's file."""
+    part, folder = portfolio(10 * rows, "parquet"), WORK / "parts"
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
+    for number in range(10):
+        os.link(part, folder / f"{number}.parquet")
+    for name, data in (("one part", part), ("ten parts", folder)):
+        review(name, data, ONE_MODEL, TARIFF_MEMORY_LIMIT="4GB")
+    return [(f"{100 * rows:,} rows over a tenth", seconds("ten parts") / seconds("one part"), 12)]
+
+
 def fits(data: Path, repeats: int) -> list[tuple[str, float, float]]:
     times = elsewhere("fits:fit_times", str(data), 3 * repeats)
     print(f"\n{times.pop('cells'):,} cells; {times.pop('wide_cells'):,} with the factor of 2,000 levels\n")
@@ -113,16 +156,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=10_000_000)
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--only", choices=["fits", "processes", "scale"], help="scale needs 15 GB of disk")
+    parts = {
+        "fits": lambda: fits(portfolio(options.rows, "parquet"), options.repeats),
+        "processes": lambda: whole_processes(portfolio(options.rows, "parquet"), options.repeats),
+        "shapes": lambda: other_shapes(options.repeats),
+        "draft": lambda: french_draft(options.repeats),
+        "cells": ten_times_the_cells,
+        "scale": lambda: ten_times_the_rows(options.rows, options.repeats),
+        "billion": lambda: a_billion_rows(options.rows),
+    }
+    parser.add_argument("--only", choices=parts, nargs="+", default=[*parts], help="the last two need 30 GB of disk")
     options = parser.parse_args()
     WORK.mkdir(exist_ok=True)
-    data, ratios = portfolio(options.rows, "parquet"), []
-    if options.only in (None, "fits"):
-        ratios += fits(data, options.repeats)
-    if options.only in (None, "processes"):
-        ratios += whole_processes(data, options.repeats)
-    if options.only in (None, "scale"):
-        ratios += ten_times_the_rows(options.rows, options.repeats)
+    ratios = [ratio for name in options.only for ratio in parts[name]()]
     print("\n| Process | Seconds | Peak GB |\n|---|---|---|")
     print(*(f"| {name} | {seconds(name):.1f} | {peak(name):.2f} |" for name in runs), sep="\n")
     print("\n| Measure | Found | At most | Met |\n|---|---|---|---|")

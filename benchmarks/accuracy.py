@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 import numpy as np
 
@@ -27,15 +28,16 @@ def score(book: Book, target: str, rates: np.ndarray) -> float:
     return mean_deviance(book.test["claim_amount"].to_numpy() / exposure, exposure, rates, 1.5)
 
 
-def compare(book: Book, target: str, repeats: int, slow: bool, tuned: Path) -> dict[str, tuple[float, float]]:
-    """Each model's score and median seconds. The models take turns, so that the machine's moods hit all alike.
+def tuned_settings(name: str, book: Book, target: str) -> dict[str, Any]:
+    """Tuning LightGBM takes minutes, so its result is kept."""
+    if not (file := WORK / f"lightgbm {name} {target}.json").exists():
+        file.write_text(json.dumps(rivals.lightgbm_settings(book, target)), encoding="utf-8")
+    return json.loads(file.read_bytes())
 
-    Tuning LightGBM takes minutes, so its result is kept in the file `tuned`.
-    """
-    models: dict[str, Callable[..., rivals.Rater]] = {"gam": rivals.gam}
-    if not tuned.exists():
-        tuned.write_text(json.dumps(rivals.lightgbm_settings(book, target)), encoding="utf-8")
-    models["LightGBM"] = partial(rivals.lightgbm, **json.loads(tuned.read_bytes()))
+
+def compare(book: Book, target: str, repeats: int, slow: bool, tuned: dict[str, Any]) -> dict[str, tuple[float, float]]:
+    """Each model's score and median seconds. The models take turns, so that the machine's moods hit all alike."""
+    models: dict[str, Callable[..., rivals.Rater]] = {"gam": rivals.gam, "LightGBM": partial(rivals.lightgbm, **tuned)}
     if target == "frequency":
         models |= {"gam, no pairs": partial(rivals.gam, pairs=[]), "superglm": rivals.superglm}
         models |= {"EBM": rivals.explainable_boosting} if slow else {}
@@ -75,7 +77,7 @@ def main() -> None:
                 target,
                 options.repeats if timed else 1,
                 not options.no_ebm,
-                WORK / f"lightgbm {name} {target}.json",
+                tuned_settings(name, book, target),
             )
             for model, (deviance, seconds) in found.items():
                 print(f"| {name} | {target} | {model} | {deviance:.3f} | {seconds:.1f} |", flush=True)

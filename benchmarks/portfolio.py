@@ -31,8 +31,8 @@ def rows(number: int, size: int, levels: dict[str, int]) -> pa.Table:
     return pa.table({"year": random.integers(2021, 2026, size), **columns, **numbers})
 
 
-def write_portfolio(path: Path, size: int) -> None:
-    draft, schema = path.with_suffix(".draft"), rows(0, 1, LEVELS).schema
+def write_portfolio(path: Path, size: int, levels: dict[str, int] = LEVELS) -> None:
+    draft, schema = path.with_suffix(".draft"), rows(0, 1, levels).schema
     plain = pyarrow.csv.WriteOptions(quoting_style="none")
     with (
         pq.ParquetWriter(draft, schema)
@@ -40,7 +40,7 @@ def write_portfolio(path: Path, size: int) -> None:
         else pyarrow.csv.CSVWriter(draft, schema, write_options=plain) as writer
     ):
         for number, start in enumerate(range(0, size, CHUNK)):
-            writer.write_table(rows(number, min(CHUNK, size - start), LEVELS))
+            writer.write_table(rows(number, min(CHUNK, size - start), levels))
     draft.replace(path)
 
 

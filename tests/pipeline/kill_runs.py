@@ -1,6 +1,6 @@
 """Kill runs at random moments, and check after each that nothing is lost.
 
-python -m tests.pipeline.kill_runs 50
+python -m tests.pipeline.kill_runs COUNT [SEED]
 """
 
 import random
@@ -14,8 +14,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from tariff_pipeline import load_tariff
-from tariff_pipeline.published.layout import damage, versions_in
+from tariff_pipeline import load_tariff, rate_frame
+from tariff_pipeline.published.layout import damage, version_folder, versions_in
+from tests.pipeline import perils
 from tests.pipeline.helpers import motor, policies, tariff
 
 
@@ -28,6 +29,8 @@ def assert_whole(year, published):
     assert all(path.read_bytes() == content for path, content in published.items())
     if (year / "tariff/latest.json").exists():
         load_tariff(year)
+    if (copy := year.parents[2] / "copy" / "latest.json").exists():
+        assert damage(version_folder(copy.parent)) == []
     for path in year.rglob("*.parquet"):
         if ".state" not in path.parts:
             pd.read_parquet(path)
@@ -54,14 +57,23 @@ def kill_runs(folder, count, seed=0):
     for number in range(count):
         if number % 10 == 0:  # Some kills should fall on the very first run.
             shutil.rmtree(folder / "output", ignore_errors=True)
+            shutil.rmtree(folder / "copy", ignore_errors=True)
             published.clear()
         frame = policies(seed=number)
-        command = [sys.executable, "-u", "-m", "tariff_pipeline", "run", motor(folder, frame)]
-        after = "start" if number % 10 == 0 else chance.choice([*steps, "impact", "impact"])
+        keys = {"publish": {"copy_to": "copy"}} if (number // 10) % 2 == 0 else {}
+        if with_perils := (number // 10) % 4 in (1, 2):
+            frame, claims = tables = perils.portfolio(number, 2000)
+            review = perils.with_perils(folder, tables, selection={}, **keys)
+        else:
+            review = motor(folder, frame, **keys)
+        command = [sys.executable, "-u", "-m", "tariff_pipeline", "run", review]
+        after = (
+            "start" if number % 10 == 0 else chance.choice([*steps, "decision", "decision", *["workbook"] * len(keys)])
+        )
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as run:
             # Counted from the end of a step, so that short steps such as publishing are hit too.
             if after != "start":
-                next(line for line in run.stdout if line.strip().startswith(after))
+                next(line for line in run.stdout if after in line.split()[0].split("/"))
             time.sleep(chance.uniform(0, 6 if after == "start" else 0.25))
             run.kill()
         moments[after] += 1
@@ -70,12 +82,11 @@ def kill_runs(folder, count, seed=0):
         assert again.returncode == 0, again.stderr
         assert_whole(year, published)
         assert len(versions_in(year / "tariff")) == number % 10 + 1
-        cells = pd.read_parquet(year / "cells.parquet")
-        charged = load_tariff(year).tariff.predict(cells) @ cells["exposure"]
-        assert abs(charged / frame["amount"].sum() - 1) < 1e-9
+        charged = rate_frame(folder / "copy" if keys else year, frame) @ frame["exposure"]
+        assert abs(charged / (claims if with_perils else frame)["amount"].sum() - 1) < 1e-9
     return moments
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        print("Nothing was lost. Killed after:", dict(kill_runs(Path(scratch), int(sys.argv[1]))))
+        print("Nothing was lost. Killed after:", dict(kill_runs(Path(scratch), *map(int, sys.argv[1:]))))
