@@ -1,5 +1,6 @@
 """Sum the loaded rows to cells, and account for every one of them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
@@ -51,9 +52,7 @@ def aggregate(review: Review, year: int, stored: dict[str, tuple[Path, Loaded]],
     """`stored` has the DuckDB file of the policies and, if there is one, of the claims."""
     loaded = {table: own for table, (_, own) in stored.items()}
     with connect(scratch) as database:
-        for table, (path, own) in stored.items():
-            database.run("cells/attach_rows", path=path, table=table, view=own.view, beside=[])
-        values = plan(database, review, year, loaded)
+        values = attach_rows(database, review, year, stored)
         _group(database, review, values)
         by_status = database.rows("cells/by_status", **values)
         cells = _named(database.run("cells/cells", **values).df(), loaded["policies"])
@@ -118,8 +117,29 @@ def aggregate(review: Review, year: int, stored: dict[str, tuple[Path, Loaded]],
     )
 
 
-def join_claims(database: Database, values: dict[str, Any]) -> None:
-    """Make the view `entries`, from `policy_entries` and any table of claims."""
+def attach_rows(
+    database: Database, review: Review, year: int, stored: dict[str, tuple[Path, Loaded]], beside: Sequence[str] = ()
+) -> dict[str, Any]:
+    """Returns the values of the statements. `beside` are tables of further columns for each line of the policies."""
+    for table, (path, own) in stored.items():
+        database.run(
+            "cells/attach_rows", path=path, table=table, view=own.view, beside=beside if table == "policies" else ()
+        )
+    return plan(database, review, year, {table: own for table, (_, own) in stored.items()})
+
+
+def make_entries(database: Database, values: dict[str, Any]) -> None:
+    """The view `entries`: the policies, and the claims with their policies' levels."""
+    _enter_policies(database, values)
+    _join_claims(database, values)
+
+
+def _enter_policies(database: Database, values: dict[str, Any]) -> None:
+    database.run("cells/drawn_policies", **values | {"folds": 0})  # They are drawn once the years are known.
+    database.run("cells/dated_policy_entries" if values["dated"] else "cells/policy_entries", **values)
+
+
+def _join_claims(database: Database, values: dict[str, Any]) -> None:
     if values["claim_values"]:
         values["respelled"] = respelled_keys(database, values)
         database.run("cells/claim_entries", **values)
@@ -128,8 +148,7 @@ def join_claims(database: Database, values: dict[str, Any]) -> None:
 
 
 def _group(database: Database, review: Review, values: dict[str, Any]) -> None:
-    database.run("cells/drawn_policies", folds=0, **values)
-    database.run("cells/policy_entries", **values)
+    _enter_policies(database, values)
     years = database.row("cells/years", **values)
     if values["dated"] and not values["valuation_date"] and (years["last"] or 0) >= date.today().year:
         raise InputError(
@@ -137,7 +156,7 @@ def _group(database: Database, review: Review, values: dict[str, Any]) -> None:
             "would be counted for days whose claims are not known. Give `valuation_date`, or run an earlier --year."
         )
     values["folds"] = FOLDS if years["first"] == years["last"] or values["claims_span_years"] else 0
-    join_claims(database, values)
+    _join_claims(database, values)
     if (
         values["combinations"] > MOST_CELLS < values["rows"]
         and database.row("cells/count_cells", **values)["cells"] > MOST_CELLS

@@ -10,9 +10,8 @@ import pandas as pd
 from tariff_models.arrays import Floats, ratio, totals
 from tariff_models.impact import BANDS, EDGES
 from tariff_pipeline.database import Database
-from tariff_pipeline.ingest.aggregate import join_claims
+from tariff_pipeline.ingest.aggregate import attach_rows, make_entries
 from tariff_pipeline.ingest.loaded import Loaded, owner_of
-from tariff_pipeline.ingest.plan import plan
 from tariff_pipeline.published.coding import coding_of, cover_of
 from tariff_pipeline.published.portfolio import TOTAL, Portfolio
 from tariff_pipeline.published.quotes import Quotes
@@ -57,19 +56,14 @@ class LatestYear:
         stored = {
             table: own for table, own in self.stored.items() if table == "policies" or self.weight == "claim_count"
         }
-        for table, (path, _) in stored.items():
-            beside = ["previous_rates"] if self._old and table == "policies" else []
-            database.run("cells/attach_rows", path=path, table=table, view="rows", beside=beside)
-        values = plan(database, review, year, {table: own for table, (_, own) in stored.items()})
+        values = attach_rows(database, review, year, stored, ["previous_rates"] if self._old else [])
         columns = {name: f"{owner_of(name)}premium" for name, own in review.perils.items() if own.premium}
         values["policy_values"] |= {key: key for key in columns.values()}
         values["types"] |= dict.fromkeys(columns.values(), "DECIMAL(38, 10)")
         columns |= {TOTAL: "premium"} if "premium" in review.measures else {}
         self._premiums = self._on_level(columns, latest)
         values |= {"factors": [*self._columns, *self._old.values()], "folds": 0}
-        database.run("cells/drawn_policies", **values)
-        database.run("cells/policy_entries", **values)
-        join_claims(database, values)
+        make_entries(database, values)
         figures = list(dict.fromkeys([self.weight, *columns.values()]))
         self._cells = cells = database.run("impact/latest", latest=latest, figures=figures, **values).df()
         self.files = values["files"]

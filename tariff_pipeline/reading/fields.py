@@ -101,6 +101,10 @@ def stage_table(
     return staged
 
 
+Example = tuple[Staged, Column, int, str]  # With its line and its text.
+CHOICES = {"number": (".", ","), "date": ("day_first", "month_first")}
+
+
 def settle_conventions(database: Database, files: list[Staged], options: FileOptions) -> None:
     """Decide how to read numbers, column by column, and dates. A file that cannot tell follows the others."""
     columns = files[0].columns
@@ -113,6 +117,7 @@ def settle_conventions(database: Database, files: list[Staged], options: FileOpt
         options.date_format,
         "date",
     )
+    _check_date_pattern(database, options.date_format)
     for column in (c for file in files for c in file.columns.values() if c.role == "year"):
         column.convention = options.date_format
 
@@ -148,39 +153,48 @@ def passing(database: Database, found: Iterable[str], named: Iterable[str], sett
 
 
 def _settle(database: Database, files: list[Staged], keys: list[str], given: str | None, what: str) -> None:
-    choices = (".", ",") if what == "number" else ("day_first", "month_first")
+    """A file that does not show its convention takes that of the others."""
     open_questions, shown = [], set()
     for file in files:
         columns = [file.columns[key] for key in keys if file.columns[key].kind == "text"]
-        votes, examples, both_ways = [0, 0], [], 0
-        for column in columns if given is None else []:
-            if what == "number" and database.row("read/has_plain_numbers", file=file, column=column)["plain"]:
-                votes[0] += 1
-                continue
-            evidence = database.row(f"read/{what}_evidence", file=file, column=column)
-            votes = [votes[0] + evidence["for_first"], votes[1] + evidence["for_second"]]
-            if evidence["line"] is not None:
-                both_ways += evidence["both_ways"]
-                examples.append((file, column, evidence["line"], evidence["example"]))
-        # One stray 12.5 does not show that hundreds of values like 1.250 are decimals.
-        if examples and 20 * sum(votes) < both_ways and choices[votes[1] > votes[0]] in examples[0][3]:
-            votes = [0, 0]
-        if all(votes) and examples:
-            raise _ambiguous(what, *examples[0])
-        # Where there is a minority, its rows become unreadable, and are set aside.
-        decided = choices[votes[1] > votes[0]]
+        decided, example = (given, None) if given else _shown_by(database, file, columns, what)
         for column in columns:
-            column.convention = given or decided
-        if any(votes):
+            column.convention = decided or CHOICES[what][0]
+        if decided:
             shown.add(decided)
-        elif examples:
-            open_questions.append((columns, examples[0]))
+        elif example:
+            open_questions.append((columns, example))
     for columns, example in open_questions:
         if len(shown) != 1:
             raise _ambiguous(what, *example)
         for column in columns:
             column.convention = next(iter(shown))
-    if what == "date" and given and "%" in given:
+
+
+def _shown_by(database: Database, file: Staged, columns: list[Column], what: str) -> tuple[str | None, Example | None]:
+    """The convention that most values show, and a value that could be read both ways."""
+    votes, examples, both_ways = [0, 0], list[Example](), 0
+    for column in columns:
+        if what == "number" and database.row("read/has_plain_numbers", file=file, column=column)["plain"]:
+            votes[0] += 1
+            continue
+        evidence = database.row(f"read/{what}_evidence", file=file, column=column)
+        votes = [votes[0] + evidence["for_first"], votes[1] + evidence["for_second"]]
+        if evidence["line"] is not None:
+            both_ways += evidence["both_ways"]
+            examples.append((file, column, evidence["line"], evidence["example"]))
+    # Where there is a minority, its rows become unreadable, and are set aside.
+    decided = CHOICES[what][votes[1] > votes[0]]
+    # One stray 12.5 does not show that hundreds of values like 1.250 are decimals.
+    if examples and 20 * sum(votes) < both_ways and decided in examples[0][3]:
+        return None, examples[0]
+    if all(votes) and examples:
+        raise _ambiguous(what, *examples[0])
+    return decided if any(votes) else None, next(iter(examples), None)
+
+
+def _check_date_pattern(database: Database, given: str | None) -> None:
+    if given and "%" in given:
         try:
             database.run("read/try_date_format", pattern=given)
         except duckdb.Error as error:

@@ -11,9 +11,8 @@ from tariff_models.factors import positions
 from tariff_models.scatter import Scatter
 from tariff_models.targets import MEASURES
 from tariff_pipeline.database import Database, connect
-from tariff_pipeline.ingest.aggregate import FOLDS, join_claims
+from tariff_pipeline.ingest.aggregate import FOLDS, attach_rows, make_entries
 from tariff_pipeline.ingest.loaded import owner_of
-from tariff_pipeline.ingest.plan import plan
 from tariff_pipeline.reading.table import literal_glob
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.experience import Experience
@@ -48,18 +47,14 @@ def _priced_policies(context: Context) -> Path | None:
     experience = Experience(context)
     if (rates := _rates_of_cells(context, experience)) is None:
         return None
-    review, latest, stored = context.review, experience.years[-1], context.stored_rows()
+    latest = experience.years[-1]
     claims, weight = MEASURES[context.proposal.target]
     steps = context.read("by_year").query("year == @latest").set_index("step")[claims]
     capped = steps.get("large claims capped", steps.iloc[0])
     with connect(context.workspace) as database:
-        for table, (file, own) in stored.items():
-            database.run("cells/attach_rows", path=file, table=table, view=own.view, beside=[])
-        values = plan(database, review, context.graph.year, {table: own for table, (_, own) in stored.items()})
+        values = attach_rows(database, context.review, context.graph.year, context.stored_rows())
         values["folds"] = 0 if experience.folds is None else FOLDS
-        database.run("cells/drawn_policies", **values)
-        database.run("cells/policy_entries", **values)
-        join_claims(database, values)
+        make_entries(database, values)
         database.connection.register("held_out_rates", rates)
         database.run(
             "impact/held_out",
