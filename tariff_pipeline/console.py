@@ -82,11 +82,11 @@ def print_outcome(outcome: "Outcome") -> None:
     say(f"\n{outcome.review.name} {outcome.year}{unchanged}", "bold")
     for caveat in Proposal.of(records["selection"]).caveats if "selection" in records else []:
         say(f"Caution: {caveat}", "bold yellow")
-    said = _print_decision(Decision.of(records["decision"]), outcome) if "decision" in records else ""
-    if "decision" not in records and "adequacy" in records:
+    said = _print_decision(Decision.of(records["impact"]), outcome) if "impact" in records else ""
+    if "impact" not in records and "adequacy" in records:
         say(records["adequacy"].findings[0].message)
     _print_models(outcome)
-    for warning in warnings_of(records, without="adequacy", models="decision" not in records):
+    for warning in warnings_of(records, without="adequacy", models="impact" not in records):
         if warning not in said:
             say(f"Warning: {warning}", "yellow")
     for note in notes_of(records):
@@ -134,7 +134,7 @@ def _print_models(outcome: "Outcome") -> None:
     """Only those of the published target, whose scores compare."""
     models = [record.figures for step, record in outcome.records.items() if step.startswith("models/")]
     models = [m for m in models if m["target"] == outcome.review.published_target] or models
-    if len(models) > 1 or "decision" not in outcome.records:
+    if len(models) > 1 or "impact" not in outcome.records:
         _table(
             [
                 f"Model of {words(models[0]['target'])}" if models else "",

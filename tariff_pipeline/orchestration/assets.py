@@ -94,6 +94,6 @@ def _priority(review: Review, step: Step, module: str) -> int:
     """
     if step.local_name == "cells":
         return len(review.perils) + 2
-    if module not in (*GROUPS, "rate_level"):
+    if module not in GROUPS:
         return 0
     return 1 + ([*review.perils][::-1].index(step.peril) + 1 if step.peril else 0)

@@ -117,16 +117,6 @@ MEANINGS = {
     "peril": "The peril.",
     "average_rate": "The mean rate of the policies that have the cover.",
     "share_of_rate": "The peril's share of the whole premium.",
-    "measure": "Frequency, severity or pure premium.",
-    "trend": "Its yearly change, for the same mix of business.",
-    "with_mix": "Its yearly change as it stands.",
-    "assumed": "The trend that the review assumes.",
-    "assumed_is_plausible": "Whether that lies in the interval.",
-    "premium_on_level": "Premium at today's rates.",
-    "loss_ratio": "Adjusted claims over premium at today's rates.",
-    "fixed_expense_ratio": "Fixed expenses over that premium.",
-    "permissible_loss_ratio": "The share of premium that is left after expenses and profit.",
-    "indicated_change": "The change of premium that the experience asks for.",
     "against": "Current premium, or the previous tariff.",
     "overall_change": "The change of the latest year's total.",
     "uncompared_share": "The weight without an old or a new rate.",
@@ -140,16 +130,11 @@ MEANINGS = {
     "step": "The step of the price.",
     "multiplier": "What the step multiplies the rate by.",
     "rate": "The rate after the step.",
-    "text": "The worry.",
-    "amount": "Roughly the yearly cost of claims that is in question.",
 }
 PATTERNS = {
     r"f\d+": "The position of the row's level, in one of the factors.",
     r"p[0-9a-f]{10}_\w+": "A column as one peril reads it.",
     r"claim_amount\d+": "A part of the claim's amount.",
-    r"\w+_(lower|upper)": "An end of the 95% interval.",
-    r"claims_\w+": "The claims after this adjustment.",
-    r"loss_ratio_\w+": "The loss ratio after this adjustment.",
 }
 
 

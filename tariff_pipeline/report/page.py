@@ -28,7 +28,7 @@ def render_report(context: Context, stopped: str | None) -> str:
         stopped=stopped,
         book=book,
         perils=[Scope(part) if name else book for name, part in context.parts.items()],
-        decision=records["decision"].data if "decision" in records else None,
+        decision=records["impact"].data if "impact" in records else None,
         most_worries=MOST_WORRIES,
         manifest=published and read_manifest(context.graph.folder.path / "tariff" / published.content),
         warnings=warnings_of(context.upstream, without="adequacy"),

@@ -143,7 +143,7 @@ class Scope:
         own = [line for line in lines if line[0]["peril"] == self.name]
         if self.review.perils:
             levels = {line[0]["factor"]: line for line in reversed(lines) if line[0]["step"] == "factor"}
-            for name in [name for name in self.records["decision"].data["drivers"] if name in levels][:6]:
+            for name in [name for name in self.records["impact"].data["drivers"] if name in levels][:6]:
                 yield "level", name, levels[name]
             yield from (("sum", name, line) for name, line in {n[0]["peril"]: n for n in lines}.items() if name)
         steps = [line for line in own if line[0]["step"] in ("factor", "pair")]

@@ -97,9 +97,11 @@ class Context:
 
     def draft(self, name: str) -> Path:
         """Where to write the file that will be `name` in the year's folder."""
-        path = self.workspace / "files" / folder_of(self.peril) / name
-        path.parent.mkdir(parents=True, exist_ok=True)
+        (path := self._written(name)).parent.mkdir(parents=True, exist_ok=True)
         return path
+
+    def _written(self, name: str) -> Path:
+        return self.workspace / "files" / folder_of(self.peril) / name
 
     def write(self, name: str, frame: pd.DataFrame) -> None:
         self.describe(frame)
@@ -125,13 +127,18 @@ class Context:
         return self.has_file(f"{name}.parquet")
 
     def has_file(self, name: str) -> bool:
-        return any(folder_of(self.peril) + name in record.files for record in self.upstream.values())
+        return self._written(name).exists() or any(
+            folder_of(self.peril) + name in record.files for record in self.upstream.values()
+        )
 
     def rows_of(self, name: str) -> list[dict[Any, Any]]:
         """Empty where the table is absent."""
         return self.read(name).to_dict("records") if self.has(name) else []
 
     def read(self, name: str, categorical: tuple[str, ...] = ()) -> pd.DataFrame:
+        """A table of an earlier step, or one that this step has written."""
+        if (own := self._written(f"{name}.parquet")).exists():
+            return read_table(own, categorical)[0]
         frame, origin = read_table(self.folder / f"{name}.parquet", categorical)
         if origin.get("fingerprint") != self.upstream[origin["step"]].fingerprint:
             raise replaced_meanwhile(origin["step"])

@@ -11,10 +11,10 @@ from tariff_models.targets import MEASURES
 from tariff_pipeline.formatting import change, counted, is_blank, number, percent, words
 from tariff_pipeline.published.layout import read_manifest
 from tariff_pipeline.steps.context import Context
-from tariff_pipeline.steps.impact import PREMIUM
 from tariff_pipeline.steps.rate_level import relative_variance
-from tariff_pipeline.steps.results import Decision
+from tariff_pipeline.steps.results import PREMIUM, Decision
 from tariff_pipeline.steps.worries import worries, yearly_cost
+from tariff_pipeline.storage.files import plain
 
 UNITS = {
     "pure_premium": "for a year of cover",
@@ -26,7 +26,7 @@ VERDICTS = {"better": "clearly better", "worse": "clearly worse", "alike": "abou
 HEADLINES = ("loss_ratio", "permissible_loss_ratio", "indicated_change")
 
 
-def decision(context: Context) -> None:
+def write_decision(context: Context) -> None:
     record, found, drivers = context.record, worries(context), _drivers(context)
     answers = {
         "Rate level": _rate_level(context),
@@ -35,17 +35,16 @@ def decision(context: Context) -> None:
         or "There is no current premium or previous tariff to compare with.",
         "How sure": _confidence(context),
     }
-    Decision(answers=answers, worries=found, drivers=drivers, perils=_perils(context)).store(record)
-    level, cells = context.inputs["rate_level"].figures, context.inputs["cells"].figures
-    record.figures = {key: level[key] for key in HEADLINES if key in level} | context.inputs["impact"].figures
+    record.data |= plain(Decision(answers=answers, worries=found, drivers=drivers, perils=_perils(context)))
+    level, cells = context.inputs["selection"].figures, context.inputs["cells"].figures
+    record.figures |= {key: level[key] for key in HEADLINES if key in level}
     record.figures |= {measure: cells[measure] for measure in context.review.measures if measure in cells}
     table = pd.DataFrame([own.model_dump() for own in found], columns=["text", "amount"])
-    context.preview = table.astype({"text": "str", "amount": float})
-    context.write("worries", context.preview)
+    context.write("worries", table.astype({"text": "str", "amount": float}))
 
 
 def _rate_level(context: Context) -> str:
-    if is_blank((own := context.inputs["rate_level"].figures).get("loss_ratio")):
+    if is_blank((own := context.inputs["selection"].figures).get("loss_ratio")):
         return "No change is indicated, since that needs both premium and claim amounts."
     taken = f"Claims take {percent(own['loss_ratio'])} of the premium"
     if is_blank(own["indicated_change"]):
@@ -78,9 +77,7 @@ def _proposal(context: Context, factors: int) -> str:
 def _against(context: Context, own: dict[Any, Any]) -> str:
     """Like against like: a cost of claims is no change of premium."""
     moved, fair = change(own["overall_change"]), ""
-    if own["against"] == PREMIUM or own["overall_change"] == context.inputs["impact"].figures.get(
-        "change_from_current_premium"
-    ):
+    if own["against"] == PREMIUM or own["overall_change"] == context.record.figures.get("change_from_current_premium"):
         name = "current premium" if own["against"] == PREMIUM else f"the previous tariff, {context.proposal.previous}"
         moved = f"{moved} against {name}" if _is_loaded(context) else f"{percent(1 + own['overall_change'])} of {name}"
     else:
@@ -128,6 +125,6 @@ def _drivers(context: Context) -> dict[str, float]:
 def _perils(context: Context) -> list[dict[str, Any]]:
     return [
         {str(key): value for key, value in own.items()}
-        | {key: context.parts[own["peril"]].inputs["rate_level"].figures.get(key) for key in HEADLINES}
+        | {key: context.parts[own["peril"]].inputs["selection"].figures.get(key) for key in HEADLINES}
         for own in context.rows_of("selection/perils")
     ]

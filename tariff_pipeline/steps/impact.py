@@ -19,16 +19,21 @@ from tariff_pipeline.published.portfolio import TOTAL, Portfolio, with_total
 from tariff_pipeline.published.tariff import Published, load_tariff
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data import source_files
+from tariff_pipeline.steps.decision import write_decision
 from tariff_pipeline.steps.double_lift import against_today
 from tariff_pipeline.steps.examples import write_examples
 from tariff_pipeline.steps.experience import Experience
+from tariff_pipeline.steps.results import PREMIUM, PREVIOUS
 from tariff_pipeline.steps.stored import stored_tariff
 from tariff_pipeline.versions import FORMAT_VERSION
 
-PREMIUM, PREVIOUS = "current premium", "previous tariff"
-
 
 def impact(context: Context) -> None:
+    _write_changes(context)
+    write_decision(context)
+
+
+def _write_changes(context: Context) -> None:
     review, chosen = context.review, context.proposal
     priced = chosen.target in ("pure_premium", "loss_ratio")
     previous = load_tariff(path) if chosen.previous and (path := context.graph.previous()) else None

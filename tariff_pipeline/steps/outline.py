@@ -55,12 +55,9 @@ def steps_of(review: Review) -> dict[str, Step]:
             "impact:impact",
             ("selection",),
             None,
-            "Each policy's change from the previous tariff and from current premium.",
+            "Each policy's change from today's prices, and what a committee is to decide.",
         ),
-        Step(
-            "decision", "decision:decision", ("impact", "rate_level"), None, "What is to be decided, and the worries."
-        ),
-        Step("tariff", "publish:publish", ("decision",), review.publish.approval, "The published, immutable tariff."),
+        Step("tariff", "publish:publish", ("impact",), review.publish.approval, "The published, immutable tariff."),
         Step(
             "workbook", "documents:workbook", ("tariff",), None, "The published tariff as a workbook with a calculator."
         ),
@@ -135,13 +132,6 @@ def _analysis(review: Review) -> Iterator[Step]:
         yield Step(
             subdivision_step(name), "subdivisions:subdivision", ("adequacy",), own, description, name, ("ranked",)
         )
-    yield Step(
-        "rate_level",
-        "rate_level:rate_level",
-        ("adequacy",),
-        review.selection.loadings,
-        "Loss ratios by year, the indicated change, and the trends in the data.",
-    )
     models = tuple(f"models/{name}" for name in review.models)
     yield Step("comparison", "comparison:comparison", models, [*review.models], "The models' measures side by side.")
     yield Step(
@@ -149,7 +139,7 @@ def _analysis(review: Review) -> Iterator[Step]:
         "selection:selection",
         ("comparison",),
         [review.selection, review.published_model, "balance_to" in review.selection.model_fields_set],
-        "The chosen model, tempered and loaded: the tariff that is proposed.",
+        "The rate level; and the chosen model, tempered and loaded: the tariff that is proposed.",
         checks=("promises",),
     )
 
@@ -174,17 +164,10 @@ def _with_perils(review: Review) -> Iterator[Step]:
         blocking_checks=(*cells.blocking_checks, PERIL_CHECKS[1]),
     )
     yield Step(
-        "rate_level",
-        "rate_level:total",
-        ("cells", *of_each("rate_level")),
-        review.selection.loadings,
-        "Loss ratios by year and the indicated change, for all perils together.",
-    )
-    yield Step(
         "selection",
         "perils:selection",
         ("cells", *of_each("selection")),
         [review.selection.loadings, review.selection.rounding],
-        "The sum of the perils and the fixed expense: the tariff that is proposed.",
+        "The rate level; and the sum of the perils and the fixed expense: the tariff that is proposed.",
         checks=("promises",),
     )

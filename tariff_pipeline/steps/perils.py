@@ -12,6 +12,7 @@ from tariff_pipeline.ingest.peril_rows import claim_measures
 from tariff_pipeline.published.tariff import load_tariff
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data import store_cells
+from tariff_pipeline.steps.rate_level import write_total_rate_level
 from tariff_pipeline.steps.results import Proposal
 
 
@@ -87,6 +88,7 @@ def selection(context: Context) -> None:
     record.figures, context.preview = proposal.figures, perils
     record.findings = [Finding("promises", not caveats, " ".join(caveats) or "The total and every rule hold.")]
     context.write("selection/perils", perils)
+    write_total_rate_level(context)
     context.graph.folder.keep_only(set(context.graph.steps))
     summary = pd.DataFrame([proposal.figures | {"caveats": " ".join(caveats)}])
     context.write("selection/summary", summary.astype({"base_rate": float, "holdout_gain": float}))

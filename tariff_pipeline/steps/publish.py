@@ -26,7 +26,7 @@ def publish(context: Context) -> None:
     context.describe(context.preview)
     record.content, record.notes = version.name, proposed.notes
     record.figures = {"version": version.name, "new_version": is_new, **context.proposal.figures}
-    record.figures |= context.inputs["decision"].figures
+    record.figures |= context.inputs["impact"].figures
 
 
 def _single(context: Context, approval: dict[str, Any] | None) -> Single:

@@ -20,14 +20,14 @@ STAGES = {
 }
 
 
-def rate_level(context: Context) -> None:
+def write_rate_level(context: Context) -> None:
     write_trends(context)
     if {"premium", "claim_amount"} <= set(context.review.measures):
         years = _with_premium(_claims(context), context.read("by_year"))
         _indicate(context, years, context.review.selection.loadings, relative_variance(context))
 
 
-def total(context: Context) -> None:
+def write_total_rate_level(context: Context) -> None:
     """Each peril's claims are loaded by its own expenses and profit."""
     parts, loadings = context.parts.values(), context.review.selection.loadings
     write_total_trends(context)
@@ -89,7 +89,6 @@ def _indicate(
         years[f"loss_ratio_{stage}"] = years[f"claims_{stage}"] / years["premium"].where(years["premium"] > 0)
     years["loss_ratio"] = years["claims_with_excess"] / years["premium_on_level"].where(years["premium_on_level"] > 0)
     context.write("rate_level/years", years)
-    context.preview = years[["year", "premium", "loss_ratio_reported", "loss_ratio"]]
 
     premium, claims = years["premium_on_level"].sum() or math.nan, years["claims_with_excess"].sum()
     permissible = permissible or (_permissible(loadings) if loadings.any else math.nan)
@@ -115,5 +114,5 @@ def _list_perils(context: Context, summary: dict[str, float] | None) -> None:
     ]
     if rows := rows + ([pd.DataFrame([summary])] if summary else []):
         table = pd.concat(rows, ignore_index=True)
-        context.preview = table.reindex(columns=list(dict.fromkeys(["peril", *table]))).astype({"peril": "str"})
-        context.write("rate_level/perils", context.preview)
+        table = table.reindex(columns=list(dict.fromkeys(["peril", *table]))).astype({"peril": "str"})
+        context.write("rate_level/perils", table)

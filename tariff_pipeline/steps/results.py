@@ -13,6 +13,7 @@ from tariff_pipeline.storage.files import plain
 from tariff_pipeline.storage.year_folder import Record
 
 MOST_WORRIES = 5
+PREMIUM, PREVIOUS = "current premium", "previous tariff"  # What a proposal is compared with.
 
 
 class Result(BaseModel):

@@ -18,6 +18,7 @@ from tariff_pipeline.steps.choice import choose
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.experience import Experience
 from tariff_pipeline.steps.fitting import stored_fit
+from tariff_pipeline.steps.rate_level import write_rate_level
 from tariff_pipeline.steps.results import Proposal
 from tariff_pipeline.steps.selection_scores import selected_gain, write_classes
 from tariff_pipeline.steps.stored import store_tariff
@@ -60,6 +61,7 @@ def selection(context: Context) -> None:
     proposal.store(record)
     record.figures = proposal.figures
     record.findings = [Finding("promises", not caveats, " ".join(caveats) or "The total and every rule hold.")]
+    write_rate_level(context)
     context.write("selection/summary", pd.DataFrame([proposal.figures | {"caveats": " ".join(caveats)}]))
 
 

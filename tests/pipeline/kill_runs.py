@@ -67,9 +67,7 @@ def kill_runs(folder, count, seed=0):
         else:
             review = motor(folder, frame, **keys)
         command = [sys.executable, "-u", "-m", "tariff_pipeline", "run", review]
-        after = (
-            "start" if number % 10 == 0 else chance.choice([*steps, "decision", "decision", *["workbook"] * len(keys)])
-        )
+        after = "start" if number % 10 == 0 else chance.choice([*steps, "impact", "impact", *["workbook"] * len(keys)])
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as run:
             # Counted from the end of a step, so that short steps such as publishing are hit too.
             if after != "start":

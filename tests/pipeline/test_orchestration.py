@@ -27,7 +27,7 @@ MODELS = {
     "marginal_totals": {"method": "marginal_totals"},
     "glm": {"method": "grm", "family": "gamma", "target": "severity", "base": []},
 }
-DECISION = ["comparison", "selection", "impact", "decision", "tariff", "workbook", "report"]
+DECISION = ["comparison", "selection", "impact", "tariff", "workbook", "report"]
 
 
 def materialise(review, names, config=None):
@@ -150,7 +150,7 @@ def test_publishing_waits_for_approval_of_this_very_proposal(tmp_path):
     assert not (folder / "tariff").exists() and "waiting for approval" in (folder / "report.html").read_text(
         encoding="utf-8"
     )
-    assert run_review(review, approved_by="Pricing committee").ran == DECISION[4:]
+    assert run_review(review, approved_by="Pricing committee").ran == DECISION[3:]
     assert load_tariff(folder).manifest["approval"]["by"] == "Pricing committee"
 
     motor(tmp_path, policies(seed=1), publish={"approval": True})

@@ -34,7 +34,7 @@ def by_hand(tmp_path):
 
 def test_the_indication(tmp_path, by_hand):
     loadings = {"fixed_expense": 25, "expenses": 0.25, "profit": 0.05}
-    folder = run_steps(write_review(tmp_path, **by_hand, selection={"loadings": loadings}), until="rate_level")
+    folder = run_steps(write_review(tmp_path, **by_hand, selection={"loadings": loadings}), until="selection")
     years, (summary,) = table(folder, "rate_level/years"), table(folder, "rate_level/summary").to_dict("records")
     spread = (1000 * 1.1 + 1800 * 1.2) / (990 + 1320)
     expected = {
@@ -54,7 +54,7 @@ def test_the_indication(tmp_path, by_hand):
 
 
 def test_without_loadings_there_is_no_indicated_change(tmp_path, by_hand):
-    summary = table(run_steps(write_review(tmp_path, **by_hand), until="rate_level"), "rate_level/summary").iloc[0]
+    summary = table(run_steps(write_review(tmp_path, **by_hand), until="selection"), "rate_level/summary").iloc[0]
     assert summary["loss_ratio"] == approx(0.652) and np.isnan(summary["indicated_change"])
 
 
@@ -75,7 +75,7 @@ def test_the_claims_above_each_threshold(tmp_path, by_hand):
 def test_the_total_loads_each_peril_by_its_own_expenses(tmp_path):
     book, claims = portfolio()
     perils = PERILS | {"glass": PERILS["glass"] | {"selection": {"loadings": {"expenses": 0.5}}}}
-    folder = run_steps(with_perils(tmp_path, perils=perils), until="rate_level")
+    folder = run_steps(with_perils(tmp_path, perils=perils), until="selection")
     paid = claims.groupby("kind")["amount"].sum()
     needed = (paid["TPL"] + paid["Damage"] + 12 * book["exposure"].sum()) / 0.75 + paid["Glass"] / 0.5
     found = table(folder, "rate_level/perils")
@@ -91,7 +91,7 @@ def test_the_trend_is_that_of_the_data_whatever_the_review_assumes(tmp_path):
     frame = policies(rows=20_000).eval("amount = amount * 1.1 ** (year - 2024)")
     assumed = {"trend": {"claim_count": 0.02, "claim_amount": 0.0404}}
     plain, trended = (
-        table(run_steps(motor(tmp_path / name, frame, adjustments=own), until="rate_level"), "rate_level/trends")
+        table(run_steps(motor(tmp_path / name, frame, adjustments=own), until="selection"), "rate_level/trends")
         for name, own in (("a", {}), ("b", assumed))
     )
     assert list(trended["trend"]) == approx(list(plain["trend"]), abs=2e-3)
