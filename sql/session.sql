@@ -6,38 +6,38 @@ SET TimeZone = 'UTC';
 -- It would lift the slow branches of these macros out of their `coalesce`, and run them on every row.
 SET disabled_optimizers = 'common_subexpressions';
 
-CREATE MACRO trimmed(text) AS trim(text, ' ' || chr(9) || chr(160) || chr(8239));
+CREATE TEMPORARY MACRO trimmed(text) AS trim(text, ' ' || chr(9) || chr(160) || chr(8239));
 
 -- Full-width digits and signs as ASCII. Each use of `text` copies the caller's expression, and slows the planning.
-CREATE MACRO narrowed(text) AS translate(text, '０１２３４５６７８９＋－．，／（）＄￥' || chr(12288), '0123456789+-.,/()$¥ ');
+CREATE TEMPORARY MACRO narrowed(text) AS translate(text, '０１２３４５６７８９＋－．，／（）＄￥' || chr(12288), '0123456789+-.,/()$¥ ');
 
 -- Without currency, and with one kind of minus and of space.
-CREATE MACRO bare_number(text) AS regexp_replace(
+CREATE TEMPORARY MACRO bare_number(text) AS regexp_replace(
     trim(regexp_replace(
         translate(narrowed(text), chr(160) || chr(8239) || chr(8201) || chr(9) || '''’−–', '      --'),
         '(?:US|[ACR])?\p{Sc}|\b(?:EUR|USD|GBP|CHF|SEK|NOK|DKK|PLN|CZK|HUF|CAD|AUD|NZD|JPY|INR|ZAR|kr\.?|Fr\.)|zł|Kč', '', 'g')),
     '^(?:\( *(.*?) *\)|- *(.*)|(.*?) *-)$', '-\1\2\3');
 
-CREATE MACRO grouped_number(text) AS CASE
+CREATE TEMPORARY MACRO grouped_number(text) AS CASE
     WHEN regexp_full_match(text, '[-+]?(\d+|[1-9]\d{0,2}(([, ]\d{3})+|(,\d\d)+,\d{3}))?(\.\d*)?')
     THEN TRY_CAST(translate(text, ', ', '') AS DOUBLE) END;
 
 -- The first branch reads nearly all values, so the patterns run only on the rest.
-CREATE MACRO number_with_point(text) AS coalesce(
+CREATE TEMPORARY MACRO number_with_point(text) AS coalesce(
     CASE WHEN NOT contains(text, '_') THEN TRY_CAST(text AS DOUBLE) END,
     CASE WHEN regexp_full_match(text, ' *[-+]?\d+,\d+[eE][-+]?\d+ *') THEN TRY_CAST(replace(text, ',', '.') AS DOUBLE) END,
     grouped_number(bare_number(text)));
 
-CREATE MACRO number_with_comma(text) AS number_with_point(CASE
+CREATE TEMPORARY MACRO number_with_comma(text) AS number_with_point(CASE
     WHEN NOT contains(text, '.') AND TRY_CAST(replace(text, ',', '.') AS DOUBLE) IS NOT NULL THEN replace(text, ',', '.')
     WHEN regexp_matches(text, '\d[eE][-+]?\d') THEN text
     ELSE translate(bare_number(text), '.,', ',.') END);
 
-CREATE MACRO without_time(text) AS
+CREATE TEMPORARY MACRO without_time(text) AS
     regexp_replace(trimmed(text), '(?:T|,? +|:)\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[AaPp][Mm]|Z|UTC|[-+]\d\d:?\d*)?$', '');
 
 -- Dates whose spelling says which part is which. Spreadsheets count days from the end of 1899.
-CREATE MACRO self_evident_date(text) AS CASE
+CREATE TEMPORARY MACRO self_evident_date(text) AS CASE
     WHEN regexp_full_match(text, '\d{4}[-/.]\d\d?[-/.]\d\d?') THEN TRY_CAST(translate(text, '/.', '--') AS DATE)
     WHEN regexp_full_match(text, '\d{8}') THEN try_strptime(text, '%Y%m%d')::DATE
     WHEN regexp_full_match(text, '[3-7]\d{4}([.,]\d+)?') THEN DATE '1899-12-30' + TRY_CAST(text[:5] AS INTEGER)
@@ -47,22 +47,22 @@ CREATE MACRO self_evident_date(text) AS CASE
     END;
 
 -- 24-01-05 could also have its year first, so it needs a pattern in `date_format`.
-CREATE MACRO ordered_date(text, day_and_month) AS CASE
+CREATE TEMPORARY MACRO ordered_date(text, day_and_month) AS CASE
     WHEN regexp_full_match(text, '\d\d?[-/.]\d\d?[-/.]\d{4}') THEN try_strptime(translate(text, '-.', '//'), day_and_month || '/%Y')::DATE
     WHEN regexp_full_match(text, '\d\d?[/.]\d\d?[/.]\d\d') THEN try_strptime(translate(text, '.', '/'), day_and_month || '/%y')::DATE
     END;
 
-CREATE MACRO any_date(text, day_and_month) AS coalesce(
+CREATE TEMPORARY MACRO any_date(text, day_and_month) AS coalesce(
     CASE WHEN strlen(text) = 10 AND text LIKE '____-__-__' THEN TRY_CAST(text AS DATE) END,
     self_evident_date(without_time(text)),
     ordered_date(without_time(text), day_and_month),
     CASE WHEN regexp_matches(text, '^[０-９]{4}') THEN try_strptime(translate(narrowed(text), '/.', '--'), '%Y-%m-%d')::DATE END);
 
-CREATE MACRO as_year(number) AS CASE WHEN number BETWEEN 1900 AND 2199 AND number = floor(number) THEN number::SMALLINT END;
+CREATE TEMPORARY MACRO as_year(number) AS CASE WHEN number BETWEEN 1900 AND 2199 AND number = floor(number) THEN number::SMALLINT END;
 
 -- Systems write 1900-01-01 or 9999-12-31 for "unknown", and an end decades away for "until cancelled".
-CREATE MACRO is_real_date(day) AS year(day) BETWEEN 1901 AND 2098;
-CREATE MACRO real_end(first_day, last_day) AS CASE WHEN last_day - first_day < 20 * 366 THEN last_day END;
+CREATE TEMPORARY MACRO is_real_date(day) AS year(day) BETWEEN 1901 AND 2098;
+CREATE TEMPORARY MACRO real_end(first_day, last_day) AS CASE WHEN last_day - first_day < 20 * 366 THEN last_day END;
 
 -- How far into its year a day begins.
-CREATE MACRO share_of_year(day) AS (dayofyear(day) - 1) / dayofyear(make_date(year(day), 12, 31));
+CREATE TEMPORARY MACRO share_of_year(day) AS (dayofyear(day) - 1) / dayofyear(make_date(year(day), 12, 31));

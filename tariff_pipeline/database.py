@@ -58,11 +58,10 @@ def connect(scratch_in: Path | None = None) -> Iterator[Database]:
         settings["memory_limit"] = _memory_limit(limit)
     scratch = Path(tempfile.mkdtemp(prefix="duckdb-", dir=scratch_in))
     try:
-        with (
-            writable(scratch / "scratch.duckdb", keep=False) as file,
-            duckdb.connect(file, config=settings) as connection,
-        ):
+        settings["temp_directory"] = str(scratch / "spilled")
+        with writable(scratch / "scratch.duckdb", keep=False) as file, duckdb.connect(config=settings) as connection:
             database = Database(connection, scratch)
+            database.run("scratch", path=file)
             database.run("session")
             with told_by(database.progress):
                 yield database

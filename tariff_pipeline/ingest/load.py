@@ -75,6 +75,7 @@ def load_table(
             store_perils(database, review, table, perils, loaded)
         if table == "claims" and review.claims:
             loaded.notes += merge_claims(database, review.claims, "rows")
+        database.run("load/finish")
     return loaded
 
 

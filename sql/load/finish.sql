@@ -1,0 +1,2 @@
+-- Closing does not do this, and would not report a full disk.
+CHECKPOINT stored
