@@ -39,12 +39,13 @@ def search_grm(
     power: Power = None,
     covariance: Covariance = "information",
     tests: bool = True,
+    only_rivals: bool = False,
 ) -> Fit:
     """The best model by BIC, with the whole ranking in `tables["ranking"]`.
 
     The search places `terms`, and, where `base` and `multipliers` are both left out, every factor.
     Where only one of the two is given, the other takes the remaining factors. Without `tests`, there are no
-    likelihood-ratio tests.
+    likelihood-ratio tests. With `only_rivals`, the ranking lacks the families that cannot win.
     """
     placed, movable = [list(base or []), list(multipliers or [])], list(terms)
     rest = unused_factors(cells, [*placed[0], *placed[1], *movable])
@@ -57,7 +58,7 @@ def search_grm(
     if len(distributions) == 1 and not movable:
         found = maximum_likelihood(search.structure(search.fixed_base), distributions[0])
         return described(found, covariance, tests)
-    return search.run(distributions, covariance, tests)
+    return search.run(distributions, covariance, tests, only_rivals)
 
 
 def _distributions(family: str | None, power: Power) -> list[Distribution]:
@@ -104,10 +105,12 @@ class _Search:
         self.candidates: dict[tuple[Distribution, Base], _Candidate] = {}
         self.best: dict[Distribution, tuple[_Candidate, Maximum]] = {}
 
-    def run(self, distributions: list[Distribution], covariance: Covariance, tests: bool) -> Fit:
+    def run(self, distributions: list[Distribution], covariance: Covariance, tests: bool, only_rivals: bool) -> Fit:
         self.structure(self.fixed_base)  # Faults of the terms themselves are no reason to try the rest.
-        for distribution in distributions:
-            self.consider(distribution, self.fixed_base)
+        kinds = {d: get_args(LikelihoodKind).index(d.family().likelihood_kind(self.cells)) for d in distributions}
+        for distribution in sorted(distributions, key=kinds.__getitem__) if only_rivals else distributions:
+            if not (only_rivals and any(own.order[:2] < (False, kinds[distribution]) for own, _ in self.best.values())):
+                self.consider(distribution, self.fixed_base)
         # Other kinds of likelihood are listed for the starting structure only: they could not win.
         tried = sorted(self.best, key=lambda d: self.best[d][0].order[1:])
         if not tried:

@@ -19,7 +19,7 @@ def log_series(claims: Floats, shape: float) -> tuple[Floats, Floats, Floats]:
     peak = np.maximum(np.round(claims), 1)
     stride = np.maximum(np.floor(np.sqrt(claims / (1 + shape)) / 2), 1)
     # Most cells have few claims, and looking a small j up is several times faster than computing it.
-    small = np.arange(4096.0)
+    small = np.arange(float(np.clip(len(claims), 256, 4096)))
     table = gammaln(small + 1) + gammaln(small * shape)
 
     def log_term(j: Floats, slopes: Floats) -> Floats:
@@ -31,16 +31,18 @@ def log_series(claims: Floats, shape: float) -> tuple[Floats, Floats, Floats]:
     top = log_term(peak, slope)
     total, first, second = np.ones(len(claims)), np.zeros(len(claims)), np.zeros(len(claims))
     for direction in (1, -1):
-        active, steps = np.flatnonzero(peak + direction * stride >= 1), direction
+        active, steps = np.flatnonzero(peak + direction * stride >= 1), 1
         while len(active):
-            offset = steps * stride[active]
-            term = np.exp(log_term(peak[active] + offset, slope[active]) - top[active])
-            total[active] += term
-            first[active] += term * offset
-            second[active] += term * offset**2
-            steps += direction
-            active = active[(term > NEGLIGIBLE) & (peak[active] + steps * stride[active] >= 1)]
-            if abs(steps) > 400:  # Only rounding, at astronomically many claims, keeps a term alive so long.
+            # For few cells, a pass costs the same with many terms as with one.
+            block = np.arange(steps, steps + np.clip(8000 // len(active), 1, 24))[:, None]
+            offset = direction * block * stride[active]
+            j = peak[active] + offset
+            term = np.exp(log_term(np.maximum(j, 1), slope[active]) - top[active]) * (j >= 1)
+            total[active] += term.sum(axis=0)
+            first[active] += (term * offset).sum(axis=0)
+            second[active] += (term * offset**2).sum(axis=0)
+            steps, active = steps + len(block), active[term[-1] > NEGLIGIBLE]
+            if steps > 400:  # Only rounding, at astronomically many claims, keeps a term alive so long.
                 return (np.full(len(claims), np.nan),) * 3
     mean = first / total
     return top + np.log(total * stride), peak + mean, second / total - mean**2

@@ -37,6 +37,7 @@ def _grm(request: Request) -> models.Fit:
     spec = request.spec
     base, multipliers, terms = (_terms(request, part) for part in ("base", "multipliers", "terms"))
     options: dict[str, Any] = {"power": spec.power, "covariance": spec.covariance or "information"}
+    options["only_rivals"] = not request.tests
     return models.search_grm(
         request.cells, spec.family, base, multipliers, terms=terms or (), tests=request.tests, **options
     )
