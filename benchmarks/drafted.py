@@ -28,5 +28,10 @@ def boosting_seconds() -> float:
 
 
 def test_score(folder: Path) -> float:
-    book, version = BOOKS["French"](), run_review(folder / "french.yaml").version
+    """Of the frequency model that the draft has fitted."""
+    text = (folder / "french.yaml").read_text(encoding="utf-8")
+    (file := folder / "frequency.yaml").write_text(
+        text.replace("model: frequency_severity", "model: frequency"), "utf-8"
+    )
+    book, version = BOOKS["French"](), run_review(file).version
     return score(book, "frequency", rate_frame(version, book.test, unseen="average").to_numpy())
