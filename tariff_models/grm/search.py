@@ -132,7 +132,7 @@ class _Search:
         if tests and exhaustive and 2 ** len(self.movable) * len(self.terms) * work <= EXHAUSTIVE_WORK:
             tables["ranking_tests"] = self.drop_one_tests(winner.distribution)
         how = "exhaustive" if exhaustive else "stepwise"
-        note = f"Chosen among {len(self.candidates)} candidates by {how} search, on their likelihood less a penalty for size."
+        note = f"Chosen among {len(self.candidates)} candidates by {how} search, on penalised likelihood."
         note += " The search ended at its budget of work." * self.cut_short
         if not found.converged:
             note = f"None of the {len(self.candidates)} candidates converged."
