@@ -1,5 +1,5 @@
 PYTHON ?= python3
-TESTS ?= not slow
+TESTS ?= not slow and not long
 VENV := .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable

@@ -119,7 +119,7 @@ def unbalanced(random, shape):
     return rates, weight
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("shape", [(3, 3), (5, 4), (3, 3, 2)])
 def test_without_interaction_the_calibrated_test_rejects_one_in_twenty(shape):
     random, rejected = np.random.default_rng(5), []

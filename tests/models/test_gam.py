@@ -89,6 +89,7 @@ def test_one_unordered_factor_agrees_with_mgcv(monkeypatch, most_dense):
     assert fit.fitted == approx([*expected, 0.129980, 0.081332], rel=0.003)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_at_their_nominal_rate():
     books = (book(seed, 12_000) for seed in range(100))
     hits = [own for frame, truth in books for own in covered(gam(cells_of(frame), pairs=[]), truth).values()]

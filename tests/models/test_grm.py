@@ -218,6 +218,7 @@ def test_impossible_models_are_refused():
         fit_grm(cells_of(frame), "gama")
 
 
+@pytest.mark.slow
 def test_sparse_portfolios_neither_crash_nor_falsely_converge():
     outcomes = sweep(range(30))
     assert outcomes["converged"] > 100

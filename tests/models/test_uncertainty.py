@@ -30,6 +30,7 @@ def test_intervals_allow_for_overdispersion_beside_a_thin_cell(method, dispersio
     assert 0.93 <= coverage(method, draw, 150) <= 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [tm.marginal_totals, partial(tm.fit_grm, family="gamma")])
 @pytest.mark.parametrize("columns", [2, 3])
 def test_small_tables_get_students_intervals(method, columns):
@@ -51,6 +52,7 @@ def test_adequacy_allows_for_overdispersion():
     assert not clustered.adequate and clustered.dispersion > 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "columns"), [(6, 6), (6, 12)])
 def test_the_calibrated_test_keeps_its_size_on_additive_poisson_counts(rows, columns):
     random, frame, rejected = np.random.default_rng(0), grid(a=rows, b=columns), []

@@ -10,6 +10,7 @@ from tests.pipeline.helpers import motor, policies, run_steps, summed, tariff
 from tests.shared import shared
 
 
+@pytest.mark.slow
 def test_help_and_a_run_with_nothing_to_do_import_nothing_heavy(tmp_path):
     run_review(review := motor(tmp_path))
     for arguments, expected in ((["--help"], "verify"), (["run", review], "nothing has changed")):

@@ -120,6 +120,7 @@ def test_the_plain_tables(case):
     assert rates == approx(rate_frame(published.folder, quotes).to_numpy(), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_the_workbooks_calculator(case, tmp_path):
     require(shutil.which("soffice"), "LibreOffice to calculate the formulas")
     published = case[0]

@@ -112,6 +112,7 @@ def test_a_perils_own_on_level_factors_reach_the_total(tmp_path):
     assert paid.sum() == approx(today[book["year"] == 2024].sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_perils", [False, True])
 def test_every_column_in_dagster_is_described_and_the_headlines_are_numbers(tmp_path, with_perils):
     loadings = {"loadings": perils.LOADINGS}
@@ -129,6 +130,7 @@ def test_every_column_in_dagster_is_described_and_the_headlines_are_numbers(tmp_
     }
 
 
+@pytest.mark.slow
 def test_the_console_wraps_no_name_and_says_what_comes_next(tmp_path):
     name = "marginal_totals_of_the_whole_motor_book_in_the_usual_way"
     models = {name: {"method": "marginal_totals"}, "counts": {"method": "marginal_totals", "target": "frequency"}}

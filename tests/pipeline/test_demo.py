@@ -29,6 +29,7 @@ def coverage(seeds):
     return {target: np.mean(found) for target, found in covered.items()}
 
 
+@pytest.mark.long
 def test_the_true_relativities_lie_in_their_intervals_at_about_the_nominal_rate():
     for target, share in coverage(range(60)).items():
         assert 0.92 <= share <= 0.98, target

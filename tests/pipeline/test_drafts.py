@@ -33,6 +33,7 @@ def totals(folder, year=2024):
     return summed(folder / "review.yaml", year).cells[["exposure", "claim_count", "claim_amount"]].sum().tolist()
 
 
+@pytest.mark.slow
 def test_an_untouched_draft_publishes_the_cost_of_claims(tmp_path):
     draft = drafted(tmp_path, BOOK.assign(sex=RANDOM.choice(["M", "F"], ROWS)))
     assert draft["factors"] == {"zone": {}, "age": {"bands": "auto"}, "cover": {"bands": "auto"}, "sex": {}}

@@ -49,6 +49,7 @@ def test_a_full_disk_at_any_write_of_publishing(tmp_path, monkeypatch):
     assert load_tariff(year).folder.name == "v0002"
 
 
+@pytest.mark.slow
 def test_a_source_file_that_changes_while_it_is_read(tmp_path, monkeypatch):
     review, load = motor(tmp_path), data.load_table
 
@@ -77,6 +78,7 @@ def test_a_step_whose_inputs_another_run_replaces_stores_nothing(tmp_path, monke
     assert not (tmp_path / "output/motor/2024/models").exists()
 
 
+@pytest.mark.slow
 def test_two_runs_of_one_year_at_once(tmp_path):
     command = [sys.executable, "-m", "tariff_pipeline", "run", motor(tmp_path)]
     runs = [subprocess.Popen(command, stdout=subprocess.DEVNULL) for _ in range(2)]
@@ -85,6 +87,7 @@ def test_two_runs_of_one_year_at_once(tmp_path):
     assert len(versions_in(tmp_path / "output/motor/2024/tariff")) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="Windows cannot replace an open file; the next test covers that")
 def test_readers_holding_files_open_keep_a_whole_copy(tmp_path):
     year = run_steps(motor(tmp_path))
@@ -102,6 +105,7 @@ def test_readers_holding_files_open_keep_a_whole_copy(tmp_path):
     assert load_tariff(year).folder.name == "v0002"
 
 
+@pytest.mark.slow
 def test_a_file_that_cannot_be_replaced_is_named(tmp_path, monkeypatch):
     year, replace = run_steps(motor(tmp_path)), Path.replace
 
@@ -119,6 +123,7 @@ def test_a_file_that_cannot_be_replaced_is_named(tmp_path, monkeypatch):
     assert run_review(tmp_path / "review.yaml").version.name == "v0002"
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_says_so_and_the_next_goes_on(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(data, "aggregate", lambda *_: signal.raise_signal(signal.SIGINT))

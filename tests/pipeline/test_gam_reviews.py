@@ -94,6 +94,7 @@ def test_a_new_model_is_rated_by_its_make(published):
     assert rates[0] < rates[2] < rates[1]
 
 
+@pytest.mark.slow
 def test_bands_carry_over_and_changes_are_capped_for_every_risk(tmp_path):
     frame = policies()
     first = run_steps(review(tmp_path, frame[frame["year"] < 2024]), 2023)
@@ -150,7 +151,7 @@ def test_coordinates_that_are_not_degrees_are_refused(tmp_path):
         summed(review(tmp_path, policies(rows=100).assign(lat=650_000)))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_more_levels_than_a_small_integer_holds(tmp_path):
     random, codes = np.random.default_rng(0), np.arange(40_000)
     frame = pd.DataFrame({"year": 2024, "code": codes, "exposure": 20.0, "amount": 0})

@@ -31,6 +31,7 @@ os._exit(0)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["view", "log"])
 def test_lineage_follows_what_a_duckdb_file_gives(tmp_path, kind):
     book, file = policies(), tmp_path / "book.duckdb"
@@ -149,6 +150,7 @@ def test_a_proposal_is_approved_from_an_archive(tmp_path):
     assert run_review(there / "review.yaml", approved_by="Board").ran == ["tariff", "workbook", "report"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a%20b", *(["what?"] if os.name == "posix" else [])])
 def test_signs_of_urls_in_the_output_path(tmp_path, monkeypatch, name):
     monkeypatch.setattr(Path, "home", lambda: tmp_path / "home")

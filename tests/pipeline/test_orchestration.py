@@ -83,6 +83,7 @@ def test_the_manifest_gives_the_lineage(finished):
     assert manifest["review"]["factors"]["age"]["bands"] == [30, 55]
 
 
+@pytest.mark.slow
 def test_only_what_is_out_of_date_runs(review):
     assert run_review(review).ran == []
     os.utime(review.parent / "policies.csv")
@@ -97,6 +98,7 @@ def test_only_what_is_out_of_date_runs(review):
     assert run_review(review, select=["adequacy"]).ran == ["source", "policies", "cells", "adequacy"]
 
 
+@pytest.mark.slow
 def test_a_model_is_rerun_alone_with_an_override_that_is_recorded(review):
     (review.parent / "policies.csv").rename(review.parent / "away.csv")
     assert materialise(review, ["models/marginal_totals"], {"options": {"method": "bailey_simon"}}).success
@@ -143,6 +145,7 @@ def test_inadequate_data_stops_the_models_in_this_run_and_in_later_ones(tmp_path
     assert "The models were not fitted" in (tmp_path / "output/motor/2024/report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_publishing_waits_for_approval_of_this_very_proposal(tmp_path):
     review, folder = motor(tmp_path, publish={"approval": True}), tmp_path / "output/motor/2024"
     with pytest.raises(AwaitingApprovalError):
@@ -162,7 +165,7 @@ def test_publishing_waits_for_approval_of_this_very_proposal(tmp_path):
     assert load_tariff(folder).manifest["version"] == "v0002"
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_fan_out_in_separate_processes_gives_the_same_tariff(finished, tmp_path):
     outcome = run_review(finished[0], out=tmp_path, workers=2)
     assert (outcome.version / "rates.parquet").read_bytes() == (finished[1].version / "rates.parquet").read_bytes()

@@ -38,6 +38,7 @@ def step(folder, name, measure="claim_amount"):
     return pd.read_parquet(folder / "reconciliation.parquet").query("step == @name")[measure].sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("perils", "keys"),
     [
@@ -72,6 +73,7 @@ def test_the_premium_collected_is_the_adjusted_claims_with_their_loadings(tmp_pa
     assert average == approx(needed / book["exposure"].sum() + 16, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_change_to_one_peril_refits_no_other(tmp_path):
     run_review(with_perils(tmp_path))
     for change in ({"cap": 300}, {"covered": "cover > 1", "where": "lower(kind) = 'glass'"}):
@@ -174,6 +176,7 @@ def test_mistakes_name_the_perils_key(tmp_path, change, message):
         run_steps(with_perils(tmp_path, perils=PERILS | {"glass": PERILS["glass"] | change}), until="cells")
 
 
+@pytest.mark.slow
 def test_a_version_is_published_whole_or_not_at_all(tmp_path):
     book, claims = portfolio()
     north = claims["policy"].isin(book.query("zone == 'North'")["policy"])
@@ -183,6 +186,7 @@ def test_a_version_is_published_whole_or_not_at_all(tmp_path):
     assert not (folder / "tariff").exists() and "A rate of zero" in (folder / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_approval_covers_every_peril(tmp_path):
     keys = {"publish": {"approval": True}}
     assert run_review(with_perils(tmp_path, **keys), raise_on_error=False).version is None

@@ -158,6 +158,7 @@ def test_versions_are_immutable_and_made_only_for_a_change(tmp_path):
     assert changes.data == changes.code == [] and "selection.loadings.profit: 0.0 -> 0.1" in changes.settings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("years", [1, 5])
 def test_row_order_changes_no_byte(tmp_path, years):
     keys = {
@@ -185,6 +186,7 @@ def test_tampering_is_noticed(tmp_path):
         load_tariff(version)
 
 
+@pytest.mark.slow
 def test_a_zero_rate_is_never_published_and_each_remedy_works(tmp_path):
     frame = policies()
     frame.loc[:4, ["zone", "claims", "amount"]] = ["Isle", 0, 0]
@@ -267,6 +269,7 @@ def test_unseen_levels(tmp_path):
     assert not (tmp_path / "out.csv").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "factor"),
     [
@@ -330,6 +333,7 @@ def test_the_same_experience_a_year_later_changes_nothing_under_a_cap_and_a_fixe
     assert changes.base_rates[1] % 1 == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "error", "message"),
     [

@@ -52,7 +52,7 @@ def eventually(condition):
     return result
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.skipif(os.name != "posix", reason="stops the server with a POSIX signal")
 def test_reexecution_from_failure_and_backfill(tmp_path, monkeypatch):
     review = motor(tmp_path)
