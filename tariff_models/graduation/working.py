@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tariff_models.arrays import Floats
+from tariff_models.arrays import Floats, ratio
 from tariff_models.cells import Cells
 
 # The say, in rows, of what is presumed about the dispersion.
@@ -13,13 +13,15 @@ PRESUMED_FREEDOM = 4
 MOST_INFORMATION = 1e10
 # A nil claim has none, and would pull its level down without limit.
 LEAST_CURVATURE = 0.25
+# The claims of a level count for at least this share of one average claim.
+LEAST_OF_A_LEVEL = 0.2
 
 
 class Working:
     """`log_rate` is measured from the flat rate. `score` and `weight` are in it, before the dispersion."""
 
     def __init__(self, cells: Cells, power: float, dispersion: float | None = None) -> None:
-        self.cells = cells = _with_recoveries_limited(cells)
+        self.cells = cells = _with_nil_levels_lifted(_with_recoveries_limited(cells))
         self.power, self.given = power, dispersion
         self.flat = float(cells.claims.sum() / (cells.weight @ cells.scale))
         start = self.flat * cells.scale
@@ -119,3 +121,14 @@ def _with_recoveries_limited(cells: Cells) -> Cells:
         squares=cells.scatter.squares * ~beyond, products=cells.scatter.products * ~beyond
     )
     return replace(cells, observed=np.where(beyond, least / cells.weight, cells.observed), scatter=scatter)
+
+
+def _with_nil_levels_lifted(cells: Cells) -> Cells:
+    """The gamma likelihood of a level with only nil claims rises without limit as its rate goes to zero."""
+    if cells.target != "severity":
+        return cells
+    least, lift = LEAST_OF_A_LEVEL * cells.claims.sum() / cells.weight.sum(), np.zeros(len(cells))
+    for factor in cells.free:
+        lacking = least - cells.by_level(factor.name, np.maximum(cells.claims, 0))
+        lift = np.maximum(lift, ratio(lacking, cells.level_weights[factor.name], 0.0)[cells.codes_of(factor.name)])
+    return replace(cells, observed=cells.observed + lift) if lift.any() else cells

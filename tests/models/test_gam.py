@@ -273,3 +273,14 @@ def test_a_curve_gets_no_spikes_from_noise_and_keeps_a_real_one():
 
     assert np.mean([bends(seed, 1).max() < 0.1 for seed in range(30)]) > 0.9
     assert bends(0, 2.5)[29] > 1
+
+
+@pytest.mark.parametrize(("others", "amount"), [(9, 0), (9, 0.01), (300, 0), (300, -50)])
+def test_a_level_with_two_nil_claims_keeps_a_sensible_severity(others, amount):
+    for seed in range(10):
+        sizes = np.random.default_rng(seed).gamma(0.7, 2000, others)
+        rows = pd.DataFrame(
+            {"channel": ["a"] * others + ["b"] * 2, "claim_count": 1, "claim_amount": [*sizes, amount, amount]}
+        )
+        fit = gam(tm.Cells.from_frame(rows, ["channel"], "severity"))
+        assert fit.converged and fit.fitted.min() > 0.05 * sizes.mean()
