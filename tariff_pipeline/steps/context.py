@@ -59,6 +59,11 @@ class Context:
         }
 
     @property
+    def has_loadings(self) -> bool:
+        """In the review, or in any of its perils."""
+        return any(own.review.selection.loadings.any for own in (self, *self.parts.values()))
+
+    @property
     def step(self) -> str:
         return self.graph.steps[self.record.step].local_name
 

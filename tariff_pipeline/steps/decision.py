@@ -61,13 +61,9 @@ def _interval(figures: dict[str, Any], key: str, shown: Any) -> str:
     return "" if is_blank(lower) else f" (95%: {shown(lower)} to {shown(upper)})"
 
 
-def _is_loaded(context: Context) -> bool:
-    return any(own.review.selection.loadings.any for own in (context, *context.parts.values()))
-
-
 def _proposal(context: Context, factors: int) -> str:
     chosen = context.proposal
-    kind = " with loadings" if _is_loaded(context) else " before loadings" * (chosen.target != "frequency")
+    kind = " with loadings" if context.has_loadings else " before loadings" * (chosen.target != "frequency")
     text = f"On average {number(chosen.average_rate)} {UNITS[chosen.target]}{kind}, by {counted(factors, 'factor')}"
     if context.review.perils:
         return f"{text} and {counted(len(context.parts), 'peril')}."
@@ -79,7 +75,7 @@ def _against(context: Context, own: dict[Any, Any]) -> str:
     moved, fair = change(own["overall_change"]), ""
     if own["against"] == PREMIUM or own["overall_change"] == context.record.figures.get("change_from_current_premium"):
         name = "current premium" if own["against"] == PREMIUM else f"the previous tariff, {context.proposal.previous}"
-        moved = f"{moved} against {name}" if _is_loaded(context) else f"{percent(1 + own['overall_change'])} of {name}"
+        moved = f"{moved} against {name}" if context.has_loadings else f"{percent(1 + own['overall_change'])} of {name}"
     else:
         previous = read_manifest(context.graph.previous() or context.folder)
         moved += f" against the previous tariff, {context.proposal.previous}"

@@ -61,9 +61,7 @@ def _write_changes(context: Context) -> None:
             cells = portfolio.cells[portfolio.weight > 0].groupby([*portfolio.columns], observed=True, dropna=False)
             context.write("impact/portfolio", cells["weight"].sum().reset_index())
             context.record.data = {"columns": portfolio.columns}
-    if (change := context.record.figures.get("change_from_current_premium")) is not None and not any(
-        own.review.selection.loadings.any for own in (context, *context.parts.values())
-    ):
+    if (change := context.record.figures.get("change_from_current_premium")) is not None and not context.has_loadings:
         context.record.figures["expected_loss_ratio"] = 1 + change
 
 
