@@ -20,6 +20,8 @@ def totals(codes: Codes, values: Floats, size: int) -> Floats:
 
 def ratio(numerator: Floats, denominator: Floats, otherwise: float = np.nan) -> Floats:
     """Elementwise quotient, with `otherwise` where the denominator is zero."""
+    if denominator.all():
+        return np.asarray(np.divide(numerator, denominator, dtype=float))
     result = np.full(np.broadcast_shapes(numerator.shape, denominator.shape), otherwise, dtype=float)
     np.divide(numerator, denominator, out=result, where=denominator != 0)
     return result
@@ -52,6 +54,6 @@ def combinations(codes: Sequence[Codes], sizes: Sequence[int], rows: int) -> tup
 
 def along(matrix: Any, array: Floats, axis: int) -> Floats:
     """A matrix, dense or sparse, applied to one axis of an array."""
-    moved = np.moveaxis(array, axis, 0)
+    moved = array.swapaxes(0, axis)
     product: Floats = matrix @ moved.reshape(len(moved), -1)
-    return np.moveaxis(product.reshape(-1, *moved.shape[1:]), 0, axis)
+    return product.reshape(-1, *moved.shape[1:]).swapaxes(0, axis)

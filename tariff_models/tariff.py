@@ -8,6 +8,7 @@ The last product is zero where there are no scores.
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, Literal
 
 import numpy as np
@@ -135,32 +136,36 @@ class Tariff:
 
     def terms(self) -> pd.DataFrame:
         """One row for each term: `kind`, the levels that it applies to (null: any), and `value`."""
-        parts = []
+        texts: dict[str, list[str | None]] = {name: [] for name in ("kind", *self.names)}
+        values: list[float] = []
         for table in self.merged().tables:
             # A table over several factors lists only the combinations that change the rate.
             neutral = {"base": 0.0, "multiplier": 1.0}.get(table.kind) if len(table.factors) > 1 else None
             shown = np.flatnonzero(table.values.ravel() != neutral)
             axes = np.unravel_index(shown, table.values.shape) if table.factors else ()
-            levels = {
-                name: np.array(self.factor(name).levels, dtype=object)[axis]
+            own = {"kind": [table.kind] * len(shown)} | {
+                name: np.array(self.factor(name).levels, dtype=object)[axis].tolist()
                 for name, axis in zip(table.factors, axes, strict=True)
             }
-            part = pd.DataFrame({"kind": table.kind, **levels, "value": table.values.ravel()[shown]})
-            parts.append(part.astype(dict.fromkeys(["kind", *levels], "str")))
-        nothing = pd.DataFrame(dict.fromkeys(["kind", *self.names], pd.Series(dtype="str")))
-        return pd.concat([nothing, *parts], ignore_index=True)
+            for name, column in texts.items():
+                column += own.get(name, [None] * len(shown))
+            values += table.values.ravel()[shown].tolist()
+        return pd.DataFrame({name: pd.array(column, "str") for name, column in texts.items()} | {"value": values})
 
     @classmethod
     def from_terms(cls, terms: Frame, factors: Sequence[Factor]) -> "Tariff":
         """The tariff whose `terms()` are given."""
         tables, terms = [], as_frame(terms)
-        given = [terms[f.name].notna() for f in factors]
-        for _, rows in terms.groupby([terms["kind"], *given], sort=False):
-            kind = rows["kind"].iloc[0]
-            used = [f for f in factors if pd.notna(rows[f.name].iloc[0])]
+        kinds, numbers = terms["kind"].tolist(), terms["value"].to_numpy()
+        levels = {f.name: terms[f.name].to_numpy(object) for f in factors}
+        given = [pd.notna(own) for own in levels.values()]
+        rows_of: dict[tuple[Any, ...], list[int]] = {}
+        for row, key in enumerate(zip(kinds, *(own.tolist() for own in given), strict=True)):
+            rows_of.setdefault(key, []).append(row)
+        for (kind, *named), rows in rows_of.items():
+            used = [*compress(factors, named)]
             values = np.full([len(f.levels) for f in used], 0.0 if kind == "base" else 1.0)
-            place = tuple(positions(rows[f.name], f.levels) for f in used)
-            values[place] = rows["value"].to_numpy() if used else rows["value"].iloc[0]
+            values[tuple(positions(levels[f.name][rows], f.levels) for f in used)] = numbers[rows if used else rows[0]]
             tables.append(RateTable(kind, tuple(f.name for f in used), values))
         return cls(tuple(factors), tuple(tables))
 

@@ -1,6 +1,7 @@
 """The two criteria built on chi_square = sum w (y - f)^2 / f, which are also the yardsticks of other fits."""
 
 from contextlib import suppress
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from tariff_models.errors import ModelError, NotApplicableError
 from tariff_models.estimation.quasi import QuasiLikelihood
 from tariff_models.estimation.solver import Derivatives, Objective, Solution, maximise
 from tariff_models.estimation.structure import Structure, multiplicative_structure
+
+_YARDSTICKS = WeakKeyDictionary[Cells, tuple[float, float]]()  # Every model of the same cells asks for them.
 
 
 class MinimumChiSquare(Objective):
@@ -71,7 +74,12 @@ def yardsticks(cells: Cells) -> tuple[float, float]:
 
     That is ML-special's, or failing it that of marginal totals.
     """
+    if cells not in _YARDSTICKS:
+        _YARDSTICKS[cells] = _yardsticks(cells)
+    return _YARDSTICKS[cells]
 
+
+def _yardsticks(cells: Cells) -> tuple[float, float]:
     def reached(structure: Structure, solution: Solution) -> float:
         return chi_square(structure.cells, solution.mean.rate) if solution.status == "converged" else np.nan
 

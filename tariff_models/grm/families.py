@@ -4,11 +4,12 @@ In an `ExponentialFamily` the best rates do not depend on the dispersion v, so v
 A `JointFamily` estimates both together; its `extra` parameters are on scales without limits.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 import numpy as np
-from scipy.special import digamma, expit, gammaln, logit, xlogy, zeta
+from scipy.special import digamma, expit, gammaln, logit, xlogy
 
 from tariff_models.arrays import Floats
 from tariff_models.cells import Cells
@@ -147,6 +148,13 @@ def _trigamma(x: Floats) -> Floats:
     return np.asarray(series + sum(1 / (x + step) ** 2 for step in range(6)))
 
 
+def _rise(function: Callable[[Floats], Floats], start: Floats, by: Floats) -> Floats:
+    """function(start + by) - function(start). Many cells have no claims, and these functions are slow."""
+    result, some = np.zeros(len(by)), np.flatnonzero(by)
+    result[some] = function(start[some] + by[some]) - function(start[some])
+    return result
+
+
 class JointFamily(Family, Objective):
     """`terms` is each cell's full log-likelihood."""
 
@@ -224,7 +232,7 @@ class NegativeBinomial(JointFamily):
     def terms(self, y: Floats, w: Floats, f: Floats, extra: Floats) -> Floats:
         v = np.exp(extra[0])
         k, size, odds = w * y, w / v, v * f
-        ways = gammaln(k + size) - gammaln(size) - gammaln(k + 1)
+        ways = _rise(gammaln, size, k) - _rise(gammaln, np.ones(len(k)), k)
         return np.asarray(ways + xlogy(k, odds) - (k + size) * np.log1p(odds))
 
     def derivatives(self, y: Floats, w: Floats, f: Floats, extra: Floats) -> Derivatives:
@@ -232,8 +240,8 @@ class NegativeBinomial(JointFamily):
         k, size, odds = w * y, w / v, v * f
         share = odds / (1 + odds)
         score, curvature = k - (k + size) * share, -(k + size) * share * (1 - share)
-        gap = size * (np.log1p(odds) - digamma(k + size) + digamma(size))
-        second = size**2 * (zeta(2, k + size) - zeta(2, size)) - gap + 2 * size * share + curvature
+        gap = size * (np.log1p(odds) - _rise(digamma, size, k))
+        second = size**2 * _rise(_trigamma, size, k) - gap + 2 * size * share + curvature
         mixed = curvature + size * share
         return Derivatives(score, curvature, (score + gap)[None], mixed[None], second.sum()[None, None])
 

@@ -1,6 +1,7 @@
 """Covariances, tests of each term, and the empirical variance power."""
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 import numpy as np
@@ -87,31 +88,34 @@ def wald_tests(found: Maximum, covariance: Floats) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["term", "part", "degrees_of_freedom", "wald", "wald_p_value"])
 
 
-def likelihood_ratio_tests(found: Maximum) -> pd.DataFrame:
-    """Refit without each term in turn. A Tweedie power stays at the value of the full model."""
-    structure, distribution = found.structure, found.distribution
-    if distribution.name == "tweedie":
-        distribution = Distribution("tweedie", found.power)
-    rows = []
+def likelihood_ratio_tests(found: Maximum, without: Callable[[Term], Maximum | None] | None = None) -> pd.DataFrame:
+    """Refit without each term in turn, unless `without` knows that fit."""
+    structure, rows = found.structure, []
     for term in (*structure.base, *structure.multipliers):
-        without = _without(found, distribution, term) if np.isfinite(found.log_likelihood) else None
-        if without is None:
+        reduced = None
+        if np.isfinite(found.log_likelihood):
+            reduced = without(term) if without else fit_without(found, structure.base, term)
+        if reduced is None:
             rows.append((str(term), np.nan, np.nan, np.nan))
             continue
-        held = distribution.power != found.distribution.power
-        freedom = found.parameters - held - without.parameters
-        statistic = 2 * (found.log_likelihood - without.log_likelihood)
+        held = reduced.distribution.power != found.distribution.power
+        freedom = found.parameters - held - reduced.parameters
+        statistic = 2 * (found.log_likelihood - reduced.log_likelihood)
         p_value = float(chdtrc(freedom, max(statistic, 0))) if freedom else np.nan
-        rows.append((str(term), without.log_likelihood, statistic, p_value))
+        rows.append((str(term), reduced.log_likelihood, statistic, p_value))
     columns = ["term", "log_likelihood_without", "likelihood_ratio", "likelihood_ratio_p_value"]
     return pd.DataFrame(rows, columns=columns)
 
 
-def _without(found: Maximum, distribution: Distribution, dropped: Term) -> Maximum | None:
-    full = found.structure
-    base, multipliers = ([t for t in terms if t is not dropped] for terms in (full.base, full.multipliers))
+def fit_without(found: Maximum, base: Sequence[Term], dropped: Term) -> Maximum | None:
+    """The terms that are not in `base` multiply. A Tweedie power stays at the value of the full model."""
+    full, distribution = found.structure, found.distribution
+    if distribution.name == "tweedie":
+        distribution = Distribution("tweedie", found.power)
+    kept = [term for term in (*full.base, *full.multipliers) if term is not dropped]
+    parts = [term for term in kept if term in base], [term for term in kept if term not in base]
     try:
-        reduced = maximum_likelihood(Structure(full.all_cells, base, multipliers), distribution, found)
+        reduced = maximum_likelihood(Structure(full.all_cells, *parts), distribution, found)
     except ModelError:
         return None
     return reduced if reduced.converged else None

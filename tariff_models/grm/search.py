@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import combinations, pairwise
 from typing import Any, get_args
 
@@ -15,7 +16,7 @@ from tariff_models.estimation.structure import Structure
 from tariff_models.fit import Fit
 from tariff_models.grm.equivalence import Equivalence
 from tariff_models.grm.families import LikelihoodKind
-from tariff_models.grm.inference import Covariance, likelihood_ratio_tests
+from tariff_models.grm.inference import Covariance, fit_without, likelihood_ratio_tests
 from tariff_models.grm.likelihood import FAMILY_NAMES, Distribution, Maximum, Power, maximum_likelihood
 from tariff_models.grm.model import described, unused_factors
 from tariff_models.terms import Term, factors_of, labels
@@ -72,12 +73,13 @@ def _distributions(family: str | None, power: Power) -> list[Distribution]:
 
 @dataclass
 class _Candidate:
-    """A row of the ranking. Maxima are not kept: each holds several arrays as long as the cells."""
+    """A row of the ranking. Its maximum holds arrays as long as the cells, so it is kept only for the tests."""
 
     distribution: Distribution
     base: Base
     row: dict[str, Any]
     equivalents: list[Base] = field(default_factory=list)
+    found: Maximum | None = None
 
     @property
     def order(self) -> tuple[bool, int, float]:
@@ -100,7 +102,9 @@ class _Search:
             criteria.setdefault(factors_of(term) if len(factors_of(term)) == 1 else i, set()).add(i)
         self.movable = [frozenset(positions) for positions in criteria.values()]
         self.equivalence = Equivalence(cells, self.terms)
-        self.cut_short = False
+        self.work = 2 ** len(self.movable) * max(len(cells), LEAST_WORK_OF_A_FIT)  # Of fitting every structure.
+        self.tests_each, self.cut_short = len(self.terms) * self.work <= EXHAUSTIVE_WORK, False
+        self.reduced: dict[tuple[int, Base], Maximum | None] = {}
         self.essential: dict[Base, Base] = {}
         self.candidates: dict[tuple[Distribution, Base], _Candidate] = {}
         self.best: dict[Distribution, tuple[_Candidate, Maximum]] = {}
@@ -115,9 +119,8 @@ class _Search:
         tried = sorted(self.best, key=lambda d: self.best[d][0].order[1:])
         if not tried:
             raise NotApplicableError(" ".join(dict.fromkeys(c.row["reason"] for c in self.candidates.values())))
-        work = max(len(self.cells), LEAST_WORK_OF_A_FIT)
         rivals = [d for d in tried if self.best[d][0].order[1] == self.best[tried[0]][0].order[1]]
-        exhaustive = 2 ** len(self.movable) * len(rivals) * work <= EXHAUSTIVE_WORK
+        exhaustive = len(rivals) * self.work <= EXHAUSTIVE_WORK
         if exhaustive:
             for distribution in rivals:
                 for base in self.all_bases():
@@ -129,7 +132,7 @@ class _Search:
             found = self.with_power_estimated(winner, found)
         fit = described(found, covariance, tests)
         tables = {**fit.tables, "ranking": self.ranking(winner)}
-        if tests and exhaustive and 2 ** len(self.movable) * len(self.terms) * work <= EXHAUSTIVE_WORK:
+        if tests and exhaustive and self.tests_each:
             tables["ranking_tests"] = self.drop_one_tests(winner.distribution)
         how = "exhaustive" if exhaustive else "stepwise"
         note = f"Chosen among {len(self.candidates)} candidates by {how} search, on penalised likelihood."
@@ -201,6 +204,7 @@ class _Search:
             "parameters": found.parameters + held,
         }
         if found.converged:
+            candidate.found = found if self.tests_each else None
             bic = found.bic - held * np.log(len(self.cells)) / 2
             candidate.row |= {"log_likelihood": found.log_likelihood, "bic": bic}
         if distribution not in self.best or candidate.order < self.best[distribution][0].order:
@@ -248,8 +252,15 @@ class _Search:
     def drop_one_tests(self, distribution: Distribution) -> pd.DataFrame:
         """Whether a term matters can depend on the structure, so each structure gets its own tests."""
         tests = [
-            likelihood_ratio_tests(self.fit(distribution, c.base)).assign(**self.place(c.base))
+            likelihood_ratio_tests(c.found, partial(self.without, c.found, c.base)).assign(**self.place(c.base))
             for c in sorted(self.candidates.values(), key=lambda c: c.order)
-            if c.distribution == distribution and c.row["status"] == "converged"
+            if c.distribution == distribution and c.found
         ]
         return pd.concat(tests, ignore_index=True) if tests else pd.DataFrame({"term": pd.array([], "str")})
+
+    def without(self, found: Maximum, base: Base, term: Term) -> Maximum | None:
+        """Many structures come to the same once a term is dropped."""
+        key = (i := self.terms.index(term)), self.equivalence.essential(base - {i})
+        if key not in self.reduced:
+            self.reduced[key] = fit_without(found, self.parts(key[1])[0], term)
+        return self.reduced[key]

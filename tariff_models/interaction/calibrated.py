@@ -73,10 +73,11 @@ class Table:
         # The data and the draws get the same starts and sweeps, so stopping short costs power but not validity.
         starts, sweeps = (2, 20) if len(residuals) <= 20_000 else (1, 8)
         weighted, best = self.weight[:, None] * residuals, np.zeros(residuals.shape[1])
+        tables = term.tables(weighted)
         for _ in range(starts):
             scores = term.random_scores(random, residuals.shape[1])
             for _ in range(sweeps):
-                explained = term.sweep(weighted, scores)
+                explained = term.sweep(tables, scores)
             best = np.maximum(best, explained)
         return ratio(best, (weighted * residuals).sum(axis=0), 0.0)
 

@@ -11,6 +11,7 @@ from tariff_models.arrays import Codes, Floats, combinations, ratio
 
 # Scores have a row for each level and a column for each problem: many starts, or many draws, run at once.
 Scores = list[Floats]
+Tables = tuple[Any, Any]  # A matrix, and its transpose.
 
 # Work is counted in scores looked up, so that the same data always gets the same search.
 MOST_WORK, LEAST_SWEEPS = 400_000_000, 200
@@ -21,6 +22,10 @@ def summing_matrix(codes: Codes, size: int) -> Any:
     return sparse.csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)), (size, len(codes)))
 
 
+def _dense_if_small(matrix: Any) -> Any:
+    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] < 20_000 else matrix
+
+
 @dataclass(frozen=True)
 class _Half:
     """Half of the factors. Their occupied combinations are far fewer than the cells."""
@@ -29,7 +34,6 @@ class _Half:
     combination: Codes
     levels: dict[int, Codes]
     to_levels: dict[int, Any]
-    to_combinations: Any
 
     def product(self, scores: Scores) -> Floats:
         return np.asarray(self.tails(scores)[0])
@@ -49,8 +53,9 @@ class ProductTerm:
         middle = 1 + int(np.argmin(np.abs(logs[:-1] - logs[-1] / 2)))
         self._halves = [self._half(codes, range(middle)), self._half(codes, range(middle, len(sizes)))]
         left, right = (half.combination for half in self._halves)
-        table = sparse.csr_array((weight, (left, right)))
-        self._weight_tables = [table, table.T.tocsr()]
+        self._order = np.argsort(left, kind="stable")
+        self._columns, self._ends = right[self._order].astype(np.int32), np.bincount(left).cumsum()
+        self._weights = self.tables(weight[:, None])
         self.work = len(weight) + sum(len(own) for half in self._halves for own in half.levels.values())  # Of a sweep.
 
     def random_scores(self, random: np.random.Generator, problems: int) -> Scores:
@@ -61,11 +66,23 @@ class ProductTerm:
         left, right = (half.product(scores)[half.combination] for half in self._halves)
         return left * right
 
-    def sweep(self, weighted_residual: Floats, scores: Scores) -> Floats:
+    def tables(self, values: Floats) -> Tables:
+        """Each column of values as a table of one half by the other, down the diagonal of one matrix."""
+        (cells, count), width = values.shape, int(self._columns.max()) + 1
+        shifts = np.arange(count, dtype=np.int32)[:, None]
+        starts = np.append(0, self._ends + cells * shifts).astype(np.int32)
+        entries = values.T.take(self._order, axis=1).ravel(), (self._columns + width * shifts).ravel(), starts
+        table = _dense_if_small(sparse.csr_array(entries, (count * len(self._ends), count * width)))
+        return table, table.T
+
+    def sweep(self, weighted_residual: Tables, scores: Scores) -> Floats:
         """Refit each factor's scores in turn, in place. Returns the weighted sum of squares explained."""
         across: Any = self._halves[1].product(scores)
-        for own, other, weights in zip(self._halves, self._halves[::-1], self._weight_tables, strict=True):
-            numerator = own.to_combinations @ (weighted_residual * across.take(other.combination, axis=0))
+        for own, residuals, weights in zip(self._halves, weighted_residual, self._weights, strict=True):
+            if residuals.shape == weights.shape:  # One table for all the problems.
+                numerator = residuals @ across
+            else:
+                numerator = (residuals @ across.T.ravel()).reshape(across.shape[1], -1).T
             denominator, across = weights @ across**2, 1.0
             for i, tail in zip(own.factors, own.tails(scores)[1:], strict=True):
                 rest = across * tail
@@ -78,13 +95,13 @@ class ProductTerm:
         own_sizes = [self.sizes[i] for i in factors]
         combination, example = combinations([codes[i] for i in factors], own_sizes, len(self.weight))
         levels = {i: codes[i][example] for i in factors}
-        to_levels = {i: summing_matrix(levels[i], self.sizes[i]) for i in factors}
-        return _Half(factors, combination, levels, to_levels, summing_matrix(combination, len(example)))
+        to_levels = {i: _dense_if_small(summing_matrix(levels[i], self.sizes[i])) for i in factors}
+        return _Half(factors, combination, levels, to_levels)
 
 
 def best_scores(term: ProductTerm, residual: Floats, most_sweeps: int = 3000) -> tuple[Scores, bool]:
     """The best of several seeded starts, run to convergence; and whether it did converge."""
-    weighted = (term.weight * residual)[:, None]
+    weighted = term.tables((term.weight * residual)[:, None])
     starts = int(np.clip(min(800_000 // len(residual), MOST_WORK // 100 // term.work), 4, 20))
     scores = term.random_scores(np.random.default_rng(0), starts)
     for _ in range(30):

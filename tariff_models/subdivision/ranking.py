@@ -105,10 +105,10 @@ def rank_subdivisions(
             notes.append(f"The split may be noise: chance alone gives such differences (p = {p_value:.2f}).")
         if resamples:
             again = _resampled(experience, pools, how, own, shortlist, resamples, seed)
-            picks = Counter(next(iter(_texts(own, Groupings([p[None] for p in g])))) for g in again)
-            table["stability"] = table["grouping"].map(picks).astype(float) / len(again)
+            picks = {next(iter(_texts(own, Groupings([p[None] for p in g])))): share for g, share in again}
+            table["stability"] = table["grouping"].map(picks).astype(float).fillna(0.0)
             stability = float(table["stability"].iloc[best])
-            agreement = float(np.mean([_agreement(experience, chosen, g) for g in again]))
+            agreement = float(sum(share * _agreement(experience, chosen, g) for g, share in again))
     table = table[criteria.admissible].drop_duplicates("grouping").assign(search=how)
     table = table.sort_values(["T", "W"], ascending=False, kind="stable", ignore_index=True)
     return Subdivision(table, recommended, how, stability, agreement, (*notes, *cells.notes), p_value)
@@ -184,16 +184,20 @@ def _resampled(
     shortlist: float,
     resamples: int,
     seed: int,
-) -> list[list[Codes]]:
-    """The recommendation of each resample. A search that depends on the data is repeated, a fifth as often."""
-    random, picks = np.random.default_rng(seed), []
+) -> list[tuple[list[Codes], float]]:
+    """Each grouping that resamples recommend, with their share.
+
+    A search that depends on the data is repeated, a fifth as often.
+    """
+    random, picks = np.random.default_rng(seed), Counter[tuple[tuple[int, ...], ...]]()
     repeated = how in (search.DYNAMIC, search.HEURISTIC)
     for _ in range(math.ceil(resamples / 5) if repeated else resamples):
         drawn = experience.resampled(random)
         if repeated:
             pools = [search.candidates(drawn, [f.ordered for f in factors], shortlist)[0]]
-        picks.append(_grouping(pools, _criteria(pools, drawn).recommendation(shortlist) or 0))
-    return picks
+        pick = _grouping(pools, _criteria(pools, drawn).recommendation(shortlist) or 0)
+        picks[tuple(tuple(partition.tolist()) for partition in pick)] += 1
+    return [([*map(np.array, pick)], count / picks.total()) for pick, count in picks.items()]
 
 
 def _agreement(experience: Experience, first: list[Codes], second: list[Codes]) -> float:
