@@ -111,14 +111,20 @@ def needed(derive: Mapping[str, str], columns: list[str], key: Callable[[str], s
     return dict(reversed(found.items()))
 
 
-def _tree(text: str) -> Any:
+@cache
+def _parser() -> Any:
     import duckdb  # Slow to import, and needed only by reviews with expressions.
 
-    with duckdb.connect(config={"enable_external_access": False}) as parser:
-        answer = parser.execute("SELECT json_serialize_sql(?)", [PREFIX + text]).fetchall()[0][0]
-        bare = json.loads(parser.execute("SELECT json_serialize_sql('SELECT 1')").fetchall()[0][0])["statements"][0][
-            "node"
-        ]
+    return duckdb.connect(config={"enable_external_access": False, "threads": 1})
+
+
+def _serialized(statement: str) -> Any:
+    with _parser().cursor() as cursor:
+        return cursor.execute("SELECT json_serialize_sql(?)", [statement]).fetchall()[0][0]
+
+
+def _tree(text: str) -> Any:
+    answer, bare = _serialized(PREFIX + text), json.loads(_serialized("SELECT 1"))["statements"][0]["node"]
     try:
         found = json.loads(answer)
     except RecursionError:

@@ -2,9 +2,8 @@
 
 from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -22,9 +21,7 @@ from tariff_pipeline.review.data import FactorSpec
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.storage.files import digest
 
-# Steps that run in one process share the cells that the first of them read, and the classes that it found.
-_LAST_READ: dict[tuple[str, str], pd.DataFrame] = {}
-_CLASSES: dict[tuple[str, str], list[Classes]] = {}
+MOST_SHARED_NUMBERS = 30_000_000
 
 # Beyond these, the papers' methods are fitted on classes.
 MOST_PLAIN_FACTORS, MOST_PLAIN_LEVELS = 31, 5_000
@@ -42,6 +39,21 @@ class Sample:
         return f"{'all but ' * self.but}{self.column} {self.value}"
 
 
+@dataclass
+class _Shared:
+    """What the steps in one process have made of the same stored cells."""
+
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    factors: dict[str, dict[str, Factor]] = field(default_factory=dict)
+    cells: dict[object, Cells] = field(default_factory=dict)
+    classes: dict[object, list[Classes]] = field(default_factory=dict)
+
+
+@lru_cache(maxsize=1)
+def _shared(_fingerprint: str) -> _Shared:
+    return _Shared()
+
+
 class Experience:
     def __init__(self, context: Context) -> None:
         self._context, self.review = context, context.review
@@ -51,7 +63,7 @@ class Experience:
         # An empty band is a level too, for the models that can rate it.
         for name in self.review.auto_banded:
             self.levels[name] = [b for b in self._loaded.levels[name] if b != MISSING or b in summed.levels[name]]
-        self._last: tuple[object, Cells] | None = None
+        self._shared = _shared(context.inputs["cells"].fingerprint)
 
     @cached_property
     def frame(self) -> pd.DataFrame:
@@ -91,7 +103,9 @@ class Experience:
     @cached_property
     def factors(self) -> dict[str, Factor]:
         """All models share the base levels, so that their relativities can be compared."""
-        return {name: self._factor(name) for name in self.review.model_factors}
+        if self._settings not in self._shared.factors:
+            self._shared.factors[self._settings] = {name: self._factor(name) for name in self.review.model_factors}
+        return self._shared.factors[self._settings]
 
     @cached_property
     def held_out(self) -> list[Sample]:
@@ -101,10 +115,21 @@ class Experience:
         return [Sample("fold", fold) for fold in sorted(self.folds["fold"].unique().tolist())]
 
     def cells(self, target: Target, names: Iterable[str], sample: Sample | None = None) -> Cells:
-        key = target, (names := tuple(names)), sample
-        if self._last is None or self._last[0] != key:
-            self._last = key, self._cells(*key)
-        return self._last[1]
+        known, key = self._shared.cells, (self._settings, target, names := tuple(names), sample)
+        if key not in known:
+            # Each model asks for the same samples in turn, so the first that fit are kept, and the latest.
+            if sum(len(own) * (len(own.names) + 8) for own in known.values()) > MOST_SHARED_NUMBERS:
+                known.popitem()
+            known[key] = self._cells(target, names, sample)
+        return known[key]
+
+    @cached_property
+    def _settings(self) -> str:
+        return digest([self.review.factors, self.review.controls, self.review.target, self._scales_in_premium])
+
+    @property
+    def _scales_in_premium(self) -> dict[str, dict[str, float]]:
+        return self._context.inputs.get("adequacy", self._context.record).content or {}
 
     def class_ladder(
         self,
@@ -125,22 +150,17 @@ class Experience:
         if asked == "levels" or not (asked or wide):
             return [{}]
         keep = (*keep, *self.controls)
-        key = (
-            self._context.inputs["cells"].fingerprint,
-            digest([self.review.factors, self.controls, target, names, keep, str(sample)]),
-        )
-        if key not in _CLASSES:
-            _forget(_CLASSES, key[0])
-            _CLASSES[key] = class_ladder(self.cells(target, names, sample), keep)
-        return _CLASSES[key]
+        known, key = self._shared.classes, (self._settings, target, tuple(names), keep, sample)
+        if key not in known:
+            known[key] = class_ladder(self.cells(target, names, sample), keep)
+        return known[key]
 
     def _cells(self, target: Target, names: Sequence[str], sample: Sample | None) -> Cells:
         frame = self.rows
         if sample:
             frame = frame[(frame[sample.column] == sample.value) != sample.but]
-        if (
-            sample and self.review.policies.transactions
-        ):  # A reversal may have fallen into another sample than its policy.
+        # A reversal may have fallen into another sample than its policy.
+        if sample and self.review.policies.transactions:
             weight = frame.groupby(list(names), observed=True)[MEASURES[target][1]].transform("sum")
             frame = frame[weight >= 0]
         if self.folds is not None and len(self.years) > 1 and "year" not in names:
@@ -167,9 +187,7 @@ class Experience:
     def _net_of_premium(self, name: str) -> Factor:
         """Premiums already hold the fixed scale of last year's loss-ratio tariff, so only its change applies."""
         factor = self.factors[name]
-        held = self._respelled(
-            name, (self._context.inputs.get("adequacy", self._context.record).content or {}).get(name)
-        )
+        held = self._respelled(name, self._scales_in_premium.get(name))
         if not (held and factor.fixed):
             return factor
         return replace(factor, fixed={level: own / held.get(level, own) for level, own in factor.fixed.items()})
@@ -184,11 +202,7 @@ class Experience:
         return level
 
     def _factor(self, name: str) -> Factor:
-        spec, levels, weight = (
-            self._spec(name),
-            self.levels[name],
-            self.frame[MEASURES[self.review.target][1]],
-        )
+        spec, levels, weight = self._spec(name), self.levels[name], self.frame[MEASURES[self.review.target][1]]
         if name == "year":
             return Factor(name, tuple(levels), ordered=True, base=self._held_at(name) or levels[-1])
         weights = totals(np.asarray(self.frame[name].cat.codes, np.intp), weight.to_numpy(), len(levels))
@@ -216,16 +230,9 @@ class Experience:
         return self.review.factors.get(name) or FactorSpec()
 
     def _read(self, table: str) -> pd.DataFrame:
-        fingerprint = self._context.inputs["cells"].fingerprint
-        if (frame := _LAST_READ.get((fingerprint, table))) is None:
+        if table not in self._shared.tables:
             frame = self._context.read(table, tuple(self.review.factors))
             for name in self.review.factors:
                 frame[name] = frame[name].cat.set_categories(self.levels[name])
-            _forget(_LAST_READ, fingerprint)
-            _LAST_READ[fingerprint, table] = frame
-        return frame.copy(deep=False)
-
-
-def _forget(remembered: dict[tuple[str, str], Any], but: str) -> None:
-    for stale in [key for key in remembered if key[0] != but]:
-        del remembered[stale]
+            self._shared.tables[table] = frame
+        return self._shared.tables[table].copy(deep=False)
