@@ -1,4 +1,4 @@
-"""Products with a design matrix that is never formed.
+"""Products with a design matrix that is formed only where it is tiny.
 
 A term puts each cell in a class, and a small matrix gives each class its columns. So X' diag(w) X needs only
 the sums of w over pairs of classes. Neighbouring terms share one code while their classes are few, which
@@ -17,10 +17,11 @@ from scipy import sparse
 from tariff_models.arrays import Codes, Floats, Mask, totals
 from tariff_models.cells import Cells
 from tariff_models.errors import ModelError
-from tariff_models.estimation.linear import Matrix, joined
+from tariff_models.estimation.linear import Matrix, dense, joined
 from tariff_models.terms import Indicator, Term, Value
 
 MOST_BLOCK_CLASSES = 256
+MOST_FORMED_ENTRIES = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,11 +85,14 @@ class Design:
         self.slices = _slices(self.parts)
         self.width = sum(part.width for part in parts)
         self._blocks = _blocks([part for part in parts if part.width])
+        self._matrix = _formed(self._blocks)
         self._spans = _slices(self._blocks)
         self._pair_codes: dict[tuple[Columns, Columns], Codes] = {}
 
     def times(self, coefficients: Floats) -> Floats:
         """X b; a plain zero where there are no columns."""
+        if self._matrix is not None:
+            return self._matrix @ coefficients
         result: Any = 0.0
         for block, span in zip(self._blocks, self._spans, strict=True):
             result += (block.encoding @ coefficients[span]).take(block.codes)
@@ -96,11 +100,15 @@ class Design:
 
     def transposed_times(self, values: Floats) -> Floats:
         """X' v"""
+        if self._matrix is not None:
+            return values @ self._matrix
         sums = [b.encoding.T @ totals(b.codes, values, b.classes) for b in self._blocks]
         return np.concatenate([np.empty(0), *sums])
 
     def cross(self, other: "Design", weights: Floats) -> Matrix:
         """X' diag(weights) Z; sparse where a long factor meets itself."""
+        if self._matrix is not None and other._matrix is not None:
+            return (self._matrix.T * weights) @ other._matrix
         blocks: list[list[Matrix]] = [[None] * len(other._blocks) for _ in self._blocks]
         margins: dict[Columns, Floats] = {}
         for i, left in enumerate(self._blocks):
@@ -130,6 +138,13 @@ class Design:
             self._pair_codes[left, right] = left.codes * right.classes + right.codes
         sums = totals(self._pair_codes[left, right], weights, left.classes * right.classes)
         return sums.reshape(left.classes, right.classes)
+
+
+def _formed(blocks: Sequence[Columns]) -> Floats | None:
+    """The matrix itself, where it is so small that the bookkeeping would cost more than the arithmetic."""
+    if not blocks or len(blocks[0].codes) * sum(block.width for block in blocks) > MOST_FORMED_ENTRIES:
+        return None
+    return np.asfortranarray(np.hstack([dense(block.encoding)[block.codes] for block in blocks]))
 
 
 def _slices(parts: Sequence[Columns]) -> list[slice]:

@@ -105,7 +105,7 @@ def _diagonal_block(entries: Matrix) -> Mask:
 def joined(blocks: list[list[Matrix]]) -> Matrix:
     """Sparse if any block is. SciPy's `block_array` would take most of a fit's time."""
     if all(isinstance(block, np.ndarray) for row in blocks for block in row):
-        return np.block(blocks)
+        return np.concatenate([np.concatenate(row, axis=1) for row in blocks])
     parts, top, left = [], 0, 0
     for row in blocks:
         left = 0

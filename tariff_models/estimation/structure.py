@@ -58,7 +58,7 @@ class Structure:
         return self.x.parts + self.z.parts
 
     def at(self, coefficients: Floats) -> Mean:
-        alpha, beta = np.split(coefficients, [self.x.width])
+        alpha, beta = coefficients[: self.x.width], coefficients[self.x.width :]
         rate = np.exp(self.z.times(beta)) * self.cells.scale
         if not self.x.width:
             return Mean(coefficients, np.array(1.0), rate)

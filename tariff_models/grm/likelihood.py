@@ -1,6 +1,5 @@
 """The maximum of one family's likelihood for one structure."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -181,17 +180,9 @@ def _profile_tweedie_power(structure: Structure, distribution: Distribution) -> 
         tried.append(_exponential(structure, distribution, families.Tweedie(float(power)), start, v))
         return -float(np.nan_to_num(tried[-1].log_likelihood, nan=-1e300))
 
-    def loss_until_settled(power: float) -> float:
-        """The search would take ten more fits to creep up to an end of the range."""
-        own, end = loss(power), TWEEDIE_POWERS[int(power > 1.5)]
-        if len(tried) == 5 and abs(end - power) < 0.15 and loss(end) < loss(end + (1.5 - end) / 240) < own:
-            raise StopIteration
-        return own
-
     if loss(1.5) == 1e300:
         return tried[0]
-    with suppress(StopIteration):
-        minimize_scalar(loss_until_settled, bounds=TWEEDIE_POWERS, method="bounded", options={"xatol": 1e-3})
+    minimize_scalar(loss, bounds=TWEEDIE_POWERS, method="bounded", options={"xatol": 1e-3})
     best = max((m for m in tried if np.isfinite(m.log_likelihood)), key=lambda m: m.log_likelihood)
     sides = {np.sign(m.power - best.power) for m in tried if np.isfinite(m.log_likelihood)}
     if min(abs(best.power - end) for end in TWEEDIE_POWERS) > 2e-3 and {-1, 1} <= sides:

@@ -24,6 +24,7 @@ from tariff_models.terms import Term, factors_of, labels
 # Work is counted in cells fitted, with a floor for each fit, so that the same data always gets the same search.
 EXHAUSTIVE_WORK = 1_500_000
 LEAST_WORK_OF_A_FIT = 3_000
+PROFILE_FITS = 20  # What it costs to estimate Tweedie's power.
 # A stepwise search counts cells times terms.
 STEPWISE_WORK, LEAST_STEPWISE_FITS = 20_000_000, 8
 
@@ -112,9 +113,12 @@ class _Search:
     def run(self, distributions: list[Distribution], covariance: Covariance, tests: bool, only_rivals: bool) -> Fit:
         self.structure(self.fixed_base)  # Faults of the terms themselves are no reason to try the rest.
         kinds = {d: get_args(LikelihoodKind).index(d.family().likelihood_kind(self.cells)) for d in distributions}
-        for distribution in sorted(distributions, key=kinds.__getitem__) if only_rivals else distributions:
-            if not (only_rivals and any(own.order[:2] < (False, kinds[distribution]) for own, _ in self.best.values())):
+        for distribution in sorted(distributions, key=kinds.__getitem__):
+            if not any(own.order[:2] < (False, kinds[distribution]) for own, _ in self.best.values()):
                 self.consider(distribution, self.fixed_base)
+            elif not only_rivals:
+                costly = distribution == Distribution("tweedie") and PROFILE_FITS * len(self.cells) > EXHAUSTIVE_WORK
+                self.consider(Distribution("tweedie", 1.5) if costly else distribution, self.fixed_base)
         # Other kinds of likelihood are listed for the starting structure only: they could not win.
         tried = sorted(self.best, key=lambda d: self.best[d][0].order[1:])
         if not tried:
@@ -213,7 +217,7 @@ class _Search:
     def fit(self, distribution: Distribution, base: Base) -> Maximum:
         near = self.best[distribution][1] if distribution in self.best else None
         if near and near.converged and distribution.name == "tweedie":
-            # Profiling costs ten fits, and the power hardly moves with the structure.
+            # The power hardly moves with the structure.
             distribution = Distribution("tweedie", near.power)
         return maximum_likelihood(self.structure(base), distribution, near)
 

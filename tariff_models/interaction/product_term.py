@@ -1,5 +1,6 @@
 """Weighted least squares for residual = product of one score per factor, by alternating least squares."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,7 @@ Tables = tuple[Any, Any]  # A matrix, and its transpose.
 
 # Work is counted in scores looked up, so that the same data always gets the same search.
 MOST_WORK, LEAST_SWEEPS = 400_000_000, 200
+RUNAWAY = 1e6  # Scores that give an empty cell so many times the largest product in the table get a tenth of the work.
 
 
 def summing_matrix(codes: Codes, size: int) -> Any:
@@ -109,13 +111,16 @@ def best_scores(term: ProductTerm, residual: Floats, most_sweeps: int = 3000) ->
     scores = [np.ascontiguousarray(s[:, [int(np.argmax(explained))]]) for s in scores]
     tolerance = 1e-9 * np.abs(residual).max()
     values, reach = term.values(scores), 1.0
-    for _ in range(min(most_sweeps, max(MOST_WORK // term.work, LEAST_SWEEPS)) // 4):
+    for done in range(0, min(most_sweeps, max(MOST_WORK // term.work, LEAST_SWEEPS)), 4):
         before = list(scores)
         term.sweep(weighted, scores)
         explained = term.sweep(weighted, scores)
         earlier, values = values, term.values(scores)
         if np.abs(values - earlier).max() <= tolerance:
             return scores, True
+        largest = math.prod(np.abs(own).max() for own in scores)
+        if done * term.work > MOST_WORK / 10 and largest > RUNAWAY * np.abs(values).max():
+            break
         # Sweeps creep along a valley, so try a leap in the same direction, and keep it if it helps.
         leap: Scores = [new + reach * (new - old) for new, old in zip(scores, before, strict=True)]
         term.sweep(weighted, leap)

@@ -39,7 +39,11 @@ def kept_open(instance: dg.DagsterInstance) -> Iterator[None]:
                     return engine_of(events.conn_string_for_shard(shard))
 
             vars(events)["_connect"] = lambda shard: shard_engine(shard).begin()
-            closing.callback(vars(events).pop, "_connect")
+            # It asks these before most events.
+            vars(events)["has_table"] = cache(events.has_table)
+            vars(events)["has_dynamic_partition"] = cache(events.has_dynamic_partition)
+            for name in ("_connect", "has_table", "has_dynamic_partition"):
+                closing.callback(vars(events).pop, name)
         if type(runs) is SqliteRunStorage:
             vars(runs)["connect"] = engine_of(runs._conn_string).begin
             closing.callback(vars(runs).pop, "connect")

@@ -13,7 +13,7 @@ from tariff_pipeline.versions import FORMAT_VERSION
 
 def write_table(path: Path, frame: pd.DataFrame, origin: dict[str, Any]) -> None:
     """Categorical columns are stored as plain text, which every reader then sees."""
-    table = pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata(None)
+    table = pa.Table.from_pandas(frame, preserve_index=False, nthreads=1).replace_schema_metadata(None)
     texts = [f.name for f in table.schema if pa.types.is_dictionary(f.type) or pa.types.is_large_string(f.type)]
     path.parent.mkdir(parents=True, exist_ok=True)
     with (
@@ -31,6 +31,8 @@ def write_table(path: Path, frame: pd.DataFrame, origin: dict[str, Any]) -> None
 def read_table(path: Path, categorical: tuple[str, ...] = ()) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The table and its origin."""
     with path.open("rb") as handle:
-        names = pq.read_schema(handle).names
-        file = pq.ParquetFile(handle, read_dictionary=[name for name in categorical if name in names])
-        return file.read().to_pandas(), json.loads((file.metadata.metadata or {}).get(b"tariff.origin", b"{}"))
+        metadata = pq.read_metadata(handle)
+        coded = [name for name in categorical if name in metadata.schema.names]
+        threads = metadata.num_rows > 50_000
+        table = pq.ParquetFile(handle, metadata=metadata, read_dictionary=coded).read(use_threads=threads)
+    return table.to_pandas(use_threads=threads), json.loads((metadata.metadata or {}).get(b"tariff.origin", b"{}"))
