@@ -11,7 +11,7 @@ from pathlib import Path
 from statistics import median
 from typing import Any
 
-from benchmarks.isolation import elsewhere
+from benchmarks.isolation import compile_source, elsewhere
 from benchmarks.peers import FACTORS
 
 WORK = Path(__file__).parent / "work"
@@ -168,6 +168,7 @@ def main() -> None:
     parser.add_argument("--only", choices=parts, nargs="+", default=[*parts], help="the last two need 30 GB of disk")
     options = parser.parse_args()
     WORK.mkdir(exist_ok=True)
+    compile_source()
     ratios = [ratio for name in options.only for ratio in parts[name]()]
     print("\n| Process | Seconds | Peak GB |\n|---|---|---|")
     print(*(f"| {name} | {seconds(name):.1f} | {peak(name):.2f} |" for name in runs), sep="\n")

@@ -11,6 +11,7 @@ from pathlib import Path
 import pandas as pd
 import yaml
 
+from benchmarks.isolation import compile_source
 from tariff_pipeline import load_tariff
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
@@ -44,17 +45,18 @@ SETTINGS = {
 }
 
 
-def cold_run(folder: Path, name: str, keys: dict) -> float:
+def cold_run(folder: Path, name: str, keys: dict, *options: str) -> float:
     (folder / name).mkdir()
     review = folder / name / "review.yaml"
     review.write_text(yaml.safe_dump({"name": "french"} | keys, sort_keys=False), encoding="utf-8")
     start = time.perf_counter()
-    subprocess.run([sys.executable, "-m", "tariff_pipeline", "run", review], check=True, stdout=subprocess.DEVNULL)
+    command = [sys.executable, "-m", "tariff_pipeline", "run", review, *options]
+    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
     return time.perf_counter() - start
 
 
-def once(settings: dict) -> tuple[float, float]:
-    """The seconds of the one review, and of the six. Their rates must be the same."""
+def once(settings: dict) -> tuple[float, float, float]:
+    """The seconds of the one review, of that in one process, and of the six. Their rates must be the same."""
     perils = {
         name: {"where": f"Guarantee = '{name}'", "premium": premium, "covered": premium and f"{premium} > 0"}
         for name, premium in PREMIUMS.items()
@@ -62,6 +64,7 @@ def once(settings: dict) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as scratch:
         folder, apart = Path(scratch), 0.0
         together = cold_run(folder, "all", BOOK | settings | {"perils": perils})
+        unhelped = cold_run(folder, "one process", BOOK | settings | {"perils": perils}, "--workers", "1")
         for name, own in perils.items():
             policies = BOOK["policies"] | {"premium": own["premium"], "where": own["covered"]}
             tables = {"policies": policies, "claims": BOOK["claims"] | {"where": own["where"]}}
@@ -70,17 +73,19 @@ def once(settings: dict) -> tuple[float, float]:
             pd.testing.assert_frame_equal(
                 whole.parts[name].tariff.terms(), alone.parts[""].tariff.terms(), check_exact=True
             )
-    return together, apart
+    return together, unhelped, apart
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3)
     repeats = parser.parse_args().repeats
-    print("| Review | With perils | Six reviews | Ratio | Target |\n|---|---|---|---|---|")
+    compile_source()
+    print("| Review | With perils | Six reviews | Ratio | Target | In one process |\n|---|---|---|---|---|---|")
     for title, settings in SETTINGS.items():
-        together, apart = map(statistics.median, zip(*(once(settings) for _ in range(repeats)), strict=True))
-        print(f"| {title} | {together:.1f} s | {apart:.1f} s | {together / apart:.2f} | 0.5 |", flush=True)
+        together, unhelped, apart = map(statistics.median, zip(*(once(settings) for _ in range(repeats)), strict=True))
+        ratios = f"{together / apart:.2f} | 0.5 | {unhelped / apart:.2f}"
+        print(f"| {title} | {together:.1f} s | {apart:.1f} s | {ratios} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ TariffFolder = Annotated[
 ]
 Year = Annotated[int | None, typer.Option(help="The last year of experience. Default: the latest in the data.")]
 Out = Annotated[Path | None, typer.Option(help="The output folder. Default: output, beside the review file.")]
-Workers = Annotated[int, typer.Option(min=1, help="How many steps may run at once, each in a process.")]
+WORKERS = "How many steps may run at once, each in a process."
 FileOption = Annotated[
     str | None,
     typer.Option(help="As in the review file; detected by default.", rich_help_panel="Reading the file"),
@@ -53,7 +53,7 @@ def demo(
 
     review = ensure_demo(folder)
     for year in YEARS[-2 if two_years else -1 :]:
-        _run(review, year, None)
+        _run(review, year, None, spare_cores=True)
 
 
 @app.command()
@@ -81,10 +81,13 @@ def run(
         list[str] | None, typer.Option(help="An asset to run, such as anova; anova+ adds all that follows.")
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Rerun even what is up to date.")] = False,
-    workers: Workers = 1,
+    workers: Annotated[
+        int | None,
+        typer.Option(min=1, help=f"{WORKERS} Default: one, and spare cores help where there are many models."),
+    ] = None,
 ) -> None:
     """Run one review year. Work whose inputs, settings and code are unchanged is skipped."""
-    _run(review, year, out, select=select or (), force=force, workers=workers)
+    _run(review, year, out, select=select or (), force=force, workers=workers or 1, spare_cores=not workers)
 
 
 @app.command()
@@ -103,7 +106,7 @@ def ui(
     reviews: Annotated[list[Path] | None, typer.Argument(help="Review files. Default: the demo.")] = None,
     out: Out = None,
     port: Annotated[int, typer.Option(min=1, max=65535, help="The port on 127.0.0.1.")] = 3000,
-    workers: Workers = 1,
+    workers: Annotated[int, typer.Option(min=1, help=WORKERS)] = 1,
 ) -> None:
     """Start Dagster's UI and scheduler."""
     from tariff_pipeline.demo import DEFAULT_FOLDER, ensure_demo

@@ -50,11 +50,13 @@ def run_review(
     approved_by: str | None = None,
     on_step: OnStep | None = None,
     raise_on_error: bool = True,
+    spare_cores: bool = False,
 ) -> Outcome:
     """`select` names steps, with `+` for all that follows one; out-of-date steps before them run too.
 
     `force` reruns the selected steps, or all, even if they are current. `approved_by` approves the tariff that an
-    earlier run proposed, and so refuses to compute a new one. `on_step` hears each step's name and state.
+    earlier run proposed, and so refuses to compute a new one. `on_step` hears each step's name and state. With
+    `spare_cores`, further processes make some of the fits where there are many.
     """
     loaded, tell = load_review(review), on_step or (lambda step, state: None)
     folder = loaded.output_folder(out)
@@ -77,7 +79,7 @@ def run_review(
                 from tariff_pipeline.orchestration.launch import launch  # Dagster takes seconds to import.
 
                 with _history_faults(folder):
-                    run_id, error = launch(graph, steps, folder, workers, approved_by, tell)
+                    run_id, error = launch(graph, steps, folder, workers, approved_by, tell, spare_cores)
             records = graph.current()
         finally:
             lock.release()

@@ -88,12 +88,12 @@ def _asset(review: Review, out: Path, step: Step, steps: dict[str, Step]) -> dg.
 
 
 def _priority(review: Review, step: Step, module: str) -> int:
-    """Cells first, whose faults are soon found. Then all evidence, so that a report of a stopped review has it.
+    """Cells and adequacy first, whose faults are soon found. Then all evidence, for a stopped review's report.
 
     The perils take turns, since the steps of one share its cells in memory.
     """
-    if step.local_name == "cells":
-        return len(review.perils) + 2
+    if step.local_name in ("cells", "adequacy"):
+        return len(review.perils) + 2 + (step.local_name == "cells")
     if module not in GROUPS:
         return 0
     return 1 + ([*review.perils][::-1].index(step.peril) + 1 if step.peril else 0)

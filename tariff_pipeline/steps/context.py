@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,16 @@ class Context:
     preview: pd.DataFrame | None = None
     placed: tuple[Path, ...] = ()
     peril: str = ""
+    tables: dict[object, pd.DataFrame] = field(default_factory=dict)  # Those that it has read.
+
+    @classmethod
+    def of(cls, graph: Graph, record: Record, workspace: Path, approved_by: str | None = None) -> "Context":
+        peril = graph.steps[record.step].peril
+        return cls(graph, graph.inputs_of(record.step), record, workspace, approved_by, peril=peril)
+
+    def perform(self) -> None:
+        module, function = self.graph.steps[self.record.step].function.split(":")
+        getattr(import_module(f"tariff_pipeline.steps.{module}"), function)(self)
 
     def of_peril(self, name: str) -> "Context":
         return self if name == self.peril else replace(self, peril=name)
@@ -144,10 +155,11 @@ class Context:
         """A table of an earlier step, or one that this step has written."""
         if (own := self._written(f"{name}.parquet")).exists():
             return read_table(own, categorical)[0]
-        frame, origin = read_table(self.folder / f"{name}.parquet", categorical)
-        if origin.get("fingerprint") != self.upstream[origin["step"]].fingerprint:
-            raise replaced_meanwhile(origin["step"])
-        return frame
+        if (key := (self.peril, name, categorical)) not in self.tables:
+            self.tables[key], origin = read_table(self.folder / f"{name}.parquet", categorical)
+            if origin.get("fingerprint") != self.upstream[origin["step"]].fingerprint:
+                raise replaced_meanwhile(origin["step"])
+        return self.tables[key].copy(deep=False)
 
 
 def replaced_meanwhile(step: str) -> CheckError:

@@ -101,6 +101,7 @@ def store_cells(context: Context, result: Aggregate) -> None:
     record.figures |= {"rows": result.cells["rows"].sum(), "rows_set_aside": len(result.rejected)}
     record.notes = [*([] if review.peril else _left_out(result)), *result.notes]
     Summed(
+        cells=len(result.cells if result.folds is None else result.folds),
         levels={name: list(result.cells[name].cat.categories) for name in review.factors},
         years=sorted(result.cells["year"].unique().tolist()),
         size_variation=result.size_variation,

@@ -46,12 +46,17 @@ class _Shared:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     factors: dict[str, dict[str, Factor]] = field(default_factory=dict)
     cells: dict[object, Cells] = field(default_factory=dict)
-    classes: dict[object, list[Classes]] = field(default_factory=dict)
 
 
 @lru_cache(maxsize=1)
 def _shared(_fingerprint: str) -> _Shared:
     return _Shared()
+
+
+@lru_cache(maxsize=64)
+def _shared_classes(_fingerprint: str) -> dict[object, list[Classes]]:
+    """These are small and slow to find, so they outlast the other perils' turns."""
+    return {}
 
 
 class Experience:
@@ -150,7 +155,8 @@ class Experience:
         if asked == "levels" or not (asked or wide):
             return [{}]
         keep = (*keep, *self.controls)
-        known, key = self._shared.classes, (self._settings, target, tuple(names), keep, sample)
+        known = _shared_classes(self._context.inputs["cells"].fingerprint)
+        key = self._settings, target, tuple(names), keep, sample
         if key not in known:
             known[key] = class_ladder(self.cells(target, names, sample), keep)
         return known[key]

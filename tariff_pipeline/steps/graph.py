@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from tariff_pipeline.errors import CheckError
 from tariff_pipeline.published.layout import is_in_premium, peril_folder, previous_version, read_manifest
 from tariff_pipeline.review import Review
 from tariff_pipeline.steps.outline import Step, steps_of
@@ -76,6 +77,21 @@ class Graph:
             if step.local_name not in ("policies", "adequacy", "selection") or record.content == self.inherited(name):
                 usable[name] = record
         return usable
+
+    def inputs_of(self, name: str) -> dict[str, Record]:
+        """A blocking check blocks only its own run, and Dagster does not notice a changed review file. This does."""
+        current = self.usable(only=(upstream := self.upstream([name])))
+        for earlier in upstream:
+            if earlier not in current or (
+                earlier in self.steps[name].inputs and not self.is_complete(current[earlier])
+            ):
+                raise CheckError(
+                    f"`{name}` needs `{earlier}`, which is missing or was made from other inputs, settings or code. "
+                    f"Outputs are never mixed: run `{earlier}` and what follows it."
+                )
+            if stop := current[earlier].stop:
+                raise CheckError(stop.message)
+        return {earlier: current[earlier] for earlier in upstream}
 
     def upstream(self, names: Iterable[str]) -> list[str]:
         """All that the steps depend on, in order."""

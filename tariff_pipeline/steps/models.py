@@ -3,6 +3,7 @@
 from typing import Any
 
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from tariff_models import algebra
 from tariff_models.errors import ModelError
@@ -36,8 +37,9 @@ def model(context: Context) -> None:
             if not (own := context.model(part)).converged:
                 raise ModelError(f"Its model {part!r} has no fit. {own.problem}")
         fitter = Fitter(context, Experience(context), name, spec)
-        fit = fitter.settle()
-        summary |= _describe(context, fitter, fit)
+        with threadpool_limits(1, "blas"):  # The matrices are small, and idle threads spin.
+            fit = fitter.settle()
+            summary |= _describe(context, fitter, fit)
         if fit.converged:
             spec, factors, sparse = fitter.spec, store_tariff(context, fit.tariff), fit.sparse
     except (OSError, TariffError):

@@ -33,6 +33,7 @@ class Summed(Result):
     `relative_variance` is that of the amount that is charged, if counts are Poisson.
     """
 
+    cells: int
     levels: dict[str, list[str]]
     years: list[int]
     size_variation: float | None

@@ -3,7 +3,6 @@
 import errno
 from contextlib import suppress
 from dataclasses import replace
-from importlib import import_module
 from typing import Any
 
 import duckdb
@@ -11,6 +10,7 @@ import duckdb
 from tariff_models.errors import ModelError, NotConvergedError
 from tariff_pipeline.errors import CheckError, InputError, TariffError
 from tariff_pipeline.formatting import of_peril
+from tariff_pipeline.steps.ahead import adopt
 from tariff_pipeline.steps.context import Context, replaced_meanwhile
 from tariff_pipeline.steps.graph import Graph
 from tariff_pipeline.storage.files import digest
@@ -37,17 +37,16 @@ def run_step(
 
 
 def _run(graph: Graph, record: Record, approved_by: str | None) -> Context:
-    module, function = graph.steps[record.step].function.split(":")
     try:
         with graph.folder.workspace(record.step) as workspace:
-            context = Context(graph, _inputs(graph, record.step), record, workspace, approved_by)
-            context.peril = graph.steps[record.step].peril
-            getattr(import_module(f"tariff_pipeline.steps.{module}"), function)(context)
+            context = Context.of(graph, record, workspace, approved_by)
+            if not adopt(context):
+                context.perform()
             now = graph.usable(only=context.upstream)
             for name, before in context.upstream.items():
                 if name not in now or now[name].fingerprint != before.fingerprint:
                     raise replaced_meanwhile(name)
-            if peril := graph.steps[record.step].peril:
+            if peril := context.peril:
                 record.findings = [
                     replace(f, message=of_peril(peril, f.message)) if f.stops else f for f in record.findings
                 ]
@@ -69,20 +68,6 @@ def _run(graph: Graph, record: Record, approved_by: str | None) -> Context:
         raise TariffError(
             f"`{record.step}` could not be stored: {error}. {remedy}, and run again; what was published is unchanged."
         ) from None
-
-
-def _inputs(graph: Graph, name: str) -> dict[str, Record]:
-    """A blocking check blocks only its own run, and Dagster does not notice a changed review file. This does."""
-    current = graph.usable(only=(upstream := graph.upstream([name])))
-    for earlier in upstream:
-        if earlier not in current or (earlier in graph.steps[name].inputs and not graph.is_complete(current[earlier])):
-            raise CheckError(
-                f"`{name}` needs `{earlier}`, which is missing or was made from other inputs, settings or code. "
-                f"Outputs are never mixed: run `{earlier}` and what follows it."
-            )
-        if stop := current[earlier].stop:
-            raise CheckError(stop.message)
-    return {earlier: current[earlier] for earlier in upstream}
 
 
 def _report_stop(graph: Graph, run_id: str, reason: str) -> None:

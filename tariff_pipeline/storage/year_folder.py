@@ -39,10 +39,23 @@ class Record:
         return next((finding for finding in self.findings if finding.stops and not finding.passed), None)
 
 
+def read_record(path: Path) -> Record | None:
+    """One that cannot be read only means that its step runs again."""
+    try:
+        stored = read_json(path)
+        return Record(**stored | {"findings": [Finding(**finding) for finding in stored["findings"]]})
+    except (TypeError, KeyError):
+        return None
+
+
 class YearFolder:
     def __init__(self, out: Path, name: str, year: int) -> None:
         self.year, self.path = year, out / name / str(year)
         self.state = self.path / ".state"
+
+    def ahead(self, step: str = "") -> Path:
+        """Where helpers leave their drafts, or that of one step."""
+        return self.state / "ahead" / (digest(step) if step else "")
 
     def lock(self, name: str) -> FileLock:
         """The system releases it when its process ends, however that happens."""
@@ -100,11 +113,8 @@ class YearFolder:
                         (self.path / folder).rmdir()
 
     def _all_records(self, steps: Iterable[str] | None = None) -> Iterator[Record]:
-        for path in self.state.glob("*.record") if steps is None else map(self._record_path, steps):
-            # One that cannot be read only means that its step runs again.
-            with suppress(TypeError, KeyError):
-                stored = read_json(path)
-                yield Record(**stored | {"findings": [Finding(**finding) for finding in stored["findings"]]})
+        paths = self.state.glob("*.record") if steps is None else map(self._record_path, steps)
+        return filter(None, map(read_record, paths))
 
     def _is_intact(self, record: Record) -> bool:
         try:

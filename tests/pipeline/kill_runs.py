@@ -17,7 +17,9 @@ import pandas as pd
 from tariff_pipeline import load_tariff, rate_frame
 from tariff_pipeline.published.layout import damage, version_folder, versions_in
 from tests.pipeline import perils
-from tests.pipeline.helpers import motor, policies, tariff
+from tests.pipeline.helpers import FACTORS, motor, policies, tariff
+
+MANY_FITS = {"subdivisions": {name: {"factors": [name]} for name in FACTORS}}  # Enough for a helper.
 
 
 def assert_whole(year, published):
@@ -63,16 +65,21 @@ def kill_runs(folder, count, seed=0):
         keys = {"publish": {"copy_to": "copy"}} if (number // 10) % 2 == 0 else {}
         if with_perils := (number // 10) % 4 in (1, 2):
             frame, claims = tables = perils.portfolio(number, 2000)
+            keys |= MANY_FITS if (number // 10) % 8 in (1, 2) else {}
             review = perils.with_perils(folder, tables, selection={}, **keys)
         else:
             review = motor(folder, frame, **keys)
         command = [sys.executable, "-u", "-m", "tariff_pipeline", "run", review]
-        after = "start" if number % 10 == 0 else chance.choice([*steps, "impact", "impact", *["workbook"] * len(keys)])
+        after = (
+            "start"
+            if number % 10 == 0
+            else chance.choice([*steps, "impact", "impact", *["workbook"] * ("publish" in keys)])
+        )
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as run:
             # Counted from the end of a step, so that short steps such as publishing are hit too.
             if after != "start":
                 next(line for line in run.stdout if after in line.split()[0].split("/"))
-            time.sleep(chance.uniform(0, 6 if after == "start" else 0.25))
+            time.sleep(chance.uniform(0, 5 if after == "start" else 0.25))
             run.kill()
         moments[after] += 1
         assert_whole(year, published)
@@ -80,7 +87,7 @@ def kill_runs(folder, count, seed=0):
         assert again.returncode == 0, again.stderr
         assert_whole(year, published)
         assert len(versions_in(year / "tariff")) == number % 10 + 1
-        charged = rate_frame(folder / "copy" if keys else year, frame) @ frame["exposure"]
+        charged = rate_frame(folder / "copy" if "publish" in keys else year, frame) @ frame["exposure"]
         assert abs(charged / (claims if with_perils else frame)["amount"].sum() - 1) < 1e-9
     return moments
 
