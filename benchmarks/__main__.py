@@ -15,14 +15,7 @@ from benchmarks.isolation import compile_source, elsewhere
 from benchmarks.peers import FACTORS
 
 WORK = Path(__file__).parent / "work"
-PEERS = [
-    "glum_on_rows",
-    "pandas_then_glum",
-    "duckdb_then_glum",
-    "duckdb_group_by",
-    "duckdb_load",
-    "duckdb_copy",
-]
+PEERS = ["glum_on_rows", "pandas_then_glum", "duckdb_then_glum", "duckdb_group_by", "duckdb_load", "duckdb_copy"]
 ONE_MODEL = "subdivisions: {}\nmodels:\n  marginal_totals: {method: marginal_totals}\n"
 SHAPES = {
     "20 factors": (100_000, {f"factor{i}": (2, 3, 4, 5, 6, 8, 10, 5, 4, 3)[i % 10] for i in range(20)}),
@@ -96,12 +89,7 @@ def ten_times_the_rows(rows: int, repeats: int) -> list[tuple[str, float, float]
     for suffix in ("parquet", "csv"):
         for _ in range(repeats):
             for times in (1, 10):
-                review(
-                    f"{suffix}_x{times}",
-                    portfolio(rows * times, suffix),
-                    ONE_MODEL,
-                    TARIFF_MEMORY_LIMIT="4GB",
-                )
+                review(f"{suffix}_x{times}", portfolio(rows * times, suffix), ONE_MODEL, TARIFF_MEMORY_LIMIT="4GB")
         ratios.append((f"Ten times the rows, {suffix}", seconds(f"{suffix}_x10") / seconds(f"{suffix}_x1"), 12))
     return ratios
 

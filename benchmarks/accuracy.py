@@ -73,11 +73,7 @@ def main() -> None:
                 continue
             timed = (name, target) == ("French", "frequency")
             found = compare(
-                book,
-                target,
-                options.repeats if timed else 1,
-                not options.no_ebm,
-                tuned_settings(name, book, target),
+                book, target, options.repeats if timed else 1, not options.no_ebm, tuned_settings(name, book, target)
             )
             for model, (deviance, seconds) in found.items():
                 print(f"| {name} | {target} | {model} | {deviance:.3f} | {seconds:.1f} |", flush=True)

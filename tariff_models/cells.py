@@ -62,12 +62,7 @@ class Cells:
         if target not in MEASURES:
             raise ModelError(f"There is no target {target!r}. {suggestion(target, MEASURES)}")
         frame = as_frame(frame)
-        columns = {
-            "exposure": exposure,
-            "claim_count": claim_count,
-            "claim_amount": claim_amount,
-            "premium": premium,
-        }
+        columns = {"exposure": exposure, "claim_count": claim_count, "claim_amount": claim_amount, "premium": premium}
         claims_name, weight_name = (columns[measure] for measure in MEASURES[target])
         given = [f if isinstance(f, Factor) else Factor(f) for f in _as_list(factors)]
         if len({f.name for f in given}) < len(given):

@@ -40,11 +40,7 @@ def rate_impact(levels: pd.DataFrame, weight: Floats, old: Floats, new: Floats) 
     def shares(change: Floats) -> Floats:
         return np.asarray(totals(np.digitize(change.round(12), EDGES), weight, len(BANDS)) / weight.sum())
 
-    distribution = {
-        "change": BANDS,
-        "share": shares(new / old - 1),
-        "share_net": shares(new / old / overall - 1),
-    }
+    distribution = {"change": BANDS, "share": shares(new / old - 1), "share_net": shares(new / old / overall - 1)}
     parts = []
     for name in levels.columns:
         codes, texts = encode(levels[name])

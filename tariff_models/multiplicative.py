@@ -81,7 +81,4 @@ def _fit(method: Callable[[Cells], Fit], structure: Structure, solution: Solutio
 def _structure_test(expected: Floats, chi_square: float, freedom: int) -> dict[str, Any]:
     # Cochran's rule: no expected count under 1, and at most a fifth under 5.
     reliable = expected.min() >= 1 and np.mean(expected < 5) <= 0.2
-    return {
-        "chi_square_p_value": float(chdtrc(freedom, chi_square)),
-        "chi_square_test_reliable": bool(reliable),
-    }
+    return {"chi_square_p_value": float(chdtrc(freedom, chi_square)), "chi_square_test_reliable": bool(reliable)}

@@ -29,8 +29,7 @@ Year = Annotated[int | None, typer.Option(help="The last year of experience. Def
 Out = Annotated[Path | None, typer.Option(help="The output folder. Default: output, beside the review file.")]
 WORKERS = "How many steps may run at once, each in a process."
 FileOption = Annotated[
-    str | None,
-    typer.Option(help="As in the review file; detected by default.", rich_help_panel="Reading the file"),
+    str | None, typer.Option(help="As in the review file; detected by default.", rich_help_panel="Reading the file")
 ]
 
 

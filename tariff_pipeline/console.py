@@ -202,11 +202,7 @@ def print_changes(changes: "Changes") -> None:
     if len(table):
         shown = f"; the largest {MOST_ROWS} are shown." if len(moved) > MOST_ROWS else "."
         say(f"{len(moved)} of {len(table)} relativities changed{shown}")
-    for cause, differences in (
-        ("Data", changes.data),
-        ("Settings", changes.settings),
-        ("Code", changes.code),
-    ):
+    for cause, differences in (("Data", changes.data), ("Settings", changes.settings), ("Code", changes.code)):
         say(f"{cause}: {'differs' if differences else 'same'}", "bold")
         for difference in differences[:MOST_ROWS]:
             say(f"  {difference}")

@@ -18,13 +18,7 @@ BASE_FREQUENCY = 0.07
 
 # Each level's true relativity of frequency and of claim size. The first level of each factor is its base.
 TRUTH: dict[str, dict[str, tuple[float, float]]] = {
-    "driver_age": {
-        "40-<60": (1, 1),
-        "<25": (2.1, 1.15),
-        "25-<30": (1.5, 1.05),
-        "30-<40": (1.1, 1),
-        "60+": (1.1, 0.95),
-    },
+    "driver_age": {"40-<60": (1, 1), "<25": (2.1, 1.15), "25-<30": (1.5, 1.05), "30-<40": (1.1, 1), "60+": (1.1, 0.95)},
     "region": {"Central": (1, 1), "City": (1.5, 1), "Coast": (1, 1), "North": (0.75, 1), "South": (0.75, 1)},
     "power": {"60-<90": (1, 1), "<60": (0.9, 0.85), "90-<130": (1.1, 1.2), "130+": (1.25, 1.5)},
     "bonus_class": {"4": (1, 1), "1": (1.8, 1), "2": (1.45, 1), "3": (1.2, 1)},

@@ -25,10 +25,8 @@ def default_year(review: Review, out: Path) -> int:
     with fetching(review, out / review.name):
         hashes = [file["sha256"] for file in describe_sources(review, 0, ["policies"])]
         # Remembered, so that a run with nothing to do need not read the data.
-        memo, key = (
-            out / review.name / ".latest_year.json",
-            [code_version(), date.today().year, review.policies, hashes],
-        )
+        memo = out / review.name / ".latest_year.json"
+        key = [code_version(), date.today().year, review.policies, hashes]
         if (year := (read_json(memo) or {}).get(digest(key))) is None:
             from tariff_pipeline.ingest.load import latest_year
 

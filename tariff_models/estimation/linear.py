@@ -74,13 +74,19 @@ def cholesky(matrix: Matrix, least_pivot: float = 1e-13, ridge: float = 0.0) -> 
         return None
     if isinstance(matrix, np.ndarray):
         return _factorised(matrix, diagonal, least_pivot, ridge)
+    long, own, links, left = _eliminated(matrix, ridge)
+    rest = _factorised(left, diagonal[~long], least_pivot, ridge)
+    return rest and Eliminated(long, own, links, rest)
+
+
+def _eliminated(matrix: Matrix, ridge: float = 0.0) -> tuple[Mask, Floats, Floats, Floats]:
+    """The fields of `Eliminated`, with the rest as a matrix."""
     entries = matrix.tocoo()
     long = _diagonal_block(entries)
     columns, short = np.zeros((len(long), np.count_nonzero(~long))), ~long[entries.col]
     columns[entries.row[short], (np.cumsum(~long) - 1)[entries.col[short]]] = entries.data[short]
-    links = columns[long] / (own := diagonal[long] * (1 + ridge))[:, None]
-    rest = _factorised(columns[~long] - columns[long].T @ links, diagonal[~long], least_pivot, ridge)
-    return rest and Eliminated(long, own, links, rest)
+    links = columns[long] / (own := matrix.diagonal()[long] * (1 + ridge))[:, None]
+    return long, own, links, columns[~long] - columns[long].T @ links
 
 
 def _factorised(matrix: Floats, diagonal: Floats, least_pivot: float, ridge: float) -> Cholesky | None:
@@ -142,6 +148,13 @@ def dependent_columns(gram: Matrix, least_pivot: float = 1e-10) -> Mask:
     """The columns that take part in a linear dependence, from their Gram matrix."""
     if cholesky(gram, least_pivot) is not None:
         return np.zeros(gram.shape[0], dtype=bool)
-    scale = np.where(gram.diagonal() > 0, gram.diagonal(), 1.0) ** -0.5
-    values, vectors = np.linalg.eigh(dense(gram) * scale * scale[:, None])
-    return np.asarray((np.abs(vectors[:, values <= least_pivot]) > 1e-5).any(axis=1))
+    size = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+    if isinstance(gram, np.ndarray) or not gram.diagonal().all():
+        long, links, rest = np.zeros(len(size), dtype=bool), np.empty((0, len(size))), dense(gram)
+    else:
+        long, _, links, rest = _eliminated(gram)
+    values, vectors = np.linalg.eigh(rest / np.outer(size[~long], size[~long]))
+    moves = np.empty((len(size), np.count_nonzero(values <= least_pivot)))
+    moves[~long] = vectors[:, values <= least_pivot] / size[~long, None]
+    moves[long] = -links @ moves[~long]
+    return np.asarray((np.abs(moves) * size[:, None] > 1e-5).any(axis=1))

@@ -89,7 +89,10 @@ class Packing:
         groups: list[list[Table]] = []
         for table in sorted(loose.values(), key=lambda own: -own.classes):
             fitting = [group for group in groups if math.prod(own.classes for own in group) * table.classes <= most]
-            fitting[0].append(table) if fitting else groups.append([table])
+            if fitting:
+                fitting[0].append(table)
+            else:
+                groups.append([table])
         for group in groups or ([] if self.packs else [[tables[0]]]):
             key, sizes = tuple(n for own in group for n in own.key), tuple(n for own in group for n in own.sizes)
             self.packs.append(Table(key, sizes, joint_codes(cells, key)) if len(group) > 1 else group[0])

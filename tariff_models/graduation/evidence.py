@@ -155,8 +155,8 @@ class Posterior:
         moves -= self.covariance @ (self.information @ moves)
         # Where the data says little of a variance, it is still of the order of the table's others.
         sizes = np.concatenate([np.full(len(own), own.sum() + 1e-6) for own in self.variances])
-        sizes, vectors = np.linalg.eigh(self._slopes()[1] + np.diag(sizes**-2))
-        return np.asarray(moves @ vectors / np.sqrt(sizes))
+        precisions, vectors = np.linalg.eigh(self._slopes()[1] + np.diag(sizes**-2))
+        return np.asarray(moves @ vectors / np.sqrt(precisions))
 
     @cached_property
     def _shapes(self) -> list[tuple[Floats, slice]]:

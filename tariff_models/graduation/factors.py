@@ -50,10 +50,8 @@ class FactorTables:
         if self._width(names, MOST_DENSE_LEVELS) > UNSCREENED_WIDTH:
             names = self._screened(working)
         longest = max((len(self.cells.factor(name).levels) for name in names), default=1)
-        width, limits = (
-            np.clip(np.sqrt(MOST_LONG_WORK / longest), UNSCREENED_WIDTH, MOST_WIDTH),
-            range(MOST_DENSE_LEVELS, 4, -5),
-        )
+        width = np.clip(np.sqrt(MOST_LONG_WORK / longest), UNSCREENED_WIDTH, MOST_WIDTH)
+        limits = range(MOST_DENSE_LEVELS, 4, -5)
         most = next((most for most in limits if self._width(names, most) <= width), limits[-1])
         for name in names:
             joint.add(self.tables(name, most), self.least)

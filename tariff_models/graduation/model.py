@@ -58,7 +58,10 @@ def _fit(
     joint, converged = factors.fit(working, roughly=with_pairs)
     search = PairSearch(joint, factors)
     if with_pairs:
-        search.declare(declared) if declared else search.search(names, max_pairs)
+        if declared:
+            search.declare(declared)
+        else:
+            search.search(names, max_pairs)
         converged = joint.fit()
 
     results = Results(joint, factors)

@@ -133,11 +133,7 @@ def _stirling(k: Floats) -> tuple[float, float, float]:
     """sum of k ln k - k - ln Gamma(k), and its derivatives in ln v where k is proportional to 1 / v."""
     log = np.log(k)
     gap = k * (log - digamma(k))
-    return (
-        float((k * (log - 1) - gammaln(k)).sum()),
-        float(-gap.sum()),
-        float((gap + k - k**2 * _trigamma(k)).sum()),
-    )
+    return (float((k * (log - 1) - gammaln(k)).sum()), float(-gap.sum()), float((gap + k - k**2 * _trigamma(k)).sum()))
 
 
 def _trigamma(x: Floats) -> Floats:

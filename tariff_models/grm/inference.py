@@ -44,11 +44,7 @@ def covariances(found: Maximum) -> dict[Covariance, Floats]:
         return {"information": inverse(bread), "outer_product": inverse(outer), "sandwich": robust}
     v = dispersion_of(found).value
     expected = structure.information(mean, objective.scoring_weight(w, f, found.solution.extra))
-    return {
-        "information": v * inverse(expected),
-        "outer_product": v**2 * inverse(outer),
-        "sandwich": robust,
-    }
+    return {"information": v * inverse(expected), "outer_product": v**2 * inverse(outer), "sandwich": robust}
 
 
 def dispersion_of(found: Maximum) -> Dispersion:

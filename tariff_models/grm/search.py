@@ -86,11 +86,7 @@ class _Candidate:
     def order(self) -> tuple[bool, int, float]:
         """Sorts the best first: converged, then by the kind of likelihood, then by BIC."""
         kind = get_args(LikelihoodKind).index(self.row.get("likelihood", "none"))
-        return (
-            self.row["status"] != "converged",
-            kind,
-            -np.nan_to_num(self.row.get("bic", np.nan), nan=-np.inf),
-        )
+        return (self.row["status"] != "converged", kind, -np.nan_to_num(self.row.get("bic", np.nan), nan=-np.inf))
 
 
 class _Search:

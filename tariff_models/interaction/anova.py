@@ -62,11 +62,7 @@ def anova(cells: Cells, *, test: bool = True, seed: int = 0) -> Fit:
     tables = {"additive": cells.levels_frame().assign(weight=cells.weight, fitted=additive_rates)}
     if test and len(names) > 1:
         whole, table, noise = calibrated_test(cells, seed)
-        statistics |= {
-            "p_value": whole.p_value,
-            "explained_share": whole.explained_share,
-            "draws": whole.draws,
-        }
+        statistics |= {"p_value": whole.p_value, "explained_share": whole.explained_share, "draws": whole.draws}
         tables["pairs"], seen = rank_pairs(table, names, observed, seed, noise)
         tables["pair_residuals"] = _with_levels(cells, seen)
 
@@ -82,17 +78,7 @@ def anova(cells: Cells, *, test: bool = True, seed: int = 0) -> Fit:
         notes.append("There is no test of interaction: it needs two factors, and more cells than parameters.")
     parameters = _parameters(cells, grand_mean, effects, scores, volumes, variance, student(freedom))
     status: Any = "converged" if converged else "failed"
-    return Fit(
-        "anova",
-        cells,
-        tariff,
-        parameters,
-        partial(anova, test=False),
-        status,
-        statistics,
-        tables,
-        tuple(notes),
-    )
+    return Fit("anova", cells, tariff, parameters, partial(anova, test=False), status, statistics, tables, tuple(notes))
 
 
 def calibrated_test(cells: Cells, seed: int = 0) -> tuple[InteractionTest, Table, Noise | None]:

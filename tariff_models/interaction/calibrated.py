@@ -100,12 +100,8 @@ def rank_pairs(
         # Rounding alone is no interaction.
         mean[np.abs(mean) < 1e-9 * np.abs(observed).max()] = 0.0
         pair = {"first_factor": names[i], "second_factor": names[j]}
-        tests.append(
-            pair
-            | vars(
-                Table([c[example] for c in both], weight).test(mean, seed, noise and noise.merged(cell, table.weight))
-            )
-        )
+        test = Table([c[example] for c in both], weight).test(mean, seed, noise and noise.merged(cell, table.weight))
+        tests.append(pair | vars(test))
         tables.append(pd.DataFrame(pair | {"example": example, "weight": weight, "residual": mean}))
     # P-values at the floor of the draws differ only by the number of draws.
     ranking = pd.DataFrame(tests).assign(order=lambda t: t["p_value"].clip(lower=0.01))

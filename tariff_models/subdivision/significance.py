@@ -22,11 +22,8 @@ def chance(experience: Experience, clearest: Sequence[Codes], ordered: Sequence[
         return finest
     merged, log_rivals = experience, 0.0
     for axis, (partition, in_order) in enumerate(zip(clearest, ordered, strict=True)):
-        merged, levels, classes = (
-            merged.merged(axis, membership_of(partition)),
-            len(partition),
-            int(partition.max()) + 1,
-        )
+        merged = merged.merged(axis, membership_of(partition))
+        levels, classes = len(partition), int(partition.max()) + 1
         alike = math.log(math.comb(levels - 1, classes - 1)) if in_order else levels * math.log(classes)
         log_rivals += alike + math.log(classes * (classes + 1) / 2)
     own = math.exp(min(math.log(max(_p_value(merged, experience), 1e-300)) + log_rivals, 0))

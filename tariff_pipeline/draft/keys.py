@@ -100,9 +100,8 @@ def settle_claims_table(claims: Section, policies: Section) -> tuple[Floats, Flo
     settle_claim_types(claims, policies, amounts, rows)
     settle_premiums(policies, (left, right))
     per_key = left[~pd.Series(rows).duplicated().to_numpy()].value_counts() / right.value_counts()
-    return right.map(per_key).fillna(0).to_numpy(float), None if amounts is None else totals(
-        rows, amounts, rows.max() + 1
-    )
+    sizes = None if amounts is None else totals(rows, amounts, rows.max() + 1)
+    return right.map(per_key).fillna(0).to_numpy(float), sizes
 
 
 def _settle_dates(claims: Section) -> None:
@@ -178,9 +177,7 @@ def _join(
     for c, p in (
         (c, p) for c in codes[0] for p in codes[1] if likeness(c, p) > 0.75 and c not in own and p not in theirs
     ):
-        helps = distinct_rows([*theirs, p]) > distinct_rows(theirs) + 0.5 * (
-            policies.sample.rows - distinct_rows(theirs)
-        )
+        helps = distinct_rows([*theirs, p]) > (distinct_rows(theirs) + policies.sample.rows) / 2
         if (
             helps
             and not p.within(1950, 2100)

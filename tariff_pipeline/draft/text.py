@@ -23,6 +23,8 @@ from tariff_pipeline.review.schema import DEFAULT_METHODS
 from tariff_pipeline.storage.files import identifier
 from tariff_pipeline.urls import local_path
 
+YAML_WORDS = ("null", "true", "false", "yes", "no", "on", "off")
+
 
 def draft_review(data: Path, claims: Path | None = None, **options: str) -> str:
     """`options` say how to read the policies, as in a review file."""
@@ -59,23 +61,20 @@ def draft_review(data: Path, claims: Path | None = None, **options: str) -> str:
     questions += [] if proposals else ["Which columns are rating factors? None was found. List them in `factors`."]
 
     lines = ["# A draft. Check each line marked GUESS, then: tariff run THIS_FILE"]
-    lines += ["questions:  # The run stops until these are answered and deleted."] * bool(questions)
+    if questions:
+        lines.append("questions:  # The run stops until these are answered and deleted.")
     lines += [f"  - {_yaml(question)}" for question in questions]
-    lines.append(
-        f"name: {identifier(re.sub(r'[^A-Za-z0-9]+', '_', data.name.partition('.')[0]).strip('_') or 'review')}"
-    )
+    stem = re.sub(r"[^A-Za-z0-9]+", "_", data.name.partition(".")[0]).strip("_")
+    lines.append(f"name: {identifier(stem or 'review')}")
     for name, section in sections.items():
         lines += [f"{name}:", *_section_lines(section)]
-    lines += ["perils:  # Each gets a tariff of its own, and a policy pays for those that it has."] * bool(
-        policies.perils
-    )
+    if policies.perils:
+        lines.append("perils:  # Each gets a tariff of its own, and a policy pays for those that it has.")
     for name, peril in policies.perils.items():
         lines += [f"  {_yaml(name)}:", *(f"  {line}" for line in _key_lines(peril))]
     lines += [f"experience_years: {min(years, 100)}  # GUESS: all that the data has"] * (years > 5)
-    lines += [
-        "factors:  # Those that carry nothing drop out. Remove what may not be rated on.",
-        *map(_factor_line, proposals),
-    ]
+    lines.append("factors:  # Those that carry nothing drop out. Remove what may not be rated on.")
+    lines += map(_factor_line, proposals)
     lines += [f"  # {_yaml(column.name)} is left out: {reason}." for column, reason in policies.left_out.items()]
     lines += _model_lines(
         counted=bool(claims or policies.perils) or "claim_count" in policies.keys, has_amounts=amounts is not None
@@ -150,18 +149,8 @@ def _yaml(value: Any) -> str:
         return f"[{', '.join(map(_yaml, value))}]"
     if not isinstance(value, str):
         return "" if value is None else f"{value:.15g}" if isinstance(value, float) else json.dumps(value)
-    if re.fullmatch(r"[\w/][\w/.\-]*", value) and value.lower() not in (
-        "null",
-        "true",
-        "false",
-        "yes",
-        "no",
-        "on",
-        "off",
-    ):
+    if re.fullmatch(r"[\w/][\w/.\-]*", value) and value.lower() not in YAML_WORDS:
         return value
-    return (
-        "'" + value.replace("'", "''") + "'"
-        if '"' in value and value.isprintable()
-        else json.dumps(value, ensure_ascii=not value.isprintable())
-    )
+    if '"' in value and value.isprintable():
+        return "'" + value.replace("'", "''") + "'"
+    return json.dumps(value, ensure_ascii=not value.isprintable())

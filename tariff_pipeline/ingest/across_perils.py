@@ -56,9 +56,8 @@ def reconcile_perils(
     merged = merged[merged[COLUMNS[3:]].any(axis=1)]
     rank = merged["step"].map({step: n for n, step in enumerate(ORDER)}).fillna(len(ORDER))
     merged = merged.iloc[np.argsort(rank + (merged["effect"] == "result"), kind="stable")].reset_index(drop=True)
-    merged[[m for m in COLUMNS[4:] if m not in review.measures or (m.startswith("claim") and m not in measures)]] = (
-        np.nan
-    )
+    absent = [m for m in COLUMNS[4:] if m not in (measures if m.startswith("claim") else review.measures)]
+    merged[absent] = np.nan
 
     signs = merged["effect"].map({"start": 1, "less": -1, "plus": 1, "result": -1})
     balanced = all(abs(signs @ merged[m]) <= 1e-9 * merged[m].abs().sum() + 1e-6 * len(gaps) for m in measures)

@@ -93,12 +93,7 @@ def aggregate(review: Review, year: int, stored: dict[str, tuple[Path, Loaded]],
         cells = cells.groupby(keys, observed=True, as_index=False).agg(sums)
     unbalanced = "The cells do not add up to what was read. This is a fault of the program; see reconciliation.parquet."
     findings = [
-        Finding(
-            "reconciliation",
-            balanced,
-            "Every row read is accounted for." if balanced else unbalanced,
-            stops=True,
-        ),
+        Finding("reconciliation", balanced, "Every row read is accounted for." if balanced else unbalanced, stops=True),
         Finding("rejected_rows", not too_much, too_much or f"{len(rejected):,} rows were set aside.", stops=True),
         *([check_review_year(cells, review, year)] if review.policies.has_years else []),
         *checks,

@@ -70,10 +70,7 @@ def _levels_by_year(cells: pd.DataFrame, factors: list[str]) -> Finding:
                     examples.append(f"{listed(seen.columns[changed])} of {name!r} {verb} in {year}")
     message = "Levels appear or vanish between years. If a code was renamed, join the two with `groups`."
     return Finding(
-        "levels_by_year",
-        not examples,
-        message if examples else "Every level is there in every year.",
-        examples[:10],
+        "levels_by_year", not examples, message if examples else "Every level is there in every year.", examples[:10]
     )
 
 

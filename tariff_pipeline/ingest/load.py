@@ -15,15 +15,9 @@ from tariff_pipeline.ingest.loaded import Loaded
 from tariff_pipeline.ingest.peril_rows import read_perils, store_perils
 from tariff_pipeline.ingest.status import Status
 from tariff_pipeline.ingest.totals import mark_totals
+from tariff_pipeline.reading.conventions import settle_conventions
 from tariff_pipeline.reading.derived import passing_where, stage_derived
-from tariff_pipeline.reading.fields import (
-    Field,
-    Lookup,
-    Staged,
-    count_values,
-    passing,
-    settle_conventions,
-)
+from tariff_pipeline.reading.fields import Field, Lookup, Staged, count_values, passing
 from tariff_pipeline.reading.files import shown_path
 from tariff_pipeline.reading.formats import open_table, readable
 from tariff_pipeline.reading.levels import MOST_VALUES
@@ -99,12 +93,7 @@ def latest_year(review: Review, paths: Sequence[Path]) -> int:
 
 
 def _prepare(
-    database: Database,
-    review: Review,
-    table: str,
-    paths: Sequence[Path],
-    fields: dict[str, Field],
-    loaded: Loaded,
+    database: Database, review: Review, table: str, paths: Sequence[Path], fields: dict[str, Field], loaded: Loaded
 ) -> tuple[list[Staged], dict[str, Any]]:
     """Stage the files. Returns them, with the values for `sql/load/rows.sql`."""
     source: TableSource = getattr(review, table)

@@ -90,9 +90,8 @@ def _repeated_claims(database: Database, plan: dict[str, Any], claims: Loaded) -
         return f"{repeats}. {remedy}: `claims.id: {claims.unnamed}`.", found["numbers"] / claims.rows
     if found["rows"]:
         what = "policy and date" if plan["claims_dated"] else "whole row"
-        return f"{found['rows']:,} claim rows repeat another's {what}. {remedy} in `claims.id`.", found[
-            "rows"
-        ] / claims.rows
+        repeats = f"{found['rows']:,} claim rows repeat another's {what}"
+        return f"{repeats}. {remedy} in `claims.id`.", found["rows"] / claims.rows
     return None, None
 
 

@@ -17,8 +17,7 @@ from tariff_pipeline.versions import code_version
 
 MODEL_CONFIG = {
     "options": dg.Field(
-        dict,
-        description="Keys of the model, such as `family`, that replace the review file's for this run.",
+        dict, description="Keys of the model, such as `family`, that replace the review file's for this run."
     )
 }
 APPROVAL_CONFIG = {"approved_by": dg.Field(str, is_required=False, description="Who approves the proposed tariff.")}

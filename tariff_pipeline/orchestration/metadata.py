@@ -30,10 +30,7 @@ def metadata_of(done: "Context") -> dict[str, Any]:
         metadata["notes"] = dg.MetadataValue.text("\n".join(record.notes))
     if record.override:
         metadata["override"] = dg.MetadataValue.json(record.override)
-    return metadata | {
-        "folder": dg.MetadataValue.path(done.graph.folder.path),
-        "outputs": ", ".join(record.files),
-    }
+    return metadata | {"folder": dg.MetadataValue.path(done.graph.folder.path), "outputs": ", ".join(record.files)}
 
 
 def check_results(done: "Context") -> list[dg.AssetCheckResult]:

@@ -42,10 +42,7 @@ def serve(reviews: Sequence[Path], out: Path | None, port: int, workers: int, on
         "TARIFF_WORKERS": str(workers),
     }
     common = ["--workspace", str(workspace), "--log-level", "warning", "--code-server-log-level", "warning"]
-    commands = [
-        ["dagster_webserver", "--host", HOST, "--port", str(port), *common],
-        [DAEMON_MODULE, "run", *common],
-    ]
+    commands = [["dagster_webserver", "--host", HOST, "--port", str(port), *common], [DAEMON_MODULE, "run", *common]]
     # In groups of their own, so that Ctrl+C reaches only this process, which then stops them in order.
     flags = getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0)
     for number in (signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):

@@ -98,12 +98,7 @@ def _storable(column: "pd.Series[Any]") -> "pd.Series[Any]":
     """Parquet cannot hold a column of mixed types."""
     if column.dtype != object and not isinstance(column.dtype, pd.CategoricalDtype):
         return column
-    if pd.api.types.infer_dtype(column.astype(object)) in (
-        "integer",
-        "floating",
-        "mixed-integer-float",
-        "decimal",
-    ):
+    if pd.api.types.infer_dtype(column.astype(object)) in ("integer", "floating", "mixed-integer-float", "decimal"):
         return column.astype(float)
     codes, levels = encode(column)
     return pd.Series(np.array(levels, dtype=object)[codes], column.index, "str").where(column.notna())

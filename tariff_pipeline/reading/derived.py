@@ -8,7 +8,8 @@ import duckdb
 
 from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.reading.fields import Column, Field, Lookup, Staged, lookup, settle_conventions, stage_table
+from tariff_pipeline.reading.conventions import settle_conventions
+from tariff_pipeline.reading.fields import Column, Field, Lookup, Staged, lookup, stage_table
 from tariff_pipeline.reading.table import Role, Slot, Table, header_key
 from tariff_pipeline.review.data import FileOptions
 from tariff_pipeline.review.expressions import Reference, needed, parsed

@@ -1,4 +1,4 @@
-"""The columns that a job needs from some files, with each file's way of writing numbers and dates settled."""
+"""The columns that a job needs from some files, staged as a view, and look-ups of their texts."""
 
 import uuid
 from collections import Counter
@@ -6,15 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-import duckdb
-
 from tariff_pipeline.database import Database
-from tariff_pipeline.errors import InputError
 from tariff_pipeline.reading.table import Role, Slot, Table
 from tariff_pipeline.review.data import FileOptions
 from tariff_pipeline.review.section import spelling_key
-
-DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 
 
 @dataclass(frozen=True)
@@ -101,27 +96,6 @@ def stage_table(
     return staged
 
 
-Example = tuple[Staged, Column, int, str]  # With its line and its text.
-CHOICES = {"number": (".", ","), "date": ("day_first", "month_first")}
-
-
-def settle_conventions(database: Database, files: list[Staged], options: FileOptions) -> None:
-    """Decide how to read numbers, column by column, and dates. A file that cannot tell follows the others."""
-    columns = files[0].columns
-    for key in (key for key, column in columns.items() if column.role in ("number", "banded")):
-        _settle(database, files, [key], DECIMAL_MARKS.get(options.decimal or ""), "number")
-    _settle(
-        database,
-        files,
-        [key for key, column in columns.items() if column.role == "date"],
-        options.date_format,
-        "date",
-    )
-    _check_date_pattern(database, options.date_format)
-    for column in (c for file in files for c in file.columns.values() if c.role == "year"):
-        column.convention = options.date_format
-
-
 def count_values(
     database: Database, files: Sequence[Staged], key: str, most: int, condition: str | None = None
 ) -> Counter[str] | None:
@@ -150,62 +124,3 @@ def passing(database: Database, found: Iterable[str], named: Iterable[str], sett
     """1 for the values that a `filter` or an `exclude` lets pass, and 0 for the rest."""
     keys = {spelling_key(value) for value in named}
     return lookup(database, {value: int((spelling_key(value) in keys) == (setting == "filter")) for value in found})
-
-
-def _settle(database: Database, files: list[Staged], keys: list[str], given: str | None, what: str) -> None:
-    """A file that does not show its convention takes that of the others."""
-    open_questions, shown = [], set()
-    for file in files:
-        columns = [file.columns[key] for key in keys if file.columns[key].kind == "text"]
-        decided, example = (given, None) if given else _shown_by(database, file, columns, what)
-        for column in columns:
-            column.convention = decided or CHOICES[what][0]
-        if decided:
-            shown.add(decided)
-        elif example:
-            open_questions.append((columns, example))
-    for columns, example in open_questions:
-        if len(shown) != 1:
-            raise _ambiguous(what, *example)
-        for column in columns:
-            column.convention = next(iter(shown))
-
-
-def _shown_by(database: Database, file: Staged, columns: list[Column], what: str) -> tuple[str | None, Example | None]:
-    """The convention that most values show, and a value that could be read both ways."""
-    votes, examples, both_ways = [0, 0], list[Example](), 0
-    for column in columns:
-        if what == "number" and database.row("read/has_plain_numbers", file=file, column=column)["plain"]:
-            votes[0] += 1
-            continue
-        evidence = database.row(f"read/{what}_evidence", file=file, column=column)
-        votes = [votes[0] + evidence["for_first"], votes[1] + evidence["for_second"]]
-        if evidence["line"] is not None:
-            both_ways += evidence["both_ways"]
-            examples.append((file, column, evidence["line"], evidence["example"]))
-    # Where there is a minority, its rows become unreadable, and are set aside.
-    decided = CHOICES[what][votes[1] > votes[0]]
-    # One stray 12.5 does not show that hundreds of values like 1.250 are decimals.
-    if examples and 20 * sum(votes) < both_ways and decided in examples[0][3]:
-        return None, examples[0]
-    if all(votes) and examples:
-        raise _ambiguous(what, *examples[0])
-    return decided if any(votes) else None, next(iter(examples), None)
-
-
-def _check_date_pattern(database: Database, given: str | None) -> None:
-    if given and "%" in given:
-        try:
-            database.run("read/try_date_format", pattern=given)
-        except duckdb.Error as error:
-            raise InputError(f"The `date_format` {given!r} is not a usable pattern: {error}") from None
-
-
-def _ambiguous(what: str, file: Staged, column: Column, line: int, value: str) -> InputError:
-    question = {
-        "number": "has either a decimal mark or a thousands separator. Give `decimal: point` or `decimal: comma`",
-        "date": "has either the day or the month first. Give `date_format: day_first` or `date_format: month_first`",
-    }
-    return InputError(
-        f"{file.table.path}, line {line}: {value!r} in the column {column.name!r} {question[what]} for this file."
-    )

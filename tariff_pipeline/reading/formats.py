@@ -43,8 +43,7 @@ def readable(paths: Sequence[Path]) -> Iterator[None]:
     except duckdb.Error as error:
         # Faults of memory, of the disk or of our own SQL are not the file's.
         if isinstance(
-            error,
-            duckdb.OperationalError | duckdb.BinderException | duckdb.ParserException | duckdb.FatalException,
+            error, duckdb.OperationalError | duckdb.BinderException | duckdb.ParserException | duckdb.FatalException
         ):
             raise
         raise InputError(f"{listed(paths)} cannot be read: {error}. Export the data again.") from None

@@ -59,9 +59,9 @@ class IndicatorTerm(Section):
 def _kind_of_term(given: Any) -> str:
     if isinstance(given, dict):
         return "<value>" if "value" in given else "<indicator>"
-    return (
-        "<value>" if isinstance(given, ValueTerm) else "<indicator>" if isinstance(given, IndicatorTerm) else "<factor>"
-    )
+    if isinstance(given, ValueTerm):
+        return "<value>"
+    return "<indicator>" if isinstance(given, IndicatorTerm) else "<factor>"
 
 
 TermSpec = Annotated[
@@ -74,9 +74,9 @@ Terms = Annotated[list[TermSpec], BeforeValidator(one_or_more)]
 
 
 def factors_in(term: TermSpec) -> list[str]:
-    return (
-        list(term.where) if isinstance(term, IndicatorTerm) else [term.value if isinstance(term, ValueTerm) else term]
-    )
+    if isinstance(term, IndicatorTerm):
+        return list(term.where)
+    return [term.value if isinstance(term, ValueTerm) else term]
 
 
 KEYS_OF_METHOD = {

@@ -141,10 +141,7 @@ def _check_measures(review: Review) -> None:
             )
             raise KeyProblem(f"{purpose} needs `{key}`. Add it, or change this key.", *keys)
 
-    for keys, target in [
-        (("target",), review.target),
-        *((("models", m), review.target_of(m)) for m in review.models),
-    ]:
+    for keys, target in [(("target",), review.target), *((("models", m), review.target_of(m)) for m in review.models)]:
         for measure in MEASURES[target]:
             require(measure, f"The target {target}", *keys)
     for measure in ("claim_count", "claim_amount"):
@@ -176,10 +173,7 @@ def _check_model(review: Review, name: str, model: ModelSpec) -> None:
         _check_known([other], review.models, "model", "models", name, target)
         if review.target_of(other) != target:
             raise KeyProblem(
-                f"The model {other!r} is not one of {target}. Give it `target: {target}`.",
-                "models",
-                name,
-                target,
+                f"The model {other!r} is not one of {target}. Give it `target: {target}`.", "models", name, target
             )
     if model.parts:
         carried, sizes = map(review.factors_of, model.parts)
@@ -211,10 +205,7 @@ def _check_selection(review: Review) -> None:
 def _check_fixed_expense(review: Review) -> None:
     if review.selection.loadings.fixed_expense and review.published_target != "pure_premium":
         raise KeyProblem(
-            "Money can be added only to a pure premium. Remove it.",
-            "selection",
-            "loadings",
-            "fixed_expense",
+            "Money can be added only to a pure premium. Remove it.", "selection", "loadings", "fixed_expense"
         )
 
 

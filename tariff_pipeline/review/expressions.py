@@ -11,19 +11,8 @@ Use = Literal["text", "number", "integer", "date", "term", "any"]
 
 TEXT_FUNCTIONS = {
     *("left", "right", "substring", "substr", "lower", "upper", "trim", "ltrim", "rtrim", "lpad", "rpad", "length"),
-    *(
-        "len",
-        "replace",
-        "translate",
-        "reverse",
-        "split_part",
-        "starts_with",
-        "ends_with",
-        "contains",
-        "strpos",
-        "instr",
-    ),
-    *("position", "regexp_matches", "regexp_full_match", "regexp_extract", "regexp_replace", "strip_accents"),
+    *("len", "replace", "translate", "reverse", "split_part", "starts_with", "ends_with", "contains", "strpos"),
+    *("instr", "position", "regexp_matches", "regexp_full_match", "regexp_extract", "regexp_replace", "strip_accents"),
     *("strptime", "try_strptime", "prefix", "suffix", "~~", "!~~", "~~*", "!~~*", "like_escape", "ilike_escape"),
 }
 JOINING_FUNCTIONS = {"||", "concat", "concat_ws"}
@@ -36,32 +25,11 @@ DATE_FUNCTIONS = {
     *("year", "quarter", "month", "week", "day", "dayofweek", "dayofyear", "last_day", "date_part", "datepart"),
     *("date_diff", "datediff", "date_sub", "datesub", "date_trunc", "datetrunc", "strftime"),
 }
-OTHER_FUNCTIONS = {
-    "+",
-    "-",
-    "least",
-    "greatest",
-    "nullif",
-    "ifnull",
-    "if",
-    "to_days",
-    "to_months",
-    "to_years",
-    "to_weeks",
-}
+OTHER_FUNCTIONS = {"+", "-", "least", "greatest", "nullif", "ifnull", "if"}
+OTHER_FUNCTIONS |= {"to_days", "to_months", "to_years", "to_weeks"}
 FUNCTIONS = TEXT_FUNCTIONS | JOINING_FUNCTIONS | NUMBER_FUNCTIONS | INTEGER_FUNCTIONS | DATE_FUNCTIONS | OTHER_FUNCTIONS
-PARTS = {
-    "COLUMN_REF",
-    "CONSTANT",
-    "FUNCTION",
-    "OPERATOR",
-    "COMPARISON",
-    "CONJUNCTION",
-    "CASE",
-    "CAST",
-    "BETWEEN",
-    "TYPE",
-}
+VALUES = {"COLUMN_REF", "CONSTANT", "TYPE"}
+PARTS = VALUES | {"FUNCTION", "OPERATOR", "COMPARISON", "CONJUNCTION", "CASE", "CAST", "BETWEEN"}
 LONGEST = 20_000
 PREFIX = "SELECT "
 

@@ -15,7 +15,7 @@ from tariff_pipeline.errors import InputError
 from tariff_pipeline.review.analysis import Schedule
 from tariff_pipeline.review.consistency import check_review
 from tariff_pipeline.review.schema import Keys, Review, place_of
-from tariff_pipeline.review.section import KeyProblem, Name, Section
+from tariff_pipeline.review.section import KeyProblem, Name, Section, one_or_more
 from tariff_pipeline.urls import local_path
 
 REMEDIES = {
@@ -101,9 +101,8 @@ def _problem(detail: Mapping[str, Any], file: Path, lines: dict[Keys, int]) -> t
     if isinstance(cause, ValueError):
         return place_of(file, lines, keys + (cause.keys if isinstance(cause, KeyProblem) else ())), str(cause)
     found = f" Found {detail['input'][:80]!r}." if isinstance(detail["input"], str) else ""
-    return place_of(file, lines, keys), REMEDIES.get(
-        detail["type"], detail["msg"].replace("Input", "This") + "."
-    ) + found
+    remedy = REMEDIES.get(detail["type"], detail["msg"].replace("Input", "This") + ".")
+    return place_of(file, lines, keys), remedy + found
 
 
 def _text(file: Path) -> str:
@@ -151,5 +150,8 @@ def _plain(node: yaml.Node, keys: Keys, file: Path, lines: dict[Keys, int]) -> A
             raise InputError(f"{place_of(file, lines, (*keys, key.value))}: This key is given twice. Remove one.")
         empty = isinstance(value, yaml.ScalarNode) and value.style is None and value.value in ("", "~", "null")
         mapping[key.value] = None if empty else _plain(value, (*keys, key.value), file, lines)
-    merged = mapping.pop("<<", None)
-    return merged | mapping if isinstance(merged, dict) else mapping
+    for merged in one_or_more(mapping.pop("<<", None) or []):
+        if not isinstance(merged, dict):
+            raise InputError(f"{place_of(file, lines, (*keys, '<<'))}: Give an alias of keys here, as in `<<: *name`.")
+        mapping = merged | mapping
+    return mapping

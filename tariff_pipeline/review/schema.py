@@ -8,14 +8,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from tariff_models.targets import Target
-from tariff_pipeline.review.analysis import (
-    AdequacySpec,
-    ModelSpec,
-    Publish,
-    Schedule,
-    SelectionSpec,
-    SubdivisionSpec,
-)
+from tariff_pipeline.review.analysis import AdequacySpec, ModelSpec, Publish, Schedule, SelectionSpec, SubdivisionSpec
 from tariff_pipeline.review.data import Adjustments, Claims, FactorSpec, Policies
 from tariff_pipeline.review.perils import COLUMN_KEYS, Peril, both, overlaid
 from tariff_pipeline.review.section import KeyProblem, Name, Section, Share, one_or_more

@@ -93,14 +93,9 @@ def _verdict(review: Review, share: float, result: Adequacy | None, in_classes: 
     if math.isnan(share):
         verdict = f"The precision of the {target} cannot be judged: the rows do not show how much the claims vary."
     else:
-        some = (
-            f", by {len(spec.factors)} of the factors"
-            if spec.factors and set(review.factors) - set(spec.factors)
-            else ""
-        )
-        verdict = (
-            f"{_share(share)} of the exposure has its {target} rated {aim}{some}{', in thick classes' * in_classes}."
-        )
+        if spec.factors and set(review.factors) - set(spec.factors):
+            aim += f", by {len(spec.factors)} of the factors"
+        verdict = f"{_share(share)} of the exposure has its {target} rated {aim}{', in thick classes' * in_classes}."
     if not result:
         return verdict
     if review.target != "frequency":

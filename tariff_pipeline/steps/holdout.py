@@ -34,11 +34,8 @@ def validate(context: Context, fitter: Fitter, fit: Fit) -> dict[str, Any]:
             if parts:
                 own = algebra.frequency_times_severity(*(required(part.get(str(sample), "")) for part in parts))
             else:  # A single year's fit is only compared with the whole, so it keeps the choices.
-                own = (
-                    (fitter.search(sample) if sample.but else fitter.refit(fitter.cells(sample)))
-                    .require_converged()
-                    .tariff
-                )
+                again = fitter.search(sample) if sample.but else fitter.refit(fitter.cells(sample))
+                own = again.require_converged().tariff
             refits[str(sample)] = own
         except ModelError as error:
             refits[str(sample)] = str(error)

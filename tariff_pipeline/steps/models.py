@@ -48,10 +48,8 @@ def model(context: Context) -> None:
         refused = isinstance(error, ModelError)
         if not refused and _may_be_published(review, name):
             raise
-        record.retry, record.notes = (
-            not refused,
-            [str(error) if refused else f"The program failed: {error!r}"],
-        )
+        record.retry = not refused
+        record.notes = [str(error) if refused else f"The program failed: {error!r}"]
         for draft in context.draft(f"{context.step}/summary.parquet").parent.iterdir():
             draft.unlink()
         summary |= {"status": "refused" if refused else "error", "converged": False}

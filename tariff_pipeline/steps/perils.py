@@ -62,9 +62,8 @@ def selection(context: Context) -> None:
         for name, part in context.parts.items()
     ]
     perils = pd.DataFrame(rows).astype({"holdout_gain": float})
-    perils["share_of_rate"] = (collected := perils["average_rate"] * perils["exposure"]) / (
-        collected.sum() + expense * exposure
-    )
+    collected = perils["average_rate"] * perils["exposure"]
+    perils["share_of_rate"] = collected / (collected.sum() + expense * exposure)
     caveats = [f.message for f in context.inputs["cells"].findings if f.name in PERIL_CHECKS and not f.passed]
     caveats += [of_peril(name, caveat) for name, part in context.parts.items() for caveat in part.proposal.caveats]
     previous = load_tariff(path) if (path := context.graph.previous()) else None

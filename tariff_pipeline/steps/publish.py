@@ -102,11 +102,7 @@ def _approval(context: Context) -> dict[str, Any]:
     """An approval holds for one proposal: other data or settings need a new one."""
     proposal, path = context.inputs["selection"], context.graph.folder.state / "approval.json"
     if context.approved_by and proposal.run_id != context.record.run_id:
-        write_json(
-            path,
-            {"by": context.approved_by, "at": _now(), "proposal": proposal.fingerprint},
-            context.workspace,
-        )
+        write_json(path, {"by": context.approved_by, "at": _now(), "proposal": proposal.fingerprint}, context.workspace)
     approval: dict[str, Any] = read_json(path) or {}
     if approval.get("proposal") != proposal.fingerprint:
         raise AwaitingApprovalError(

@@ -39,9 +39,7 @@ def write_total_rate_level(context: Context) -> None:
     # A peril may have its own factors for its part of the premium.
     for part in (part for part in parts if "premium" in part.review.measures):
         own_years = part.read("by_year").groupby("year")["premium"]
-        by_book = own_years.first() * own_years.first().index.map(
-            lambda y: context.review.adjustments.on_level.get(y, 1)
-        )
+        by_book = own_years.first().mul(pd.Series(context.review.adjustments.on_level, dtype=float), fill_value=1)
         years["premium_on_level"] += years["year"].map(own_years.last() - by_book).fillna(0.0)
     amounts = np.array([own.iloc[:, -1].sum() for own in claims])
     loaded = amounts / [_permissible(part.review.selection.loadings) for part in parts]

@@ -18,11 +18,7 @@ from tariff_pipeline.storage.year_folder import Record
 
 
 def run_step(
-    graph: Graph,
-    name: str,
-    run_id: str,
-    override: dict[str, Any] | None = None,
-    approved_by: str | None = None,
+    graph: Graph, name: str, run_id: str, override: dict[str, Any] | None = None, approved_by: str | None = None
 ) -> Context:
     """Where the step stops the review, the report is written now, since its own step will not be reached."""
     try:

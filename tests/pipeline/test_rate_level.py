@@ -100,6 +100,24 @@ def test_the_trend_is_that_of_the_data_whatever_the_review_assumes(tmp_path):
     assert not trended["assumed_is_plausible"][1]
 
 
+def test_the_total_trend_is_that_of_the_perils_summed(tmp_path):
+    """Many small claims grow in number, and a few large ones in size. So the average claim hardly moves."""
+    rows = pd.DataFrame({"year": np.repeat([2023, 2024], 3), "zone": [*"ABC"] * 2, "exposure": 1000})
+    later = rows["year"] - 2023
+    rows = rows.assign(n_glass=1000 + 100 * later, n_fire=100)
+    rows = rows.assign(glass=rows["n_glass"] * 100, fire=100 * (1000 + 100 * later))
+    rows.to_csv(tmp_path / "policies.csv", index=False)
+    review = write_review(
+        tmp_path,
+        policies={"path": "policies.csv", "exposure": "exposure", "year": "year"},
+        factors={"zone": {}},
+        perils={name: {"claim_count": f"n_{name}", "claim_amount": name} for name in ("glass", "fire")},
+    )
+    trends = table(run_steps(review, until="selection"), "rate_level/trends").set_index("measure")["trend"]
+    expected = {"frequency": 1200 / 1100 - 1, "severity": 1.1 * 1100 / 1200 - 1, "pure_premium": 0.1}
+    assert trends.to_dict() == approx(expected, abs=2e-4)
+
+
 def test_the_impact_is_by_policy_and_not_by_cell(tmp_path):
     frame = policies().assign(zone="A", age=40, cover=1, exposure=1.0, premium=[100.0, 900.0] * 3000)
     found = table(run_steps(motor(tmp_path, frame), until="impact"), "impact/distribution").set_index("change")

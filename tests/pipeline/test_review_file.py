@@ -101,3 +101,11 @@ def test_unquoted_levels_stay_as_typed(tmp_path):
 def test_mistakes_name_their_key_line_and_remedy(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         load(tmp_path, text)
+
+
+def test_several_aliases_merge_with_the_first_winning(tmp_path):
+    merged = "  a: &a {ordered: true, base: x}\n  b: &b {base: y, case_sensitive: true}\n  c: {<<: [*a, *b]}\n"
+    factor = load(tmp_path, GOOD + merged).factors["c"]
+    assert (factor.ordered, factor.base, factor.case_sensitive) == (True, "x", True)
+    with pytest.raises(InputError, match=r"line 10.*Give an alias"):
+        load(tmp_path, GOOD + "  c: {<<: zone}\n")
