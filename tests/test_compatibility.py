@@ -88,7 +88,7 @@ PIPELINE = {
     "load_tariff": "folder",
     "rate_file": "tariff policies output unseen column reading",
     "rate_frame": "tariff policies unseen",
-    "run_review": "review year out select force workers approved_by on_step raise_on_error",
+    "run_review": "review year out select force workers approved_by on_step raise_on_error spare_cores",
 }
 COMMANDS = {
     "demo": "--two-years",

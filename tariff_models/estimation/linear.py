@@ -149,6 +149,7 @@ def dependent_columns(gram: Matrix, least_pivot: float = 1e-10) -> Mask:
     if cholesky(gram, least_pivot) is not None:
         return np.zeros(gram.shape[0], dtype=bool)
     size = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+    links: Floats
     if isinstance(gram, np.ndarray) or not gram.diagonal().all():
         long, links, rest = np.zeros(len(size), dtype=bool), np.empty((0, len(size))), dense(gram)
     else:

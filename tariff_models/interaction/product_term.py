@@ -111,7 +111,8 @@ def best_scores(term: ProductTerm, residual: Floats, most_sweeps: int = 3000) ->
     scores = [np.ascontiguousarray(s[:, [int(np.argmax(explained))]]) for s in scores]
     tolerance = 1e-9 * np.abs(residual).max()
     values, reach = term.values(scores), 1.0
-    for done in range(0, min(most_sweeps, max(MOST_WORK // term.work, LEAST_SWEEPS)), 4):
+    budget = min(most_sweeps, max(MOST_WORK // term.work, LEAST_SWEEPS))
+    for done in range(0, budget, 4):
         before = list(scores)
         term.sweep(weighted, scores)
         explained = term.sweep(weighted, scores)
@@ -119,7 +120,7 @@ def best_scores(term: ProductTerm, residual: Floats, most_sweeps: int = 3000) ->
         if np.abs(values - earlier).max() <= tolerance:
             return scores, True
         largest = math.prod(np.abs(own).max() for own in scores)
-        if done * term.work > MOST_WORK / 10 and largest > RUNAWAY * np.abs(values).max():
+        if done > budget / 10 and largest > RUNAWAY * np.abs(values).max():
             break
         # Sweeps creep along a valley, so try a leap in the same direction, and keep it if it helps.
         leap: Scores = [new + reach * (new - old) for new, old in zip(scores, before, strict=True)]

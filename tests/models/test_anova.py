@@ -6,6 +6,7 @@ from pytest import approx
 
 from tariff_models import AliasedError, Cells, Factor, anova, bailey_simon
 from tariff_models.interaction.calibrated import Table
+from tariff_models.interaction.product_term import ProductTerm, best_scores
 from tests.models.portfolios import cells_of, grid, portfolio
 
 FIRE = (
@@ -89,6 +90,15 @@ def test_incomplete_tables_count_occupied_cells():
     frame = portfolio(2, a=6, b=5).drop(index=[3, 7, 20])
     fit = anova(cells_of(frame))
     assert fit.converged and fit.statistics["degrees_of_freedom"] == 27 - 10 - 1
+
+
+def test_scores_without_a_limit_fail_early(monkeypatch):
+    """No product gives [[0, 1], [1, ?]], but one comes ever closer as the empty cell grows."""
+    term, sweeps = ProductTerm([np.array([0, 0, 1]), np.array([0, 1, 0])], [2, 2], np.ones(3)), []
+    sweep = term.sweep
+    monkeypatch.setattr(term, "sweep", lambda *given: sweeps.append(1) or sweep(*given))
+    monkeypatch.setattr("tariff_models.interaction.product_term.RUNAWAY", 50)
+    assert not best_scores(term, np.array([0.0, 1, 1]))[1] and len(sweeps) < 400
 
 
 def test_no_degrees_of_freedom_no_test():
