@@ -32,25 +32,13 @@ def cells_of(frame, target="frequency"):
 BONUS_MALUS = {"0": 0.5, "1": 0.7, "2": 1.0, "3": 1.4}
 YOUNG_MEN = Indicator("young_men", {"age": "young", "sex": "M"})
 POWER = [Value("kw"), Value("kw", 2)]
-AUSTRIAN_TRUTH = {
-    "value(kw)": 60.0,
-    "value(kw)^2": 4.0,
-    "young": 1.9,
-    "middle": 1.35,
-    "F": 0.75,
-    "young_men": 1.5,
-}
+AUSTRIAN_TRUTH = {"value(kw)": 60.0, "value(kw)^2": 4.0, "young": 1.9, "middle": 1.35, "F": 0.75, "young_men": 1.5}
 
 
 def austrian_motor(seed):
     """The shape of Fels's tariff: power in the base, three surcharges, and a fixed bonus-malus scale."""
     random = np.random.default_rng(seed)
-    levels = {
-        "kw": range(2, 10),
-        "age": ["young", "middle", "old"],
-        "sex": ["M", "F"],
-        "bm": list(BONUS_MALUS),
-    }
+    levels = {"kw": range(2, 10), "age": ["young", "middle", "old"], "sex": ["M", "F"], "bm": list(BONUS_MALUS)}
     frame = pd.MultiIndex.from_product(list(levels.values()), names=list(levels)).to_frame(index=False)
     t = AUSTRIAN_TRUTH
     mean = 100 + t["value(kw)"] * frame["kw"] + t["value(kw)^2"] * frame["kw"] ** 2

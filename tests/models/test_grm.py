@@ -18,15 +18,7 @@ from tariff_models import (
 )
 from tariff_models.grm import search
 from tariff_models.grm.equivalence import Equivalence
-from tests.models.portfolios import (
-    AUSTRIAN_TRUTH,
-    POWER,
-    YOUNG_MEN,
-    austrian_motor,
-    cells_of,
-    grid,
-    portfolio,
-)
+from tests.models.portfolios import AUSTRIAN_TRUTH, POWER, YOUNG_MEN, austrian_motor, cells_of, grid, portfolio
 from tests.models.sweep import sweep
 from tests.shared import shared, swedish_motor, swedish_reference
 
@@ -46,8 +38,7 @@ def test_reference_maxima_and_rates(number):
 
 
 @pytest.mark.parametrize(
-    ("column", "family", "power"),
-    [("pure_premium.tweedie_1.5", "tweedie", 1.5), ("severity.gamma", "gamma", None)],
+    ("column", "family", "power"), [("pure_premium.tweedie_1.5", "tweedie", 1.5), ("severity.gamma", "gamma", None)]
 )
 def test_reference_multiplicative_rates(column, family, power):
     reference = swedish_reference().dropna(subset=column)
@@ -94,8 +85,7 @@ def test_the_two_ends_agree_with_statsmodels(family, target, peer, additive):
 
 
 @pytest.mark.parametrize(
-    ("family", "peer"),
-    [("negative_binomial", sm.NegativeBinomialP), ("lagrange_poisson", sm.GeneralizedPoisson)],
+    ("family", "peer"), [("negative_binomial", sm.NegativeBinomialP), ("lagrange_poisson", sm.GeneralizedPoisson)]
 )
 def test_overdispersed_counts_agree_with_statsmodels(family, peer):
     # With equal weights, ours are statsmodels' NB2 and GP1.

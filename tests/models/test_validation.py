@@ -11,8 +11,7 @@ from tests.models.portfolios import cells_of, grid, portfolio
 
 
 @pytest.mark.parametrize(
-    ("power", "peer"),
-    [(1, sm.families.Poisson()), (1.5, sm.families.Tweedie(var_power=1.5)), (2, sm.families.Gamma())],
+    ("power", "peer"), [(1, sm.families.Poisson()), (1.5, sm.families.Tweedie(var_power=1.5)), (2, sm.families.Gamma())]
 )
 def test_deviance_agrees_with_statsmodels(power, peer):
     y, w, f = np.random.default_rng(0).gamma(2, 1, (3, 50))

@@ -84,8 +84,7 @@ def test_claims_without_exposure_stay_unless_their_cell_has_none(tmp_path):
 
 def test_tiny_weights_and_huge_amounts_keep_their_digits(tmp_path):
     result = read(
-        tmp_path,
-        "zone,exposure,claims,amount\nA,1.23456789e-6,1,1.23456789e12\nB,1e-7,2,1234.56\nB,0,0,-1234.56\n",
+        tmp_path, "zone,exposure,claims,amount\nA,1.23456789e-6,1,1.23456789e12\nB,1e-7,2,1234.56\nB,0,0,-1234.56\n"
     )
     assert by_zone(result) == approx({"A": 1.23456789e-6, "B": 1e-7}, rel=1e-14)
     assert by_zone(result, "claim_amount") == {"A": approx(1.23456789e12, rel=1e-14), "B": 0}
@@ -102,10 +101,7 @@ def test_a_claim_goes_to_the_row_in_force_at_its_date(tmp_path):
     claims = "id,day,paid\n1,2024-03-31,10\n1,2024-04-01,200\n1,2024-11-01,3000\n2,2024-05-01,40000\n1,2019-01-01,5\n"
     result = joined(tmp_path, policies, claims, DATED, {"date": "day"})
     assert by_zone(result, "claim_amount") == {"A": 10, "B": 200}
-    assert (step(result, "set aside", "claim_amount"), step(result, "outside the years", "claim_amount")) == (
-        43000,
-        5,
-    )
+    assert (step(result, "set aside", "claim_amount"), step(result, "outside the years", "claim_amount")) == (43000, 5)
     assert result.rejected[["file", "line"]].to_numpy().tolist() == [["claims.csv", 4], ["claims.csv", 5]]
     assert finding(result, "repeated_keys").passed and not finding(result, "claims_without_policy").passed
 
@@ -202,11 +198,7 @@ def test_any_portfolio_reconciles_exactly_in_any_order_and_split(tmp_path_factor
             "amount": random.integers(-(10**4), 10**7, n) / 100,
         }
     )
-    policies.loc[0, ["start", "end", "premium"]] = [
-        np.datetime64("2024-01-01"),
-        np.datetime64("2024-03-01"),
-        "1.0",
-    ]
+    policies.loc[0, ["start", "end", "premium"]] = [np.datetime64("2024-01-01"), np.datetime64("2024-03-01"), "1.0"]
     claims = pd.DataFrame(
         {"id": random.integers(0, 30, n), "day": start + 9, "paid": random.integers(0, 10**7, n) / 100}
     )

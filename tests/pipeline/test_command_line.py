@@ -23,23 +23,12 @@ def test_help_and_a_run_with_nothing_to_do_import_nothing_heavy(tmp_path):
 def test_exit_statuses_and_messages(tmp_path):
     def stops(status, message, *arguments):
         result = tariff(*arguments)
-        assert (result.returncode, "Traceback" in result.stderr) == (
-            status,
-            False,
-        ) and message in result.stderr
+        assert (result.returncode, "Traceback" in result.stderr) == (status, False) and message in result.stderr
 
     stops(2, "cannot be read", "run", tmp_path / "none.yaml")
     stops(2, "Did you mean 'zone'", "run", motor(tmp_path, factors=["zonne"]))
     stops(2, "no asset 'modle'", "run", motor(tmp_path), "--select", "modle")
-    stops(
-        2,
-        "holds no published tariff",
-        "rate",
-        tmp_path,
-        tmp_path / "policies.csv",
-        "--output",
-        tmp_path / "x.csv",
-    )
+    stops(2, "holds no published tariff", "rate", tmp_path, tmp_path / "policies.csv", "--output", tmp_path / "x.csv")
     frame = policies()
     frame.loc[:99, "exposure"] = -1
     stops(3, "policies.csv, line 2: 'exposure' is negative", "run", motor(tmp_path, frame))

@@ -16,8 +16,7 @@ def coverage(seeds):
         policies, claims, levels = synthetic_portfolio(seed, 10_000)
         totals = claims.groupby("policy")["amount"].agg(claim_count="size", claim_amount="sum")
         rows = levels.assign(
-            exposure=policies["exposure"],
-            **totals.reindex(policies["policy"], fill_value=0).reset_index(drop=True),
+            exposure=policies["exposure"], **totals.reindex(policies["policy"], fill_value=0).reset_index(drop=True)
         )
         for target, found in covered.items():
             table = (

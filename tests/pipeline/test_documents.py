@@ -15,11 +15,7 @@ from tariff_pipeline import rate_frame, run_review
 from tariff_pipeline.orchestration.metadata import markdown_table
 from tests.pipeline.helpers import FACTORS, motor, policies
 
-HOSTILE = {
-    "North": "<script>alert(1)</script>",
-    "South": "=1+1",
-    "East": "../$x$'; DROP TABLE rows; --\"|[a](b)*",
-}
+HOSTILE = {"North": "<script>alert(1)</script>", "South": "=1+1", "East": "../$x$'; DROP TABLE rows; --\"|[a](b)*"}
 NAME = "../<b>zo\"n'e</b>"
 
 

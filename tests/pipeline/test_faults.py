@@ -97,8 +97,7 @@ def test_readers_holding_files_open_keep_a_whole_copy(tmp_path):
         duckdb.connect(year / "policies.duckdb", read_only=True) as connection,
     ):
         again = subprocess.run(
-            [sys.executable, "-m", "tariff_pipeline", "run", motor(tmp_path, policies(rows=5000))],
-            check=False,
+            [sys.executable, "-m", "tariff_pipeline", "run", motor(tmp_path, policies(rows=5000))], check=False
         )
         assert again.returncode == 0 and reader.read() == before
         assert connection.execute("SELECT count(*) FROM rows").fetchone() == (6000,)

@@ -12,14 +12,7 @@ import pandas as pd
 import pytest
 
 from tariff_models import multiplicative
-from tariff_pipeline import (
-    AwaitingApprovalError,
-    CheckError,
-    TariffError,
-    build_definitions,
-    load_tariff,
-    run_review,
-)
+from tariff_pipeline import AwaitingApprovalError, CheckError, TariffError, build_definitions, load_tariff, run_review
 from tariff_pipeline.orchestration.home import dagster_home
 from tests.pipeline.helpers import instance_of, motor, policies, ticks
 
@@ -176,10 +169,7 @@ def test_the_fan_out_in_separate_processes_gives_the_same_tariff(finished, tmp_p
 
 @pytest.mark.parametrize(
     ("keys", "cron", "zone"),
-    [
-        ({}, "0 6 1 3 *", "UTC"),
-        ({"month": 2, "day": 15, "time_zone": "Europe/Zurich"}, "0 6 15 2 *", "Europe/Zurich"),
-    ],
+    [({}, "0 6 1 3 *", "UTC"), ({"month": 2, "day": 15, "time_zone": "Europe/Zurich"}, "0 6 15 2 *", "Europe/Zurich")],
 )
 def test_the_schedule_reviews_the_year_before(tmp_path, keys, cron, zone):
     review = motor(tmp_path, schedule=keys)

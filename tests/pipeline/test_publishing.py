@@ -44,8 +44,7 @@ each_model = pytest.mark.parametrize("models", MODELS.values(), ids=MODELS)
 
 def levels_of(frame):
     return frame.assign(
-        age=np.array(["<30", "30-<55", "55+"])[np.digitize(frame["age"], [30, 55])],
-        cover=frame["cover"].astype(str),
+        age=np.array(["<30", "30-<55", "55+"])[np.digitize(frame["age"], [30, 55])], cover=frame["cover"].astype(str)
     )
 
 
@@ -212,10 +211,7 @@ def test_a_negative_anova_rate_stops_publishing_and_names_the_cells(tmp_path):
 def test_aliased_factors_publish_nothing(tmp_path):
     with pytest.raises(InputError, match="cannot tell 'zone', 'coast' apart"):
         run_steps(
-            motor(
-                tmp_path,
-                factors=FACTORS | {"coast": {"column": "zone", "groups": {"yes": ["East", "South"]}}},
-            )
+            motor(tmp_path, factors=FACTORS | {"coast": {"column": "zone", "groups": {"yes": ["East", "South"]}}})
         )
     assert not (tmp_path / "output/motor/2024/tariff").exists()
 
@@ -272,11 +268,7 @@ def test_unseen_levels(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "factor"),
-    [
-        ("age", {"ordered": True}),
-        ("age", {"bands": [22, 26, 30, 50, 60]}),
-        ("zone", {"groups": {"N": ["North"]}}),
-    ],
+    [("age", {"ordered": True}), ("age", {"bands": [22, 26, 30, 50, 60]}), ("zone", {"groups": {"N": ["North"]}})],
 )
 def test_a_recommendation_can_be_pasted_into_the_review_file(tmp_path, name, factor):
     frame, keys = (

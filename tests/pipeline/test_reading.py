@@ -95,10 +95,7 @@ def workbook(path, rows):
                     sheet.write_formula(r, c, "=NA()", None, value)
                 else:
                     sheet.write(
-                        r,
-                        c,
-                        value,
-                        book.add_format({"num_format": "dd.mm.yyyy"}) if isinstance(value, date) else None,
+                        r, c, value, book.add_format({"num_format": "dd.mm.yyyy"}) if isinstance(value, date) else None
                     )
 
 
@@ -170,10 +167,7 @@ def test_dates(tmp_path, dates):
 
 
 def test_dates_in_a_workbook(tmp_path):
-    workbook(
-        tmp_path / "a.xlsx",
-        [["zone", "start", "end", "claims", "amount"], ["A", date(2024, 2, 1), 45657, 0, 0]],
-    )
+    workbook(tmp_path / "a.xlsx", [["zone", "start", "end", "claims", "amount"], ["A", date(2024, 2, 1), 45657, 0, 0]])
     assert by_zone(read(tmp_path, None, DATED, "a.xlsx")) == {"A": pytest.approx(335 / 366)}
 
 
@@ -208,10 +202,7 @@ def test_spellings_merge_under_the_commonest_unless_case_is_kept(tmp_path):
     text = HEADER + "North,1,0,0\nnorth ,1,0,0\nnorth,1,0,0\n"
     result = read(tmp_path, text)
     assert by_zone(result) == {"north": 3} and "several spellings" in result.notes[0]
-    assert by_zone(read(tmp_path, text, factors={"zone": {"case_sensitive": True}})) == {
-        "North": 1,
-        "north": 2,
-    }
+    assert by_zone(read(tmp_path, text, factors={"zone": {"case_sensitive": True}})) == {"North": 1, "north": 2}
 
 
 def test_bands_and_groups(tmp_path):
@@ -220,9 +211,7 @@ def test_bands_and_groups(tmp_path):
     assert by_zone(result) == {"<30": 2, "30-<55": 1, "55+": 1, "(missing)": 2}
     assert list(result.rejected["reason"]) == ["'zone' is not a number: old"]
     result = read(
-        tmp_path,
-        text,
-        factors={"zone": {"bands": [30, 55], "groups": {"rest": ["55+", "(missing)", "typo"]}}},
+        tmp_path, text, factors={"zone": {"bands": [30, 55], "groups": {"rest": ["55+", "(missing)", "typo"]}}}
     )
     assert by_zone(result) == {"<30": 2, "30-<55": 1, "rest": 3} and "'typo'" in result.notes[0]
 
@@ -265,11 +254,7 @@ def test_lines_are_counted_through_empty_lines_and_quoted_line_ends(tmp_path):
     ("content", "keys", "message"),
     [
         (CLEAN, {"path": "polices.csv"}, "no file .*polices.csv. Did you mean 'policies.csv'"),
-        (
-            CLEAN,
-            {"exposure": "exposur"},
-            "key `policies.exposure`.*no column 'exposur'. Did you mean 'exposure'",
-        ),
+        (CLEAN, {"exposure": "exposur"}, "key `policies.exposure`.*no column 'exposur'. Did you mean 'exposure'"),
         (CLEAN, {"filter": {"zone": "Bren"}}, "No row has 'Bren' in 'zone'. Did you mean 'Bern'"),
         (HEADER, {}, "header but no rows"),
         ("", {}, "is empty"),
@@ -279,11 +264,7 @@ def test_lines_are_counted_through_empty_lines_and_quoted_line_ends(tmp_path):
         (b"PAR1 and no more", {}, "cannot be read"),
         (CLEAN.encode() + "Genève,1,0,0\n".encode("cp1252"), {}, "mixes UTF-8"),
         ("year," + HEADER + "2001,A,1,0,0\n", {"year": "year"}, "2020 to 2024. The data has 2001"),
-        (
-            HEADER + "".join(f"z{i},1,0,0\n" for i in range(50_001)),
-            {},
-            "more than 50,000 levels.*`bands` or `groups`",
-        ),
+        (HEADER + "".join(f"z{i},1,0,0\n" for i in range(50_001)), {}, "more than 50,000 levels.*`bands` or `groups`"),
     ],
     ids=range(12),
 )

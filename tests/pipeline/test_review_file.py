@@ -24,10 +24,7 @@ def load(tmp_path, text, encoding="utf-8"):
 def test_defaults(tmp_path, encoding):
     review = load(tmp_path, GOOD, encoding)
     assert list(review.models) == ["bailey_simon", "marginal_totals", "ml_special", "anova", "grm"]
-    assert {name: own.factors for name, own in review.subdivisions.items()} == {
-        "zone": ["zone"],
-        "age": ["age"],
-    }
+    assert {name: own.factors for name, own in review.subdivisions.items()} == {"zone": ["zone"], "age": ["age"]}
     assert (review.target, review.published_model, review.experience_years, review.max_rejected) == (
         "pure_premium",
         "marginal_totals",
@@ -39,8 +36,7 @@ def test_defaults(tmp_path, encoding):
 
 def test_unquoted_levels_stay_as_typed(tmp_path):
     factor = load(
-        tmp_path,
-        GOOD + "  code:\n    groups: {no: [0870, 870, yes, 1E5, NA, 1.10, null, F]}\n    base: 010\n",
+        tmp_path, GOOD + "  code:\n    groups: {no: [0870, 870, yes, 1E5, NA, 1.10, null, F]}\n    base: 010\n"
     ).factors["code"]
     assert factor.groups == {"no": ["0870", "870", "yes", "1E5", "NA", "1.10", "null", "F"]}
     assert factor.base == "010"
@@ -51,22 +47,13 @@ def test_unquoted_levels_stay_as_typed(tmp_path):
     [
         (GOOD + "targt: frequency", "line 10, key `targt`: There is no such key. Did you mean 'target'?"),
         (GOOD.replace("bands", "band"), "line 9, key `factors.age.band`.*Did you mean 'bands'?"),
-        (
-            GOOD.replace("30, 55", "55, 30"),
-            "line 9, key `factors.age.bands`: List the lower bounds in rising order",
-        ),
+        (GOOD.replace("30, 55", "55, 30"), "line 9, key `factors.age.bands`: List the lower bounds in rising order"),
         (GOOD.replace("30, 55", "30, old"), "line 9, key `factors.age.bands`: Give a number.*Found 'old'"),
         (GOOD + "target: cost", "line 10, key `target`: This should be 'frequency'"),
-        (
-            GOOD + "target: loss_ratio",
-            "line 10, key `target`: The target loss_ratio needs `policies.premium`",
-        ),
+        (GOOD + "target: loss_ratio", "line 10, key `target`: The target loss_ratio needs `policies.premium`"),
         (GOOD.replace("  path: policies.csv\n", ""), "line 2, key `policies.path`: This key is required"),
         (GOOD + "  zone: {}", "line 10, key `factors.zone`: This key is given twice"),
-        (
-            GOOD + "  Rate: {}",
-            "line 10, key `factors.Rate`: The output has a column of this name.*Rate_level",
-        ),
+        (GOOD + "  Rate: {}", "line 10, key `factors.Rate`: The output has a column of this name.*Rate_level"),
         (GOOD + "  x: {groups: {a: [1], b: [1]}}", "key `factors.x.groups.b`: '1' is in two groups"),
         (GOOD + "".join(f"  f{i}: {{}}\n" for i in range(99)), "101 factors.*Keep the strongest"),
         (GOOD + "  x: {bands: auto, groups: {a: [1]}}", "key `factors.x.groups`.*List the bands"),
@@ -82,10 +69,7 @@ def test_unquoted_levels_stay_as_typed(tmp_path):
             GOOD + "models:\n  m: {method: anova, family: gamma}",
             "key `models.m.family`: This key belongs to `method: grm`",
         ),
-        (
-            GOOD + "models:\n  m: {method: grm, base: [zome]}",
-            "line 11, key `models.m.base`.*Did you mean 'zone'?",
-        ),
+        (GOOD + "models:\n  m: {method: grm, base: [zome]}", "line 11, key `models.m.base`.*Did you mean 'zone'?"),
         (
             GOOD + "models:\n  m: {method: grm, base: [{value: age, power: 2}]}",
             "key `models.m.base.power`.*no such key",
