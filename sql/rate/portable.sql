@@ -1,5 +1,5 @@
 {# rate.sql of a published version. Only what DuckDB and PostgreSQL read alike may be used here. #}
-{% from 'read/columns.sql' import nothing, whole %}
+{% from 'read/columns.sql' import nothing, respelled, whole %}
 {% macro band(f, value, first, last) -%}
   {% if first == last %}{{ f.codes[first] if f.codes[first] >= 0 else 'NULL' }}
   {%- else %}{% set middle = (first + last) // 2 -%}
@@ -20,6 +20,9 @@
 {# A number stored as 1.0 is the level 1. #}
 {% macro bare(text, decimals) -%}
   CASE WHEN NOT {{ decimals }} THEN {{ text }} WHEN lower({{ text }}) = 'nan' THEN '' WHEN {{ text }} ~ '^-?[0-9]+[.][0-9]+$' THEN rtrim(rtrim({{ text }}, '0'), '.') ELSE {{ text }} END
+{%- endmacro %}
+{% macro with_point(text, decimals) -%}
+  CASE WHEN NOT {{ decimals }} AND {{ text }} ~ '^[-+]?([0-9]+|[1-9][0-9]{0,2}([.][0-9]{3})+)(,[0-9]+)?$' THEN replace(replace({{ text }}, '.', ''), ',', '.') ELSE {{ text }} END
 {%- endmacro %}
 {% macro is_empty(text) -%}
   ({{ text }} IN ({% for word in ['', '.', '-'] + nothing + empty_values %}{{ word | literal }}{{ ', ' if not loop.last }}{% endfor %}))
@@ -55,16 +58,20 @@ FROM quotes AS q
 -- The columns that the review's expressions read. Dates must be ISO dates.
 CROSS JOIN LATERAL (
     SELECT
-    {% for header, kind in inputs %}
-    {% set text = 'trim(q.%s::TEXT)' % (header | name) %}
-        {% if kind == 'text' %}
-        nullif({{ bare(text, has_decimals('q.' ~ header | name)) }}, '')
+    {% for held, kind in inputs %}
+    {% set column = 'q.' ~ held.header | name %}
+    {% set text, decimals = 'trim(%s::TEXT)' % column, has_decimals(column) %}
+        {% if kind == 'text' and held.get('is_code') %}
+        CASE WHEN pg_typeof({{ column }})::TEXT !~ '^([a-z]*int|double|float|real|numeric|decimal).*$' THEN nullif({{ text }}, '') END
+        {%- elif kind == 'text' %}
+        {{ respelled("nullif(%s, '')" % bare(text, decimals), held) }}
         {%- elif kind == 'date' %}
         (CASE WHEN {{ text }} ~ '^[0-9]{4}-[0-9]{2}-[0-9]{2}.*$' THEN left({{ text }}, 10) END)::DATE
         {%- else %}
-        (CASE WHEN {{ text }} ~ {{ plain if kind == 'number' else "'^[-+]?[0-9]{1,18}([.]0*)?$'" }} AND NOT {{ is_empty(bare(text, has_decimals('q.' ~ header | name))) }} THEN {{ text }} END)::FLOAT8{{ whole.get(kind, '') }}
+        {% set number = with_point(text, decimals) if held.get('decimal') == ',' else text %}
+        (CASE WHEN {{ number }} ~ {{ plain if kind == 'number' else "'^[-+]?[0-9]{1,18}([.]0*)?$'" }} AND NOT {{ is_empty(bare(text, decimals)) }} THEN {{ number }} END)::FLOAT8{{ whole.get(kind, '') }}
         {%- endif %} AS input{{ loop.index0 }},
-        {{ is_empty(bare('coalesce(%s, %s)' % (text, "''"), has_decimals('q.' ~ header | name))) }} AS empty{{ loop.index0 }}{{ ',' if not loop.last }}
+        {{ is_empty(bare('coalesce(%s, %s)' % (text, "''"), decimals)) }} AS empty{{ loop.index0 }}{{ ',' if not loop.last }}
     {% endfor %}
 ) AS i
 {% endif %}
@@ -86,11 +93,8 @@ CROSS JOIN LATERAL (
     {% set text, decimals = 't.text%d' % loop.index0, 't.decimals%d' % loop.index0 %}
     {% if f.bounds %}
         {{ is_empty(bare(text, decimals)) }} AS empty{{ loop.index0 }},
-        (CASE
-            {% if f.comma %}
-            WHEN NOT {{ decimals }} AND {{ text }} ~ '^[-+]?([0-9]+|[1-9][0-9]{0,2}([.][0-9]{3})+)(,[0-9]+)?$' THEN replace(replace({{ text }}, '.', ''), ',', '.')
-            {% endif %}
-            WHEN {{ text }} ~ {{ plain }} THEN {{ text }} END)::FLOAT8 AS value{{ loop.index0 }}{{ ',' if not loop.last }}
+        {% set number = with_point(text, decimals) if f.comma else text %}
+        (CASE WHEN {{ number }} ~ {{ plain }} THEN {{ number }} END)::FLOAT8 AS value{{ loop.index0 }}{{ ',' if not loop.last }}
     {% else %}
     {% set folded = 'translate(%s, %s, %s)' % (bare(text, decimals), f.letters | join | literal, f.letters.values() | join | literal) if f.letters else bare(text, decimals) %}
         {{ 'lower(%s)' % folded if f.lowered else folded }} AS value{{ loop.index0 }}{{ ',' if not loop.last }}

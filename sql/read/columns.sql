@@ -13,6 +13,13 @@
   {%- endif %}
 {%- endmacro %}
 
+{# True and false as an expression's source spelled them, whatever a reader made of them since. #}
+{% macro respelled(text, held) -%}
+  {% if held.get('truths') %}CASE lower({{ text }}) {% for word, spelling in held.truths.items() %}WHEN {{ word | literal }} THEN {{ spelling | literal }} {% endfor %}ELSE {{ text }} END
+  {%- else %}{{ text }}
+  {%- endif %}
+{%- endmacro %}
+
 {% macro number(c) -%}
   {% if c.type == 'FLOAT' %}{{ c.slot }}::VARCHAR::DOUBLE
   {%- elif c.kind == 'number' %}{{ c.slot }}::DOUBLE

@@ -2,21 +2,23 @@
 {% import 'read/columns.sql' as read %}
 {% macro first_fault(numbers) %}coalesce({% for number in numbers %}fault{{ number }}, {% endfor %}NULL::VARCHAR){% endmacro %}
 WITH parsed AS (
-    SELECT *, {% for kind, column in inputs %}{{ read.value(column) }} AS parsed{{ loop.index0 }}, {% endfor %}
+    SELECT *, {% for kind, column, held in inputs %}{{ read.value(column) }} AS parsed{{ loop.index0 }}, {% endfor %}
 
     FROM {{ raw.view }}
 ), step0 AS (
     SELECT *,
-        {% for kind, column in inputs %}
+        {% for kind, column, held in inputs %}
         {% set value = 'parsed%d' % loop.index0 %}
-        {% if kind == 'text' %}nullif(trimmed({{ value }}), '')
+        {% if kind == 'text' %}{{ read.respelled("nullif(trimmed(%s), '')" % value, held) }}
         {%- elif kind == 'date' %}{{ value }}
         {%- else %}CASE WHEN abs({{ value }}) < 1e18 THEN {{ value }}{{ read.whole.get(kind, '') }} END
         {%- endif %} AS input{{ loop.index0 }},
         {% endfor %}
-        {% for kind, column in inputs %}
+        {% for kind, column, held in inputs %}
         {% set value = 'parsed%d' % loop.index0 %}
-        {% if kind == 'text' %}NULL::VARCHAR
+        {% if kind == 'text' and held.get('is_code') and column.kind == 'number' %}
+        {{ ("'%s' holds codes with leading zeros, so store it as text, not as the number " % column.name) | literal }} || nullif({{ value }}, '')
+        {%- elif kind == 'text' %}NULL::VARCHAR
         {%- else %}
         CASE WHEN {{ read.unreadable(column, value) }}{{ ' OR %s %% 1 > 0' % ('abs(%s)' % value) if kind in read.whole }}
             THEN {{ ("'%s' is not a %s: " % (column.name, 'whole number' if kind in read.whole else kind)) | literal }} || {{ column.slot }}::VARCHAR END

@@ -7,5 +7,6 @@ WITH found AS (
 )
 SELECT coalesce(sum(rows), 0) AS filled, coalesce(sum(rows) FILTER (number IS NOT NULL), 0) AS numbers,
     coalesce(sum(rows) FILTER (number IS NULL AND coalesce(any_date(text, '%d/%m'), any_date(text, '%m/%d')) IS NOT NULL), 0) AS dates,
-    bool_or(regexp_full_match(text, '0\d+|\d{16,}')) AS codes, bool_or(number <> floor(number)) AS fractions
+    bool_or(regexp_full_match(text, '0\d+|\d{16,}')) AS codes, bool_or(number <> floor(number)) AS fractions,
+    list(DISTINCT text) FILTER (lower(text) = 'true') AS "true", list(DISTINCT text) FILTER (lower(text) = 'false') AS "false"
 FROM found

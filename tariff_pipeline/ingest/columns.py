@@ -1,5 +1,7 @@
 """Which columns a review reads from each table, and which it derives."""
 
+from typing import Any
+
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.ingest.loaded import owner_of
 from tariff_pipeline.reading.derived import WHERE, Derivation, condition_of
@@ -47,14 +49,14 @@ def table_fields(review: Review, table: str) -> dict[str, Field]:
     return fields
 
 
-def table_derivation(review: Review, table: str, kinds: dict[str, str]) -> Derivation:
+def table_derivation(review: Review, table: str, held: dict[str, dict[str, Any]]) -> Derivation:
     source = getattr(review, table)
     given = {name: (text, (table, "derive", name)) for name, text in source.derive.items()}
     conditions: dict[str, tuple[str | None, tuple[str, ...]]] = {WHERE: (source.where, (table, "where"))}
     key = "where" if table == "claims" else "covered"
     conditions |= {condition_of(n): (getattr(own, key), ("perils", n, key)) for n, own in review.perils.items()}
     used = [(name, text, keys) for name, (text, keys) in (*given.items(), *conditions.items()) if text]
-    return Derivation({n: text for n, text, _ in used}, {n: review.place(*keys) for n, _, keys in used}, kinds)
+    return Derivation({n: text for n, text, _ in used}, {n: review.place(*keys) for n, _, keys in used}, held)
 
 
 def _factor_fields(review: Review) -> dict[str, Field]:

@@ -48,7 +48,9 @@ class FactorReader:
                 code = {level: n for n, level in enumerate(levels.levels)}
                 codes = {value: code[level] for value, level in levels.level_of.items()}
                 codings[f"f{i}"] = Coding(loaded.bands.get(name, spec.bounds), lookup(self.database, codes))
-        loaded.sources, loaded.headers = self.sources(), {key: self.header(key) for key in loaded.kinds}
+        loaded.sources = self.sources()
+        for key, held in loaded.expression_inputs.items():
+            held |= {"header": self.header(key), "decimal": "," if key in self.files[-1].commas else "."}
         loaded.notes += self.notes
         return codings
 

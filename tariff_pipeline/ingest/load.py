@@ -112,7 +112,7 @@ def _stage(
     database: Database, review: Review, table: str, paths: Sequence[Path], fields: dict[str, Field], loaded: Loaded
 ) -> list[Staged]:
     source: TableSource = getattr(review, table)
-    derivation = table_derivation(review, table, loaded.kinds)
+    derivation = table_derivation(review, table, loaded.expression_inputs)
     wanted = derivation.raw_columns([own.column for own in fields.values()])
     tables = [open_table(database, path, source, wanted) for path in paths]
     # Every header is checked before any file is read.

@@ -26,8 +26,7 @@ class Loaded:
     bands: dict[str, list[float]] = field(default_factory=dict)  # Of `bands: auto`.
     places: dict[str, dict[str, list[float]]] = field(default_factory=dict)
     sources: dict[str, dict[str, Any]] = field(default_factory=dict)  # How each factor's column was written.
-    kinds: dict[str, str] = field(default_factory=dict)  # What the columns in expressions hold.
-    headers: dict[str, str] = field(default_factory=dict)  # And how the file spells their names.
+    expression_inputs: dict[str, dict[str, Any]] = field(default_factory=dict)  # And each that an expression reads.
     returned_premium: float = 0.0
     unnamed: str | None = None  # A column of claim numbers, or of cancellations, that the review does not name.
     left_out: int = 0  # Rows of totals, and those that may be.

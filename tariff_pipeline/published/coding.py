@@ -42,6 +42,4 @@ def derivation_of(manifest: dict[str, Any]) -> Derivation:
             parsed(text)
         except ValueError as error:
             raise InputError(f"{places[name]} is refused. {error}") from None
-    return Derivation(
-        expressions, places, {key: own["kind"] for key, own in manifest.get("expression_inputs", {}).items()}
-    )
+    return Derivation(expressions, places, dict(manifest.get("expression_inputs", {})))

@@ -139,7 +139,7 @@ def rating_sql(manifest: dict[str, Any], parts: Mapping[str, Consumers]) -> str:
         factors=factors,
         rates=rates,
         expense=manifest.get("fixed_expense"),
-        inputs=[(manifest["expression_inputs"][key]["header"], kind) for key, kind in read],
+        inputs=[(manifest["expression_inputs"][key], kind) for key, kind in read],
         derived=list(compiled.values()),
         spaces=SPACES,
         widths=["".join(map(chr, own)) for own in (FULL_WIDTH, FULL_WIDTH.values())],

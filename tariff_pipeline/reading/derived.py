@@ -3,6 +3,7 @@
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import duckdb
 
@@ -12,7 +13,7 @@ from tariff_pipeline.reading.conventions import settle_conventions
 from tariff_pipeline.reading.fields import Column, Field, Lookup, Staged, lookup, stage_table
 from tariff_pipeline.reading.table import Role, Slot, Table, header_key
 from tariff_pipeline.review.data import FileOptions
-from tariff_pipeline.review.expressions import Reference, needed, parsed
+from tariff_pipeline.review.expressions import WHOLE_AS_TEXT, Reference, needed, parsed
 
 WHERE = "(where)"  # The derived column that says whether a row passes `where`.
 ROLES: dict[str, Role] = {"text": "text", "number": "banded", "integer": "banded", "days": "banded", "date": "date"}
@@ -25,17 +26,17 @@ def condition_of(peril: str) -> str:
 
 @dataclass
 class Derivation:
-    """`places` begin the messages. `kinds` has what each raw column holds: a review finds it, a tariff keeps it."""
+    """`places` begin the messages. `held` has how each raw column is written: a review finds it, a tariff keeps it."""
 
     expressions: Mapping[str, str]
     places: Mapping[str, str]
-    kinds: dict[str, str] = field(default_factory=dict)
+    held: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def gives(self, column: str) -> str | None:
         return next((name for name in self.expressions if header_key(name) == header_key(column)), None)
 
     def for_columns(self, columns: Sequence[str]) -> "Derivation":
-        return Derivation(needed(self.expressions, list(columns), header_key), self.places, self.kinds)
+        return Derivation(needed(self.expressions, list(columns), header_key), self.places, self.held)
 
     def inputs(self) -> list[tuple[str, Reference]]:
         """Each derived column's references to raw ones."""
@@ -52,19 +53,15 @@ class Derivation:
 
     def kind(self, name: str, reference: Reference) -> str:
         """How a raw column is read at one place in an expression."""
-        held = self.kinds[header_key(reference.column)]
+        held: str = self.held[header_key(reference.column)]["kind"]
         if reference.use == "integer" and held == "number":
-            if parsed(self.expressions[name]).divides_whole_numbers:
-                raise InputError(
-                    f"{self.places[name]}: {reference.column!r} has decimals, so write floor(a / b) for a // b."
-                )
             return "number"
         if reference.use not in ("any", "term"):
             return reference.use
         if held == "date" or (held == "text" and reference.use == "any"):
             return held
         # Only whole days can be added to a date.
-        dated = any(self.kinds[header_key(own.column)] == "date" for other, own in self.inputs() if other == name)
+        dated = any(self.held[header_key(own.column)]["kind"] == "date" for at, own in self.inputs() if at == name)
         return "days" if held == "integer" and dated and reference.use == "term" else "number"
 
     def compiled(self, raw: Mapping[tuple[str, str], str], derived: str) -> dict[str, str]:
@@ -76,11 +73,16 @@ class Derivation:
             def column(own: Reference, name: str = name) -> str:
                 if (key := header_key(own.column)) not in earlier:
                     return raw[key, self.kind(name, own)]
-                return f"({earlier[key]}::TEXT)" if own.use == "text" else earlier[key]
+                return _as_text(earlier[key]) if own.use == "text" else earlier[key]
 
             found[name] = parsed(text).sql(column)
             earlier[header_key(name)] = derived.format(number)
         return found
+
+
+def _as_text(value: str) -> str:
+    is_double = f"pg_typeof({value})::TEXT LIKE 'double%'"
+    return f"(CASE WHEN {is_double} THEN {WHOLE_AS_TEXT.format(value)} ELSE {value}::TEXT END)"
 
 
 def stage_derived(
@@ -109,8 +111,8 @@ def stage_derived(
         return raw
 
     for _, own in derivation.inputs():
-        if (key := header_key(own.column)) not in derivation.kinds:
-            derivation.kinds[key] = _kind_of(database, raw, raw.columns[f"text {key}"])
+        if (key := header_key(own.column)) not in derivation.held:
+            derivation.held[key] = _held_by(database, raw, raw.columns[f"text {key}"])
     read = {(header_key(own.column), derivation.kind(name, own)): None for name, own in derivation.inputs()}
     columns = {(key, kind): raw.columns[f"{ROLES[kind]} {key}"] for key, kind in read}
     settle_conventions(
@@ -125,7 +127,8 @@ def stage_derived(
     owners = dict.fromkeys(["", *(own.owner for own in fields.values())])
     owned = {owner: inputs_of([own.column for own in fields.values() if own.owner == owner]) for owner in owners}
     expressions = [(text, inputs_of([name])) for name, text in sql.items()]
-    values = {"raw": raw, "inputs": [(kind, column) for (_, kind), column in columns.items()], "owned": owned}
+    written = [(kind, column, derivation.held[key]) for (key, kind), column in columns.items()]
+    values = {"raw": raw, "inputs": written, "owned": owned}
     for count, name in enumerate(sql, 1):
         try:
             database.run("read/try_derived", expressions=expressions[:count], **values).fetchall()
@@ -142,9 +145,10 @@ def stage_derived(
     ]
     outputs += [f"c{len(slots) + number}" for number in range(len(passed_on))]
     staged = Staged(table, f"derived_{uuid.uuid4().hex}", has_faults=True)
-    for key in dict.fromkeys(key for key, _ in read if derivation.kinds[key] in ("text", "date")):
-        staged.inputs.append(replace(written := raw.columns[f"text {key}"], slot=f"c{len(outputs)}"))
-        outputs.append(written.slot)
+    staged.commas = {key for (key, _), column in columns.items() if column.convention == ","}
+    for key in dict.fromkeys(key for key, _ in read if derivation.held[key]["kind"] in ("text", "date")):
+        staged.inputs.append(replace(label := raw.columns[f"text {key}"], slot=f"c{len(outputs)}"))
+        outputs.append(label.slot)
     database.run("read/stage_derived", view=staged.view, expressions=expressions, outputs=outputs, **values)
     staged.describe(database, fields, options)
     for key, column in staged.columns.items():
@@ -152,13 +156,15 @@ def stage_derived(
     return staged
 
 
-def _kind_of(database: Database, file: Staged, column: Column) -> str:
+def _held_by(database: Database, file: Staged, column: Column) -> dict[str, Any]:
+    """Its `kind`, and what a reader with types would lose: leading zeros, and the spellings of true and false."""
     found = database.row("read/kind_of_column", file=file, column=column)
     if column.kind == "date" or found["dates"] > 0.9 * found["filled"] > found["numbers"]:
-        return "date"
+        return {"kind": "date"}
     if column.kind == "number" or (found["numbers"] > 0.9 * found["filled"] and not found["codes"]):
-        return "number" if found["fractions"] else "integer"
-    return "text"
+        return {"kind": "number" if found["fractions"] else "integer"}
+    truths = {word: found[word][0] for word in ("true", "false") if len(found[word] or ()) == 1}
+    return {"kind": "text", "is_code": bool(found["codes"]), "truths": truths}
 
 
 def passing_where(database: Database, files: Sequence[Staged], place: str, key: str = "passes") -> Lookup:

@@ -50,6 +50,7 @@ class Staged:
     columns: dict[str, Column] = field(default_factory=dict)
     has_faults: bool = False
     inputs: list[Column] = field(default_factory=list)  # The texts and dates that its derived columns come from.
+    commas: set[str] = field(default_factory=set)  # The inputs of its expressions that have a decimal comma.
 
     @property
     def labels(self) -> list[Column]:

@@ -93,6 +93,6 @@ def groupings(ranking: pd.DataFrame) -> str:
 
 
 def _in_percent(panel: Panel, title: str = "") -> str:
-    panel.label_up(lambda value: f"{100 * value:.4g}%", title)
+    panel.label_up(lambda value: f"{100 * value:.8g}%", title)
     panel.legend()
     return panel.image.url

@@ -54,9 +54,10 @@ def _panel(image: Image, place: tuple[float, float, float], levels: pd.DataFrame
     if "upper" in known:
         panel.band(x, np.where(on_curve, known["lower"], np.nan), known["upper"], PALE)
         panel.ranges(x, np.where(on_curve, np.nan, known["lower"]), known["upper"], PALE, "95% interval", size + 2)
-    beyond = observed > top * 0.985
-    panel.dots(dots[~beyond], observed[~beyond], INK, size + 1, "observed", hollow=True)
-    panel.dots(dots[beyond], np.full(beyond.sum(), top * 0.985), INK, size + 1, mark="triangle", hollow=True)
+    shown = np.clip(observed, lines.min(), top * 0.985)
+    beyond = shown != observed
+    panel.dots(dots[~beyond], shown[~beyond], INK, size + 1, "observed", hollow=True)
+    panel.dots(dots[beyond], shown[beyond], INK, size + 1, mark="triangle", hollow=True)
     same = "selected" in known and np.allclose(columns["selected"], columns["fitted"], equal_nan=True)
     for name, label, colour, dash, mark in (
         ("previous", "previous", GREEN, "5 2", "cross"),
@@ -64,9 +65,9 @@ def _panel(image: Image, place: tuple[float, float, float], levels: pd.DataFrame
         ("selected", "selected", ORANGE, "none", "diamond"),
     ):
         if name in known and not (same and name == "selected"):
-            panel.dots(
-                x[~on_curve], known[name][~on_curve], colour, size * (1.4 if mark == "diamond" else 1), label, mark
-            )
+            drawn = np.pad(on_curve & np.isfinite(known[name]), 1)
+            alone = ~(on_curve & (drawn[:-2] | drawn[2:]))  # A line needs two points.
+            panel.dots(x[alone], known[name][alone], colour, size * (1.4 if mark == "diamond" else 1), label, mark)
             if ordered:
                 panel.line(x, np.where(on_curve, known[name], np.nan), colour, label, dash=dash)
     panel.label_up()

@@ -30,6 +30,8 @@ OTHER_FUNCTIONS |= {"to_days", "to_months", "to_years", "to_weeks"}
 FUNCTIONS = TEXT_FUNCTIONS | JOINING_FUNCTIONS | NUMBER_FUNCTIONS | INTEGER_FUNCTIONS | DATE_FUNCTIONS | OTHER_FUNCTIONS
 VALUES = {"COLUMN_REF", "CONSTANT", "TYPE"}
 PARTS = VALUES | {"FUNCTION", "OPERATOR", "COMPARISON", "CONJUNCTION", "CASE", "CAST", "BETWEEN"}
+TEXT_TYPES = ("VARCHAR", "TEXT", "STRING")
+WHOLE_AS_TEXT = "regexp_replace(CAST({} AS TEXT), '[.]0$', '')"
 LONGEST = 20_000
 PREFIX = "SELECT "
 
@@ -48,7 +50,6 @@ class Reference:
 class Expression:
     text: str
     references: tuple[Reference, ...]
-    divides_whole_numbers: bool
 
     def sql(self, column: Callable[[Reference], str]) -> str:
         """With other SQL in place of each column's name."""
@@ -65,8 +66,11 @@ def parsed(text: str) -> Expression:
         raise ValueError(f"An expression may have {LONGEST:,} characters. Split it into several columns.")
     _tree(f"({text}\n)")
     tree = _tree(text)
-    references = {own.start: own for own in _references(tree, "any")}
-    return Expression(text, tuple(references.values()), '"function_name": "//"' in json.dumps(tree))
+    references = list(_references(tree, "any"))
+    if _keep_whole_numbers(tree):
+        text = _text(tree)
+        references = list(_references(_tree(text), "any"))
+    return Expression(text, tuple({own.start: own for own in references}.values()))
 
 
 def needed(derive: Mapping[str, str], columns: list[str], key: Callable[[str], str]) -> dict[str, str]:
@@ -107,6 +111,41 @@ def _tree(text: str) -> Any:
     return node["select_list"][0]
 
 
+def _text(tree: Any) -> str:
+    statement = json.loads(_serialized("SELECT 1"))
+    statement["statements"][0]["node"]["select_list"] = [tree]
+    with _parser().cursor() as cursor:
+        found = cursor.execute("SELECT json_deserialize_sql(?::JSON)", [json.dumps(statement)]).fetchall()
+    return str(found[0][0]).removeprefix(PREFIX)
+
+
+def _keep_whole_numbers(node: Any) -> bool:
+    """Numbers are read as doubles, for which `//` is plain division and 1 is '1.0'. Says whether it changed a node."""
+    children, function = list(_children(node)), node.get("function_name", "").lower()
+    changed = [_keep_whole_numbers(child) for child in children]
+    makes_text = function in JOINING_FUNCTIONS or _cast_type(node) in TEXT_TYPES
+    wraps = [(child, WHOLE_AS_TEXT) for child in children if makes_text and _computes_a_number(child)]
+    for inner, outer in wraps + [(node, "trunc({})")] * (function == "//"):
+        wrapped = _tree(outer.format(_text(inner)))
+        inner.clear()
+        inner.update(wrapped)
+    return any(changed) or bool(wraps) or function == "//"
+
+
+def _computes_a_number(node: Any) -> bool:
+    function = node.get("function_name", "").lower()
+    if node["type"] == "OPERATOR_COALESCE" or function in ("ifnull", "least", "greatest"):
+        return any(map(_computes_a_number, _children(node)))
+    if node["class"] == "CASE" or function in ("if", "nullif"):
+        results = [own["then_expr"] for own in node["case_checks"]] + [node["else_expr"]] if not function else []
+        return bool(function) or any(own["class"] == "COLUMN_REF" or _computes_a_number(own) for own in results)
+    return function in NUMBER_FUNCTIONS or function in ("+", "-")
+
+
+def _cast_type(node: Any) -> str:
+    return str(node["type_expr"].get("type_name", "")).upper() if node["class"] == "CAST" else ""
+
+
 def _references(node: Any, use: Use) -> Iterator[Reference]:
     kind, function = node["class"], node.get("function_name", "").lower()
     if kind not in PARTS or len(node.get("column_names", [""])) > 1:
@@ -144,8 +183,7 @@ def _use(node: Any, function: str, children: list[Any], position: int, outer: Us
     if function in ("+", "-"):
         return "term"
     if node["class"] == "CAST":
-        wanted = node["type_expr"].get("type_name", "").upper()
-        return "text" if wanted in ("VARCHAR", "TEXT") else "date" if wanted == "DATE" else "any"
+        return "text" if _cast_type(node) in TEXT_TYPES else "date" if _cast_type(node) == "DATE" else "any"
     if node["class"] in ("COMPARISON", "BETWEEN") or node["type"] in ("COMPARE_IN", "COMPARE_NOT_IN"):
         if constants & {"INTEGER", "DECIMAL", "NUMERIC", "FLOAT", "DOUBLE"}:
             return "number"

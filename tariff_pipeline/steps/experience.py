@@ -207,6 +207,15 @@ class Experience:
             raise InputError(f"{self.review.place(*keys)}: {name!r} has no level {text!r} in these years. {hint}")
         return level
 
+    def by_level(self, name: str, given: Mapping[str, float], *keys: str) -> dict[str, float]:
+        meant: dict[str, str] = {}
+        for text in given:
+            if (first := meant.setdefault(level := self.level(name, text, *keys, text), text)) != text:
+                raise InputError(
+                    f"{self.review.place(*keys, text)}: {first!r} and {text!r} both mean the level {level!r}. Keep one."
+                )
+        return {level: given[text] for level, text in meant.items()}
+
     def _factor(self, name: str) -> Factor:
         spec, levels, weight = self._spec(name), self.levels[name], self.frame[MEASURES[self.review.target][1]]
         if name == "year":

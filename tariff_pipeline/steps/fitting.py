@@ -78,6 +78,10 @@ def stored_fit(context: Context, experience: Experience, name: str, sample: Samp
     result, step = context.model(name), f"models/{name}"
     fitter = Fitter(context, experience, name, result.spec)
     tariff = required(stored_refits(context, name).get(str(sample), "")) if sample else stored_tariff(context, step)
+    cells = fitter.cells(sample)
+    # A stored tariff has no locations, and a refit needs them.
+    located = [replace(f, location=at) if (at := cells.factor(f.name).location) else f for f in tariff.factors]
+    tariff = replace(tariff, factors=tuple(located))
     if context.has(f"{step}/classes"):
         by_factor = context.read(f"{step}/classes").groupby("factor")
         fitter.classes = {
@@ -85,7 +89,7 @@ def stored_fit(context: Context, experience: Experience, name: str, sample: Samp
         }
     return Fit(
         result.spec.method,
-        fitter.cells(sample).over(tariff.factors),
+        cells.over(tariff.factors),
         tariff,
         context.read(f"{step}/parameters"),
         fitter.refit,

@@ -85,7 +85,7 @@ def _manifest(context: Context, approval: dict[str, Any] | None) -> dict[str, An
         "caveats": chosen.caveats,
         "experience_years": context.summed.years,
         "previous": chosen.previous,
-        "expression_inputs": {key: {"header": loaded.headers[key], "kind": kind} for key, kind in loaded.kinds.items()},
+        "expression_inputs": loaded.expression_inputs,
         "auto_bands": {name: coding_of(context.banded, name) for name in review.auto_banded},
         "inputs": context.inputs["source"].content,
         "review": review,

@@ -100,15 +100,8 @@ def _rules(experience: Experience) -> Rules:
     spec = experience.review.selection
     # No automatic choice changes the total.
     automatic = experience.review.published_model == "best" and "balance_to" not in spec.model_fields_set
-    overrides = {
-        name: {
-            experience.level(name, level, "selection", "overrides", name, level): value
-            for level, value in given.items()
-        }
-        for name, given in spec.overrides.items()
-    }
     return Rules(
-        overrides,
+        {name: experience.by_level(name, own, "selection", "overrides", name) for name, own in spec.overrides.items()},
         spec.credibility,
         spec.monotone,
         spec.max_change,

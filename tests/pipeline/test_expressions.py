@@ -49,6 +49,61 @@ def test_expressions(tmp_path, expression, levels):
 
 
 @pytest.mark.parametrize(
+    "derive",
+    [
+        {"a": "2024 - born", "zone": "a // 10 * 10"},
+        {"zone": "nullif(born, 1980) // 10 + abs(born) // 100"},
+        {"zone": "(CASE WHEN born > 1990 THEN 1990 ELSE born END) // 7 // 2"},
+        {"a": "coalesce(born, 0)", "zone": "right(a::TEXT, 2)"},
+        {"a": "least(claims, 1)", "zone": "CASE WHEN a = '1' THEN 'some' ELSE 'none' END"},
+        {"a": "kind || '1.0'", "zone": "a = 'car1.0'"},
+        {"zone": "kind || if(born > 1990, claims, 7) || (born - 1)"},
+        {"zone": "concat(CAST(claims + 1 AS VARCHAR), CASE WHEN kind = 'car' THEN born END)"},
+    ],
+)
+def test_whole_numbers_behave_as_in_a_table_of_integers(tmp_path, derive):
+    text = "born,kind,claims,exposure,amount\n1980,car,2,1,9\n2001,van,0,2,0\n1975,car,1,4,9\n1999,van,1,8,9\n"
+    result = read(tmp_path, text, {"derive": derive})
+    table = duckdb.read_csv(tmp_path / "policies.csv")
+    for name, expression in derive.items():
+        table = table.project(f"*, {expression} AS {name}")
+    assert by_zone(result) == dict(table.aggregate("coalesce(zone::TEXT, '(missing)'), sum(exposure)").fetchall())
+
+
+def test_quotes_that_another_reader_has_typed_keep_their_rates(tmp_path):
+    book = policies()
+    young, north = book["age"] < 30, book["zone"] == "North"
+    written = {"young": np.where(young, "TRUE", "FALSE"), "post": np.where(north, "08700", "87000")}
+    raw = book.assign(**written, value=np.where(book["cover"] == 1, "25.000", "800,5"))
+    derive = {"a": "young = 'TRUE'", "b": "left(post, 2)", "c": "value / 1000", "d": "'y' || (year + 1)"}
+    factors = {"a": {}, "b": {}, "c": {"bands": [10]}, "d": {}}
+    folder = run_steps(
+        motor(tmp_path, raw, policies={"path": "policies.csv", **COLUMNS, "derive": derive}, factors=factors)
+    )
+    quotes = raw[["young", "post", "value", "year"]][:50].reset_index()
+    expected, sql = (
+        rate_frame(folder, quotes).to_numpy(),
+        (folder / "tariff/v0001/rate.sql").read_text(encoding="utf-8"),
+    )
+
+    def by_sql(frame):
+        with duckdb.connect() as connection:
+            connection.register("quotes", frame)
+            return connection.execute(sql).df().sort_values("index")["rate"].to_numpy()
+
+    typed, stripped = quotes.assign(young=young), quotes.astype({"post": int})
+    assert by_sql(typed) == approx(expected) and rate_frame(folder, typed).to_numpy() == approx(expected)
+    assert np.isnan(by_sql(stripped)).all()
+    with pytest.raises(InputError, match="leading zeros, so store it as text"):
+        rate_frame(folder, stripped)
+    table = "CREATE TABLE quotes (index int, young bool, post text, value text, year int);"
+    rows = typed.to_csv(index=False, header=False, lineterminator="\n")
+    with postgres() as run:
+        rated = run(f"{table} COPY quotes FROM STDIN (FORMAT csv);\n{rows}\\.\n{sql}")
+    assert pd.read_csv(io.StringIO(rated)).sort_values("index")["rate"].to_numpy() == approx(expected)
+
+
+@pytest.mark.parametrize(
     "expression",
     [
         "(SELECT content FROM read_text('review.yaml'))",
@@ -81,7 +136,6 @@ def test_an_expression_can_read_nothing_but_its_row(tmp_path, expression):
         ({"derive": DERIVE | {"zone": "left(postal, 2)"}}, "derive.zone`: .* no column 'postal'"),
         ({"derive": DERIVE | {"zone": "kind::INTEGER"}}, "derive.zone`: .*Conversion Error.*'car'"),
         ({"derive": DERIVE | {"zone": "left(kind)"}}, "derive.zone`: .*Binder Error"),
-        ({"derive": DERIVE | {"zone": "days // 2"}}, "write floor"),
         ({"derive": DERIVE, "where": "claims + 1"}, "where`: This gives DOUBLE"),
     ],
 )

@@ -172,3 +172,19 @@ def test_french_frequency_reaches_the_published_record(tmp_path):
     test = pd.read_parquet(tmp_path / "rated.parquet").query("set == 'test'")
     claims, exposure, rates = test[["ClaimNb", "Exposure", "rate"]].to_numpy().T
     assert 100 * mean_deviance(claims / exposure, exposure, rates, 1) * exposure.mean() <= 23.667  # Richman et al.
+
+
+@pytest.mark.slow
+def test_an_override_at_the_fitted_value_keeps_the_map(tmp_path):
+    frame, factors = policies(rows=3000), {"town": FACTORS["town"], "make": {"base": "make 0"}}
+    folder = run_steps(review(tmp_path, frame, factors=factors))
+    fitted = pd.read_parquet(folder / "selection/relativities.parquet").set_index("level")["fitted"]
+    before, rules = rate_frame(folder, frame), {"overrides": {"make": {"make 3": float(fitted["make 3"])}}}
+    after = rate_frame(run_steps(review(tmp_path, frame, factors=factors, selection=rules)), frame)
+    assert list(after) == approx(list(before), rel=0.01)
+
+
+def test_two_overrides_of_one_band_are_refused(tmp_path):
+    keys = {"factors": {"age": FACTORS["age"]}, "selection": {"overrides": {"age": {20: 2, 20.5: 3}}}}
+    with pytest.raises(InputError, match="'20' and '20.5' both mean the level '20-<21'"):
+        run_steps(review(tmp_path, policies(rows=3000), **keys))
