@@ -24,7 +24,7 @@ SELECT
     coalesce(greatest(first_day, least(DATE '{{ first_year }}-01-01', stop - 1)) BETWEEN period_start AND period_stop - 1, true) AS is_row,
     CASE WHEN period_start IS NOT NULL THEN {{ shared.years_between('piece_start', 'piece_stop') }} END AS exposure,
     {% for key, value in policy_values.items() %}
-    {% set type, stop = types[key], 'stop' if key == 'premium' else 'claims_stop' %}
+    {% set type, stop = types[key], 'stop' if key.endswith('premium') else 'claims_stop' %}
     -- Differences of rounded running shares add up to exactly the whole.
     (coalesce({{ value }}, 0) * CASE WHEN piece_stop < {{ stop }} THEN (piece_stop - first_day) / ({{ stop }} - first_day) ELSE 1 END)::{{ type }}
         - (coalesce({{ value }}, 0) * CASE WHEN piece_start > first_day THEN least((piece_start - first_day) / ({{ stop }} - first_day), 1) ELSE 0 END)::{{ type }} AS {{ key }},

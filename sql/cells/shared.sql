@@ -11,9 +11,10 @@
   END
 {%- endmacro %}
 
-{# A day is 1/365 or 1/366 of its own calendar year. Among transactions, a refund takes back its days. #}
+{# A day is 1/365 or 1/366 of its own calendar year. Among transactions, a refund takes back its days, and a
+   row without premium has none. In a whole book its perils' premiums may cancel, so cover_shares.sql decides that. #}
 {% macro years_between(start, stop) -%}
   ((year({{ stop }}) - year({{ start }}))::{{ types.exposure }}
     + share_of_year({{ stop }})::{{ types.exposure }} - share_of_year({{ start }})::{{ types.exposure }})
-  {%- if transactions %} * CASE WHEN premium < 0 THEN -1 ELSE 1 END::TINYINT{% endif %}
+  {%- if transactions %} * CASE WHEN premium < 0 THEN -1 {{ 'WHEN coalesce(premium, 0) = 0 THEN 0' if not owners }} ELSE 1 END::TINYINT{% endif %}
 {%- endmacro %}

@@ -2,7 +2,7 @@
 {% macro charged(rate) %}CASE WHEN count({{ rate }}) = count(*) THEN kahan_sum({{ weight }} * {{ rate }}) END{% endmacro %}
 {% from 'impact/paid.sql' import paid %}
 CREATE OR REPLACE TABLE policy_changes AS
-SELECT key, min((source, file, line)) AS place, kahan_sum({{ weight }}) AS weight,
+SELECT key, min((source, file, line)) AS place, kahan_sum({{ weight }} * share) AS weight,
     {{ 'kahan_sum(%s)' % paid(premium) if premium else 'NULL::DOUBLE' }} AS current_premium,
     {{ charged('old') }} AS previous_tariff, {{ charged('new') }} AS proposed
 FROM latest JOIN cell_rates USING (cell)

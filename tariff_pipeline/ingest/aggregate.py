@@ -77,11 +77,19 @@ def aggregate(review: Review, year: int, stored: dict[str, tuple[Path, Loaded]],
         )
         exceptions = find_exceptions(database, values, review)
         notes += _notes_on_unknown_amounts(rejected, review)
+        surplus = database.run("cells/cover_shares", **values).df() if values["splits_policies"] else None
 
     added, by_year = [], {"reported": cells.groupby("year")[review.measures].sum()}
     for step, amounts in adjustments.adjust(cells, review, year):
         added.append((step, amounts))
         by_year[step] = cells.groupby("year")[review.measures].sum()
+    if surplus is not None and surplus["surplus"].any():
+        for own in by_year.values():
+            own["exposure"] -= surplus.set_index("year")["surplus"].reindex(own.index, fill_value=0)
+        years = by_year["reported"]["exposure"].sum()
+        notes.append(
+            f"Some rows hold only a part of their policy's cover. The fixed expense is on {years:,.0f} policy years."
+        )
     steps, balanced = reconciliation(
         read, by_status, added, cells, review.measures, loaded["policies"].returned_premium
     )

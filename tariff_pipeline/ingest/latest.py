@@ -65,6 +65,9 @@ class LatestYear:
         values |= {"factors": [*self._columns, *self._old.values()], "folds": 0}
         make_entries(database, values)
         figures = list(dict.fromkeys([self.weight, *columns.values()]))
+        if values["splits_policies"]:
+            database.run("cells/cover_shares", **values)
+            values["factors"] += [f"{owner}share" for owner in ("", *values["owners"])]
         self._cells = cells = database.run("impact/latest", latest=latest, figures=figures, **values).df()
         self.files = values["files"]
         frame: dict[str, Any] = {
@@ -84,6 +87,26 @@ class LatestYear:
         for name in (name for name in columns if TOTAL in columns and factors[name] != factors[TOTAL]):
             premiums[TOTAL][columns[name]] = factors[name] - factors[TOTAL]
         return premiums
+
+    def shares(self, scope: str) -> Floats:
+        """What each cell's weight counts for, in one peril or, as years of whole policies, in the `TOTAL`."""
+        # A peril that only the previous tariff has goes with the policy.
+        key = next((own for own in (f"{owner_of(scope)}share", "share") if own in self._cells), None)
+        return self._cells[key].to_numpy(float) if key else np.ones(len(self._cells))
+
+    def charged(self, rates: dict[str, Floats]) -> dict[str, Floats]:
+        """For each unit of the cells' weight, where a row may be a part of its policy."""
+        if "share" not in self._cells or not (perils := [name for name in rates if name != TOTAL]):
+            return rates
+        expense = rates[TOTAL] - np.sum([rates[name] for name in perils], axis=0)
+        # A peril's share is 0 without this year's cover, and another tariff may rate it all the same.
+        signs = {name: np.where(self._covered(name), self.shares(name), 1) for name in perils}
+        own = {name: rates[name] * signs[name] for name in perils}
+        return {TOTAL: np.sum([*own.values()], axis=0) + expense * self.shares(TOTAL)} | own
+
+    def _covered(self, peril: str) -> np.ndarray:
+        covered = self._cells.get(f"{owner_of(peril)}passes")
+        return np.ones(len(self._cells), bool) if covered is None else covered.fillna(False).to_numpy(bool)
 
     def paying(self, scope: str) -> tuple[Floats, Floats] | None:
         """Each cell's weight and premium rate, of the policies that have a premium."""
@@ -105,6 +128,7 @@ class LatestYear:
         rates = {
             "cell": np.arange(len(new)),
             "in_scope": in_scope,
+            "share": self.shares(scope),
             "new": new,
             "old": np.nan * new if old is None else old,
         }

@@ -5,7 +5,7 @@ from datetime import date, timedelta
 from typing import Any
 
 from tariff_pipeline.database import Database, literal
-from tariff_pipeline.ingest.loaded import Loaded
+from tariff_pipeline.ingest.loaded import Loaded, owner_of
 from tariff_pipeline.ingest.status import Status
 from tariff_pipeline.review import Review
 
@@ -53,6 +53,8 @@ def plan(database: Database, review: Review, year: int, loaded: dict[str, Loaded
         "sums": [*review.measures, *(["excess"] if cap else [])],
         "types": {key: _decimal_type(size) for key, size in largest.items()},
         "weight": weight if weight in review.measures else None,
+        "owners": [*map(owner_of, review.perils)],
+        "splits_policies": _splits_policies(review),
         "keyed": bool(claims or policies.key),
         "has_years": policies.has_years,
         "first_year": first_year,
@@ -65,9 +67,17 @@ def plan(database: Database, review: Review, year: int, loaded: dict[str, Loaded
         "timed": bool(claims and (claims.date or claims.year) and policies.has_years),
         # Such a claim is shared over its policy's years, so holding out a year would hold out only part of it.
         "claims_span_years": not (claims.date or claims.year) if claims else bool(policies.start),
+        "claims_merged": bool(claims and claims.id),
         "claims_dated": bool(claims and claims.date),
         "ignore_nil_claims": bool(claims and claims.nil_claims == "ignore"),
     }
+
+
+def _splits_policies(review: Review) -> bool:
+    """Whether a row of a book with perils may be one cover of its policy, or a change to one."""
+    policies, perils = review.policies, review.perils.values()
+    by_cover = (review.claims or policies.key) and all(own.covered for own in perils)
+    return bool(perils and (by_cover or (policies.transactions and policies.start)))
 
 
 def _decimal_type(largest: float) -> str:

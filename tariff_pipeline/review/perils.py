@@ -43,8 +43,10 @@ class Peril(Section):
 
 
 def overlaid(inherited: Keys, own: Keys) -> Keys:
-    """Key by key, so that a peril with its own order of levels does not lose the review's loadings."""
-    return inherited.model_copy(update={key: getattr(own, key) for key in own.model_fields_set})
+    """Key by key at every depth, so that a peril with its own profit does not lose the review's expenses."""
+    given = {key: getattr(own, key) for key in own.model_fields_set}
+    nested = {key: overlaid(getattr(inherited, key), new) for key, new in given.items() if isinstance(new, Section)}
+    return inherited.model_copy(update=given | nested)
 
 
 def both(first: str | None, second: str | None) -> str | None:

@@ -92,7 +92,7 @@ class Review(Section):
             update={
                 "policies": self.policies.model_copy(update={"cap": None}),
                 "claims": self.claims and self.claims.model_copy(update={"cap": None}),
-                "adjustments": Adjustments(on_level=self.adjustments.on_level if self.policies.premium else {}),
+                "adjustments": Adjustments(on_level=self.adjustments.on_level if "premium" in self.measures else {}),
             }
         )
 

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 
-from tariff_models.arrays import Floats
+from tariff_models.arrays import Floats, ratio, totals
 from tariff_models.errors import ModelError
 from tariff_models.impact import rate_impact
 from tariff_models.targets import MEASURES
@@ -43,6 +43,7 @@ def _write_changes(context: Context) -> None:
     with connect(context.workspace) as database:
         latest = LatestYear(database, review, context.stored_rows(), MEASURES[chosen.target][1])
         old = _sum_with_previous(context, latest, previous)
+        old = old and latest.charged(old)
         portfolio, rates = latest.portfolio, {}
         for name, part in context.parts.items():
             tariff = stored_tariff(part, "selection")
@@ -50,13 +51,15 @@ def _write_changes(context: Context) -> None:
             own = tariff.predict(levels, unseen="null").to_numpy()
             rates[name] = portfolio.with_cover(own, cover_of(review, name) if name else None), levels
         new = with_total({n: own for n, (own, _) in rates.items()}, chosen.fixed_expense if review.perils else 0.0)
-        for scope, own in new.items():
+        for scope, own in latest.charged(new).items():
             levels = rates[scope][1] if scope in rates else portfolio.cells[[*review.factors]]
             before = {PREMIUM: paying} if priced and (paying := latest.paying(scope)) else {}
             before |= {PREVIOUS: (portfolio.weight, old[scope])} if scope in old else {}
             _compare(context.of_peril(scope), latest, levels, before, own)
             if scope == TOTAL:
-                write_examples(context, portfolio, own, {against: rates for against, (_, rates) in before.items()})
+                write_examples(
+                    context, portfolio, new[TOTAL], {against: rates for against, (_, rates) in before.items()}
+                )
         if review.perils:
             cells = portfolio.cells[portfolio.weight > 0].groupby([*portfolio.columns], observed=True, dropna=False)
             context.write("impact/portfolio", cells["weight"].sum().reset_index())
@@ -95,12 +98,14 @@ def _compare(
     """Of one peril, over the policies that have it, or of the total. `before` has weights and rates of cells."""
     if not before:
         return
-    in_scope = (new != 0) | (not context.peril)
+    in_scope, shares = (new != 0) | (not context.peril), latest.shares(context.peril)
     latest.price(context.peril, in_scope, before[PREVIOUS][1] if PREVIOUS in before else None, new)
     summary, tables = [], {"distribution": dict[str, pd.DataFrame](), "segments": {}, "double_lift": {}}
     for against, (weight, old) in before.items():
         try:
-            own = rate_impact(levels[in_scope], weight[in_scope], old[in_scope], new[in_scope])
+            known = np.where(old != 0, old, np.nan) if context.peril else old  # It may not have had the cover.
+            risks = _netted(levels[in_scope], *(own[in_scope] for own in (shares, weight, known, new)))
+            own = rate_impact(*risks)
         except ModelError as error:
             note = f"The tariff cannot be compared with {'the ' * (against == PREVIOUS)}{against}. {error}"
             context.record.notes.append(of_peril(context.peril, note))
@@ -108,7 +113,7 @@ def _compare(
         column = against.replace(" ", "_")
         tables["segments"][against] = own.segments
         tables["distribution"][against], figures = latest.distribution(column, own.overall_change)
-        compared = (1 - own.uncompared_share) * weight[in_scope].sum() / latest.portfolio.weight[in_scope].sum()
+        compared = (1 - own.uncompared_share) * risks[1].sum() / (latest.portfolio.weight * shares)[in_scope].sum()
         head = {"against": against, "overall_change": own.overall_change, "uncompared_share": round(1 - compared, 12)}
         scores: dict[str, object] = {"holdout_gain": np.nan, "holdout_std_error": np.nan, "holdout_verdict": "unknown"}
         if lift := against_today(context, latest.database, column):
@@ -129,3 +134,17 @@ def _compare(
         latest.database.run(
             "impact/store_policies", path=path, files=latest.files, format=FORMAT_VERSION, origin=origin
         )
+
+
+def _netted(
+    levels: pd.DataFrame, shares: Floats, weight: Floats, old: Floats, new: Floats
+) -> tuple[pd.DataFrame, Floats, Floats, Floats]:
+    """A policy's rows for single covers, and its refunds, fall in other cells. Sum those that have the same levels."""
+    if (shares == 1).all() and (weight >= 0).all():
+        return levels, weight, old, new
+    known = np.isfinite(old + new)
+    keys = [*(levels[name] for name in levels), pd.Series(known, levels.index)]
+    group = np.asarray(levels.groupby(keys, observed=True, dropna=False).ngroup(), np.intp)
+    first = np.unique(group, return_index=True)[1]
+    years, before, after = (totals(group, np.nan_to_num(weight * own), len(first)) for own in (shares, old, new))
+    return levels.iloc[first], years, ratio(before, years) * np.where(known[first], 1, np.nan), ratio(after, years)

@@ -51,7 +51,7 @@ def selection(context: Context) -> None:
     record.content = context.inherited()
     expense = spec.loadings.fixed_expense / (1 - spec.loadings.expenses - spec.loadings.profit)
     expense = expense if spec.rounding.base is None else round(expense, spec.rounding.base)
-    exposure, claims = context.inputs["cells"].figures["exposure"], claim_measures(review)[-1]
+    exposure, claims = context.read("by_year").query("step == 'reported'")["exposure"].sum(), claim_measures(review)[-1]
     claims = "claim_count" if review.published_target == "frequency" else claims
     rows = [
         {

@@ -176,10 +176,11 @@ def test_french_frequency_reaches_the_published_record(tmp_path):
 
 @pytest.mark.slow
 def test_an_override_at_the_fitted_value_keeps_the_map(tmp_path):
-    frame, factors = policies(rows=3000), {"town": FACTORS["town"], "make": {"base": "make 0"}}
+    frame, factors = policies(rows=3000), {"town": FACTORS["town"], "odd": {"base": 0}}
+    frame["odd"] = frame["make"].str[-1].astype(int) // 2
     folder = run_steps(review(tmp_path, frame, factors=factors))
-    fitted = pd.read_parquet(folder / "selection/relativities.parquet").set_index("level")["fitted"]
-    before, rules = rate_frame(folder, frame), {"overrides": {"make": {"make 3": float(fitted["make 3"])}}}
+    fitted = pd.read_parquet(folder / "selection/relativities.parquet").query("factor == 'odd'")["fitted"]
+    before, rules = rate_frame(folder, frame), {"overrides": {"odd": {1: float(fitted.iloc[1])}}}
     after = rate_frame(run_steps(review(tmp_path, frame, factors=factors, selection=rules)), frame)
     assert list(after) == approx(list(before), rel=0.01)
 

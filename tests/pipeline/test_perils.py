@@ -66,7 +66,7 @@ def test_the_premium_collected_is_the_adjusted_claims_with_their_loadings(tmp_pa
     glass = claims["kind"] == "Glass"
     needed = (
         claims["amount"][~glass].sum() / 0.75
-        + (claims["amount"] * (1 + 0.5 * (claims["year"] == 2024)))[glass].sum() / 0.6
+        + (claims["amount"] * (1 + 0.5 * (claims["year"] == 2024)))[glass].sum() / 0.55
     )
     assert book["exposure"] @ rate_frame(folder, book) == approx(needed + 12 / 0.75 * book["exposure"].sum(), rel=1e-9)
     average = pd.read_parquet(folder / "selection/summary.parquet")["average_rate"][0]

@@ -1,0 +1,113 @@
+"""Perils on books whose rows are not simply one policy's year, against sums made by hand."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+from tariff_pipeline import rate_frame
+from tests.pipeline.helpers import run_steps
+from tests.pipeline.perils import LOADINGS, portfolio, sections, with_perils
+
+TWO = {
+    "tpl": {"where": "kind = 'TPL'", "premium": "premium_tpl"},
+    "damage": {"where": "kind = 'Damage'", "premium": "premium_damage", "covered": "premium_damage <> 0"},
+}
+BY_COVER = TWO | {"tpl": TWO["tpl"] | {"covered": "premium_tpl <> 0"}}
+UNTIMED = {"path": "claims.csv", "key": "policy", "amount": "amount"}
+
+
+def table(folder, name):
+    return pd.read_parquet(folder / f"{name}.parquet")
+
+
+def two_perils():
+    book, claims = portfolio()
+    return book.assign(premium=book["premium_tpl"] + book["premium_damage"]), claims.query("kind != 'Glass'")
+
+
+def dated(folder, book, claims, perils, **keys):
+    section = {"path": "policies.csv", "start": "start", "end": "end", "end_inclusive": True, "premium": "premium"}
+    return run_steps(with_perils(folder, (book, claims), perils=perils, policies=section | keys, claims=UNTIMED))
+
+
+def test_the_perils_premiums_are_on_level_in_their_total(tmp_path):
+    (book, claims), factors = two_perils(), {2022: 1.3, 2023: 1.2, 2024: 1.1}
+    section = sections(tmp_path)["policies"] | {"premium": None}
+    review = with_perils(tmp_path, (book, claims), perils=TWO, policies=section, adjustments={"on_level": factors})
+    needed = (claims["amount"].sum() + 12 * book["exposure"].sum()) / 0.75
+    expected = needed / (book["premium"] @ book["year"].map(factors)) - 1
+    assert table(run_steps(review), "rate_level/summary")["indicated_change"][0] == approx(expected)
+
+
+def test_a_perils_impact_is_on_its_earned_premium(tmp_path):
+    book, claims = two_perils()
+    book = book.assign(start="2024-10-01", end="2025-09-30")
+    folder = dated(tmp_path, book, claims, TWO, valuation_date="2024-12-31")
+    proposed = rate_frame(folder / "tariff/v0001/perils/tpl", book).sum() * 92 / 366
+    expected = proposed / (book["premium_tpl"].sum() * 92 / 365) - 1
+    assert table(folder, "perils/tpl/impact/summary")["overall_change"][0] == approx(expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("perils", [TWO, BY_COVER])
+def test_a_policy_that_drops_one_cover_keeps_its_years(tmp_path, perils):
+    book, claims = two_perils()
+    book = book.assign(start="2024-01-01", end="2024-12-31")
+    refunds = book[book["premium_damage"] > 0][::2].assign(start="2024-07-02", premium_tpl=0.0)
+    refunds["premium"] = refunds["premium_damage"] = -refunds["premium_damage"] / 2
+    folder = dated(tmp_path, pd.concat([book, refunds]), claims, perils, transactions=True)
+    covered = (book["premium_damage"] > 0).sum() - len(refunds) / 2
+    assert list(table(folder, "selection/perils")["exposure"]) == approx([len(book), covered])
+    premium, needed = book["premium"].sum() + refunds["premium"].sum(), (claims["amount"].sum() + 12 * len(book)) / 0.75
+    assert table(folder, "selection/summary")["average_rate"][0] == approx(needed / len(book))
+    assert table(folder, "rate_level/summary")["indicated_change"][0] == approx(needed / premium - 1)
+    impact = table(folder, "impact/summary").iloc[0]
+    assert list(impact[["overall_change", "uncompared_share", "policies"]]) == approx(
+        [needed / premium - 1, 0, len(book)]
+    )
+
+
+@pytest.mark.slow
+def test_a_row_for_each_cover_gives_the_figures_of_a_row_for_each_policy(tmp_path):
+    book, claims = two_perils()
+    tpl = book.assign(premium=book["premium_tpl"], premium_damage=0)
+    damage = book[book["premium_damage"] > 0].assign(premium=book["premium_damage"], premium_tpl=0)
+    folders = []
+    for name, rows in {"wide": book, "long": pd.concat([tpl, damage])}.items():
+        review = with_perils(tmp_path / name, (rows, claims), perils=BY_COVER)
+        folders.append([run_steps(review, year) for year in (2023, 2024)][-1])
+    figures = {
+        "rate_level/summary": ["fixed_expense_ratio", "indicated_change"],
+        "selection/summary": ["average_rate"],
+        "impact/summary": ["overall_change", "uncompared_share", "policies", "lowest_change"],
+        "impact/policies": ["weight", "current_premium", "previous_tariff", "proposed"],
+        "impact/segments": ["weight", "old_rate", "new_rate"],
+    }
+    for name, columns in figures.items():
+        wide, long = (table(folder, name)[columns].to_numpy(float) for folder in folders)
+        np.testing.assert_allclose(long, wide, atol=1e-9, err_msg=name)
+
+
+def test_claims_astray_are_whole_claims_of_the_review(tmp_path):
+    book, claims = portfolio()
+    claims = claims.assign(number=claims.index, kind=claims["kind"].mask(claims.index % 400 == 0, "Both"))
+    fleet = claims["policy"].isin(book.query("cover == 3")["policy"])
+    ledger = pd.concat([claims.assign(amount=times * claims["amount"]) for times in (3, -2)])
+    given = sections(tmp_path)
+    keys = {"policies": given["policies"] | {"exclude": {"cover": [3]}}, "claims": given["claims"] | {"id": "number"}}
+    perils = {"tpl": {"where": "kind IN ('TPL', 'Both')"}, "damage": {"where": "kind IN ('Damage', 'Both')"}}
+    folder = run_steps(with_perils(tmp_path, (book, ledger), perils=perils, **keys), until="cells")
+    found = table(folder, "peril_exceptions").groupby("reason")["claim_amount"].agg(["size", "sum"])
+    expected = claims[~fleet].groupby("kind")["amount"].agg(["size", "sum"]).loc[["Glass", "Both"]]
+    assert found.to_numpy() == approx(expected.to_numpy())
+
+
+def test_a_peril_keeps_the_loadings_and_trend_that_it_does_not_name(tmp_path):
+    book, claims = two_perils()
+    own = {"selection": {"loadings": {"profit": 0.1}}, "adjustments": {"trend": {"claim_amount": 0.08}}}
+    keys = {"perils": TWO | {"tpl": TWO["tpl"] | own}, "adjustments": {"trend": {"years_ahead": 3}}}
+    found = table(run_steps(with_perils(tmp_path, (book, claims), **keys)), "rate_level/perils").iloc[0]
+    tpl = claims.query("kind == 'TPL'")
+    assert found["claims"] == approx(tpl["amount"] @ 1.08 ** (2027 - tpl["year"]))
+    assert found["permissible_loss_ratio"] == approx(0.9 - LOADINGS["expenses"])
