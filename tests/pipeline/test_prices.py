@@ -105,9 +105,8 @@ def test_a_fixed_expense_leaves_one_relativity_and_one_base_rate(tmp_path, metho
     keys = {"factors": FACTORS | {"zone": {"base": "North"}}, "selection": rules, "models": {"m": {"method": method}}}
     folder = run_steps(motor(tmp_path, **keys), until="workbook")
     bases = {f["name"]: f["base"] for f in load_tariff(folder).manifest["factors"]}
-    rates = table(folder, "tariff/v0001/rates").set_index(["age", "cover", "zone"])["rate"][
-        bases["age"], bases["cover"]
-    ]
+    rates = table(folder, "tariff/v0001/rates").set_index(["age", "cover", "zone"])["rate"].sort_index()
+    rates = rates[bases["age"], bases["cover"]]
     assert (rates["East"] - 50) / (rates["North"] - 50) == approx(1.5)
     book, changes = openpyxl.load_workbook(folder / "tariff.xlsx"), compare_tariffs(folder, folder)
     base_rates = [

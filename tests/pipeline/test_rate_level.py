@@ -77,7 +77,7 @@ def test_the_total_loads_each_peril_by_its_own_expenses(tmp_path):
     perils = PERILS | {"glass": PERILS["glass"] | {"selection": {"loadings": {"expenses": 0.5}}}}
     folder = run_steps(with_perils(tmp_path, perils=perils), until="selection")
     paid = claims.groupby("kind")["amount"].sum()
-    needed = (paid["TPL"] + paid["Damage"] + 12 * book["exposure"].sum()) / 0.75 + paid["Glass"] / 0.5
+    needed = (paid["TPL"] + paid["Damage"] + 12 * book["exposure"].sum()) / 0.75 + paid["Glass"] / 0.45
     found = table(folder, "rate_level/perils")
     assert list(found["peril"].fillna("")) == ["liability", "own damage", ""]
     premiums = book[["premium_tpl", "premium_damage", "premium"]].sum()

@@ -55,7 +55,7 @@ def cells(review):
 def test_decimals_dates_and_nulls_give_the_cells_of_a_file(database, tmp_path):
     book = policies().astype({"age": "Int64"})
     book.loc[::50, ["zone", "age"]], book.loc[::70, "amount"] = None, None
-    book["start"] = pd.to_datetime(book["year"], format="%Y") + pd.to_timedelta(book.index % 300, "D")
+    book["start"] = pd.to_datetime(book["year"].astype(str), format="%Y") + pd.to_timedelta(book.index % 300, "D")
     book["stop"] = book["start"] + pd.Timedelta(days=200)
     store(database, "book", f"{TYPES}, start date, stop timestamp", book)
     dated = {"start": "start", "end": "stop", "year": None, "exposure": None}
