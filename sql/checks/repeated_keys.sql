@@ -6,7 +6,7 @@ found AS (
     FROM repeated
     {% if transactions %}
     -- Movements repeat their key, but should not add up to more than the year.
-    QUALIFY {{ 'sum(exposure) OVER (PARTITION BY key, year) > 1.003' if dated else 'false' }}
+    {{ 'QUALIFY sum(exposure) OVER (PARTITION BY key, year) > 1.003' if dated else 'WHERE false' }}
     {% elif dated %}
     QUALIFY piece_start < max(piece_stop) OVER (
         PARTITION BY key, year ORDER BY piece_start, file, line ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)

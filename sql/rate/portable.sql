@@ -19,7 +19,7 @@
 {% macro has_decimals(column) %}(pg_typeof({{ column }})::TEXT ~ '^(double|float|real|numeric|decimal).*$'){% endmacro %}
 {# A number stored as 1.0 is the level 1. #}
 {% macro bare(text, decimals) -%}
-  CASE WHEN NOT {{ decimals }} THEN {{ text }} WHEN lower({{ text }}) = 'nan' THEN '' WHEN {{ text }} ~ '^-?[0-9]+[.][0-9]+$' THEN rtrim(rtrim({{ text }}, '0'), '.') ELSE {{ text }} END
+  CASE WHEN NOT {{ decimals }} THEN {{ text }} WHEN lower({{ text }}) = 'nan' THEN '' WHEN {{ text }} ~ '^-0([.]0*)?$' THEN '0' WHEN {{ text }} ~ '^-?[0-9]+[.][0-9]+$' THEN rtrim(rtrim({{ text }}, '0'), '.') ELSE {{ text }} END
 {%- endmacro %}
 {% macro with_point(text, decimals) -%}
   CASE WHEN NOT {{ decimals }} AND {{ text }} ~ '^[-+]?([0-9]+|[1-9][0-9]{0,2}([.][0-9]{3})+)(,[0-9]+)?$' THEN replace(replace({{ text }}, '.', ''), ',', '.') ELSE {{ text }} END

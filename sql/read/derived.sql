@@ -20,8 +20,8 @@ WITH parsed AS (
         {{ ("'%s' holds codes with leading zeros, so store it as text, not as the number " % column.name) | literal }} || nullif({{ value }}, '')
         {%- elif kind == 'text' %}NULL::VARCHAR
         {%- else %}
-        CASE WHEN {{ read.unreadable(column, value) }}{{ ' OR %s %% 1 > 0' % ('abs(%s)' % value) if kind in read.whole }}
-            THEN {{ ("'%s' is not a %s: " % (column.name, 'whole number' if kind in read.whole else kind)) | literal }} || {{ column.slot }}::VARCHAR END
+        CASE WHEN {{ read.unreadable(column, value) }}{{ ' OR abs(%s) %% 1 > 0 OR abs(%s) > 9e15' % (value, value) if kind in read.whole }}
+            THEN {{ ("'%s' is not a %s: " % (column.name, 'whole number of up to 15 digits' if kind in read.whole else kind)) | literal }} || {{ column.slot }}::VARCHAR END
         {%- endif %} AS fault{{ loop.index0 }},
         {% endfor %}
     FROM parsed

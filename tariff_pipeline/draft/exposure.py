@@ -167,8 +167,13 @@ def _take_dates(policies: Section, start: SampleColumn, end: SampleColumn) -> No
     policies.take("end", end, "the end of cover")
     if cancelled := [c for c in policies.free if c.dates is not None and CANCELLATION.search(header_key(c.name))]:
         policies.take("cancelled", cancelled[0], "the last day of cover, where it is filled")
-    if (premium := policies.column("premium")) and premium.filled.min() < 0:
+    parts = [column for peril in policies.perils.values() for column in peril.premiums]
+    if any(own and own.filled.min() < 0 for own in (policies.column("premium"), *parts)):
         policies.keys["transactions"] = True, "a row with negative premium takes back its days"
+        if "premium" not in policies.keys:
+            policies.keys["premium"] = policies.summed("premium", parts, "the perils' premiums"), ""
+        if lacking := [name for name, own in policies.perils.items() if "premium" not in own.keys]:
+            policies.questions.append(f"Which premium shows the refunds of {listed(lacking)}? Give each its `premium`.")
 
 
 def settle_valuation(policies: Section, last_claim: date | None) -> None:

@@ -12,7 +12,7 @@ from tariff_models.errors import listed
 from tariff_pipeline.database import name as quoted
 from tariff_pipeline.draft import names
 from tariff_pipeline.draft.outline import Section
-from tariff_pipeline.draft.perils import settle_claim_types, settle_premiums
+from tariff_pipeline.draft.perils import settle_claim_types, settle_cover_rows, settle_premiums
 from tariff_pipeline.draft.sample import SampleColumn, distinct_rows
 from tariff_pipeline.ingest.ledgers import CLAIM_NUMBER
 from tariff_pipeline.reading.table import header_key
@@ -99,6 +99,7 @@ def settle_claims_table(claims: Section, policies: Section) -> tuple[Floats, Flo
         )
     settle_claim_types(claims, policies, amounts, rows)
     settle_premiums(policies, (left, right))
+    settle_cover_rows(policies, (left, right))
     per_key = left[~pd.Series(rows).duplicated().to_numpy()].value_counts() / right.value_counts()
     sizes = None if amounts is None else totals(rows, amounts, rows.max() + 1)
     return right.map(per_key).fillna(0).to_numpy(float), sizes

@@ -16,6 +16,8 @@ class PerilOutline:
     amounts: Floats | None
     counts: Floats | None = None
     rows: Mask | None = None
+    claim_type: str = ""
+    premiums: list[SampleColumn] = field(default_factory=list)
 
 
 @dataclass

@@ -1,13 +1,15 @@
 """Perils from a column of claim types, and each peril's premium and cover."""
 
 import re
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from itertools import takewhile
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from tariff_models.arrays import Floats, Mask, totals
+from tariff_models.errors import listed
 from tariff_pipeline.database import literal
 from tariff_pipeline.database import name as quoted
 from tariff_pipeline.draft import names
@@ -17,6 +19,7 @@ from tariff_pipeline.review.expressions import parsed
 from tariff_pipeline.review.section import is_file_name, spelling_key
 
 FEWEST_CLAIMS, MOST_TYPES, MOST_PERILS = 50, 40, 10
+Keys: TypeAlias = "tuple[pd.Series[str], pd.Series[str]]"  # Of a table of claims, and of the policies.
 
 
 def peril_name(text: str, taken: Container[str], without: str = "") -> str:
@@ -45,20 +48,20 @@ def settle_claim_types(claims: Section, policies: Section, amounts: Floats | Non
     def add(name: str, where: str, rows: Mask) -> None:
         own = None if amounts is None else totals(claim[rows], amounts[rows], claim.max() + 1)
         why = f"{len(np.unique(claim[rows])):,} claims"
-        policies.perils[peril_name(name, policies.perils)] = PerilOutline({"where": (where, why)}, own, rows=rows)
+        policies.perils[peril_name(name, policies.perils)] = PerilOutline(
+            {"where": (where, why)}, own, None, rows, name
+        )
 
     for kind in large:
-        values = [literal(value) for value in column.values[kinds == kind]]
-        condition = f"IN ({', '.join(values)})" if values[1:] else f"= {values[0]}"
-        add(spelled[kind], f"{_sql(column.name)} {condition}", kinds[column.codes] == kind)
+        add(spelled[kind], _among(column, column.values[kinds == kind]), kinds[column.codes] == kind)
     if has_rest:
         named = ", ".join(map(literal, column.values[np.isin(kinds, large)]))
         where = f"{_sql(column.name)} NOT IN ({named}) OR {_sql(column.name)} IS NULL"
         add("rest", where, ~np.isin(kinds[column.codes], large))
 
 
-def settle_premiums(policies: Section, keys: "tuple[pd.Series[str], pd.Series[str]] | None") -> None:
-    """A peril's premium is named after it. `keys` are those of a table of claims, and of the policies."""
+def settle_premiums(policies: Section, keys: "Keys | None") -> None:
+    """A peril's premium is named after it."""
     total = policies.column("premium")
     premiums = [c for c in [*policies.free, total] if c and c.numbers is not None and c.is_called(names.PREMIUM)]
     for name, peril in policies.perils.items():
@@ -68,16 +71,45 @@ def settle_premiums(policies: Section, keys: "tuple[pd.Series[str], pd.Series[st
         if total in own:  # The largest premium is then no total.
             del policies.keys["premium"]
         column = policies.summed(f"premium_{name}", own, "the parts of its premium")
-        peril.keys["premium"] = column, ""
+        peril.keys["premium"], peril.premiums = (column, ""), own
         has = np.sum([c.filled for c in own], axis=0) != 0
-        if keys is None:
-            claimed = has[np.asarray(peril.counts) > 0]
-        else:
-            ever = pd.Series(has, keys[1]).groupby(level=0, sort=False).max()
-            has, claimed = ever.to_numpy(), keys[0][np.asarray(peril.rows)].map(ever).dropna().to_numpy(bool)
+        claimed = has[np.asarray(peril.counts) > 0] if keys is None else _claims_on(has, peril, keys)
         if has.mean() < 0.98 and claimed.size and claimed.mean() > max(has.mean(), 0.7):
-            why = f"{has.mean():.0%} of the policies pay for it, and have {claimed.mean():.0%} of its claims"
+            why = f"{has.mean():.0%} of the rows pay for it, and have {claimed.mean():.0%} of its claims"
             peril.keys["covered"] = f"{_sql(column)} <> 0", why
+
+
+def settle_cover_rows(policies: Section, keys: Keys) -> None:
+    """A row for each cover: a column holds the claim types, and each type's claims are on policies with such a row."""
+    for column in (c for c in policies.free if 1 < c.distinct <= MOST_TYPES):
+        spelled = np.array([spelling_key(value) for value in column.values])
+        found = {name: spelled == own.claim_type for name, own in policies.perils.items() if own.claim_type in spelled}
+        claimed = [_claims_on(own[column.codes], policies.perils[name], keys) for name, own in found.items()]
+        if len(found) < 2 or not all(own.size and own.mean() > 0.9 for own in claimed):
+            continue
+        policies.used[column], total = "perils", policies.keys.get("premium")
+        for name, own in found.items():
+            peril, condition = policies.perils[name], _among(column, column.values[own])
+            peril.keys["covered"] = condition, "each cover has its own row"
+            if total and "premium" not in peril.keys:
+                part = f"CASE WHEN {condition} THEN {_sql(total[0])} ELSE 0 END"
+                peril.keys["premium"] = policies.derived(f"premium_{name}", part, "that of its own rows"), ""
+        if others := [name for name in policies.perils if name not in found]:
+            policies.questions.append(
+                f"Which values of {column.name!r} cover {listed(others)}? Give each its `covered`."
+            )
+        return
+
+
+def _claims_on(has: Mask, peril: PerilOutline, keys: Keys) -> Mask:
+    """For each of a peril's claims whose policy is known, whether one of that policy's rows is marked."""
+    ever = pd.Series(has, keys[1]).groupby(level=0, sort=False).max()
+    return np.asarray(keys[0][np.asarray(peril.rows)].map(ever).dropna(), bool)
+
+
+def _among(column: SampleColumn, values: Iterable[str]) -> str:
+    texts = [literal(value) for value in values]
+    return f"{_sql(column.name)} " + (f"IN ({', '.join(texts)})" if texts[1:] else f"= {texts[0]}")
 
 
 def _evidence(column: SampleColumn) -> int:

@@ -13,7 +13,7 @@ from tariff_pipeline.database import Database
 from tariff_pipeline.ingest.aggregate import attach_rows, make_entries
 from tariff_pipeline.ingest.loaded import Loaded, owner_of
 from tariff_pipeline.published.coding import coding_of, cover_of
-from tariff_pipeline.published.portfolio import TOTAL, Portfolio
+from tariff_pipeline.published.portfolio import TOTAL, Portfolio, share_of
 from tariff_pipeline.published.quotes import Quotes
 from tariff_pipeline.published.tariff import Published
 from tariff_pipeline.reading.formats import readable
@@ -76,6 +76,9 @@ class LatestYear:
             else cells[key].astype("boolean")
             for key, (name, levels) in self._columns.items()
         }
+        for scope in (TOTAL, *self.review.perils):
+            if (key := f"{owner_of(scope)}share") in cells and (cells[key] != 1).any():
+                frame[share_of(scope)] = cells[key]
         self.portfolio = Portfolio(self.portfolio.columns, pd.DataFrame(frame | {"weight": cells[self.weight]}))
 
     def _on_level(self, columns: dict[str, str], year: int) -> dict[str, dict[str, float]]:
@@ -87,26 +90,6 @@ class LatestYear:
         for name in (name for name in columns if TOTAL in columns and factors[name] != factors[TOTAL]):
             premiums[TOTAL][columns[name]] = factors[name] - factors[TOTAL]
         return premiums
-
-    def shares(self, scope: str) -> Floats:
-        """What each cell's weight counts for, in one peril or, as years of whole policies, in the `TOTAL`."""
-        # A peril that only the previous tariff has goes with the policy.
-        key = next((own for own in (f"{owner_of(scope)}share", "share") if own in self._cells), None)
-        return self._cells[key].to_numpy(float) if key else np.ones(len(self._cells))
-
-    def charged(self, rates: dict[str, Floats]) -> dict[str, Floats]:
-        """For each unit of the cells' weight, where a row may be a part of its policy."""
-        if "share" not in self._cells or not (perils := [name for name in rates if name != TOTAL]):
-            return rates
-        expense = rates[TOTAL] - np.sum([rates[name] for name in perils], axis=0)
-        # A peril's share is 0 without this year's cover, and another tariff may rate it all the same.
-        signs = {name: np.where(self._covered(name), self.shares(name), 1) for name in perils}
-        own = {name: rates[name] * signs[name] for name in perils}
-        return {TOTAL: np.sum([*own.values()], axis=0) + expense * self.shares(TOTAL)} | own
-
-    def _covered(self, peril: str) -> np.ndarray:
-        covered = self._cells.get(f"{owner_of(peril)}passes")
-        return np.ones(len(self._cells), bool) if covered is None else covered.fillna(False).to_numpy(bool)
 
     def paying(self, scope: str) -> tuple[Floats, Floats] | None:
         """Each cell's weight and premium rate, of the policies that have a premium."""
@@ -128,7 +111,7 @@ class LatestYear:
         rates = {
             "cell": np.arange(len(new)),
             "in_scope": in_scope,
-            "share": self.shares(scope),
+            "share": self.portfolio.shares(scope),
             "new": new,
             "old": np.nan * new if old is None else old,
         }

@@ -14,7 +14,7 @@ from tariff_models.errors import ModelError, listed
 from tariff_models.impact import Impact, rate_impact
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.published.layout import is_in_premium
-from tariff_pipeline.published.portfolio import TOTAL, Portfolio
+from tariff_pipeline.published.portfolio import TOTAL, Portfolio, netted
 from tariff_pipeline.published.tariff import Published, PublishedTariff, load_tariff
 
 
@@ -96,9 +96,10 @@ def _impact(old: Published, new: Published, in_premium: bool, notes: list[str]) 
             "review's report, or rate them with each tariff."
         )
         return None
-    before = np.ones(len(portfolio.cells)) if in_premium else portfolio.rates(old)[TOTAL]
+    before = np.ones(len(portfolio.cells)) if in_premium else portfolio.charged(portfolio.rates(old))[TOTAL]
+    after, shares = portfolio.charged(portfolio.rates(new))[TOTAL], portfolio.shares(TOTAL)
     try:
-        return rate_impact(portfolio.levels(new.codings), portfolio.weight, before, portfolio.rates(new)[TOTAL])
+        return rate_impact(*netted(portfolio.levels(new.codings), shares, portfolio.weight, before, after))
     except ModelError as error:
         notes.append(str(error))
         return None

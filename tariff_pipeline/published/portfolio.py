@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tariff_models.arrays import Floats
+from tariff_models.arrays import Floats, ratio, totals
 from tariff_pipeline.published.tariff import Published, PublishedTariff, require_intact
 from tariff_pipeline.storage.parquet import read_table
 
@@ -52,6 +52,22 @@ class Portfolio:
         has = self.cells[self.column_of(cover)].to_numpy(float, na_value=np.nan)
         return np.where(has == 0, 0.0, has * rates)
 
+    def shares(self, scope: str) -> Floats:
+        """What each cell's weight counts for in one peril or, as years of whole policies, in the `TOTAL`.
+
+        It is 1 unless rows are single covers of their policy, or refunds of some.
+        """
+        name = share_of(scope)
+        return self.cells[name].to_numpy(float) if name in self.cells else np.ones(len(self.cells))
+
+    def charged(self, rates: dict[str, Floats]) -> dict[str, Floats]:
+        """For each unit of the cells' weight, so that a policy pays the fixed expense once."""
+        perils = {name: own for name, own in rates.items() if name != TOTAL}
+        if not perils or all((self.shares(name) == 1).all() for name in rates):
+            return rates
+        expense = (rates[TOTAL] - np.sum([*perils.values()], axis=0)) * self.shares(TOTAL)
+        return with_total({name: own * self.shares(name) for name, own in perils.items()}, expense)
+
     def rates(self, published: Published) -> dict[str, Floats]:
         """Of each peril, and their `TOTAL`."""
 
@@ -62,5 +78,23 @@ class Portfolio:
         return with_total(rates, published.added_to_parts)
 
 
-def with_total(rates: dict[str, Floats], expense: float) -> dict[str, Floats]:
+def with_total(rates: dict[str, Floats], expense: float | Floats) -> dict[str, Floats]:
     return {TOTAL: np.sum([*rates.values()], axis=0) + expense} | rates
+
+
+def share_of(scope: str) -> str:
+    return f"(share) {scope}".strip()
+
+
+def netted(
+    levels: pd.DataFrame, shares: Floats, weight: Floats, old: Floats, new: Floats
+) -> tuple[pd.DataFrame, Floats, Floats, Floats]:
+    """A policy's rows for single covers, and its refunds, fall in other cells. Sum those that have the same levels."""
+    if (shares == 1).all() and (weight >= 0).all():
+        return levels, weight, old, new
+    known = np.isfinite(old + new)
+    keys = [*(levels[name] for name in levels), pd.Series(known, levels.index)]
+    group = np.asarray(levels.groupby(keys, observed=True, dropna=False).ngroup(), np.intp)
+    first = np.unique(group, return_index=True)[1]
+    years, before, after = (totals(group, np.nan_to_num(weight * own), len(first)) for own in (shares, old, new))
+    return levels.iloc[first], years, ratio(before, years) * np.where(known[first], 1, np.nan), ratio(after, years)

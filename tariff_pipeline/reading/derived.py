@@ -13,7 +13,7 @@ from tariff_pipeline.reading.conventions import settle_conventions
 from tariff_pipeline.reading.fields import Column, Field, Lookup, Staged, lookup, stage_table
 from tariff_pipeline.reading.table import Role, Slot, Table, header_key
 from tariff_pipeline.review.data import FileOptions
-from tariff_pipeline.review.expressions import WHOLE_AS_TEXT, Reference, needed, parsed
+from tariff_pipeline.review.expressions import AS_TEXT, Reference, needed, parsed
 
 WHERE = "(where)"  # The derived column that says whether a row passes `where`.
 ROLES: dict[str, Role] = {"text": "text", "number": "banded", "integer": "banded", "days": "banded", "date": "date"}
@@ -73,16 +73,11 @@ class Derivation:
             def column(own: Reference, name: str = name) -> str:
                 if (key := header_key(own.column)) not in earlier:
                     return raw[key, self.kind(name, own)]
-                return _as_text(earlier[key]) if own.use == "text" else earlier[key]
+                return AS_TEXT.format(earlier[key]) if own.use == "text" else earlier[key]
 
             found[name] = parsed(text).sql(column)
             earlier[header_key(name)] = derived.format(number)
         return found
-
-
-def _as_text(value: str) -> str:
-    is_double = f"pg_typeof({value})::TEXT LIKE 'double%'"
-    return f"(CASE WHEN {is_double} THEN {WHOLE_AS_TEXT.format(value)} ELSE {value}::TEXT END)"
 
 
 def stage_derived(

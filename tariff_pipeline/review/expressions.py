@@ -1,6 +1,7 @@
 """The SQL expressions of `derive` and `where`. They travel with a tariff, so they may read only their own row."""
 
 import json
+import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -8,6 +9,7 @@ from typing import Any, Literal
 
 # What an expression needs of a column. With `any` the column's values decide, and with `term` between number and date.
 Use = Literal["text", "number", "integer", "date", "term", "any"]
+Edit = tuple[int, int, str]  # Other text in place of some bytes.
 
 TEXT_FUNCTIONS = {
     *("left", "right", "substring", "substr", "lower", "upper", "trim", "ltrim", "rtrim", "lpad", "rpad", "length"),
@@ -26,12 +28,17 @@ DATE_FUNCTIONS = {
     *("date_diff", "datediff", "date_sub", "datesub", "date_trunc", "datetrunc", "strftime"),
 }
 OTHER_FUNCTIONS = {"+", "-", "least", "greatest", "nullif", "ifnull", "if"}
-OTHER_FUNCTIONS |= {"to_days", "to_months", "to_years", "to_weeks"}
+OTHER_FUNCTIONS |= {"to_days", "to_months", "to_years", "to_weeks", "pg_typeof"}
 FUNCTIONS = TEXT_FUNCTIONS | JOINING_FUNCTIONS | NUMBER_FUNCTIONS | INTEGER_FUNCTIONS | DATE_FUNCTIONS | OTHER_FUNCTIONS
 VALUES = {"COLUMN_REF", "CONSTANT", "TYPE"}
 PARTS = VALUES | {"FUNCTION", "OPERATOR", "COMPARISON", "CONJUNCTION", "CASE", "CAST", "BETWEEN"}
 TEXT_TYPES = ("VARCHAR", "TEXT", "STRING")
-WHOLE_AS_TEXT = "regexp_replace(CAST({} AS TEXT), '[.]0$', '')"
+CHOICES = ("ifnull", "least", "greatest", "if", "nullif")
+# A value as text, where 1 is '1' and never '1.0'.
+AS_TEXT = (
+    "(CASE WHEN CAST(pg_typeof({0}) AS TEXT) LIKE 'double%' "
+    r"THEN regexp_replace(CAST({0} AS TEXT), '^-(0)([.]0)?$|[.]0$', '\1') ELSE CAST({0} AS TEXT) END)"
+)
 LONGEST = 20_000
 PREFIX = "SELECT "
 
@@ -50,12 +57,13 @@ class Reference:
 class Expression:
     text: str
     references: tuple[Reference, ...]
+    edits: tuple[Edit, ...]  # They make DuckDB and PostgreSQL reckon alike.
 
     def sql(self, column: Callable[[Reference], str]) -> str:
         """With other SQL in place of each column's name."""
-        text = self.text.encode()
-        for reference in sorted(self.references, key=lambda own: -own.start):
-            text = text[: reference.start] + column(reference).encode() + text[reference.stop :]
+        text, edits = self.text.encode(), [(own.start, own.stop, column(own)) for own in self.references]
+        for start, stop, new in sorted([*edits, *self.edits], reverse=True):
+            text = text[:start] + new.encode() + text[stop:]
         return f"({text.decode()}\n)"  # The line break ends any comment.
 
 
@@ -69,8 +77,9 @@ def parsed(text: str) -> Expression:
     references = list(_references(tree, "any"))
     if _keep_whole_numbers(tree):
         text = _text(tree)
-        references = list(_references(_tree(text), "any"))
-    return Expression(text, tuple({own.start: own for own in references}.values()))
+        references = list(_references(tree := _tree(text), "any"))
+    edits = {*_exact_divisions(text), *_commercial_rounding(tree, text.encode())}
+    return Expression(text, tuple({own.start: own for own in references}.values()), tuple(edits))
 
 
 def needed(derive: Mapping[str, str], columns: list[str], key: Callable[[str], str]) -> dict[str, str]:
@@ -124,7 +133,7 @@ def _keep_whole_numbers(node: Any) -> bool:
     children, function = list(_children(node)), node.get("function_name", "").lower()
     changed = [_keep_whole_numbers(child) for child in children]
     makes_text = function in JOINING_FUNCTIONS or _cast_type(node) in TEXT_TYPES
-    wraps = [(child, WHOLE_AS_TEXT) for child in children if makes_text and _computes_a_number(child)]
+    wraps = [(child, AS_TEXT) for child in children if makes_text and _may_compute_a_number(child)]
     for inner, outer in wraps + [(node, "trunc({})")] * (function == "//"):
         wrapped = _tree(outer.format(_text(inner)))
         inner.clear()
@@ -132,14 +141,35 @@ def _keep_whole_numbers(node: Any) -> bool:
     return any(changed) or bool(wraps) or function == "//"
 
 
-def _computes_a_number(node: Any) -> bool:
+def _may_compute_a_number(node: Any) -> bool:
     function = node.get("function_name", "").lower()
-    if node["type"] == "OPERATOR_COALESCE" or function in ("ifnull", "least", "greatest"):
-        return any(map(_computes_a_number, _children(node)))
-    if node["class"] == "CASE" or function in ("if", "nullif"):
-        results = [own["then_expr"] for own in node["case_checks"]] + [node["else_expr"]] if not function else []
-        return bool(function) or any(own["class"] == "COLUMN_REF" or _computes_a_number(own) for own in results)
-    return function in NUMBER_FUNCTIONS or function in ("+", "-")
+    if node["class"] == "CASE":
+        results = [*(own["then_expr"] for own in node["case_checks"]), node["else_expr"]]
+    elif node["type"] == "OPERATOR_COALESCE" or function in CHOICES:
+        results = list(_children(node))[function == "if" :]
+    else:
+        return function in NUMBER_FUNCTIONS or function in ("+", "-")
+    return function == "nullif" or not any(own.get("literal", {}).get("kind") == "STRING" for own in results)
+
+
+def _exact_divisions(text: str) -> list[Edit]:
+    """PostgreSQL drops the fraction where it divides one integer by another, as it would days by 365."""
+    import duckdb
+
+    written = text.encode()
+    return [(at, at + 1, " * 1.0 /") for at, _ in duckdb.tokenize(text) if re.match(rb"/(?![/*])", written[at:])]
+
+
+def _commercial_rounding(node: Any, text: bytes) -> Iterator[Edit]:
+    """PostgreSQL rounds a double's half to the even neighbour."""
+    children = list(_children(node))
+    if node.get("function_name", "").lower() == "round" and len(children) == 1:
+        start = node["query_location"] - len(PREFIX)
+        stop = start + node["query_location_length"]
+        bracket = text.index(b"(", start)
+        yield from ((bracket, bracket + 1, "(("), (stop - 1, stop, ")::DECIMAL(38, 15))::FLOAT8"))
+    for child in children:
+        yield from _commercial_rounding(child, text)
 
 
 def _cast_type(node: Any) -> str:
@@ -171,7 +201,7 @@ def _children(node: Any) -> Iterator[Any]:
 
 def _use(node: Any, function: str, children: list[Any], position: int, outer: Use) -> Use:
     constants = {child["literal"]["kind"] for child in children if child["class"] == "CONSTANT"} - {"NULL"}
-    if function in JOINING_FUNCTIONS or node["type"] in ("ARRAY_SLICE", "ARRAY_EXTRACT"):
+    if function in JOINING_FUNCTIONS or function == "pg_typeof" or node["type"] in ("ARRAY_SLICE", "ARRAY_EXTRACT"):
         return "text"
     if function in TEXT_FUNCTIONS:
         counts = position and function in ("left", "right", "substring", "substr")
@@ -192,4 +222,6 @@ def _use(node: Any, function: str, children: list[Any], position: int, outer: Us
         is_date = any(len(text) == 10 and text[4] == text[7] == "-" for text in texts)
         exact = node["type"] in ("COMPARE_EQUAL", "COMPARE_NOTEQUAL", "COMPARE_IN", "COMPARE_NOT_IN")
         return "date" if is_date else "text" if "STRING" in constants and exact else "any"
+    if outer == "text" and "STRING" not in constants and (constants or function in ("least", "greatest")):
+        return "any"  # The choice is among numbers, though its result becomes text.
     return outer if node["type"] == "OPERATOR_COALESCE" or function in ("ifnull", "least", "greatest") else "any"

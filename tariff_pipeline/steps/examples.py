@@ -7,19 +7,24 @@ from tariff_models.algebra import apart_from_expense
 from tariff_models.arrays import Codes, Floats
 from tariff_models.explanation import build_up
 from tariff_pipeline.published.coding import coding_of, cover_of
-from tariff_pipeline.published.portfolio import Portfolio
+from tariff_pipeline.published.portfolio import TOTAL, Portfolio
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.stored import stored_tariff
 
 BY_PRICE = {"low price": 0.1, "typical": 0.5, "high price": 0.9}
 BY_CHANGE = {"pays less": 0.05, "pays more": 0.95}
+MOST_PARTS = 0.05  # With more rows for single covers, a row is no customer.
 
 
 def write_examples(context: Context, portfolio: Portfolio, new: Floats, before: dict[str, Floats]) -> None:
     """`before` has today's rates of the cells. The first of them picks the customers who move."""
-    chosen = _at(BY_PRICE, new, portfolio.weight)
+    whole = np.all([portfolio.shares(scope) == 1 for scope in (TOTAL, *context.parts)], axis=0)
+    weight = portfolio.weight.clip(0)
+    if weight[~whole].sum() > MOST_PARTS * weight.sum():
+        return
+    chosen = _at(BY_PRICE, new, weight * whole)
     for old in [*before.values()][:1]:
-        chosen |= _at(BY_CHANGE, new / np.where(old > 0, old, np.nan), portfolio.weight)
+        chosen |= _at(BY_CHANGE, new / np.where(old > 0, old, np.nan), weight * whole)
     if not chosen:
         return
     rows = np.array([*chosen.values()])

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 
-from tariff_models.arrays import Floats, ratio, totals
+from tariff_models.arrays import Floats
 from tariff_models.errors import ModelError
 from tariff_models.impact import rate_impact
 from tariff_models.targets import MEASURES
@@ -15,7 +15,7 @@ from tariff_pipeline.formatting import of_peril
 from tariff_pipeline.ingest.latest import LatestYear
 from tariff_pipeline.published.coding import coding_of, cover_of
 from tariff_pipeline.published.layout import is_in_premium
-from tariff_pipeline.published.portfolio import TOTAL, Portfolio, with_total
+from tariff_pipeline.published.portfolio import TOTAL, Portfolio, netted, with_total
 from tariff_pipeline.published.tariff import Published, load_tariff
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data import source_files
@@ -43,25 +43,23 @@ def _write_changes(context: Context) -> None:
     with connect(context.workspace) as database:
         latest = LatestYear(database, review, context.stored_rows(), MEASURES[chosen.target][1])
         old = _sum_with_previous(context, latest, previous)
-        old = old and latest.charged(old)
-        portfolio, rates = latest.portfolio, {}
+        portfolio, rates, old = latest.portfolio, {}, latest.portfolio.charged(old)
         for name, part in context.parts.items():
             tariff = stored_tariff(part, "selection")
             levels = portfolio.levels({factor: coding_of(part.banded, factor) for factor in tariff.names})
             own = tariff.predict(levels, unseen="null").to_numpy()
             rates[name] = portfolio.with_cover(own, cover_of(review, name) if name else None), levels
         new = with_total({n: own for n, (own, _) in rates.items()}, chosen.fixed_expense if review.perils else 0.0)
-        for scope, own in latest.charged(new).items():
+        for scope, own in portfolio.charged(new).items():
             levels = rates[scope][1] if scope in rates else portfolio.cells[[*review.factors]]
             before = {PREMIUM: paying} if priced and (paying := latest.paying(scope)) else {}
             before |= {PREVIOUS: (portfolio.weight, old[scope])} if scope in old else {}
             _compare(context.of_peril(scope), latest, levels, before, own)
             if scope == TOTAL:
-                write_examples(
-                    context, portfolio, new[TOTAL], {against: rates for against, (_, rates) in before.items()}
-                )
+                write_examples(context, portfolio, own, {against: rates for against, (_, rates) in before.items()})
         if review.perils:
-            cells = portfolio.cells[portfolio.weight > 0].groupby([*portfolio.columns], observed=True, dropna=False)
+            keys = [*portfolio.cells.columns.drop("weight")]
+            cells = portfolio.cells[portfolio.weight != 0].groupby(keys, observed=True, dropna=False)
             context.write("impact/portfolio", cells["weight"].sum().reset_index())
             context.record.data = {"columns": portfolio.columns}
     if (change := context.record.figures.get("change_from_current_premium")) is not None and not context.has_loadings:
@@ -98,13 +96,13 @@ def _compare(
     """Of one peril, over the policies that have it, or of the total. `before` has weights and rates of cells."""
     if not before:
         return
-    in_scope, shares = (new != 0) | (not context.peril), latest.shares(context.peril)
+    in_scope, shares = (new != 0) | (not context.peril), latest.portfolio.shares(context.peril)
     latest.price(context.peril, in_scope, before[PREVIOUS][1] if PREVIOUS in before else None, new)
     summary, tables = [], {"distribution": dict[str, pd.DataFrame](), "segments": {}, "double_lift": {}}
     for against, (weight, old) in before.items():
         try:
             known = np.where(old != 0, old, np.nan) if context.peril else old  # It may not have had the cover.
-            risks = _netted(levels[in_scope], *(own[in_scope] for own in (shares, weight, known, new)))
+            risks = netted(levels[in_scope], *(own[in_scope] for own in (shares, weight, known, new)))
             own = rate_impact(*risks)
         except ModelError as error:
             note = f"The tariff cannot be compared with {'the ' * (against == PREVIOUS)}{against}. {error}"
@@ -134,17 +132,3 @@ def _compare(
         latest.database.run(
             "impact/store_policies", path=path, files=latest.files, format=FORMAT_VERSION, origin=origin
         )
-
-
-def _netted(
-    levels: pd.DataFrame, shares: Floats, weight: Floats, old: Floats, new: Floats
-) -> tuple[pd.DataFrame, Floats, Floats, Floats]:
-    """A policy's rows for single covers, and its refunds, fall in other cells. Sum those that have the same levels."""
-    if (shares == 1).all() and (weight >= 0).all():
-        return levels, weight, old, new
-    known = np.isfinite(old + new)
-    keys = [*(levels[name] for name in levels), pd.Series(known, levels.index)]
-    group = np.asarray(levels.groupby(keys, observed=True, dropna=False).ngroup(), np.intp)
-    first = np.unique(group, return_index=True)[1]
-    years, before, after = (totals(group, np.nan_to_num(weight * own), len(first)) for own in (shares, old, new))
-    return levels.iloc[first], years, ratio(before, years) * np.where(known[first], 1, np.nan), ratio(after, years)

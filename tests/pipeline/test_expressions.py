@@ -56,6 +56,9 @@ def test_expressions(tmp_path, expression, levels):
         {"zone": "(CASE WHEN born > 1990 THEN 1990 ELSE born END) // 7 // 2"},
         {"a": "coalesce(born, 0)", "zone": "right(a::TEXT, 2)"},
         {"a": "least(claims, 1)", "zone": "CASE WHEN a = '1' THEN 'some' ELSE 'none' END"},
+        {"zone": "kind || if(born > 1990, '2.0', '2') || -claims"},
+        {"zone": "kind || greatest(exposure * 2, amount) || least(born, claims) || coalesce(claims, 0)"},
+        {"zone": "round(round(exposure/2)/2) + round(born)/claims::INT/*/ */>2001"},
         {"a": "kind || '1.0'", "zone": "a = 'car1.0'"},
         {"zone": "kind || if(born > 1990, claims, 7) || (born - 1)"},
         {"zone": "concat(CAST(claims + 1 AS VARCHAR), CASE WHEN kind = 'car' THEN born END)"},
@@ -76,11 +79,13 @@ def test_quotes_that_another_reader_has_typed_keep_their_rates(tmp_path):
     written = {"young": np.where(young, "TRUE", "FALSE"), "post": np.where(north, "08700", "87000")}
     raw = book.assign(**written, value=np.where(book["cover"] == 1, "25.000", "800,5"))
     derive = {"a": "young = 'TRUE'", "b": "left(post, 2)", "c": "value / 1000", "d": "'y' || (year + 1)"}
-    factors = {"a": {}, "b": {}, "c": {"bands": [10]}, "d": {}}
+    # Negative zeros, halves, and a division of integers.
+    derive |= {"e": "round((age - 40) / 50)/1", "f": "ceil(-age/100)", "g": "length('ü/')/age::INTEGER > 0.05"}
+    factors = {"a": {}, "b": {}, "c": {"bands": [10]}, "d": {}, "e": {}, "f": {}, "g": {}}
     folder = run_steps(
         motor(tmp_path, raw, policies={"path": "policies.csv", **COLUMNS, "derive": derive}, factors=factors)
     )
-    quotes = raw[["young", "post", "value", "year"]][:50].reset_index()
+    quotes = raw[["young", "post", "value", "year", "age"]][:50].reset_index()
     expected, sql = (
         rate_frame(folder, quotes).to_numpy(),
         (folder / "tariff/v0001/rate.sql").read_text(encoding="utf-8"),
@@ -96,7 +101,7 @@ def test_quotes_that_another_reader_has_typed_keep_their_rates(tmp_path):
     assert np.isnan(by_sql(stripped)).all()
     with pytest.raises(InputError, match="leading zeros, so store it as text"):
         rate_frame(folder, stripped)
-    table = "CREATE TABLE quotes (index int, young bool, post text, value text, year int);"
+    table = "CREATE TABLE quotes (index int, young bool, post text, value text, year int, age int);"
     rows = typed.to_csv(index=False, header=False, lineterminator="\n")
     with postgres() as run:
         rated = run(f"{table} COPY quotes FROM STDIN (FORMAT csv);\n{rows}\\.\n{sql}")

@@ -93,6 +93,12 @@ def test_negative_exposure_is_netted(tmp_path):
     )
 
 
+def test_an_undated_ledger_may_repeat_its_keys(tmp_path):
+    text = "policy,zone,exposure,claims,amount\n1,A,1,1,1200\n2,A,1,0,0\n2,A,-0.5,0,0\n"
+    result = read(tmp_path, text, {"transactions": True, "key": "policy"})
+    assert by_zone(result) == {"A": 1.5} and finding(result, "repeated_keys").passed
+
+
 @pytest.mark.parametrize("premium", [366, 74])
 @pytest.mark.parametrize("end", ["2024-12-31", "2025-01-01"])
 def test_cover_ends_on_the_day_of_cancellation(tmp_path, premium, end):

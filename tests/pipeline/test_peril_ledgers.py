@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 from pytest import approx
 
-from tariff_pipeline import rate_frame
+from tariff_pipeline import compare_tariffs, rate_frame
+from tariff_pipeline.draft.text import draft_review
 from tests.pipeline.helpers import run_steps
 from tests.pipeline.perils import LOADINGS, portfolio, sections, with_perils
 
@@ -26,9 +27,24 @@ def two_perils():
     return book.assign(premium=book["premium_tpl"] + book["premium_damage"]), claims.query("kind != 'Glass'")
 
 
-def dated(folder, book, claims, perils, **keys):
+def with_refunds(book):
+    """Every second policy with own damage drops it at half term."""
+    book = book.assign(start="2024-01-01", end="2024-12-31")
+    refunds = book[book["premium_damage"] > 0][::2].assign(start="2024-07-02", premium_tpl=0.0)
+    refunds["premium"] = refunds["premium_damage"] = -refunds["premium_damage"] / 2
+    return book, refunds
+
+
+def by_cover(book):
+    tpl = book.assign(premium=book["premium_tpl"], premium_damage=0, guarantee="TPL")
+    damage = book.assign(premium=book["premium_damage"], premium_tpl=0, guarantee="Damage")
+    return pd.concat([tpl, damage[damage["premium"] > 0]])
+
+
+def dated(folder, book, claims, perils, previous=None, **keys):
     section = {"path": "policies.csv", "start": "start", "end": "end", "end_inclusive": True, "premium": "premium"}
-    return run_steps(with_perils(folder, (book, claims), perils=perils, policies=section | keys, claims=UNTIMED))
+    given = {"policies": section | keys, "claims": UNTIMED, "publish": {"previous": previous and str(previous)}}
+    return run_steps(with_perils(folder, (book, claims), perils=perils, **given))
 
 
 def test_the_perils_premiums_are_on_level_in_their_total(tmp_path):
@@ -53,9 +69,7 @@ def test_a_perils_impact_is_on_its_earned_premium(tmp_path):
 @pytest.mark.parametrize("perils", [TWO, BY_COVER])
 def test_a_policy_that_drops_one_cover_keeps_its_years(tmp_path, perils):
     book, claims = two_perils()
-    book = book.assign(start="2024-01-01", end="2024-12-31")
-    refunds = book[book["premium_damage"] > 0][::2].assign(start="2024-07-02", premium_tpl=0.0)
-    refunds["premium"] = refunds["premium_damage"] = -refunds["premium_damage"] / 2
+    book, refunds = with_refunds(book)
     folder = dated(tmp_path, pd.concat([book, refunds]), claims, perils, transactions=True)
     covered = (book["premium_damage"] > 0).sum() - len(refunds) / 2
     assert list(table(folder, "selection/perils")["exposure"]) == approx([len(book), covered])
@@ -71,10 +85,8 @@ def test_a_policy_that_drops_one_cover_keeps_its_years(tmp_path, perils):
 @pytest.mark.slow
 def test_a_row_for_each_cover_gives_the_figures_of_a_row_for_each_policy(tmp_path):
     book, claims = two_perils()
-    tpl = book.assign(premium=book["premium_tpl"], premium_damage=0)
-    damage = book[book["premium_damage"] > 0].assign(premium=book["premium_damage"], premium_tpl=0)
     folders = []
-    for name, rows in {"wide": book, "long": pd.concat([tpl, damage])}.items():
+    for name, rows in {"wide": book, "long": by_cover(book)}.items():
         review = with_perils(tmp_path / name, (rows, claims), perils=BY_COVER)
         folders.append([run_steps(review, year) for year in (2023, 2024)][-1])
     figures = {
@@ -87,6 +99,43 @@ def test_a_row_for_each_cover_gives_the_figures_of_a_row_for_each_policy(tmp_pat
     for name, columns in figures.items():
         wide, long = (table(folder, name)[columns].to_numpy(float) for folder in folders)
         np.testing.assert_allclose(long, wide, atol=1e-9, err_msg=name)
+    wide, long = (compare_tariffs(folder.with_name("2023"), folder).impact.overall_change for folder in folders)
+    assert long == approx(wide) and not (folders[1] / "impact/examples.parquet").exists()
+
+
+@pytest.mark.slow
+def test_a_refund_of_one_cover_leaves_the_previous_rate_of_another(tmp_path):
+    book, claims = two_perils()
+    ledger = pd.concat(with_refunds(book))
+    old = dated(tmp_path / "old", ledger, claims, TWO, transactions=True) / "tariff/v0001"
+    dearer = claims.assign(amount=1.2 * claims["amount"])
+    new = dated(tmp_path / "new", ledger, dearer, BY_COVER, old, transactions=True)
+    expected = 0.2 * claims["amount"].sum() / (claims["amount"].sum() + 12 * len(book))
+    assert [
+        table(new, "impact/summary")["overall_change"][1],
+        compare_tariffs(old, new).impact.overall_change,
+    ] == approx([expected] * 2)
+
+
+@pytest.mark.parametrize("form", ["premium columns", "cover column", "ledger"])
+def test_the_draft_finds_each_perils_years(tmp_path, form):
+    book, claims = two_perils()
+    has, premiums = book["premium_damage"] > 0, ["premium_tpl", "premium_damage"]
+    expected = [book["exposure"].sum(), book["exposure"][has].sum()]
+    if form == "ledger":
+        book, refunds = with_refunds(book)
+        rows, expected = pd.concat([book, refunds]), [len(book), has.sum() - len(refunds) / 2]
+        columns, claims = ["start", "end", *premiums], claims.drop(columns="year")
+    else:
+        rows, columns = (
+            by_cover(book),
+            ["year", "exposure", *(["guarantee", "premium"] if "cover" in form else premiums)],
+        )
+    sections(tmp_path, (rows[["policy", "zone", "age", *columns]], claims))
+    review = tmp_path / "review.yaml"
+    review.write_text(draft_review(tmp_path / "policies.csv", tmp_path / "claims.csv"), encoding="utf-8")
+    folder = run_steps(review, until="cells")
+    assert [table(folder, f"perils/{name}/cells")["exposure"].sum() for name in TWO] == approx(expected)
 
 
 def test_claims_astray_are_whole_claims_of_the_review(tmp_path):
