@@ -159,6 +159,8 @@ def rate(
     for note, rows in rated.doubts.items():
         outcome = "have no rate" if note.startswith("unreadable") else "were rated all the same"
         print(f"Warning: {rows:,} rows {outcome}: {note}.{'' if notes else ' --notes marks them.'}", file=sys.stderr)
+    for warning in rated.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
     print(f"{rated.rows:,} policies written to {output}.")
 
 

@@ -98,6 +98,7 @@ def _impact(old: Published, new: Published, in_premium: bool, notes: list[str]) 
         return None
     before = np.ones(len(portfolio.cells)) if in_premium else portfolio.charged(portfolio.rates(old))[TOTAL]
     after, shares = portfolio.charged(portfolio.rates(new))[TOTAL], portfolio.shares(TOTAL)
+    notes += portfolio.doubts_about(old, before, after)
     try:
         return rate_impact(*netted(portfolio.levels(new.codings), shares, portfolio.weight, before, after))
     except ModelError as error:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tariff_models.arrays import Floats, ratio, totals
+from tariff_pipeline.formatting import change
 from tariff_pipeline.published.tariff import Published, PublishedTariff, require_intact
 from tariff_pipeline.storage.parquet import read_table
 
@@ -59,6 +60,24 @@ class Portfolio:
         """
         name = share_of(scope)
         return self.cells[name].to_numpy(float) if name in self.cells else np.ones(len(self.cells))
+
+    @property
+    def is_by_cover(self) -> bool:
+        """Whether some policies have a row for each cover."""
+        return bool(((self.shares(TOTAL) == 0) & (self.weight > 0)).any())
+
+    def doubts_about(self, previous: Published, old: Floats, new: Floats) -> list[str]:
+        """A tariff without perils may have priced a cover or a policy. The rates are the `charged` totals."""
+        if not (isinstance(previous, PublishedTariff) and self.is_by_cover):
+            return []
+        weight = np.where(np.isfinite(old + new), self.weight, 0)
+        before, after = weight @ np.nan_to_num(old * self.shares(TOTAL)), weight @ np.nan_to_num(new)
+        if before <= 0:
+            return []
+        return [
+            f"{previous.label} has no perils, and was charged on each of a policy's rows, one for each cover. "
+            f"If it is the price of a whole policy, the overall change from it is {change(after / before - 1)}."
+        ]
 
     def charged(self, rates: dict[str, Floats]) -> dict[str, Floats]:
         """For each unit of the cells' weight, so that a policy pays the fixed expense once."""

@@ -30,11 +30,15 @@ FORMATS = (".csv", ".csv.gz", ".tsv", ".parquet")
 
 @dataclass(frozen=True)
 class Rated:
-    """`unseen` has the rows of each level that the tariff lacks, by factor. `doubts` has those of each other note."""
+    """`unseen` has the rows of each level that the tariff lacks, by factor. `doubts` has those of each other note.
+
+    `warnings` are about the whole file.
+    """
 
     rows: int
     unseen: dict[str, dict[str, int]]
     doubts: dict[str, int] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
 
 def rate_file(
@@ -75,7 +79,13 @@ def rate_file(
             "rate/rate", path=draft, format=suffix, column=column, note=note, lacking=quotes.lacking, **values
         ).fetchall()[0][0]
         put_in_place(draft, target)
-    return Rated(rows, quotes.lacking, doubts)
+    warnings = []
+    if published.fixed_expense and published.manifest.get("rows_by_cover"):
+        warnings.append(
+            f"Each row's {column!r} has the fixed expense of {published.fixed_expense:,.6g}, and the review's policies "
+            "had a row for each cover. If these do too, add up the perils' columns and charge the expense once."
+        )
+    return Rated(rows, quotes.lacking, doubts, warnings)
 
 
 def rate_frame(tariff: PathLike, policies: Frame, *, unseen: Unseen = "error") -> "pd.Series[float]":

@@ -67,6 +67,7 @@ def _perils(context: Context, singles: dict[str, Single], approval: dict[str, An
             for name, own in singles.items()
         },
         "portfolio_columns": context.inputs["impact"].data["columns"],
+        "rows_by_cover": context.inputs["impact"].data["by_cover"],
     }
     return Perils(singles, context.read("impact/portfolio"), manifest)
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from pytest import approx
 
-from tariff_pipeline import compare_tariffs, rate_frame
+from tariff_pipeline import compare_tariffs, rate_file, rate_frame, run_review
 from tariff_pipeline.draft.text import draft_review
 from tests.pipeline.helpers import run_steps
 from tests.pipeline.perils import LOADINGS, portfolio, sections, with_perils
@@ -101,6 +101,25 @@ def test_a_row_for_each_cover_gives_the_figures_of_a_row_for_each_policy(tmp_pat
         np.testing.assert_allclose(long, wide, atol=1e-9, err_msg=name)
     wide, long = (compare_tariffs(folder.with_name("2023"), folder).impact.overall_change for folder in folders)
     assert long == approx(wide) and not (folders[1] / "impact/examples.parquet").exists()
+    wide, long = (rate_file(own, own.parents[2] / "policies.csv", tmp_path / "rated.csv").warnings for own in folders)
+    assert not wide and "fixed expense of 16," in long[0]
+
+
+@pytest.mark.slow
+def test_a_single_tariff_on_a_row_for_each_cover_is_read_both_ways(tmp_path):
+    book, claims = two_perils()
+    old = run_steps(with_perils(tmp_path / "old", (book, claims), perils={}))
+    keys = {"perils": BY_COVER, "publish": {"previous": str(old)}}
+    dearer = claims.assign(amount=1.2 * claims["amount"])
+    wide, long = (
+        run_steps(with_perils(tmp_path / name, (rows, dearer), **keys))
+        for name, rows in {"wide": book, "long": by_cover(book)}.items()
+    )
+    by_policy = compare_tariffs(old, wide)
+    assert not any("whole policy" in note for note in by_policy.notes)
+    expected = f"the overall change from it is {by_policy.impact.overall_change:+.1%}"
+    assert any(expected in note for note in compare_tariffs(old, long).notes)
+    assert any(expected in note for note in run_review(long.parents[2] / "review.yaml").records["impact"].notes)
 
 
 @pytest.mark.slow
