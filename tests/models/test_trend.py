@@ -37,6 +37,7 @@ def test_two_years_agree_with_a_poisson_glm():
     assert np.log1p(found.interval) == approx(glm.conf_int().iloc[-1].to_numpy(), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "truth", "shocks", "least"),
     [("frequency", -0.03, 0, 0.93), ("severity", 0.05, 0, 0.93), ("frequency", -0.03, 0.15, 0.85)],

@@ -19,6 +19,7 @@ def coverage(method, draw, draws):
     return np.mean(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [tm.marginal_totals, partial(tm.fit_grm, family="poisson")])
 @pytest.mark.parametrize("dispersion", [1, 10])
 def test_intervals_allow_for_overdispersion_beside_a_thin_cell(method, dispersion):
@@ -64,6 +65,7 @@ def test_the_calibrated_test_keeps_its_size_on_additive_poisson_counts(rows, col
     assert 0.03 <= np.mean(rejected) <= 0.07
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [2, 3])
 def test_a_split_of_noise_is_seldom_recommended_without_a_caveat(levels):
     random, frame, bare = np.random.default_rng(0), grid(a=levels, year=5).assign(exposure=1000), []

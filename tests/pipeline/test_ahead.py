@@ -53,6 +53,7 @@ def test_an_adopted_draft_is_what_the_run_would_have_made(graph, performed):
     assert performed == FITS * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["run", "options", "data", "unfinished"])
 def test_a_draft_of_anything_else_is_not_adopted(graph, performed, change):
     work_ahead(graph, FITS[:1], "run")

@@ -20,6 +20,7 @@ def test_help_and_a_run_with_nothing_to_do_import_nothing_heavy(tmp_path):
         assert expected in result.stdout and "typer" in imported and not {"dagster", "pandas", "duckdb"} & imported
 
 
+@pytest.mark.slow
 def test_exit_statuses_and_messages(tmp_path):
     def stops(status, message, *arguments):
         result = tariff(*arguments)

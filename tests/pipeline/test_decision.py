@@ -102,6 +102,7 @@ def test_the_change_is_against_premium_on_level_of_the_policies_that_pay(tmp_pat
     assert found["uncompared_share"] == approx(1 - paying["exposure"].sum() / latest["exposure"].sum())
 
 
+@pytest.mark.slow
 def test_a_perils_own_on_level_factors_reach_the_total(tmp_path):
     book, own = perils.portfolio()[0], {"adjustments": {"on_level": {2022: 1.3, 2024: 1.1}}}
     kinds = perils.PERILS | {"liability": perils.PERILS["liability"] | own}

@@ -105,6 +105,7 @@ def test_bands_carry_over_and_changes_are_capped_for_every_risk(tmp_path):
     assert 0.02 < (new / old - 1).abs().max() <= 0.03 + 1e-9
 
 
+@pytest.mark.slow
 def test_a_product_with_a_control_a_fixed_scale_and_every_rule(tmp_path):
     frame, models = (
         policies(),

@@ -76,6 +76,7 @@ def test_sensors_leave_large_files_to_a_run(tmp_path, monkeypatch):
         assert [(own.job_name, own.partition_key) for own in look() + look()] == [("motor_review", "2024")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("typo", ["factros: {}\n", "selection: [\n"])
 def test_a_review_that_is_due_fails_while_its_file_is_broken_and_then_runs(tmp_path, typo):
     due = (datetime.now(UTC) - timedelta(days=3)).replace(minute=0, second=0, microsecond=0)

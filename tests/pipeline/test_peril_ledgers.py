@@ -136,6 +136,7 @@ def test_a_refund_of_one_cover_leaves_the_previous_rate_of_another(tmp_path):
     ] == approx([expected] * 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["premium columns", "cover column", "ledger"])
 def test_the_draft_finds_each_perils_years(tmp_path, form):
     book, claims = two_perils()
