@@ -9,7 +9,9 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 demo: $(VENV)/.runtime
 	$(BIN)/tariff demo
 
+# Tests start many processes, which would each compile the source where Python is told not to cache it.
 test: $(VENV)/.dev
+	$(BIN)/python -m compileall -q tariff_models tariff_pipeline
 	$(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal -m "$(TESTS)"
 
 lint: $(VENV)/.dev

@@ -48,7 +48,7 @@ def test_the_double_lift_knows_the_true_prices_whatever_their_level():
     assert double_lift(cells, 2 * truth, truth).verdict == "alike"
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_prices_that_are_equally_wrong_are_seldom_told_apart():
     def verdict(seed):
         cells, truth, random = held_out(seed)

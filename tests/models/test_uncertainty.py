@@ -31,7 +31,7 @@ def test_intervals_allow_for_overdispersion_beside_a_thin_cell(method, dispersio
     assert 0.93 <= coverage(method, draw, 150) <= 0.97
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("method", [tm.marginal_totals, partial(tm.fit_grm, family="gamma")])
 @pytest.mark.parametrize("columns", [2, 3])
 def test_small_tables_get_students_intervals(method, columns):
@@ -53,7 +53,7 @@ def test_adequacy_allows_for_overdispersion():
     assert not clustered.adequate and clustered.dispersion > 5
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(("rows", "columns"), [(6, 6), (6, 12)])
 def test_the_calibrated_test_keeps_its_size_on_additive_poisson_counts(rows, columns):
     random, frame, rejected = np.random.default_rng(0), grid(a=rows, b=columns), []
@@ -65,7 +65,7 @@ def test_the_calibrated_test_keeps_its_size_on_additive_poisson_counts(rows, col
     assert 0.03 <= np.mean(rejected) <= 0.07
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("levels", [2, 3])
 def test_a_split_of_noise_is_seldom_recommended_without_a_caveat(levels):
     random, frame, bare = np.random.default_rng(0), grid(a=levels, year=5).assign(exposure=1000), []

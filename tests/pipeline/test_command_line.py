@@ -39,7 +39,7 @@ def test_exit_statuses_and_messages(tmp_path):
     stops(3, "rates.parquet is missing", "verify", version)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["swedish_motorcycle", "swedish_motor_1977", "belgian_mtpl", "french_motor"])
 def test_real_portfolios_run_whole(tmp_path, name):
     outcome = run_review(shared(f"reviews/{name}.yaml"), out=tmp_path)

@@ -162,7 +162,7 @@ def test_more_levels_than_a_small_integer_holds(tmp_path):
     assert rates.corr(frame["claims"], method="spearman") > 0.99
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_french_frequency_reaches_the_published_record(tmp_path):
     data = shared("data/french_mtpl2.parquet")
     factors = {name: {"bands": "auto"} for name in ("VehPower", "VehAge", "DrivAge", "BonusMalus", "Density")}
