@@ -55,15 +55,15 @@ def _write_changes(context: Context) -> None:
             before = {PREMIUM: paying} if priced and (paying := latest.paying(scope)) else {}
             before |= {PREVIOUS: (portfolio.weight, old[scope])} if scope in old else {}
             _compare(context.of_peril(scope), latest, levels, before, own)
-            if scope == TOTAL and previous and TOTAL in old:
-                context.record.notes += portfolio.doubts_about(previous, old[TOTAL], own)
             if scope == TOTAL:
+                if previous and old:
+                    context.record.notes += portfolio.doubts_about(previous, old[TOTAL], own)
                 write_examples(context, portfolio, own, {against: rates for against, (_, rates) in before.items()})
         if review.perils:
             keys = [*portfolio.cells.columns.drop("weight")]
             cells = portfolio.cells[portfolio.weight != 0].groupby(keys, observed=True, dropna=False)
             context.write("impact/portfolio", cells["weight"].sum().reset_index())
-            context.record.data = {"columns": portfolio.columns, "by_cover": portfolio.is_by_cover}
+            context.record.data = {"columns": portfolio.columns}
     if (change := context.record.figures.get("change_from_current_premium")) is not None and not context.has_loadings:
         context.record.figures["expected_loss_ratio"] = 1 + change
 

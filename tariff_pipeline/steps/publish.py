@@ -6,6 +6,7 @@ from typing import Any
 from tariff_models.targets import MEASURES
 from tariff_pipeline.errors import AwaitingApprovalError
 from tariff_pipeline.published.coding import coding_of, cover_of
+from tariff_pipeline.published.portfolio import Portfolio
 from tariff_pipeline.published.writing import Perils, Single, publish_version
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.experience import Experience
@@ -58,6 +59,7 @@ def _single(context: Context, approval: dict[str, Any] | None) -> Single:
 
 def _perils(context: Context, singles: dict[str, Single], approval: dict[str, Any] | None) -> Perils:
     review, used = context.review, {name for own in singles.values() for name in own.tariff.names}
+    portfolio = Portfolio(context.inputs["impact"].data["columns"], context.read("impact/portfolio"))
     manifest = _manifest(context, approval) | {
         "factors": [{"name": n, "coding": coding_of(context.banded, n)} for n in review.factors if n in used],
         "fixed_expense": context.proposal.fixed_expense,
@@ -66,10 +68,10 @@ def _perils(context: Context, singles: dict[str, Single], approval: dict[str, An
             | {key: own.manifest[key] for key in ("model", "auto_bands")}
             for name, own in singles.items()
         },
-        "portfolio_columns": context.inputs["impact"].data["columns"],
-        "rows_by_cover": context.inputs["impact"].data["by_cover"],
+        "portfolio_columns": portfolio.columns,
+        "rows_by_cover": portfolio.is_by_cover,
     }
-    return Perils(singles, context.read("impact/portfolio"), manifest)
+    return Perils(singles, portfolio.cells, manifest)
 
 
 def _manifest(context: Context, approval: dict[str, Any] | None) -> dict[str, Any]:
