@@ -44,6 +44,9 @@
     END
 {%- endmacro %}
 -- The table `quotes`, with `rate` added. The rate is null where a level is unknown or a number cannot be read.
+{% for warning in warnings %}
+-- {{ warning }}
+{% endfor %}
 SELECT q.*,
 {% if rates[0].name %}
     {% for part in rates %}

@@ -111,6 +111,16 @@ class Consumers:
         return {"spellings": {"": UNSEEN} | keys, "lowered": not spec.case_sensitive, "letters": letters}
 
 
+def rating_warnings(manifest: dict[str, Any]) -> list[str]:
+    """What a caller must know before adding up the rates of rows."""
+    if not (manifest.get("fixed_expense") and manifest.get("rows_by_cover")):
+        return []
+    return [
+        f"Each row's rate has the fixed expense of {manifest['fixed_expense']:,.6g}, and the review's policies had a "
+        "row for each cover. If these do too, add up the perils' rates and charge the expense once."
+    ]
+
+
 def rating_sql(manifest: dict[str, Any], parts: Mapping[str, Consumers]) -> str:
     """`parts` are the perils by their names, or the one tariff by no name."""
     columns = [str(part.spec(f).column) for part in parts.values() for f in part.tariff.factors]
@@ -139,6 +149,7 @@ def rating_sql(manifest: dict[str, Any], parts: Mapping[str, Consumers]) -> str:
         factors=factors,
         rates=rates,
         expense=manifest.get("fixed_expense"),
+        warnings=rating_warnings(manifest),
         inputs=[(manifest["expression_inputs"][key], kind) for key, kind in read],
         derived=list(compiled.values()),
         spaces=SPACES,

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, get_args
@@ -15,6 +16,7 @@ from tariff_models.frames import Frame, as_frame
 from tariff_models.tariff import Unseen
 from tariff_pipeline.database import connect
 from tariff_pipeline.errors import InputError
+from tariff_pipeline.published.consumers import rating_warnings
 from tariff_pipeline.published.quotes import Quotes, columns_of
 from tariff_pipeline.published.quotes import describe_unseen as describe_unseen
 from tariff_pipeline.published.tariff import load_tariff
@@ -79,13 +81,7 @@ def rate_file(
             "rate/rate", path=draft, format=suffix, column=column, note=note, lacking=quotes.lacking, **values
         ).fetchall()[0][0]
         put_in_place(draft, target)
-    warnings = []
-    if published.fixed_expense and published.manifest.get("rows_by_cover"):
-        warnings.append(
-            f"Each row's {column!r} has the fixed expense of {published.fixed_expense:,.6g}, and the review's policies "
-            "had a row for each cover. If these do too, add up the perils' columns and charge the expense once."
-        )
-    return Rated(rows, quotes.lacking, doubts, warnings)
+    return Rated(rows, quotes.lacking, doubts, rating_warnings(published.manifest))
 
 
 def rate_frame(tariff: PathLike, policies: Frame, *, unseen: Unseen = "error") -> "pd.Series[float]":
@@ -100,7 +96,8 @@ def rate_frame(tariff: PathLike, policies: Frame, *, unseen: Unseen = "error") -
             str(name): _storable(own) if header_key(str(name)) in wanted else "" for name, own in policies.items()
         }
         pd.DataFrame(columns, policies.index).to_parquet(source, index=False)
-        rate_file(tariff, source, target, unseen=unseen, column=" rate of the tariff")
+        for warning in rate_file(tariff, source, target, unseen=unseen, column=" rate of the tariff").warnings:
+            warnings.warn(warning, stacklevel=2)
         return pd.Series(pd.read_parquet(target).iloc[:, -1].to_numpy(), policies.index, name="rate")
 
 

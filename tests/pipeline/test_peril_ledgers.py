@@ -103,6 +103,10 @@ def test_a_row_for_each_cover_gives_the_figures_of_a_row_for_each_policy(tmp_pat
     assert long == approx(wide) and not (folders[1] / "impact/examples.parquet").exists()
     wide, long = (rate_file(own, own.parents[2] / "policies.csv", tmp_path / "rated.csv").warnings for own in folders)
     assert not wide and "fixed expense of 16," in long[0]
+    with pytest.warns(UserWarning, match="fixed expense of 16,"):
+        rate_frame(folders[1], by_cover(book))
+    queries = [(own / "tariff/v0001/rate.sql").read_text(encoding="utf-8") for own in folders]
+    assert [f"-- {long[0]}\nSELECT" in query for query in queries] == [False, True]
 
 
 @pytest.mark.slow
