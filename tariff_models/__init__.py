@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from tariff_models.thick import in_classes, on_classes, thick_classes
     from tariff_models.validation import Validation, gini, mean_deviance, validate
 
+__version__ = "0.3.0"
+
 __all__ = [
     "Adequacy",
     "AliasedError",
