@@ -52,7 +52,7 @@ def demo(
 
     review = ensure_demo(folder)
     for year in YEARS[-2 if two_years else -1 :]:
-        _run(review, year, None, spare_cores=True)
+        _run(review, year, None)
 
 
 @app.command()
@@ -80,13 +80,10 @@ def run(
         list[str] | None, typer.Option(help="An asset to run, such as anova; anova+ adds all that follows.")
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Rerun even what is up to date.")] = False,
-    workers: Annotated[
-        int | None,
-        typer.Option(min=1, help=f"{WORKERS} Default: one, and spare cores help where there are many models."),
-    ] = None,
+    workers: Annotated[int, typer.Option(min=1, help=WORKERS)] = 1,
 ) -> None:
     """Run one review year. Work whose inputs, settings and code are unchanged is skipped."""
-    _run(review, year, out, select=select or (), force=force, workers=workers or 1, spare_cores=not workers)
+    _run(review, year, out, select=select or (), force=force, workers=workers)
 
 
 @app.command()

@@ -55,8 +55,8 @@ def run_review(
     """`select` names steps, with `+` for all that follows one; out-of-date steps before them run too.
 
     `force` reruns the selected steps, or all, even if they are current. `approved_by` approves the tariff that an
-    earlier run proposed, and so refuses to compute a new one. `on_step` hears each step's name and state. With
-    `spare_cores`, further processes make some of the fits where there are many.
+    earlier run proposed, and so refuses to compute a new one. `on_step` hears each step's name and state. 
+    `spare_cores` has no effect.
     """
     loaded, tell = load_review(review), on_step or (lambda step, state: None)
     folder = loaded.output_folder(out)
@@ -79,7 +79,7 @@ def run_review(
                 from tariff_pipeline.orchestration.launch import launch  # Dagster takes seconds to import.
 
                 with _history_faults(folder):
-                    run_id, error = launch(graph, steps, folder, workers, approved_by, tell, spare_cores)
+                    run_id, error = launch(graph, steps, folder, workers, approved_by, tell)
             records = graph.current()
         finally:
             lock.release()

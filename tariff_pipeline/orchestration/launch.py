@@ -20,8 +20,6 @@ from dagster._core.workspace.load import location_origin_from_module_name
 from tariff_pipeline.errors import AwaitingApprovalError, CheckError, InputError, TariffError
 from tariff_pipeline.orchestration.assets import asset_key
 from tariff_pipeline.orchestration.build import QUIET, job_name, own_definitions
-from tariff_pipeline.orchestration.connections import kept_open
-from tariff_pipeline.orchestration.helpers import helping
 from tariff_pipeline.orchestration.home import dagster_home
 from tariff_pipeline.orchestration.partitions import add_years
 from tariff_pipeline.progress import told_by
@@ -39,7 +37,6 @@ def launch(
     workers: int,
     approved_by: str | None,
     on_step: Callable[[str, str], None],
-    spare_cores: bool,
 ) -> tuple[str, TariffError | None]:
     """Returns the run's id, and the first failure. The caller holds the year's lock for the command line."""
     review, name = graph.review, job_name(graph.review)
@@ -55,7 +52,7 @@ def launch(
     if approved_by:
         config["ops"] = {asset_key(review, "tariff").to_python_identifier(): {"config": {"approved_by": approved_by}}}
 
-    with dg.DagsterInstance.from_config(str(dagster_home(out))) as instance, kept_open(instance):
+    with dg.DagsterInstance.from_config(str(dagster_home(out))) as instance:
         _close_abandoned_runs(instance, graph)
         add_years(instance, review, [graph.year])
         location = location_origin_from_module_name(MODULE, None, None, LOCATION)
@@ -72,19 +69,13 @@ def launch(
         )
         step_of = {key.to_python_identifier(): step for key, step in keys.items()}
         failures, started = [], set[str]()
-        perils = ["", *review.perils]
-        in_order = sorted(steps, key=lambda step: (perils.index(graph.steps[step].peril), step))
-        with (
-            told_by(lambda: f"step {len(started)} of {len(steps)}"),
-            helping(graph, in_order if spare_cores else [], out, run.run_id) as tell_helpers,
-        ):
+        with told_by(lambda: f"step {len(started)} of {len(steps)}"):
             for event in execute_run_iterator(job, run, instance):
                 if failure := _failure(event):
                     failures.append(failure)
                 if event.is_step_start:
                     started.add(step := step_of[str(event.step_key)])
                     on_step(step, "started")
-                    tell_helpers(step)
                 elif event.is_step_success or event.is_step_failure:
                     on_step(step_of[str(event.step_key)], "done" if event.is_step_success else "stopped")
         return run.run_id, next(iter(failures), None)

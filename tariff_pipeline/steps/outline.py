@@ -34,11 +34,6 @@ class Step:
         """As in a review of its peril alone."""
         return self.name.removeprefix(folder_of(self.peril))
 
-    @property
-    def is_a_fit(self) -> bool:
-        """A model or subdivision that needs only the cells."""
-        return self.inputs == (folder_of(self.peril) + "adequacy",)
-
 
 def folder_of(peril: str) -> str:
     """Begins the names of a peril's steps and files."""

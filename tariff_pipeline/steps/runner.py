@@ -10,7 +10,6 @@ import duckdb
 from tariff_models.errors import ModelError, NotConvergedError
 from tariff_pipeline.errors import CheckError, InputError, TariffError
 from tariff_pipeline.formatting import of_peril
-from tariff_pipeline.steps.ahead import adopt
 from tariff_pipeline.steps.context import Context, replaced_meanwhile
 from tariff_pipeline.steps.graph import Graph
 from tariff_pipeline.storage.files import digest
@@ -36,8 +35,7 @@ def _run(graph: Graph, record: Record, approved_by: str | None) -> Context:
     try:
         with graph.folder.workspace(record.step) as workspace:
             context = Context.of(graph, record, workspace, approved_by)
-            if not adopt(context):
-                context.perform()
+            context.perform()
             now = graph.usable(only=context.upstream)
             for name, before in context.upstream.items():
                 if name not in now or now[name].fingerprint != before.fingerprint:

@@ -53,10 +53,6 @@ class YearFolder:
         self.year, self.path = year, out / name / str(year)
         self.state = self.path / ".state"
 
-    def ahead(self, step: str = "") -> Path:
-        """Where helpers leave their drafts, or that of one step."""
-        return self.state / "ahead" / (digest(step) if step else "")
-
     def lock(self, name: str) -> FileLock:
         """The system releases it when its process ends, however that happens."""
         self.state.mkdir(parents=True, exist_ok=True)

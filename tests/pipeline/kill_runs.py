@@ -19,7 +19,7 @@ from tariff_pipeline.published.layout import damage, version_folder, versions_in
 from tests.pipeline import perils
 from tests.pipeline.helpers import FACTORS, motor, policies, tariff
 
-MANY_FITS = {"subdivisions": {name: {"factors": [name]} for name in FACTORS}}  # Enough for a helper.
+MANY_FITS = {"subdivisions": {name: {"factors": [name]} for name in FACTORS}}
 
 
 def assert_whole(year, published):
