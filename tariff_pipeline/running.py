@@ -10,13 +10,13 @@ from pathlib import Path
 from filelock import Timeout
 
 from tariff_models.errors import suggestion
+from tariff_pipeline.engine.records import Record
 from tariff_pipeline.errors import CheckError, InputError, TariffError
-from tariff_pipeline.reading.extracts import fetching
-from tariff_pipeline.reading.files import describe_sources
+from tariff_pipeline.reading.remote.extracts import fetching
+from tariff_pipeline.reading.sources import describe_sources
 from tariff_pipeline.review import Review, load_review
 from tariff_pipeline.steps.graph import Graph
-from tariff_pipeline.storage.year_folder import Record
-from tariff_pipeline.years import default_year
+from tariff_pipeline.workflow.years import default_year
 
 OnStep = Callable[[str, str], None]
 
@@ -55,7 +55,7 @@ def run_review(
     """`select` names steps, with `+` for all that follows one; out-of-date steps before them run too.
 
     `force` reruns the selected steps, or all, even if they are current. `approved_by` approves the tariff that an
-    earlier run proposed, and so refuses to compute a new one. `on_step` hears each step's name and state. 
+    earlier run proposed, and so refuses to compute a new one. `on_step` hears each step's name and state.
     `spare_cores` has no effect.
     """
     loaded, tell = load_review(review), on_step or (lambda step, state: None)

@@ -12,7 +12,7 @@ from tariff_pipeline.draft import names
 from tariff_pipeline.draft.outline import Section
 from tariff_pipeline.draft.sample import SampleColumn
 from tariff_pipeline.ingest.ledgers import CANCELLATION
-from tariff_pipeline.reading.table import header_key
+from tariff_pipeline.reading.formats.table import header_key
 
 # Each unit's number in a year, and the most that one year of cover is written as.
 UNITS = {"days": (365.25, 366), "months": (12, 12), "weeks": (52.18, 53), "hours": (8766, 8784), "percent": (100, 100)}

@@ -13,7 +13,7 @@ from tariff_pipeline.draft.sample import SampleColumn, distinct_rows
 from tariff_pipeline.ingest.factors import MOST_LEVELS
 from tariff_pipeline.ingest.ledgers import CANCELLATION
 from tariff_pipeline.ingest.suspicions import gives_claims_away
-from tariff_pipeline.reading.table import header_key
+from tariff_pipeline.reading.formats.table import header_key
 from tariff_pipeline.review.consistency import MOST_FACTORS, OUTPUT_COLUMNS
 
 

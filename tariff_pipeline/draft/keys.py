@@ -15,7 +15,7 @@ from tariff_pipeline.draft.outline import Section
 from tariff_pipeline.draft.perils import settle_claim_types, settle_cover_rows, settle_premiums
 from tariff_pipeline.draft.sample import SampleColumn, distinct_rows
 from tariff_pipeline.ingest.ledgers import CLAIM_NUMBER
-from tariff_pipeline.reading.table import header_key
+from tariff_pipeline.reading.formats.table import header_key
 
 MOST_ORPHANS = 0.01
 

@@ -16,7 +16,8 @@ from tariff_pipeline.draft import names
 from tariff_pipeline.draft.outline import PerilOutline, Section
 from tariff_pipeline.draft.sample import SampleColumn
 from tariff_pipeline.review.expressions import parsed
-from tariff_pipeline.review.section import is_file_name, spelling_key
+from tariff_pipeline.review.section import spelling_key
+from tariff_pipeline.storage.files import is_file_name
 
 FEWEST_CLAIMS, MOST_TYPES, MOST_PERILS = 50, 40, 10
 Keys: TypeAlias = "tuple[pd.Series[str], pd.Series[str]]"  # Of a table of claims, and of the policies.

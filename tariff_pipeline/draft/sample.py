@@ -15,9 +15,9 @@ from tariff_models.arrays import Codes, Floats, combinations
 from tariff_pipeline.database import connect
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.ingest.totals import TOTAL
-from tariff_pipeline.reading.fields import Column, Field, stage_table
-from tariff_pipeline.reading.formats import open_table, readable
-from tariff_pipeline.reading.table import Slot
+from tariff_pipeline.reading.formats.opening import open_table, readable
+from tariff_pipeline.reading.formats.table import Slot
+from tariff_pipeline.reading.values.fields import Column, Field, stage_table
 from tariff_pipeline.review.data import FileOptions
 
 # A sample has about this many values, so that a narrow file is seen whole.

@@ -18,7 +18,7 @@ from tariff_pipeline.draft.outline import PerilOutline, Section
 from tariff_pipeline.draft.perils import settle_premiums
 from tariff_pipeline.draft.sample import NOTHING, sample_of
 from tariff_pipeline.ingest.sizes import is_heavy_tail, suggested_cap
-from tariff_pipeline.reading.formats import file_options
+from tariff_pipeline.reading.formats.opening import file_options
 from tariff_pipeline.review.schema import DEFAULT_METHODS
 from tariff_pipeline.storage.files import identifier
 from tariff_pipeline.urls import local_path

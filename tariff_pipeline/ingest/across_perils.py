@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from tariff_pipeline.database import Database
-from tariff_pipeline.findings import PERIL_CHECKS, Finding
+from tariff_pipeline.engine.findings import Finding
+from tariff_pipeline.ingest.check_names import PERIL_CHECKS
 from tariff_pipeline.ingest.peril_rows import claim_measures
 from tariff_pipeline.ingest.reconciliation import COLUMNS, REMOVALS
 from tariff_pipeline.ingest.status import Status

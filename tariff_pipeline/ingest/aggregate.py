@@ -11,10 +11,11 @@ import pandas as pd
 
 from tariff_models.targets import COUNT_FACTOR
 from tariff_pipeline.database import Database, connect
+from tariff_pipeline.engine.findings import Finding
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.findings import Finding, data_checks
 from tariff_pipeline.ingest import adjustments
 from tariff_pipeline.ingest.across_perils import find_exceptions
+from tariff_pipeline.ingest.check_names import data_checks
 from tariff_pipeline.ingest.checks import check_data, check_review_year
 from tariff_pipeline.ingest.keys import respelled_keys
 from tariff_pipeline.ingest.loaded import Loaded

@@ -4,9 +4,9 @@ from typing import Any
 
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.ingest.loaded import owner_of
-from tariff_pipeline.reading.derived import WHERE, Derivation, condition_of
-from tariff_pipeline.reading.fields import Field
-from tariff_pipeline.reading.table import Role
+from tariff_pipeline.reading.formats.table import Role
+from tariff_pipeline.reading.values.derived import WHERE, Derivation, condition_of
+from tariff_pipeline.reading.values.fields import Field
 from tariff_pipeline.review import Review
 
 

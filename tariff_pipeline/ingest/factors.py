@@ -13,8 +13,8 @@ from tariff_models.factors import MISSING
 from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.ingest.loaded import Loaded
-from tariff_pipeline.reading.fields import Coding, Lookup, Staged, count_values, lookup
-from tariff_pipeline.reading.levels import Levels, levels_of, most_values
+from tariff_pipeline.reading.values.fields import Coding, Lookup, Staged, count_values, lookup
+from tariff_pipeline.reading.values.levels import Levels, levels_of, most_values
 from tariff_pipeline.review import Review
 
 MOST_LEVELS = 50_000

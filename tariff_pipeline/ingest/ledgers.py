@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from tariff_pipeline.database import Database
 from tariff_pipeline.ingest.status import Status
-from tariff_pipeline.reading.table import header_key
+from tariff_pipeline.reading.formats.table import header_key
 from tariff_pipeline.review.data import Claims
 
 CLAIM_NUMBER = re.compile(

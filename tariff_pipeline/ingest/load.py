@@ -15,13 +15,13 @@ from tariff_pipeline.ingest.loaded import Loaded
 from tariff_pipeline.ingest.peril_rows import read_perils, store_perils
 from tariff_pipeline.ingest.status import Status
 from tariff_pipeline.ingest.totals import mark_totals
-from tariff_pipeline.reading.conventions import settle_conventions
-from tariff_pipeline.reading.derived import passing_where, stage_derived
-from tariff_pipeline.reading.fields import Field, Lookup, Staged, count_values, passing
-from tariff_pipeline.reading.files import shown_path
-from tariff_pipeline.reading.formats import open_table, readable
-from tariff_pipeline.reading.levels import MOST_VALUES
-from tariff_pipeline.reading.table import header_key
+from tariff_pipeline.reading.formats.opening import open_table, readable
+from tariff_pipeline.reading.formats.table import header_key
+from tariff_pipeline.reading.sources import shown_path
+from tariff_pipeline.reading.values.conventions import settle_conventions
+from tariff_pipeline.reading.values.derived import passing_where, stage_derived
+from tariff_pipeline.reading.values.fields import Field, Lookup, Staged, count_values, passing
+from tariff_pipeline.reading.values.levels import MOST_VALUES
 from tariff_pipeline.review import Review
 from tariff_pipeline.review.data import TableSource
 from tariff_pipeline.review.section import spelling_key

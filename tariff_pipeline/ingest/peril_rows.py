@@ -10,8 +10,8 @@ from tariff_pipeline.ingest.factors import Bands, FactorReader
 from tariff_pipeline.ingest.ledgers import merge_claims, return_premium
 from tariff_pipeline.ingest.loaded import Loaded, owner_of
 from tariff_pipeline.ingest.status import Status
-from tariff_pipeline.reading.derived import passing_where
-from tariff_pipeline.reading.fields import Coding, Lookup, Staged, count_values
+from tariff_pipeline.reading.values.derived import passing_where
+from tariff_pipeline.reading.values.fields import Coding, Lookup, Staged, count_values
 from tariff_pipeline.review import Review
 from tariff_pipeline.review.perils import COLUMN_KEYS
 

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from tariff_pipeline.database import Database
-from tariff_pipeline.findings import Finding
+from tariff_pipeline.engine.findings import Finding
 from tariff_pipeline.review import Review
 
 # Beyond both, a few claims decide the variance, and a sample that lacks them looks more precise than it is.

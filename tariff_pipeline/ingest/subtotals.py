@@ -12,7 +12,7 @@ import numpy as np
 
 from tariff_models.arrays import Floats
 from tariff_pipeline.database import Database
-from tariff_pipeline.reading.fields import Staged
+from tariff_pipeline.reading.values.fields import Staged
 
 # These patterns are read by both Python and DuckDB.
 PLAIN_WORDS = r"s(?:ub|ous)[- ]?tota+l\w*|grand[- ]?total|zwischensumme|gesamtergebnis|total général"

@@ -8,7 +8,8 @@ import pandas as pd
 
 from tariff_models.errors import listed
 from tariff_pipeline.database import Database
-from tariff_pipeline.findings import Finding, data_checks
+from tariff_pipeline.engine.findings import Finding
+from tariff_pipeline.ingest.check_names import data_checks
 from tariff_pipeline.ingest.loaded import Loaded
 from tariff_pipeline.review import Review
 

@@ -6,8 +6,8 @@ import re
 from tariff_pipeline.database import Database
 from tariff_pipeline.ingest.status import Status
 from tariff_pipeline.ingest.subtotals import WORDS, find_subtotals
-from tariff_pipeline.reading.fields import Staged
-from tariff_pipeline.reading.table import REMARK
+from tariff_pipeline.reading.formats.table import REMARK
+from tariff_pipeline.reading.values.fields import Staged
 
 TOTAL = re.compile(rf"\b(?:{WORDS})\b", re.IGNORECASE)
 

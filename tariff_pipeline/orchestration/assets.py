@@ -11,9 +11,9 @@ from tariff_pipeline.orchestration.metadata import check_results, metadata_of
 from tariff_pipeline.orchestration.partitions import years_of
 from tariff_pipeline.review import Review
 from tariff_pipeline.steps.graph import Graph
-from tariff_pipeline.steps.outline import Step, steps_of
 from tariff_pipeline.storage.files import digest, identifier
 from tariff_pipeline.versions import code_version
+from tariff_pipeline.workflow.outline import Step, steps_of
 
 MODEL_CONFIG = {
     "options": dg.Field(
@@ -64,7 +64,7 @@ def _asset(review: Review, out: Path, step: Step, steps: dict[str, Step]) -> dg.
         op_tags={"dagster/priority": _priority(review, step, module)},
     )
     def run(context: dg.AssetExecutionContext) -> Iterator[dg.MaterializeResult[Any]]:
-        from tariff_pipeline.steps.runner import run_step  # The webserver and daemon need no pandas.
+        from tariff_pipeline.workflow.runner import run_step  # The webserver and daemon need no pandas.
 
         config, year = context.op_execution_context.op_config or {}, context.partition_key
         if not (year.isascii() and year.isdigit() and 1900 <= int(year) < 2200):

@@ -10,10 +10,10 @@ import dagster as dg
 from tariff_pipeline.errors import InputError, TariffError
 from tariff_pipeline.orchestration.partitions import add_years
 from tariff_pipeline.published.layout import years_in
-from tariff_pipeline.reading.files import states_of, tables_of, years_with_files
+from tariff_pipeline.reading.sources import states_of, years_with_files
 from tariff_pipeline.review import Review
 from tariff_pipeline.storage.files import digest, identifier, read_json, write_json
-from tariff_pipeline.years import default_year, evident_year
+from tariff_pipeline.workflow.years import default_year, evident_year
 
 MOST_BYTES = 1 << 20  # Of policies that a sensor looks into by itself.
 SIGNATURE_TAG = "tariff/sources"
@@ -109,9 +109,9 @@ def _found_year(review: Review, out: Path) -> Path:
 
 def _signature(review: Review) -> str:
     year, parts = evident_year(review) or date.today().year - 1, list[Any]()
-    for table in tables_of(review):
+    for table in review.tables:
         if getattr(review, table).query:
-            from tariff_pipeline.reading.warehouse import Warehouse
+            from tariff_pipeline.reading.remote.warehouse import Warehouse
 
             parts.append(Warehouse(review, table, year).signature())
         for pattern in getattr(review, table).path:

@@ -73,6 +73,6 @@ def _executor(workers: int) -> dg.ExecutorDefinition:
     """Starting a process costs more than most steps do, so one process is the default."""
     if workers <= 1:
         return dg.in_process_executor
-    preloaded = {"preload_modules": ["tariff_pipeline.orchestration.build", "tariff_pipeline.steps.models"]}
+    preloaded = {"preload_modules": ["tariff_pipeline.orchestration.build", "tariff_pipeline.steps.models.model"]}
     method = {"forkserver": preloaded} if "forkserver" in multiprocessing.get_all_start_methods() else {"spawn": {}}
     return dg.multiprocess_executor.configured({"max_concurrent": workers, "start_method": method})

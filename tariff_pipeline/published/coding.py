@@ -3,8 +3,8 @@
 from typing import Any
 
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.reading.derived import WHERE, Derivation, condition_of
-from tariff_pipeline.reading.table import header_key
+from tariff_pipeline.reading.formats.table import header_key
+from tariff_pipeline.reading.values.derived import WHERE, Derivation, condition_of
 from tariff_pipeline.review import Review
 from tariff_pipeline.review.data import FactorSpec
 from tariff_pipeline.review.expressions import needed, parsed

@@ -13,9 +13,9 @@ from tariff_models.tariff import RateTable, Tariff
 from tariff_pipeline.database import name as quoted
 from tariff_pipeline.database import render
 from tariff_pipeline.published.coding import derivation_of, spec_of
-from tariff_pipeline.reading.derived import condition_of
-from tariff_pipeline.reading.levels import band_names, levels_of, width_twins
-from tariff_pipeline.reading.table import header_key
+from tariff_pipeline.reading.formats.table import header_key
+from tariff_pipeline.reading.values.derived import condition_of
+from tariff_pipeline.reading.values.levels import band_names, levels_of, width_twins
 from tariff_pipeline.review.data import FactorSpec
 from tariff_pipeline.review.section import FULL_WIDTH
 from tariff_pipeline.storage.files import identifier

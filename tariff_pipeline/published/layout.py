@@ -6,11 +6,10 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from tariff_pipeline.engine.records import YearFolder
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.review import Review
-from tariff_pipeline.review.section import is_file_name
-from tariff_pipeline.storage.files import checksum, digest, read_json
-from tariff_pipeline.storage.year_folder import YearFolder
+from tariff_pipeline.storage.files import checksum, digest, is_file_name, read_json
 from tariff_pipeline.urls import is_url
 from tariff_pipeline.versions import PERILS_FORMAT_VERSION
 

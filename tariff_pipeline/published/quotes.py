@@ -17,12 +17,12 @@ from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.published.consumers import UNSEEN, level_codes
 from tariff_pipeline.published.tariff import Published, PublishedTariff
-from tariff_pipeline.reading.conventions import settle_conventions
-from tariff_pipeline.reading.derived import WHERE, condition_of, passing_where, stage_derived
-from tariff_pipeline.reading.fields import Coding, Field, Lookup, count_values, lookup, passing
-from tariff_pipeline.reading.formats import open_table
-from tariff_pipeline.reading.levels import MOST_VALUES, band_names, most_values
-from tariff_pipeline.reading.table import Slot, header_key
+from tariff_pipeline.reading.formats.opening import open_table
+from tariff_pipeline.reading.formats.table import Slot, header_key
+from tariff_pipeline.reading.values.conventions import settle_conventions
+from tariff_pipeline.reading.values.derived import WHERE, condition_of, passing_where, stage_derived
+from tariff_pipeline.reading.values.fields import Coding, Field, Lookup, count_values, lookup, passing
+from tariff_pipeline.reading.values.levels import MOST_VALUES, band_names, most_values
 from tariff_pipeline.review.data import FactorSpec, FileOptions
 
 

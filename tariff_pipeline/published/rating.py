@@ -20,8 +20,8 @@ from tariff_pipeline.published.consumers import rating_warnings
 from tariff_pipeline.published.quotes import Quotes, columns_of
 from tariff_pipeline.published.quotes import describe_unseen as describe_unseen
 from tariff_pipeline.published.tariff import load_tariff
-from tariff_pipeline.reading.formats import file_options, readable
-from tariff_pipeline.reading.table import header_key
+from tariff_pipeline.reading.formats.opening import file_options, readable
+from tariff_pipeline.reading.formats.table import header_key
 from tariff_pipeline.storage.files import put_in_place
 from tariff_pipeline.urls import local_path
 

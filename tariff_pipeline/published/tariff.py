@@ -15,7 +15,7 @@ from tariff_models.tariff import Tariff
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.published.coding import derivation_of, spec_of
 from tariff_pipeline.published.layout import damage, read_manifest, version_folder
-from tariff_pipeline.reading.derived import Derivation
+from tariff_pipeline.reading.values.derived import Derivation
 from tariff_pipeline.review.data import FactorSpec
 from tariff_pipeline.storage.parquet import read_table
 

@@ -12,7 +12,7 @@ from xlsxwriter.utility import quote_sheetname, xl_range_abs
 from tariff_models.factors import MISSING, Factor
 from tariff_models.tariff import Kind, RateTable, Tariff
 from tariff_pipeline.published.tariff import PublishedPerils
-from tariff_pipeline.reading.levels import band_names
+from tariff_pipeline.reading.values.levels import band_names
 from tariff_pipeline.report.sheets import Book
 
 FORMULA = "rate = sum(base terms) * product(multipliers) + product(interaction scores)"

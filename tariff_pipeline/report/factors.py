@@ -14,8 +14,8 @@ from tariff_pipeline.formatting import is_blank, words
 from tariff_pipeline.progress import counting
 from tariff_pipeline.report import factor_charts
 from tariff_pipeline.steps.context import Context
-from tariff_pipeline.steps.experience import Experience
-from tariff_pipeline.steps.stored import stored_tariff
+from tariff_pipeline.steps.models.experience import Experience
+from tariff_pipeline.steps.models.stored import stored_tariff
 
 MOST_LISTED, MOST_DRAWN, MOST_IN_A_GRID = 200, 24, 150
 KEYS = ["factor", "level"]

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from tariff_models.targets import MEASURES
+from tariff_pipeline.engine.records import Record
 from tariff_pipeline.formatting import is_blank, words
 from tariff_pipeline.published.layout import read_manifest
 from tariff_pipeline.report import charts, factor_charts
 from tariff_pipeline.report.factors import FactorView, factor_views, pair_views
 from tariff_pipeline.steps.context import Context
-from tariff_pipeline.steps.outline import subdivision_step
-from tariff_pipeline.storage.year_folder import Record
+from tariff_pipeline.workflow.outline import subdivision_step
 
 Row = dict[Any, Any]
 MOST_STEPS = 10

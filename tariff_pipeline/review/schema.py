@@ -48,6 +48,11 @@ class Review(Section):
     def file(self) -> Path:
         return self._file
 
+    @property
+    def tables(self) -> list[str]:
+        """The tables that are read: the policies, and the claims where they have files of their own."""
+        return ["policies", "claims"] if self.claims else ["policies"]
+
     def place(self, *keys: str | int) -> str:
         """The file, line and key, to begin a message with."""
         return place_of(self._file, self._lines, self.keys_in_file(keys))

@@ -1,6 +1,5 @@
 """What all sections of the review file have in common."""
 
-import re
 import unicodedata
 from typing import Annotated, Any
 
@@ -16,9 +15,9 @@ from pydantic import (
 )
 
 from tariff_models.errors import suggestion
+from tariff_pipeline.storage.files import is_file_name
 from tariff_pipeline.urls import checked
 
-WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
 FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
 
@@ -43,11 +42,6 @@ class Section(BaseModel):
                 raise KeyProblem(f"There is no such key. {suggestion(key, cls.model_fields)}", key)
         # A key with nothing after it is as good as left out.
         return {key: value for key, value in given.items() if value is not None}
-
-
-def is_file_name(name: str) -> bool:
-    """Whether a name can stand as a file or folder on any system."""
-    return bool(re.fullmatch(r"\w([\w\- ]{0,78}\w)?", name)) and not WINDOWS_DEVICES.fullmatch(name)
 
 
 def tidied(text: str, fold: bool = True) -> str:

@@ -8,15 +8,14 @@ from typing import Any
 
 import pandas as pd
 
+from tariff_pipeline.engine.records import Record
 from tariff_pipeline.errors import CheckError
 from tariff_pipeline.ingest.loaded import Loaded
-from tariff_pipeline.reading.files import tables_of
 from tariff_pipeline.review import Review
 from tariff_pipeline.steps.graph import Graph
-from tariff_pipeline.steps.outline import folder_of
 from tariff_pipeline.steps.results import Modelled, Proposal, Summed
 from tariff_pipeline.storage.parquet import read_table, write_table
-from tariff_pipeline.storage.year_folder import Record
+from tariff_pipeline.workflow.outline import folder_of
 
 
 @dataclass
@@ -46,7 +45,7 @@ class Context:
 
     def perform(self) -> None:
         module, function = self.graph.steps[self.record.step].function.split(":")
-        getattr(import_module(f"tariff_pipeline.steps.{module}"), function)(self)
+        getattr(import_module(f"tariff_pipeline.{module}"), function)(self)
 
     def of_peril(self, name: str) -> "Context":
         return self if name == self.peril else replace(self, peril=name)
@@ -86,7 +85,7 @@ class Context:
         return self.graph.inherited(self.record.step)
 
     def stored_rows(self) -> dict[str, tuple[Path, Loaded]]:
-        return {t: (self.graph.folder.path / f"{t}.duckdb", self.loaded(t)) for t in tables_of(self.review)}
+        return {t: (self.graph.folder.path / f"{t}.duckdb", self.loaded(t)) for t in self.review.tables}
 
     @property
     def subject(self) -> str:

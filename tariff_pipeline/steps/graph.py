@@ -7,13 +7,13 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from tariff_pipeline.engine.records import Record, YearFolder
 from tariff_pipeline.errors import CheckError
 from tariff_pipeline.published.layout import is_in_premium, peril_folder, previous_version, read_manifest
 from tariff_pipeline.review import Review
-from tariff_pipeline.steps.outline import Step, steps_of
 from tariff_pipeline.storage.files import digest
-from tariff_pipeline.storage.year_folder import Record, YearFolder
 from tariff_pipeline.versions import code_version
+from tariff_pipeline.workflow.outline import Step, steps_of
 
 
 class Graph:

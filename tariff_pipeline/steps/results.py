@@ -6,11 +6,11 @@ from typing import Any, Self
 from pydantic import BaseModel, ConfigDict
 
 from tariff_models.targets import Target
-from tariff_pipeline.findings import PERIL_CHECKS
+from tariff_pipeline.engine.records import Record
 from tariff_pipeline.formatting import of_peril
+from tariff_pipeline.ingest.check_names import PERIL_CHECKS
 from tariff_pipeline.review.analysis import ModelSpec
 from tariff_pipeline.storage.files import plain
-from tariff_pipeline.storage.year_folder import Record
 
 MOST_WORRIES = 5
 PREMIUM, PREVIOUS = "current premium", "previous tariff"  # What a proposal is compared with.

@@ -12,7 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from tariff_pipeline.errors import TariffError
-from tariff_pipeline.review.section import is_file_name
+
+WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
 
 
 def stamp(path: Path) -> list[int]:
@@ -92,6 +93,11 @@ def put_in_place(draft: Path, path: Path) -> None:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def is_file_name(name: str) -> bool:
+    """Whether a name can stand as a file or folder on any system."""
+    return bool(re.fullmatch(r"\w([\w\- ]{0,78}\w)?", name)) and not WINDOWS_DEVICES.fullmatch(name)
 
 
 def identifier(name: str) -> str:

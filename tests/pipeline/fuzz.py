@@ -84,7 +84,7 @@ def work(first, stop):
     from tariff_pipeline import load_review
     from tariff_pipeline.errors import TariffError
     from tariff_pipeline.ingest.load import load_table
-    from tariff_pipeline.reading.files import find_files
+    from tariff_pipeline.reading.sources import find_files
 
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

@@ -15,9 +15,9 @@ from tariff_pipeline import build_definitions, load_review
 from tariff_pipeline.ingest.aggregate import aggregate
 from tariff_pipeline.ingest.load import load_table
 from tariff_pipeline.orchestration.home import dagster_home
-from tariff_pipeline.reading.files import find_files, tables_of
+from tariff_pipeline.reading.sources import find_files
 from tariff_pipeline.steps.graph import Graph
-from tariff_pipeline.steps.runner import run_step
+from tariff_pipeline.workflow.runner import run_step
 
 COLUMNS = {"exposure": "exposure", "claim_count": "claims", "claim_amount": "amount"}
 ONE_MODEL = {"marginal_totals": {"method": "marginal_totals"}}
@@ -37,7 +37,7 @@ def summed(review_file, year=2024):
     review, scratch = load_review(review_file), Path(tempfile.mkdtemp(dir=review_file.parent))
     stored = {
         t: (scratch / f"{t}.db", load_table(review, t, find_files(review, t, year), scratch / f"{t}.db"))
-        for t in tables_of(review)
+        for t in review.tables
     }
     result = aggregate(review, year, stored, scratch)
     result.notes.extend(note for _, loaded in stored.values() for note in loaded.notes)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from tariff_pipeline import InputError, load_review
-from tariff_pipeline.years import default_year
+from tariff_pipeline.workflow.years import default_year
 from tests.pipeline.helpers import by_zone, finding, read, summed, write_review
 
 DATED = {"start": "start", "end": "end", "exposure": None, "premium": "premium"}

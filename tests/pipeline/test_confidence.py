@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 from tariff_pipeline import CheckError, load_tariff
-from tariff_pipeline.steps import methods
+from tariff_pipeline.steps.models import methods
 from tests.pipeline.helpers import COLUMNS, FACTORS, finding, motor, policies, run_steps, summed, write_review
 from tests.shared import shared
 

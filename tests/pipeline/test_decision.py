@@ -12,7 +12,7 @@ from pytest import approx
 from tariff_pipeline import console, load_review, progress, rate_frame
 from tariff_pipeline.orchestration.metadata import metadata_of
 from tariff_pipeline.steps.graph import Graph
-from tariff_pipeline.steps.runner import run_step
+from tariff_pipeline.workflow.runner import run_step
 from tests.pipeline import perils
 from tests.pipeline.helpers import COLUMNS, FACTORS, motor, policies, run_steps, tariff
 

@@ -18,10 +18,10 @@ from tariff_pipeline import InputError, load_review
 from tariff_pipeline.database import connect
 from tariff_pipeline.ingest import subtotals
 from tariff_pipeline.ingest.load import load_table
-from tariff_pipeline.reading.files import describe_sources, find_files
-from tariff_pipeline.reading.formats import open_table
-from tariff_pipeline.reading.levels import levels_of, width_twins
-from tariff_pipeline.reading.table import Slot
+from tariff_pipeline.reading.formats.opening import open_table
+from tariff_pipeline.reading.formats.table import Slot
+from tariff_pipeline.reading.sources import describe_sources, find_files
+from tariff_pipeline.reading.values.levels import levels_of, width_twins
 from tariff_pipeline.review.data import FactorSpec, FileOptions
 from tests.pipeline import fuzz
 from tests.pipeline.helpers import COLUMNS, by_zone, read, write_review

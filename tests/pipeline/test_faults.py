@@ -12,7 +12,8 @@ import pytest
 
 from tariff_pipeline import CheckError, TariffError, load_tariff, run_review
 from tariff_pipeline.published.layout import versions_in
-from tariff_pipeline.steps import data, models
+from tariff_pipeline.steps.data import cells as data
+from tariff_pipeline.steps.models import model as models
 from tariff_pipeline.storage import files
 from tests.pipeline.helpers import motor, policies, run_steps
 from tests.pipeline.kill_runs import assert_whole, kill_runs

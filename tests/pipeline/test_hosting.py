@@ -66,7 +66,7 @@ def test_sensors_leave_large_files_to_a_run(tmp_path, monkeypatch):
     monkeypatch.setattr(automation, "MOST_BYTES", 1000)
     with instance_of(review) as instance:
         with monkeypatch.context() as patch:
-            patch.setattr("tariff_pipeline.reading.files.describe_file", None)
+            patch.setattr("tariff_pipeline.reading.sources.describe_file", None)
             ticks(review, "years", instance)()
             (look := ticks(review, "source_files", instance))()
             policies(1).to_csv(tmp_path / "policies.csv", index=False)

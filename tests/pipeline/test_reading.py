@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from tariff_pipeline import InputError
 from tariff_pipeline.ingest import aggregate
-from tariff_pipeline.reading import text_file
+from tariff_pipeline.reading.formats import text_file
 from tests.pipeline.helpers import COLUMNS, by_zone, finding, read
 
 HEADER = "zone,exposure,claims,amount\n"

@@ -136,7 +136,7 @@ def test_a_missing_driver_or_variable_gets_one_line(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("watch", [None, "SELECT sum(amount) FROM book"])
 def test_a_sensor_notices_changed_rows_without_fetching_them(database, tmp_path, monkeypatch, watch):
-    monkeypatch.setattr("tariff_pipeline.reading.warehouse.Warehouse.extract", None)
+    monkeypatch.setattr("tariff_pipeline.reading.remote.warehouse.Warehouse.extract", None)
     review = queried(tmp_path, more={"watch": watch})
     with instance_of(review) as instance:
         look = ticks(review, "source_files", instance)

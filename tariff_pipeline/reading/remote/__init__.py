@@ -1,0 +1,1 @@
+"""Sources that are not on this machine: queries and object stores."""

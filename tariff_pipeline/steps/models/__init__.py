@@ -1,0 +1,1 @@
+"""Fit the models, score them on held-out data, and rank the subdivisions."""

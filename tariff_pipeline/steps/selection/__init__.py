@@ -1,0 +1,1 @@
+"""From the chosen model to the proposed tariff and its rate level."""
