@@ -18,41 +18,45 @@ from tariff_pipeline.progress import told_by
 from tariff_pipeline.versions import sql_folder
 
 MEMORY_VARIABLE = "TARIFF_MEMORY_LIMIT"
+STATEMENT_NAME = re.compile(r"^-- name: (\w+)\n", re.MULTILINE)
 
 
 class Database:
     """A connection, with a scratch folder that lasts as long as it does."""
 
     def __init__(self, connection: duckdb.DuckDBPyConnection, scratch: Path) -> None:
-        self.connection, self.scratch = connection, scratch
+        self.connection = connection
+        self.scratch = scratch
 
     def run(self, statement: str, /, **values: Any) -> duckdb.DuckDBPyConnection:
-        """Run `sql/<statement>.sql`. Text reaches SQL only through the `literal` and `name` filters."""
+        """Run a statement of `sql/`, named as for `render`."""
         return self.connection.execute(render(statement, **values))
 
     def rows(self, statement: str, /, **values: Any) -> list[dict[str, Any]]:
-        """The rows of the result, by column."""
+        """Run a statement, and return each row of its result as a dict by column."""
         result = self.run(statement, **values)
-        return [dict(zip((column[0] for column in result.description), row, strict=True)) for row in result.fetchall()]
+        columns = [column[0] for column in result.description]
+        return [dict(zip(columns, row, strict=True)) for row in result.fetchall()]
 
     def row(self, statement: str, /, **values: Any) -> dict[str, Any]:
-        """The first of them; empty where there is none."""
+        """Run a statement, and return its first row; an empty dict where there is none."""
         return next(iter(self.rows(statement, **values)), {})
 
     def progress(self) -> str:
+        """How far the running query has come, in words."""
         try:
-            done = self.connection.query_progress()
-        except duckdb.Error:  # It has just been closed.
+            percent_done = self.connection.query_progress()
+        except duckdb.Error:  # The connection has just been closed.
             return ""
-        return f"query {done:.0f}%" if 0 < done < 100 else ""
+        return f"query {percent_done:.0f}%" if 0 < percent_done < 100 else ""
 
     def attach(self, path: Path, alias: str, read_only: bool = True) -> None:
-        self.run("attach", path=path, alias=alias, read_only=read_only)
+        self.run("databases.attach", path=path, alias=alias, read_only=read_only)
 
 
 @contextmanager
 def connect(scratch_in: Path | None = None) -> Iterator[Database]:
-    """The main database is a throwaway file, so that large intermediate tables need not fit in memory."""
+    """Open DuckDB on a throwaway file, so that large intermediate tables need not fit in memory."""
     settings: dict[str, Any] = {"autoinstall_known_extensions": False, "autoload_known_extensions": False}
     if limit := os.environ.get(MEMORY_VARIABLE):
         settings["memory_limit"] = _memory_limit(limit)
@@ -61,7 +65,7 @@ def connect(scratch_in: Path | None = None) -> Iterator[Database]:
         settings["temp_directory"] = str(scratch / "spilled")
         with writable(scratch / "scratch.duckdb", keep=False) as file, duckdb.connect(config=settings) as connection:
             database = Database(connection, scratch)
-            database.run("scratch", path=file)
+            database.run("databases.use_scratch", path=file)
             database.run("session")
             with told_by(database.progress):
                 yield database
@@ -71,7 +75,10 @@ def connect(scratch_in: Path | None = None) -> Iterator[Database]:
 
 @contextmanager
 def writable(path: Path, keep: bool = True) -> Iterator[Path]:
-    """Where DuckDB can write the database that is to be `path`. It takes a `?` for the end of a URL."""
+    """Give a place where DuckDB can write the database that is to be `path`.
+
+    DuckDB takes a `?` for the end of a URL, so such a file is written elsewhere and, with `keep`, moved afterwards.
+    """
     if "?" not in str(path):
         yield path
         return
@@ -82,18 +89,24 @@ def writable(path: Path, keep: bool = True) -> Iterator[Path]:
 
 
 def _memory_limit(text: str) -> str:
-    """As DuckDB, Kubernetes or Docker write it."""
-    found = re.fullmatch(r"(\d+\.?\d*) *(?:([kmgt]i?)b?|b|bytes)?", text.strip(), re.IGNORECASE)
-    if not found or (not found[2] and float(found[1]) < 1e6):
+    """Translate an amount of memory, as DuckDB, Kubernetes or Docker write it, into DuckDB's form."""
+    match = re.fullmatch(r"(?P<amount>\d+\.?\d*) *(?:(?P<prefix>[kmgt]i?)b?|b|bytes)?", text.strip(), re.IGNORECASE)
+    if not match or (not match["prefix"] and float(match["amount"]) < 1e6):
         raise InputError(f"{MEMORY_VARIABLE} is {text!r}, which is no amount of memory. Give one such as 4GB or 4Gi.")
-    return f"{found[1]}{found[2] or ''}B"
+    return f"{match['amount']}{match['prefix'] or ''}B"
 
 
 def render(statement: str, /, **values: Any) -> str:
-    return _templates().get_template(f"{statement}.sql").render(values)
+    """Fill in a template of `sql/`. Text reaches SQL only through the `literal` and `name` filters.
+
+    `"load/rows"` is the whole of `sql/load/rows.sql`. A file may also hold several statements, each under a line such
+    as `-- name: attach`: `"databases.attach"` is that part of `sql/databases.sql`, after the head that they all share.
+    """
+    return _template(statement).render(values)
 
 
 def literal(value: Any) -> str:
+    """Write a Python value as a SQL constant."""
     if value is None:
         return "NULL"
     if isinstance(value, list | tuple):
@@ -106,14 +119,29 @@ def literal(value: Any) -> str:
 
 
 def name(text: str) -> str:
+    """Quote a text as the name of a column or table."""
     return '"' + text.replace('"', '""') + '"'
 
 
 @cache
-def _templates() -> jinja2.Environment:
-    loader = jinja2.FileSystemLoader(sql_folder())
-    templates = jinja2.Environment(
-        loader=loader, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+def _template(statement: str) -> jinja2.Template:
+    file, _, part = statement.partition(".")
+    if not part:
+        return _environment().get_template(f"{file}.sql")
+    text = (sql_folder() / f"{file}.sql").read_text(encoding="utf-8")
+    headings = list(STATEMENT_NAME.finditer(text))
+    ends = [*(heading.start() for heading in headings[1:]), len(text)]
+    bodies = {heading[1]: text[heading.end() : end] for heading, end in zip(headings, ends, strict=True)}
+    return _environment().from_string(text[: headings[0].start()] + bodies[part])
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(sql_folder()),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
-    templates.filters |= {"literal": literal, "name": name}
-    return templates
+    environment.filters |= {"literal": literal, "name": name}
+    return environment

@@ -1,4 +1,0 @@
--- It is thrown away, so it needs no log and no last checkpoint.
-ATTACH {{ path | literal }} AS scratch (TYPE duckdb, RECOVERY_MODE no_wal_writes);
-USE scratch;
-PRAGMA disable_checkpoint_on_shutdown
