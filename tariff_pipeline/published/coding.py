@@ -1,8 +1,9 @@
-"""How a published factor's level comes from a policy's columns."""
+"""How a published factor's level comes from a policy's columns: from the review to the manifest, and back."""
 
 from typing import Any
 
 from tariff_pipeline.errors import InputError
+from tariff_pipeline.published.manifest import Cover, FactorCoding, ManifestBody
 from tariff_pipeline.reading.formats.table import header_key
 from tariff_pipeline.reading.values.derived import WHERE, Derivation, condition_of
 from tariff_pipeline.review import Review
@@ -10,36 +11,52 @@ from tariff_pipeline.review.data import FactorSpec
 from tariff_pipeline.review.expressions import needed, parsed
 
 
-def coding_of(review: Review, name: str) -> dict[str, Any]:
-    """A release that cannot derive refuses the key `derive`, and so does not rate the raw column by mistake."""
+def coding_of(review: Review, name: str) -> FactorCoding:
+    """Describe a factor's coding for the manifest.
+
+    `derive` is there only where it is needed. A release that cannot derive refuses the key, and so does not rate the
+    raw column by mistake.
+    """
     column = review.column_of(name)
-    coding = {"column": column} | review.factors[name].model_dump(include={"bands", "groups", "case_sensitive"})
-    return coding | ({"derive": derive} if (derive := needed(review.policies.derive, [column], header_key)) else {})
+    settings = review.factors[name].model_dump()
+    coding = FactorCoding(
+        column=column, bands=settings["bands"], groups=settings["groups"], case_sensitive=settings["case_sensitive"]
+    )
+    if derive := needed(review.policies.derive, [column], header_key):
+        coding["derive"] = derive
+    return coding
 
 
-def cover_of(review: Review, peril: str) -> dict[str, Any] | None:
-    """Which policies have a peril's cover; None where all have."""
-    if not (covered := review.perils[peril].covered):
+def cover_of(review: Review, peril: str) -> Cover | None:
+    """Describe which policies have a peril's cover; None where all have."""
+    condition = review.perils[peril].covered
+    if not condition:
         return None
-    columns = [own.column for own in parsed(covered).references]
-    return {"covered": covered, "derive": needed(review.policies.derive, columns, header_key)}
+    columns = [reference.column for reference in parsed(condition).references]
+    return Cover(covered=condition, derive=needed(review.policies.derive, columns, header_key))
 
 
-def spec_of(coding: dict[str, Any]) -> FactorSpec:
+def spec_of(coding: FactorCoding) -> FactorSpec:
+    """Turn a published coding back into the review's settings for a factor."""
     return FactorSpec.model_validate({key: value for key, value in coding.items() if key != "derive"})
 
 
-def derivation_of(manifest: dict[str, Any]) -> Derivation:
+def derivation_of(manifest: ManifestBody) -> Derivation:
+    """Gather a tariff's expressions: derived columns, `where` and covers. Refuse any that reads more than its row."""
     policies = manifest["review"]["policies"]
-    expressions = policies.get("derive", {}) | ({WHERE: policies["where"]} if policies.get("where") else {})
+    expressions = dict(policies.get("derive", {}))
+    if policies.get("where"):
+        expressions[WHERE] = policies["where"]
     places = {name: f"The tariff's expression for {name}" for name in expressions}
-    for peril, own in manifest.get("perils", {}).items():
-        if own["cover"]:
-            name = condition_of(peril)
-            expressions[name], places[name] = own["cover"]["covered"], f"The tariff's cover of {peril}"
+    for peril_name, peril in manifest.get("perils", {}).items():
+        if peril["cover"]:
+            name = condition_of(peril_name)
+            expressions[name] = peril["cover"]["covered"]
+            places[name] = f"The tariff's cover of {peril_name}"
     for name, text in expressions.items():
         try:
             parsed(text)
         except ValueError as error:
             raise InputError(f"{places[name]} is refused. {error}") from None
-    return Derivation(expressions, places, dict(manifest.get("expression_inputs", {})))
+    inputs: dict[str, Any] = dict(manifest.get("expression_inputs", {}))
+    return Derivation(expressions, places, inputs)

@@ -13,6 +13,7 @@ from tariff_models.tariff import RateTable, Tariff
 from tariff_pipeline.database import name as quoted
 from tariff_pipeline.database import render
 from tariff_pipeline.published.coding import derivation_of, spec_of
+from tariff_pipeline.published.manifest import ManifestBody
 from tariff_pipeline.reading.formats.table import header_key
 from tariff_pipeline.reading.values.derived import condition_of
 from tariff_pipeline.reading.values.levels import band_names, levels_of, width_twins
@@ -36,7 +37,7 @@ def level_codes(factor: Factor, spec: FactorSpec, values: dict[str, int]) -> dic
 @dataclass(frozen=True)
 class Consumers:
     tariff: Tariff
-    manifest: dict[str, Any]
+    manifest: ManifestBody
 
     def tables(self) -> Iterator[tuple[str, RateTable, pd.DataFrame]]:
         """Each table's file name, and a row for each of its levels or, where they are grouped, of its bands."""
@@ -111,7 +112,7 @@ class Consumers:
         return {"spellings": {"": UNSEEN} | keys, "lowered": not spec.case_sensitive, "letters": letters}
 
 
-def rating_warnings(manifest: dict[str, Any]) -> list[str]:
+def rating_warnings(manifest: ManifestBody) -> list[str]:
     """What a caller must know before adding up the rates of rows."""
     if not (manifest.get("fixed_expense") and manifest.get("rows_by_cover")):
         return []
@@ -121,7 +122,7 @@ def rating_warnings(manifest: dict[str, Any]) -> list[str]:
     ]
 
 
-def rating_sql(manifest: dict[str, Any], parts: Mapping[str, Consumers]) -> str:
+def rating_sql(manifest: ManifestBody, parts: Mapping[str, Consumers]) -> str:
     """`parts` are the perils by their names, or the one tariff by no name."""
     columns = [str(part.spec(f).column) for part in parts.values() for f in part.tariff.factors]
     derivation = derivation_of(manifest).for_columns([*columns, *map(condition_of, parts)])

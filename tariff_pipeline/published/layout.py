@@ -3,63 +3,88 @@
 import os
 import re
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 from tariff_pipeline.engine.records import YearFolder
 from tariff_pipeline.errors import InputError
+from tariff_pipeline.published.manifest import Manifest
 from tariff_pipeline.review import Review
 from tariff_pipeline.storage.files import checksum, digest, is_file_name, read_json
 from tariff_pipeline.urls import is_url
 from tariff_pipeline.versions import PERILS_FORMAT_VERSION
 
+if TYPE_CHECKING:
+    from tariff_pipeline.storage.stores import Store
+
 VERSION = re.compile(r"v\d{4,}")
+ESSENTIAL_KEYS = {"format_version", "identity", "files", "factors"}
 
 _DOWNLOADS: list[tempfile.TemporaryDirectory[str]] = []  # A tariff reads some files late, so they last until exit.
 
 
 def version_folder(path: str | os.PathLike[str]) -> Path:
-    """A version's own folder, or the latest version under a `tariff` folder, a year's folder or a copy."""
+    """Return the folder of a version: the one given, or the latest under a `tariff` folder, a year's or a copy."""
     if is_url(path):
-        return _downloaded(os.fspath(path))
+        return _download_version(os.fspath(path))
     folder = Path(path)
     if (folder / "manifest.json").is_file():
         return folder
     for parent in (folder, folder / "tariff"):
-        if version := pointed_to(read_json(parent / "latest.json")):
+        if version := _version_named_by(read_json(parent / "latest.json")):
             return parent / version
     raise InputError(f"{folder} holds no published tariff. Give a folder such as output/NAME/YEAR/tariff.")
 
 
-def pointed_to(latest: Any) -> str | None:
-    """The folder that a `latest.json` names. That of a whole copy has the year too."""
-    version = str(latest.get("version")) if isinstance(latest, dict) else ""
+def _version_named_by(pointer: object) -> str | None:
+    """Return the folder that a `latest.json` names: `v0001` or, at the top of a copy, `2024/v0001`."""
+    version = str(pointer.get("version")) if isinstance(pointer, dict) else ""
     return version if re.fullmatch(rf"(\d{{4}}/)?{VERSION.pattern}", version) else None
 
 
-def _downloaded(url: str) -> Path:
-    """A version at a URL, or the latest one under it, in a temporary folder."""
+def _download_version(url: str) -> Path:
+    """Download the version at a URL, or the latest one under it, into a temporary folder."""
     from tariff_pipeline.storage.stores import Store  # Arrow is slow to import.
 
-    store, folder = Store(url), ""
-    if not store.read_json("manifest.json"):
-        pointers = ((parent, pointed_to(store.read_json(f"{parent}latest.json"))) for parent in ("", "tariff/"))
-        if not (folder := next((parent + version for parent, version in pointers if version), "")):
-            raise InputError(f"{store.place} holds no published tariff. Give the URL of `publish.copy_to`.")
-    _DOWNLOADS.append(scratch := tempfile.TemporaryDirectory(prefix="tariff-"))
-    version = Path(scratch.name, (folder or store.place).rpartition("/")[2])
+    store = Store(url)
+    folder = "" if store.read_json("manifest.json") else _latest_in_store(store)
+    scratch = tempfile.TemporaryDirectory(prefix="tariff-")
+    _DOWNLOADS.append(scratch)
+    version_name = (folder or store.place).rpartition("/")[2]
+    version = Path(scratch.name, version_name)
     for name in store.listing(folder):
         store.download(name, version / name.removeprefix(folder).lstrip("/"))
     return version
 
 
+def _latest_in_store(store: "Store") -> str:
+    for parent in ("", "tariff/"):
+        if version := _version_named_by(store.read_json(f"{parent}latest.json")):
+            return parent + version
+    raise InputError(f"{store.place} holds no published tariff. Give the URL of `publish.copy_to`.")
+
+
 def versions_in(folder: Path) -> list[Path]:
-    found = [path for path in folder.glob("v*") if VERSION.fullmatch(path.name)]
-    return sorted(found, key=lambda path: int(path.name[1:]))
+    """List the versions in a `tariff` folder, oldest first."""
+    versions = [path for path in folder.glob("v*") if VERSION.fullmatch(path.name)]
+    return sorted(versions, key=version_number)
+
+
+def version_number(version: Path) -> int:
+    return int(version.name.removeprefix("v"))
+
+
+def years_in(review_folder: Path) -> list[int]:
+    """List the years that have a folder in a review's output, in order."""
+    return sorted(int(path.name) for path in review_folder.glob("[12][0-9][0-9][0-9]"))
 
 
 def previous_version(review: Review, folder: YearFolder) -> Path | None:
-    """The one that the review names, or else the latest of the nearest earlier year."""
+    """Find the version that changes are measured from.
+
+    It is the one that the review names, or else the latest of the nearest earlier year.
+    """
     if review.publish.previous:
         named = review.file.parent / review.publish.previous
         try:
@@ -68,28 +93,27 @@ def previous_version(review: Review, folder: YearFolder) -> Path | None:
             return version_folder(named)
         except InputError as error:
             raise InputError(f"{review.place('publish', 'previous')}: {error}") from None
-    earlier = [y for y in years_in(folder.path.parent) if y < folder.year]
-    published = [p for y in earlier if (p := folder.path.with_name(str(y)) / "tariff" / "latest.json").is_file()]
-    return version_folder(published[-1].parent) if published else None
+    for year in reversed(years_in(folder.path.parent)):
+        tariff_folder = folder.path.with_name(str(year)) / "tariff"
+        if year < folder.year and (tariff_folder / "latest.json").is_file():
+            return version_folder(tariff_folder)
+    return None
 
 
 def peril_folder(version: Path, peril: str) -> Path | None:
-    """That peril's own tariff, if the version has it."""
+    """Return the folder of a peril's tariff, if the version has that peril."""
     return version / "perils" / peril if peril in read_manifest(version).get("perils", {}) else None
 
 
-def is_in_premium(manifest: dict[str, Any], year: int) -> bool:
-    """A loss-ratio tariff multiplies premiums, so those of a later year already hold it."""
-    return bool(manifest["target"] == "loss_ratio" and manifest["year"] < year)
+def is_in_premium(manifest: Manifest, year: int) -> bool:
+    """Say whether that year's premiums already hold the tariff, as they do an earlier one of loss ratios."""
+    return manifest["target"] == "loss_ratio" and manifest["year"] < year
 
 
-def years_in(review_folder: Path) -> list[int]:
-    return sorted(int(path.name) for path in review_folder.glob("[12][0-9][0-9][0-9]"))
-
-
-def read_manifest(version: Path) -> dict[str, Any]:
+def read_manifest(version: Path) -> Manifest:
+    """Read a version's manifest, and refuse one that is damaged or of a later format. `damage` checks the sums."""
     manifest = read_json(version / "manifest.json")
-    if not isinstance(manifest, dict) or not {"format_version", "identity", "files", "factors"} <= set(manifest):
+    if not isinstance(manifest, dict) or not ESSENTIAL_KEYS.issubset(manifest):
         raise InputError(f"{version / 'manifest.json'} is missing or damaged. Restore the folder from a copy.")
     if manifest["format_version"] > PERILS_FORMAT_VERSION:
         raise InputError(
@@ -97,22 +121,25 @@ def read_manifest(version: Path) -> dict[str, Any]:
         )
     if not all(map(is_file_name, manifest.get("perils", {}))):
         raise InputError(f"{version / 'manifest.json'} names a peril that is no folder. Restore it from a copy.")
-    return manifest
+    return cast(Manifest, manifest)
 
 
-def manifest_checksum(manifest: dict[str, Any]) -> str:
-    """The manifest holds the bands and groups, so it is checked too."""
+def manifest_checksum(manifest: Mapping[str, object]) -> str:
+    """Hash a manifest, which is checked like the tables because it holds the bands and groups."""
     return digest({key: value for key, value in manifest.items() if key != "checksum"})
 
 
 def damage(version: Path, only: str | None = None) -> list[str]:
-    """What differs from the manifest's checksums: of all files, or of one and the manifest itself."""
+    """List what differs from the checksums: the manifest itself, and all its files or `only` one."""
     manifest = read_manifest(version)
-    found = [] if manifest.get("checksum") == manifest_checksum(manifest) else ["manifest.json has been changed"]
+    faults = []
+    if manifest.get("checksum") != manifest_checksum(manifest):
+        faults.append("manifest.json has been changed")
     for name, expected in manifest["files"].items():
-        if only in (None, name):
-            if not (version / name).is_file():
-                found.append(f"{name} is missing")
-            elif checksum(version / name) != expected:
-                found.append(f"{name} has been changed")
-    return found
+        if only not in (None, name):
+            continue
+        if not (version / name).is_file():
+            faults.append(f"{name} is missing")
+        elif checksum(version / name) != expected:
+            faults.append(f"{name} has been changed")
+    return faults

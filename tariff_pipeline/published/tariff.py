@@ -4,7 +4,6 @@ import os
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -15,6 +14,7 @@ from tariff_models.tariff import Tariff
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.published.coding import derivation_of, spec_of
 from tariff_pipeline.published.layout import damage, read_manifest, version_folder
+from tariff_pipeline.published.manifest import Cover, FactorCoding, Manifest
 from tariff_pipeline.reading.values.derived import Derivation
 from tariff_pipeline.review.data import FactorSpec
 from tariff_pipeline.storage.parquet import read_table
@@ -22,103 +22,158 @@ from tariff_pipeline.storage.parquet import read_table
 
 @dataclass(frozen=True)
 class Version:
+    """What all published tariffs have: a folder and a manifest."""
+
     folder: Path
-    manifest: dict[str, Any]
+    manifest: Manifest
 
     @property
     def target(self) -> str:
-        return str(self.manifest["target"])
+        """What a rate estimates, such as `pure_premium`."""
+        return self.manifest["target"]
 
     @property
     def label(self) -> str:
-        return " ".join(str(self.manifest[key]) for key in ("name", "year", "version", "peril") if key in self.manifest)
+        """The name, year, version and any peril, as in `motor 2024 v0001`."""
+        keys = ("name", "year", "version", "peril")
+        return " ".join(str(self.manifest.get(key)) for key in keys if key in self.manifest)
 
     @property
-    def codings(self) -> dict[str, dict[str, Any]]:
+    def codings(self) -> dict[str, FactorCoding]:
         """How each factor's level comes from a policy's column."""
         return {factor["name"]: factor["coding"] for factor in self.manifest["factors"]}
 
     @property
     def derivation(self) -> Derivation:
+        """The SQL expressions that give derived columns and covers."""
         return derivation_of(self.manifest)
 
-    def cover(self, part: str) -> dict[str, Any] | None:
-        """Which policies have a peril; None where all have."""
+    def cover(self, part: str) -> Cover | None:
+        """Return which policies have the peril named `part`; None where all have."""
         return self.manifest["perils"][part]["cover"] if part else None
 
 
 @dataclass(frozen=True)
 class PublishedTariff(Version):
-    """A tariff without perils, or that of one peril."""
+    """A published tariff without perils, or that of one peril, as `load_tariff` returns it.
+
+    Attributes
+    ----------
+    folder : Path
+        The version's folder.
+    manifest : dict
+        The content of `manifest.json`, whose keys `tariff_pipeline.published.manifest.Manifest` describes.
+    tariff : tariff_models.Tariff
+        The rates by level, with all loadings and the fixed expense. To rate raw policies, use `rate_frame`.
+    """
 
     tariff: Tariff
 
     @property
     def parts(self) -> dict[str, "PublishedTariff"]:
+        """The tariffs that add up to a rate: only this one, under an empty name."""
         return {"": self}
 
     @property
     def added_to_parts(self) -> float:
+        """What is added to the sum of the parts: nothing, since `tariff` has any fixed expense."""
         return 0.0
 
     @cached_property
-    def _apart(self) -> tuple[Tariff, float]:
+    def _tariff_and_expense(self) -> tuple[Tariff, float]:
         loadings = self.manifest["review"]["selection"]["loadings"]
-        return apart_from_expense(
-            self.tariff, loadings["fixed_expense"] / (1 - loadings["expenses"] - loadings["profit"])
-        )
+        loaded_expense = loadings["fixed_expense"] / (1 - loadings["expenses"] - loadings["profit"])
+        return apart_from_expense(self.tariff, loaded_expense)
 
     @property
     def before_expense(self) -> Tariff:
-        """The tariff whose base rate and relativities are shown everywhere. The fixed expense is added to it."""
-        return self._apart[0]
+        """The tariff without the fixed expense. Its base rate and relativities are the ones shown everywhere."""
+        return self._tariff_and_expense[0]
 
     @property
     def fixed_expense(self) -> float:
-        """With its loadings."""
-        return self._apart[1]
+        """The fixed expense with its loadings, which is added to `before_expense`."""
+        return self._tariff_and_expense[1]
 
     @property
     def idle(self) -> list[str]:
         """The factors that change no rate."""
-        tables = [t for t in self.tariff.tables if t.values.min() < t.values.max()]
-        return [name for name in self.tariff.names if not any(name in t.factors for t in tables)]
+        varying = [table for table in self.tariff.tables if table.values.min() < table.values.max()]
+        return [name for name in self.tariff.names if not any(name in table.factors for table in varying)]
 
     def portfolio(self) -> tuple[pd.DataFrame, Floats]:
-        """The levels and the weight of the latest year's cells."""
+        """Read the cells of the latest year of experience.
+
+        Returns
+        -------
+        levels : DataFrame
+            A row for each cell, and a column for each factor.
+        weight : ndarray
+            Each cell's weight for the target, such as its exposure.
+        """
         require_intact(self.folder, "portfolio.parquet")
         levels = read_table(self.folder / "portfolio.parquet", self.tariff.names)[0]
-        return levels, levels.pop("weight").to_numpy()
+        weight = levels.pop("weight").to_numpy()
+        return levels, weight
 
     def spec(self, name: str) -> FactorSpec:
+        """Return the column, bands and groups of the factor `name`, as a review gives them."""
         return spec_of(self.codings[name])
 
     def rates_of_levels(self, levels: pd.DataFrame) -> Floats:
-        """For rows that are already banded and grouped, in any spelling; NaN where a level is unknown."""
+        """Rate rows that are already banded and grouped.
+
+        Parameters
+        ----------
+        levels : DataFrame
+            A column of levels for each factor. Spacing, width and, unless the factor heeds it, case do not matter.
+
+        Returns
+        -------
+        ndarray
+            Each row's rate; NaN where a level is unknown.
+        """
         respelled = {}
         for name in self.codings:
-            known, key = self.spec(name).spellings(self.tariff.factor(name).levels), self.spec(name).key
+            spec = self.spec(name)
+            spellings = spec.spellings(self.tariff.factor(name).levels)
             column = levels[name].astype("category")
-            respelled[name] = column.map({level: known.get(key(level), level) for level in column.cat.categories})
+            in_tariff = {level: spellings.get(spec.key(level), level) for level in column.cat.categories}
+            respelled[name] = column.map(in_tariff)
         return self.tariff.predict(pd.DataFrame(respelled), unseen="null").to_numpy()
 
 
 @dataclass(frozen=True)
 class PublishedPerils(Version):
-    """A rate is the sum of the perils that a policy has, and the fixed expense with its loadings."""
+    """A published tariff with perils, as `load_tariff` returns it.
+
+    A rate is the sum of the perils that a policy has, and the fixed expense with its loadings.
+
+    Attributes
+    ----------
+    folder : Path
+        The version's folder.
+    manifest : dict
+        The content of `manifest.json`, whose keys `tariff_pipeline.published.manifest.Manifest` describes.
+    perils : dict of str to PublishedTariff
+        Each peril's tariff, without a fixed expense.
+    """
 
     perils: dict[str, PublishedTariff]
 
     @property
     def parts(self) -> dict[str, PublishedTariff]:
+        """The tariffs that add up to a rate: the perils."""
         return self.perils
 
     @property
     def fixed_expense(self) -> float:
+        """The fixed expense with its loadings."""
         return float(self.manifest["fixed_expense"])
 
     @property
     def added_to_parts(self) -> float:
+        """What is added to the sum of the parts: the fixed expense."""
         return self.fixed_expense
 
 
@@ -126,15 +181,44 @@ Published = PublishedTariff | PublishedPerils
 
 
 def load_tariff(folder: str | os.PathLike[str]) -> Published:
-    """Open a version, or the latest one under a `tariff` folder or a year's folder."""
+    """Open a published tariff, and check it against its checksums.
+
+    Parameters
+    ----------
+    folder : str or path
+        A version's folder, such as `output/motor/2024/tariff/v0001`. For a `tariff` folder, a year's folder or a
+        copy, the latest version under it is opened. It may be the URL of an object store.
+
+    Returns
+    -------
+    PublishedTariff or PublishedPerils
+        The second where the review had perils.
+
+    Raises
+    ------
+    InputError
+        If there is no tariff, if it was changed after publishing, or if its format is from a later release.
+
+    Examples
+    --------
+    >>> from tariff_pipeline import load_tariff
+    >>> published = load_tariff("tests/fixtures/format_1")
+    >>> published.label, published.target
+    ('fixture 2024 v0001', 'pure_premium')
+    >>> published.tariff.factor("driver_age").levels
+    ('<30', '30+')
+    >>> list(load_tariff("tests/fixtures/format_2").perils)
+    ['fire', 'theft']
+    """
     version = version_folder(folder)
     manifest = read_manifest(version)
     if "perils" not in manifest:
         return _load_single(version)
-    derivation_of(manifest)
+    derivation_of(manifest)  # Refuses an expression that reads more than its row.
     for peril in manifest["perils"]:  # Or a peril of another version could stand in.
         require_intact(version, f"perils/{peril}/manifest.json")
-    return PublishedPerils(version, manifest, {p: _load_single(version / "perils" / p) for p in manifest["perils"]})
+    perils = {peril: _load_single(version / "perils" / peril) for peril in manifest["perils"]}
+    return PublishedPerils(version, manifest, perils)
 
 
 def _load_single(version: Path) -> PublishedTariff:
@@ -142,12 +226,14 @@ def _load_single(version: Path) -> PublishedTariff:
     manifest = read_manifest(version)
     derivation_of(manifest)  # Refuses an expression that reads more than its row.
     factors = [
-        Factor(f["name"], tuple(f["levels"]), f["ordered"], f["base"], within=f.get("within"))
-        for f in manifest["factors"]
+        Factor(factor["name"], tuple(factor["levels"]), factor["ordered"], factor["base"], within=factor.get("within"))
+        for factor in manifest["factors"]
     ]
-    return PublishedTariff(version, manifest, Tariff.from_terms(read_table(version / "terms.parquet")[0], factors))
+    terms = read_table(version / "terms.parquet")[0]
+    return PublishedTariff(version, manifest, Tariff.from_terms(terms, factors))
 
 
 def require_intact(version: Path, file: str) -> None:
+    """Raise InputError if that file of a version, or its manifest, has changed since it was published."""
     if faults := damage(version, only=file):
         raise InputError(f"{version} is not as it was published: {'; '.join(faults)}. Restore it from a copy.")

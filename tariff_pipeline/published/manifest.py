@@ -1,0 +1,216 @@
+"""What `manifest.json` holds, in every release. `schemas/manifest.schema.json` is generated from these types.
+
+A manifest is a plain dict at run time. The order of its keys counts, since the identity and the checksum hash them.
+"""
+
+from typing import Any, Literal, NotRequired
+
+from typing_extensions import TypedDict  # Pydantic cannot read the standard one before Python 3.12.
+
+from tariff_models.targets import Target
+
+
+class FactorCoding(TypedDict):
+    """How a factor's level comes from a policy's columns."""
+
+    column: str
+    """The column that is read, which may be a derived one."""
+    bands: list[float]
+    """The lower bounds of all bands but the first; empty for a factor without bands."""
+    groups: dict[str, list[str]]
+    """Each group's name, with the levels or bands that it merges."""
+    case_sensitive: bool
+    """Whether levels that differ only in case are kept apart."""
+    derive: NotRequired[dict[str, str]]
+    """The SQL expressions that the column rests on, in order; absent where it is a column of the source."""
+
+
+class Cover(TypedDict):
+    """Which policies have a peril."""
+
+    covered: str
+    """The SQL condition that those policies meet."""
+    derive: dict[str, str]
+    """The SQL expressions that the condition rests on, in order."""
+
+
+class PublishedFactor(TypedDict):
+    """A rating factor. A sum of perils gives only its name and coding; each peril's manifest has the rest."""
+
+    name: str
+    """The factor's name, which is also its column in the tables."""
+    coding: FactorCoding
+    """How its level comes from a policy's columns."""
+    levels: NotRequired[list[str]]
+    """Its levels, in order."""
+    base: NotRequired[str]
+    """The level with relativity 1."""
+    ordered: NotRequired[bool]
+    """Whether the levels are a scale."""
+    within: NotRequired[str]
+    """The factor that this one is nested in, if the tariff has both."""
+
+
+class FactorSource(TypedDict):
+    """How a factor's column was written in the source."""
+
+    header: str | None
+    """The column's name as the last source file spells it; null for a derived column."""
+    decimal: NotRequired[str]
+    """For a banded factor, the decimal mark: a point or a comma."""
+    range: NotRequired[list[float] | None]
+    """For a banded factor, the lowest and highest value that was fitted; null where there was none."""
+
+
+class ExpressionInput(TypedDict):
+    """How a column that an expression reads was written in the source."""
+
+    kind: Literal["text", "number", "integer", "date"]
+    """What the column holds."""
+    header: NotRequired[str]
+    """The column's name as the last source file spells it."""
+    decimal: NotRequired[str]
+    """The decimal mark: a point or a comma."""
+    is_code: NotRequired[bool]
+    """For text, whether it has codes with leading zeros, which a column of numbers would lose."""
+    truths: NotRequired[dict[str, str]]
+    """For text, how the source spells `true` and `false`."""
+
+
+class InputFile(TypedDict):
+    """A source file, or the result of a query."""
+
+    table: str
+    """Whether it holds `policies` or `claims`."""
+    path: str
+    """The file, as the review names it."""
+    bytes: int | None
+    """Its size; null for a query or a DuckDB view."""
+    sha256: str
+    """The hash of the file or, for a query or a DuckDB view, of its rows."""
+    rows: NotRequired[int]
+    """The number of rows of a query or a DuckDB view."""
+    query: NotRequired[str]
+    """The query that was run."""
+
+
+class Approval(TypedDict):
+    """A person's approval of a proposed tariff."""
+
+    by: str
+    """Who approved."""
+    at: str
+    """When, as an ISO timestamp in UTC."""
+    proposal: str
+    """The fingerprint of the proposal that was approved."""
+
+
+class PublishedPeril(TypedDict):
+    """One peril of a sum. Its tariff is in the folder `perils/<name>`."""
+
+    cover: Cover | None
+    """Which policies have the peril; null where all have."""
+    identity: str
+    """The identity of the peril's tariff."""
+    model: str
+    """The model that its tariff comes from."""
+    auto_bands: dict[str, FactorCoding]
+    """Its coding of each factor with `bands: auto`."""
+
+
+class PlainTable(TypedDict):
+    """A file under `tables/`."""
+
+    file: str
+    """Its path from the manifest's folder."""
+    kind: Literal["base", "multiplier", "interaction"]
+    """Its place in rate = sum(base) * product(multiplier) + product(interaction)."""
+    factors: list[str]
+    """The factors that choose its row; none for a single value."""
+
+
+class ManifestBody(TypedDict):
+    """The keys that are known before a tariff is written as a version."""
+
+    name: str
+    """The review's name."""
+    year: int
+    """The review year, which is the last year of experience."""
+    peril: NotRequired[str]
+    """The peril's name, in the manifest of one peril."""
+    target: Target
+    """What a rate estimates."""
+    model: str
+    """The name of the model that the tariff comes from."""
+    model_chosen_because: str
+    """Why that model was published."""
+    model_settings: NotRequired[dict[str, dict[str, Any]]]
+    """Format 1: the settings of that model and of those that it is made of, with the keys of the review file."""
+    overrides: dict[str, dict[str, Any]]
+    """Settings that were changed for a run in Dagster, by step."""
+    controls: NotRequired[dict[str, str]]
+    """Format 1: the level at which each control was left out of the tariff."""
+    balance: NotRequired[float | None]
+    """What the tariff collects before loadings, over the claims."""
+    caveats: NotRequired[list[str]]
+    """The promises that the tariff does not keep."""
+    experience_years: list[int]
+    """The years that were fitted."""
+    previous: str | None
+    """The name, year and version of the tariff that changes were measured from, if any."""
+    factors: list[PublishedFactor]
+    """The rating factors."""
+    relativities: NotRequired[dict[str, list[float | None]]]
+    """Format 1: each factor's relativities in the order of its levels, without the fixed expense."""
+    sources: NotRequired[dict[str, FactorSource]]
+    """Format 1: how each factor's column was written in the source."""
+    expression_inputs: NotRequired[dict[str, ExpressionInput]]
+    """How each column that an expression reads was written, by its name without case, spaces or underscores."""
+    auto_bands: NotRequired[dict[str, FactorCoding]]
+    """The coding of each factor with `bands: auto`, which the next review keeps."""
+    perils: NotRequired[dict[str, PublishedPeril]]
+    """Format 2: the perils, by name."""
+    fixed_expense: NotRequired[float]
+    """Format 2: the fixed expense with its loadings, which is added to the sum of the perils."""
+    portfolio_columns: NotRequired[dict[str, FactorCoding | Cover]]
+    """Format 2: what each column of levels or of covers in portfolio.parquet stands for."""
+    rows_by_cover: NotRequired[bool]
+    """Format 2: whether the review's policies had a row for each cover."""
+    inputs: list[InputFile]
+    """The data that was read."""
+    review: dict[str, Any]
+    """The review file with its defaults filled in, as the release that published it understood it."""
+    approval: Approval | None
+    """The approval, where the review asks for one."""
+    packages: dict[str, str]
+    """The versions of Python and of the main packages."""
+    code_version: str
+    """A hash of the source code and of those versions."""
+    run_id: str
+    """The Dagster run that published the version."""
+    step_runs: dict[str, str]
+    """The Dagster run that computed each step."""
+    published_at: str
+    """When the version was published, as an ISO timestamp in UTC."""
+
+
+class Manifest(ManifestBody):
+    """The description of a published tariff: what it is, how to rate with it, and where it came from.
+
+    Later releases may add keys. An optional key belongs to one format only, or is lacking in the earliest versions.
+    """
+
+    format_version: Literal[1, 2]
+    """1 for a single tariff, which may be that of one peril; 2 for a sum of perils."""
+    version: str
+    """The version's folder, such as `v0001`."""
+    identity: str
+    """A hash of the inputs and the rates: a rerun with the same identity makes no new version."""
+    notes: list[str]
+    """Remarks on the files, such as why rates.parquet is left out."""
+    tables: NotRequired[list[PlainTable]]
+    """The plain tables, from which another system can rate."""
+    files: dict[str, str]
+    """The SHA-256 of every other file of the version, by its path from the manifest's folder."""
+    checksum: str
+    """A hash of all the other keys of the manifest."""
