@@ -16,7 +16,13 @@ from tariff_pipeline.urls import local_path
 
 Keys = tuple[str | int, ...]
 
-AssetKey = Annotated[list[str], BeforeValidator(lambda key: key.split("/") if isinstance(key, str) else key)]
+
+def split_asset_key(key: Any) -> Any:
+    """Let a Dagster asset's key be written as `warehouse/policies`."""
+    return key.split("/") if isinstance(key, str) else key
+
+
+AssetKey = Annotated[list[str], BeforeValidator(split_asset_key)]
 
 DEFAULT_METHODS = ("bailey_simon", "marginal_totals", "ml_special", "anova", "grm")
 
@@ -180,7 +186,7 @@ class Review(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _defaults(cls, given: Any) -> Any:
+    def _fill_in_shorthands(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return given
         given = dict(given)
