@@ -6,7 +6,7 @@ cuts the passes over the cells from one for each pair of terms to one for each p
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import Any
@@ -82,11 +82,11 @@ class Design:
 
     def __init__(self, parts: Sequence[Columns]) -> None:
         self.parts = tuple(parts)
-        self.slices = _slices(self.parts)
+        self.slices = spans(part.width for part in self.parts)
         self.width = sum(part.width for part in parts)
         self._blocks = _blocks([part for part in parts if part.width])
         self._matrix = _formed(self._blocks)
-        self._spans = _slices(self._blocks)
+        self._spans = spans(block.width for block in self._blocks)
         self._pair_codes: dict[tuple[Columns, Columns], Codes] = {}
 
     def times(self, coefficients: Floats) -> Floats:
@@ -147,8 +147,9 @@ def _formed(blocks: Sequence[Columns]) -> Floats | None:
     return np.asfortranarray(np.hstack([dense(block.encoding)[block.codes] for block in blocks]))
 
 
-def _slices(parts: Sequence[Columns]) -> list[slice]:
-    return [slice(*ends) for ends in pairwise(accumulate((part.width for part in parts), initial=0))]
+def spans(widths: Iterable[int]) -> list[slice]:
+    """Return the places of blocks of these widths, laid end to end."""
+    return [slice(start, stop) for start, stop in pairwise(accumulate(widths, initial=0))]
 
 
 def _blocks(parts: Sequence[Columns]) -> list[Columns]:

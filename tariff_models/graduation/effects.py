@@ -11,14 +11,12 @@ from scipy import sparse
 from tariff_models.arrays import Codes, Floats, totals
 from tariff_models.cells import Cells
 
-MOST_PACKED_CLASSES = 20_000
-
 Key = tuple[str, ...]  # A factor, a pair, or nothing for the intercept.
 
 
 @dataclass(eq=False)
 class Table:
-    """Puts each cell in a class: a level, or a pair of levels."""
+    """A table over the factors in `key`, which have `sizes` levels. `codes` has each cell's class in it."""
 
     key: Key
     sizes: tuple[int, ...]
@@ -29,6 +27,7 @@ class Table:
         return math.prod(self.sizes)
 
     def sums(self, values: Floats) -> Floats:
+        """Sum a value of the cells to the table's classes."""
         return totals(self.codes, values, self.classes) if self.key else values.sum(keepdims=True)
 
 
@@ -36,7 +35,8 @@ class Table:
 class Effect(Table):
     """The table `basis @ coefficients`, where the coefficients have covariance sum(v E E') over the `shapes` E.
 
-    `sides` has columns for each factor's levels; a pair's basis is their product, column by column.
+    `variances` has each v. `sides` has columns over the levels of each factor; the basis of a pair is their product,
+    column by column.
     """
 
     sides: tuple[Floats, ...]
@@ -45,7 +45,8 @@ class Effect(Table):
     coefficients: Floats = field(init=False)
 
     def __post_init__(self) -> None:
-        self.variances, self.coefficients = np.zeros(len(self.shapes)), np.zeros(self.width)
+        self.variances = np.zeros(len(self.shapes))
+        self.coefficients = np.zeros(self.width)
 
     @property
     def width(self) -> int:
@@ -53,14 +54,22 @@ class Effect(Table):
 
     @cached_property
     def basis(self) -> Floats:
-        return _product(self.sides, self.width)
+        return _basis_of(self.sides, self.width)
 
     @property
     def values(self) -> Floats:
         return self.basis @ self.coefficients
 
-    def root(self, variances: Floats) -> Floats:
-        """R with R R' the covariance, and no more columns than it needs."""
+    def variance_of(self, shape_name: str) -> float:
+        """Return the variance of a shape; zero if the table has no such shape."""
+        return float(self.variances[list(self.shapes).index(shape_name)]) if shape_name in self.shapes else 0.0
+
+    def remove_shape(self, shape_name: str) -> None:
+        self.variances = np.delete(self.variances, list(self.shapes).index(shape_name))
+        self.shapes = {name: shape for name, shape in self.shapes.items() if name != shape_name}
+
+    def prior_root(self, variances: Floats) -> Floats:
+        """Return R such that R R' is the coefficients' prior covariance, with no more columns than it needs."""
         if not self.key:
             return np.ones((1, 1))
         parts = [np.sqrt(v) * shape for v, shape in zip(variances, self.shapes.values(), strict=True) if v > 0]
@@ -79,66 +88,25 @@ class LongEffect(Table):
         self.values = np.zeros(self.classes)
 
 
-class Packing:
-    """Passes over the cells are what costs, so tables share them: each pass serves a pair, or several factors."""
-
-    def __init__(self, cells: Cells, tables: Sequence[Table]) -> None:
-        self.tables, most = tables, min(len(cells) // 20, MOST_PACKED_CLASSES)
-        self.packs = [table for table in tables if len(table.key) == 2]
-        loose = {t.key: t for t in tables if len(t.key) == 1 and not any(t.key[0] in pack.key for pack in self.packs)}
-        groups: list[list[Table]] = []
-        for table in sorted(loose.values(), key=lambda own: -own.classes):
-            fitting = [group for group in groups if math.prod(own.classes for own in group) * table.classes <= most]
-            if fitting:
-                fitting[0].append(table)
-            else:
-                groups.append([table])
-        for group in groups or ([] if self.packs else [[tables[0]]]):
-            key, sizes = tuple(n for own in group for n in own.key), tuple(n for own in group for n in own.sizes)
-            self.packs.append(Table(key, sizes, joint_codes(cells, key)) if len(group) > 1 else group[0])
-        self._homes = [
-            next(
-                n for n, pack in enumerate(self.packs) if set(t.key) <= set(pack.key) and (len(t.key) < 2 or t is pack)
-            )
-            for t in tables
-        ]
-
-    def sums(self, values: Floats) -> list[Floats]:
-        """Each table's sums of a value of the cells."""
-        packed = [pack.sums(values).reshape(pack.sizes) for pack in self.packs]
-        return [
-            np.ravel(packed[home].sum(self._others(t, home))) for t, home in zip(self.tables, self._homes, strict=True)
-        ]
-
-    def in_cells(self, values: Sequence[Floats]) -> Floats:
-        """For each cell, the sum of its values in all the tables."""
-        packed = [np.zeros(pack.sizes) for pack in self.packs]
-        for table, home, own in zip(self.tables, self._homes, values, strict=True):
-            packed[home] += np.expand_dims(own.reshape(table.sizes), self._others(table, home))
-        total = np.zeros(len(self.packs[0].codes))
-        for pack, own in zip(self.packs, packed, strict=True):
-            total += own.take(pack.codes, mode="clip")  # Clipping is faster than checking.
-        return total
-
-    def _others(self, table: Table, home: int) -> tuple[int, ...]:
-        return tuple(axis for axis, name in enumerate(self.packs[home].key) if name not in table.key)
-
-
 def intercept(cells: Cells) -> Effect:
-    return Effect((), (), np.zeros(len(cells), dtype=np.intp), (), {})
+    return Effect(key=(), sizes=(), codes=np.zeros(len(cells), dtype=np.intp), sides=(), shapes={})
 
 
 def factor_effect(cells: Cells, name: str, shapes: dict[str, Floats]) -> Effect:
-    """Its coefficients are the levels' values, or those of the shapes side by side where that is fewer."""
-    basis, levels = np.hstack(list(shapes.values())), len(cells.factor(name).levels)
+    """Return a factor's table, with a coefficient for each level or, where those are fewer, each column of a shape."""
+    levels = len(cells.factor(name).levels)
+    basis = np.hstack(list(shapes.values()))
     if basis.shape[1] >= levels:
-        return Effect((name,), (levels,), cells.codes_of(name), (np.eye(levels),), shapes)
-    ends = np.cumsum([shape.shape[1] for shape in shapes.values()])
-    own: dict[str, Floats] = dict(zip(shapes, np.hsplit(np.eye(basis.shape[1]), ends[:-1]), strict=True))
-    return Effect((name,), (levels,), cells.codes_of(name), (basis,), own)
+        basis = np.eye(levels)
+    else:
+        # The shapes are in the basis, so each has only to pick its coefficients.
+        ends = np.cumsum([shape.shape[1] for shape in shapes.values()])
+        shapes = dict(zip(shapes, np.hsplit(np.eye(basis.shape[1]), ends[:-1]), strict=True))
+    return Effect((name,), sizes=(levels,), codes=cells.codes_of(name), sides=(basis,), shapes=shapes)
 
 
 def joint_codes(cells: Cells, names: Sequence[str]) -> Codes:
+    """Return each cell's place in the flattened table of some factors."""
     codes = cells.codes_of(names[0])
     for name in names[1:]:
         codes = codes * len(cells.factor(name).levels)
@@ -146,28 +114,35 @@ def joint_codes(cells: Cells, names: Sequence[str]) -> Codes:
     return codes
 
 
-def cross(cells: Cells, left: Table, right: Effect, weight: Floats, own_sums: Floats) -> Floats:
-    """For each class of `left`, the weighted sums of the columns of `right`. `own_sums` are those of the weight."""
-    extra = [i for i, name in enumerate(right.key) if name not in left.key]
-    columns = right.basis if len(extra) == len(right.key) else _product([right.sides[i] for i in extra], right.width)
-    if not extra:
-        rows = own_sums[:, None] * columns
+def cross_sums(cells: Cells, left: Table, right: Effect, weight: Floats, class_weights: Floats) -> Floats:
+    """Sum the weighted columns of `right` over the cells in each class of `left`.
+
+    `class_weights` is `left.sums(weight)`. A factor that both tables have is constant within a class, so only the
+    other factors of `right` need a pass over the cells.
+    """
+    unshared = [i for i, name in enumerate(right.key) if name not in left.key]
+    shares_none = len(unshared) == len(right.key)
+    columns = right.basis if shares_none else _basis_of([right.sides[i] for i in unshared], right.width)
+    if not unshared:
+        sums = class_weights[:, None] * columns
     else:
-        codes = right.codes if len(extra) == len(right.key) else cells.codes_of(right.key[extra[0]])
+        codes = right.codes if shares_none else cells.codes_of(right.key[unshared[0]])
         shape = left.classes, len(columns)
-        if math.prod(shape) <= len(weight) + 10_000:
-            both = left.codes * shape[1]
-            both += codes
-            rows = totals(both, weight, math.prod(shape)).reshape(shape) @ columns
+        if math.prod(shape) <= len(weight) + 10_000:  # A dense table is then no larger than the cells.
+            pair_codes = left.codes * shape[1]
+            pair_codes += codes
+            sums = totals(pair_codes, weight, math.prod(shape)).reshape(shape) @ columns
         else:
-            rows = np.asarray(sparse.coo_array((weight, (left.codes, codes)), shape) @ columns)
+            sums = np.asarray(sparse.coo_array((weight, (left.codes, codes)), shape) @ columns)
     for name, side in zip(right.key, right.sides, strict=True):
         if name in left.key:
-            rows *= side[np.unravel_index(np.arange(left.classes), left.sizes)[left.key.index(name)]]
-    return rows
+            level_of_class = np.unravel_index(np.arange(left.classes), left.sizes)[left.key.index(name)]
+            sums *= side[level_of_class]
+    return sums
 
 
-def _product(sides: Sequence[Floats], width: int) -> Floats:
+def _basis_of(sides: Sequence[Floats], width: int) -> Floats:
+    """Multiply the sides column by column, with a row for each combination of their levels."""
     basis = np.ones((1, width))
     for side in sides:
         basis = np.asarray(basis[:, None] * side).reshape(-1, width)

@@ -5,240 +5,278 @@ finds the exact maximum for those variances. Long effects are eliminated from th
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from tariff_models.arrays import Floats
-from tariff_models.graduation.effects import Effect, Key, LongEffect, Packing, cross, intercept
-from tariff_models.graduation.evidence import Posterior, best_variance, evidence_at, spans
-from tariff_models.graduation.long import Elimination, information_left
-from tariff_models.graduation.mode import Mode
-from tariff_models.graduation.working import Working
+from tariff_models.estimation.design import spans
+from tariff_models.graduation.effects import Effect, Key, LongEffect, cross_sums, intercept
+from tariff_models.graduation.elimination import Elimination, remaining_information
+from tariff_models.graduation.evidence import Contribution, best_variance, evidence_at
+from tariff_models.graduation.likelihood import WorkingLikelihood
+from tariff_models.graduation.mode import ModeSearch
+from tariff_models.graduation.packing import Packing
+from tariff_models.graduation.posterior import Posterior
 
 MOST_ROUNDS = 60
-LAST_STEP = 1e-7
-SPIKES, LEAST_EVIDENCE_OF_SPIKES = "spikes", 6.0
+LAST_STEP = 1e-7  # The rates have converged when a step would change no log table by this much.
+SPIKES = "spikes"  # The name of the shape that gives a long ordered factor independent levels.
+LEAST_EVIDENCE_OF_SPIKES = 6.0
 
 
-@dataclass(frozen=True)
-class Worth:
-    evidence: float = 0.0
-    degrees_of_freedom: float = 0.0
+class JointFit:
+    """The tables that are in the fit so far. `dropped` has the last evidence of the factors and pairs that left it."""
 
-    def __add__(self, other: "Worth") -> "Worth":
-        return Worth(self.evidence + other.evidence, self.degrees_of_freedom + other.degrees_of_freedom)
-
-
-class Joint:
-    """`least` has the evidence that each factor or pair needs to stay. `dropped` has what those that left had."""
-
-    def __init__(self, working: Working) -> None:
-        self.working, self.effects = working, [intercept(working.cells)]
-        self.long: list[LongEffect] = []
-        self.least: dict[Key, float] = {}
+    def __init__(self, likelihood: WorkingLikelihood) -> None:
+        self.likelihood = likelihood
+        self.effects = [intercept(likelihood.cells)]
+        self.eliminations: dict[LongEffect, Elimination] = {}
+        self.long_effects: list[LongEffect] = []
         self.dropped: dict[Key, float] = {}
         self.rounds = 0
         self.posterior: Posterior
-        self._weighed_at = working.log_rate
+        self._least_evidence: dict[Key, float] = {}
+        # Summing the information is slow, so it is reused until rates or variances drift further than allowed.
         self._information = np.empty((0, 0))
-        self._stale = 0.0  # How far weights and variances may move before what was summed from them is summed again.
-        self.eliminations: dict[LongEffect, Elimination] = {}
+        self._log_rate_when_summed = likelihood.log_rate
+        self._allowed_drift = 0.0
 
-    def add(self, tables: list[Effect | LongEffect], least: float) -> None:
+    @property
+    def tables(self) -> list[Effect | LongEffect]:
+        return [*self.effects, *self.long_effects]
+
+    def add(self, tables: list[Effect | LongEffect], least_evidence: float) -> None:
+        """Add the tables of a factor or pair, which stay while their evidence is above `least_evidence`."""
         for table in tables:
             if isinstance(table, Effect):
                 self.effects.append(table)
             else:
-                self.long.append(table)
-            self.least[table.key] = least
+                self.long_effects.append(table)
+            self._least_evidence[table.key] = least_evidence
             self.dropped.pop(table.key, None)
-        vars(self).pop("_packing", None)
+        self._forget_packing()
         self._information = np.empty((0, 0))
 
-    def fit(self, roughly: bool = False) -> bool:
-        """Whether it converged. Tolerances widen with the work that a round takes, but stay far inside the noise."""
-        width = sum(effect.width for effect in self.effects)
-        tolerance = 0.1 if roughly else float(np.clip(2e-8 * width**2, 1e-7, 0.03))
-        work = len(self.working.cells) * (len(self.effects) + len(self.long)) ** 2
-        stale = self._stale = 0.06 if roughly else float(np.clip(work / 3e9, 1e-6, 0.06))
-        change, step, damping = 0.0 if self.rounds else np.inf, 0.0, 1.0
+    def fit(self, *, roughly: bool = False) -> bool:
+        """Estimate the variances, the values and the dispersion, and drop weak tables. Return whether it converged."""
+        likelihood = self.likelihood
+        tolerance, allowed_drift = self._tolerances(roughly)
+        self._allowed_drift = allowed_drift
+        dispersion_change = 0.0 if self.rounds else np.inf
+        last_step = 0.0
+        damping = 1.0
         for _ in range(MOST_ROUNDS):
             self.rounds += 1
-            if not self._information.size or self._drift() > stale:
-                self._weigh()
+            if not self._information.size or self._drift() > allowed_drift:
+                self._sum_information()
             gain = self._update_variances(tolerance)
             # An early dispersion still holds real differences, and would make a factor look weaker than it is.
-            settling = gain < max(100 * tolerance, 1) and change < 0.05
-            dropped = settling and (self._smooth_spikes() or self._drop_weak())
-            self._find_mode(max(min(stale / 3, 0.02), LAST_STEP))
-            before = self.working.dispersion
-            self.working.estimate_dispersion(self.parameters)
+            settling = gain < max(100 * tolerance, 1) and dispersion_change < 0.05
+            simplified = settling and (self._drop_weak_spikes() or self._drop_weak_tables())
+            self._find_mode(last_step=max(min(allowed_drift / 3, 0.02), LAST_STEP))
+
+            old_dispersion = likelihood.dispersion
+            likelihood.estimate_dispersion(self.parameters)
+            step = float(np.log(likelihood.dispersion / old_dispersion))
             # The dispersion and the variances can push each other back and forth, so each turn shortens the step.
-            last, step = step, float(np.log(self.working.dispersion / before))
-            damping /= 2 if step * last < 0 and abs(step) > abs(last) / 2 else 1
-            change = abs(damping * step)
-            self.working.dispersion = before * float(np.exp(damping * step))
-            steady = settling and change < max(stale / 10, 1e-4)
-            if gain < 10 * tolerance and steady and not dropped and self._drift() <= stale:
-                self.working.dispersion = before
+            if step * last_step < 0 and abs(step) > abs(last_step) / 2:
+                damping /= 2
+            last_step = step
+            dispersion_change = abs(damping * step)
+            likelihood.dispersion = old_dispersion * float(np.exp(damping * step))
+
+            steady = settling and gain < 10 * tolerance and dispersion_change < max(allowed_drift / 10, 1e-4)
+            if steady and not simplified and self._drift() <= allowed_drift:
+                likelihood.dispersion = old_dispersion
                 return roughly or self._find_mode(LAST_STEP)
         return False
 
     def fit_values(self) -> bool:
-        """With the variances and the dispersion as they are."""
+        """Fit only the values, with the variances and the dispersion as they are. Return whether it converged."""
         for _ in range(MOST_ROUNDS):
-            self._weigh()
-            self.posterior = self._quadratic()
+            self._sum_information()
+            self.posterior = self._quadratic_posterior()
             if self._find_mode(LAST_STEP) and self._drift() < 10 * LAST_STEP:
                 return True
         return False
 
     @property
     def parameters(self) -> float:
-        return 1 + sum(own.degrees_of_freedom for own in self.worth().values())
+        """The effective number of parameters, with the intercept."""
+        return 1 + sum(contribution.degrees_of_freedom for contribution in self.contributions().values())
 
-    def worth(self, exactly: bool = False) -> dict[Key, Worth]:
-        """`exactly` takes from a long effect's degrees of freedom those that it shares, which is slow."""
-        found: dict[Key, Worth] = {}
-        for number, effect in enumerate(self.effects[1:], 1):
-            found[effect.key] = Worth(*self.posterior.worth(number))
-        for table in self.long:
-            (information, score), own = self._left_for(table), self.eliminations[table]
-            evidence = evidence_at(np.array([table.variance]), information, score**2)[0]
-            shared = self._explained(table) / own.held(self.working.dispersion) if exactly else 0
-            freedom = own.variances(self.working.dispersion) @ (information - shared)
-            found[table.key] = found.get(table.key, Worth()) + Worth(float(evidence), float(freedom))
-        return found
+    def contributions(self, *, exactly: bool = False) -> dict[Key, Contribution]:
+        """Return what each factor and pair adds.
 
-    def values(self, key: Key) -> Floats | None:
-        """The log table of a factor or pair, if it has one."""
+        `exactly` takes from a long effect's degrees of freedom those that it shares with other tables, which is slow.
+        """
+        dispersion = self.likelihood.dispersion
+        by_key = {effect.key: self.posterior.contribution(n) for n, effect in enumerate(self.effects) if effect.key}
+        for effect in self.long_effects:
+            elimination = self.eliminations[effect]
+            information, score = self._level_derivatives(effect)
+            evidence = evidence_at(np.array([effect.variance]), information, score**2)[0]
+            shared = self._added_score_variance(effect) / elimination.precision_ratio(dispersion) if exactly else 0
+            freedom = elimination.level_variances(dispersion) @ (information - shared)
+            by_key[effect.key] = by_key.get(effect.key, Contribution()) + Contribution(float(evidence), float(freedom))
+        return by_key
+
+    def log_table(self, key: Key) -> Floats | None:
+        """Return the fitted values of a factor or pair, if it is in the fit."""
         parts = [table.values for table in self.tables if table.key == key]
         return np.asarray(np.sum(parts, axis=0)) if parts else None
 
-    @property
-    def tables(self) -> list[Effect | LongEffect]:
-        return [*self.effects, *self.long]
+    def _tolerances(self, roughly: bool) -> tuple[float, float]:
+        """Return the tolerance of the evidence, and the drift that is allowed.
+
+        Both widen with the work that a round takes, but stay far inside the noise.
+        """
+        if roughly:
+            return 0.1, 0.06
+        width = sum(effect.width for effect in self.effects)
+        work = len(self.likelihood.cells) * len(self.tables) ** 2
+        return float(np.clip(2e-8 * width**2, 1e-7, 0.03)), float(np.clip(work / 3e9, 1e-6, 0.06))
 
     def _drift(self) -> float:
-        """How far the weights have moved since the information was summed."""
-        working = self.working
-        moved = working.weight @ (working.log_rate - self._weighed_at) ** 2 / working.weight.sum()
-        return float(np.sqrt(moved))
+        """Return the root mean square change of the log rates since the information was summed."""
+        weight = self.likelihood.expected_information
+        change = self.likelihood.log_rate - self._log_rate_when_summed
+        return float(np.sqrt(weight @ change**2 / weight.sum()))
 
-    def _weigh(self) -> None:
-        cells, weight = self.working.cells, self.working.information
-        places = spans([effect.width for effect in self.effects])
-        self._information, self._weighed_at = np.empty((places[-1].stop,) * 2), self.working.log_rate
+    def _sum_information(self) -> None:
+        """Sum the cells' information to that of the coefficients, and of each long effect's levels."""
+        cells, weight = self.likelihood.cells, self.likelihood.information
+        places = spans(effect.width for effect in self.effects)
+        self._information = np.empty((places[-1].stop, places[-1].stop))
+        self._log_rate_when_summed = self.likelihood.log_rate
         sums = dict(zip(self.tables, self._packing.sums(weight), strict=True))
         for i, (left, rows) in enumerate(zip(self.effects, places, strict=True)):
             for right, columns in zip(self.effects[: i + 1], places, strict=False):
-                self._information[rows, columns] = left.basis.T @ cross(cells, left, right, weight, sums[left])
+                self._information[rows, columns] = left.basis.T @ cross_sums(cells, left, right, weight, sums[left])
                 self._information[columns, rows] = self._information[rows, columns].T
-        self.eliminations.clear()  # They are large.
-        for table in self.long:
-            links = np.hstack([cross(cells, table, effect, weight, sums[table]) for effect in self.effects])
-            self.eliminations[table] = Elimination(table, sums[table], links)
+        self.eliminations.clear()  # They are large, so the old ones go first.
+        for table in self.long_effects:
+            links = np.hstack([cross_sums(cells, table, effect, weight, sums[table]) for effect in self.effects])
+            self.eliminations[table] = Elimination(table, information=sums[table], links=links)
 
     def _scores(self) -> tuple[Floats, list[Floats]]:
-        """In the coefficients, and in each long effect's levels."""
-        sums = [own / self.working.dispersion for own in self._packing.sums(self.working.score)]
-        dense = np.concatenate([effect.basis.T @ own for effect, own in zip(self.effects, sums, strict=False)])
-        return dense, sums[len(self.effects) :]
+        """Return the score in the coefficients, and that in each long effect's levels."""
+        by_table = [sums / self.likelihood.dispersion for sums in self._packing.sums(self.likelihood.score)]
+        by_effect = [effect.basis.T @ sums for effect, sums in zip(self.effects, by_table, strict=False)]
+        return np.concatenate(by_effect), by_table[len(self.effects) :]
 
     @cached_property
     def _packing(self) -> Packing:
-        return Packing(self.working.cells, self.tables)
+        return Packing(self.likelihood.cells, self.tables)
 
-    def _quadratic(self) -> Posterior:
-        """The coefficients' posterior, with the long effects integrated out."""
-        (score, long_scores), dispersion = self._scores(), self.working.dispersion
-        for own, own_score in zip(self.eliminations.values(), long_scores, strict=True):
-            score -= (
-                (own.effect.variance * own_score - own.effect.values) / own.held(dispersion) @ own.links / dispersion
-            )
-        taken = [own.taken(dispersion, self._stale) for own in self.eliminations.values()]
-        information = information_left(self._information / dispersion, taken)
-        score += information @ np.concatenate([effect.coefficients for effect in self.effects])
+    def _forget_packing(self) -> None:
+        vars(self).pop("_packing", None)
+
+    def _coefficients(self) -> Floats:
+        return np.concatenate([effect.coefficients for effect in self.effects])
+
+    def _quadratic_posterior(self) -> Posterior:
+        """Return the coefficients' posterior about the current rates, with the long effects integrated out."""
+        dispersion = self.likelihood.dispersion
+        score, level_scores = self._scores()
+        absorbed = []
+        for (effect, elimination), level_score in zip(self.eliminations.items(), level_scores, strict=True):
+            level_step = (effect.variance * level_score - effect.values) / elimination.precision_ratio(dispersion)
+            score -= level_step @ elimination.links / dispersion
+            absorbed.append(elimination.absorbed_information(dispersion, tolerance=self._allowed_drift))
+        information = remaining_information(self._information / dispersion, absorbed)
+        score += information @ self._coefficients()  # The score at zero, not at the current coefficients.
         return Posterior(self.effects, [effect.variances for effect in self.effects], information, score)
 
-    def _left_for(self, table: LongEffect) -> tuple[Floats, Floats]:
-        """Each level's information, and its score at zero with the coefficients at their posterior mean."""
-        own, dispersion = self.eliminations[table], self.working.dispersion
-        now = np.concatenate([effect.coefficients for effect in self.effects])
-        moved = own.links @ (self.posterior.coefficients(self.posterior.mean) - now)
-        score = table.sums(self.working.score) - moved + own.diagonal * table.values
-        return own.diagonal / dispersion, score / dispersion
+    def _level_derivatives(self, effect: LongEffect) -> tuple[Floats, Floats]:
+        """Return each level's information, and its score at zero with the coefficients at their posterior mean."""
+        elimination, dispersion = self.eliminations[effect], self.likelihood.dispersion
+        explained = elimination.links @ (self.posterior.coefficients(self.posterior.mean) - self._coefficients())
+        score = effect.sums(self.likelihood.score) - explained + elimination.information * effect.values
+        return elimination.information / dispersion, score / dispersion
 
-    def _explained(self, table: LongEffect) -> Floats:
-        return self.eliminations[table].explained(self.posterior.covariance_root, self.working.dispersion)
+    def _added_score_variance(self, effect: LongEffect) -> Floats:
+        elimination = self.eliminations[effect]
+        return elimination.added_score_variance(self.posterior.covariance_root, self.likelihood.dispersion)
 
     def _update_variances(self, tolerance: float) -> float:
-        """Returns the evidence gained."""
-        start = self._quadratic()
-        self.posterior = start.maximised(tolerance)
+        """Give every table its best variances for the current quadratic, and return the evidence gained."""
+        start = self._quadratic_posterior()
+        self.posterior = start.with_best_variances(tolerance)
         gain = self.posterior.evidence - start.evidence
         for effect, variances in zip(self.effects, self.posterior.variances, strict=True):
             effect.variances = variances
-        for table in self.long:
+        for table in self.long_effects:
             # An EM step, with the coefficients as the missing data.
-            information, score = self._left_for(table)
-            squares = score**2 + self._explained(table)
+            information, score = self._level_derivatives(table)
+            squares = score**2 + self._added_score_variance(table)
             before = evidence_at(np.array([table.variance]), information, squares)[0]
             table.variance, after = best_variance(information, squares)
             gain += after - before
-        if self.long:
-            self.posterior = self._quadratic()
+        if self.long_effects:
+            self.posterior = self._quadratic_posterior()
         return gain
 
-    def _smooth_spikes(self) -> bool:
-        """One age seldom differs from both of its neighbours, so the claims must show that clearly."""
-        spiked = [
-            (n, SPIKES) for n, e in enumerate(self.effects) if dict(zip(e.shapes, e.variances, strict=True)).get(SPIKES)
-        ]
-        evidence = self.posterior.worth_of_shapes(spiked) if spiked else []
-        weak = [self.effects[n] for (n, _), own in zip(spiked, evidence, strict=True) if own < LEAST_EVIDENCE_OF_SPIKES]
+    def _drop_weak_spikes(self) -> bool:
+        """Take the spikes from curves with little evidence of them, and return whether there were any.
+
+        One age seldom differs from both of its neighbours, so the claims must show that clearly.
+        """
+        spiked = [number for number, effect in enumerate(self.effects) if effect.variance_of(SPIKES)]
+        if not spiked:
+            return False
+        evidence = dict(zip(spiked, self.posterior.evidence_of_shape(SPIKES, spiked), strict=True))
+        weak = [self.effects[number] for number in spiked if evidence[number] < LEAST_EVIDENCE_OF_SPIKES]
         for effect in weak:
-            effect.variances = np.delete(effect.variances, [*effect.shapes].index(SPIKES))
-            effect.shapes = {name: shape for name, shape in effect.shapes.items() if name != SPIKES}
+            effect.remove_shape(SPIKES)
         if weak:
-            self.posterior = self._quadratic()
+            self.posterior = self._quadratic_posterior()
         return bool(weak)
 
-    def _drop_weak(self) -> bool:
-        """One at a time, the weakest first: of two factors that say the same, one must stay."""
-        gone: dict[Key, float] = {}
-        while weak := {
-            k: own.evidence for k, own in self.worth().items() if own.evidence <= self.least[k] and k not in gone
-        }:
-            idle = [key for key, evidence in weak.items() if abs(evidence) < 1e-9]
-            gone |= {key: weak[key] for key in idle or [min(weak, key=lambda key: weak[key])]}
-            self.posterior = self.posterior.with_variances([e.variances * (e.key not in gone) for e in self.effects])
-            if any(table.key in gone and table.variance for table in self.long):
-                break  # The others' evidence must wait for the next round.
-        if gone:
-            self._remove(gone)
-        return bool(gone)
+    def _drop_weak_tables(self) -> bool:
+        """Drop the factors and pairs with too little evidence, and return whether there were any.
 
-    def _remove(self, evidence: Mapping[Key, float]) -> None:
-        self.dropped |= evidence
-        self.working.move(self._packing.in_cells([-table.values * (table.key in evidence) for table in self.tables]))
-        kept = np.repeat([effect.key not in evidence for effect in self.effects], [e.width for e in self.effects])
-        self.effects = [effect for effect in self.effects if effect.key not in evidence]
-        self.long = [table for table in self.long if table.key not in evidence]
-        vars(self).pop("_packing", None)
+        They go one at a time, the weakest first: of two factors that say the same, one must stay.
+        """
+        leaving: dict[Key, float] = {}
+        while True:
+            evidence = {key: contribution.evidence for key, contribution in self.contributions().items()}
+            weak = [key for key in evidence if evidence[key] <= self._least_evidence[key] and key not in leaving]
+            if not weak:
+                break
+            # Tables without any effect cannot stand for each other, and go together.
+            without_effect = [key for key in weak if abs(evidence[key]) < 1e-9]
+            for key in without_effect or [min(weak, key=evidence.__getitem__)]:
+                leaving[key] = evidence[key]
+            variances = [np.zeros_like(e.variances) if e.key in leaving else e.variances for e in self.effects]
+            self.posterior = self.posterior.with_variances(variances)
+            if any(effect.key in leaving and effect.variance for effect in self.long_effects):
+                break  # The others' evidence must wait for the next round.
+        if leaving:
+            self._remove(leaving)
+        return bool(leaving)
+
+    def _remove(self, leaving: Mapping[Key, float]) -> None:
+        """Take tables out of the rates and the equations. `leaving` has their evidence."""
+        self.dropped |= leaving
+        changes = [-table.values if table.key in leaving else np.zeros(table.classes) for table in self.tables]
+        self.likelihood.move(self._packing.in_cells(changes))
+        kept = np.repeat([effect.key not in leaving for effect in self.effects], [e.width for e in self.effects])
+        self.effects = [effect for effect in self.effects if effect.key not in leaving]
+        self.long_effects = [effect for effect in self.long_effects if effect.key not in leaving]
+        self._forget_packing()
         self._information = self._information[np.ix_(kept, kept)]
-        self.eliminations = {table: self.eliminations[table] for table in self.long}
-        for own in self.eliminations.values():
-            own.keep(kept)
-        self.posterior = self._quadratic()
+        self.eliminations = {effect: self.eliminations[effect] for effect in self.long_effects}
+        for elimination in self.eliminations.values():
+            elimination.keep_coefficients(kept)
+        self.posterior = self._quadratic_posterior()
 
     def _find_mode(self, last_step: float) -> bool:
-        """From the quadratic's own maximum."""
-        mode = Mode(self.working, self.posterior, list(self.eliminations.values()), self._packing)
-        levels = [
-            self._left_for(table)[1] * np.sqrt(table.variance) / own.held(self.working.dispersion)
-            for table, own in self.eliminations.items()
-        ]
-        return mode.find(np.concatenate([self.posterior.mean, *levels]), self._scores, last_step)
+        """Move to the exact maximum for the current variances, from that of the quadratic."""
+        start = [self.posterior.mean]
+        for effect, elimination in self.eliminations.items():
+            _, score = self._level_derivatives(effect)
+            start.append(score * np.sqrt(effect.variance) / elimination.precision_ratio(self.likelihood.dispersion))
+        search = ModeSearch(self.likelihood, self.posterior, list(self.eliminations.values()), self._packing)
+        return search.run(np.concatenate(start), self._scores, last_step)

@@ -1,79 +1,111 @@
 """Maximise the penalised likelihood for given variances, by conjugate gradients.
 
-A point holds the standardised coefficients, and then each long effect's standardised levels. The posterior of the
+A *point* holds the standardised coefficients, and then each long effect's standardised levels. The posterior of the
 quadratic serves as the preconditioner, so it may be a little out of date without moving the result.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from tariff_models.arrays import Floats
-from tariff_models.graduation.effects import Packing
-from tariff_models.graduation.evidence import Posterior, spans
-from tariff_models.graduation.long import Elimination
-from tariff_models.graduation.working import Working
+from tariff_models.estimation.design import spans
+from tariff_models.graduation.elimination import Elimination
+from tariff_models.graduation.likelihood import WorkingLikelihood
+from tariff_models.graduation.packing import Packing
+from tariff_models.graduation.posterior import Posterior
 
 MOST_STEPS = 200
 
 
-class Mode:
-    def __init__(self, working: Working, posterior: Posterior, long: list[Elimination], packing: Packing) -> None:
-        self.working, self.posterior, self.long, self.packing = working, posterior, long, packing
-        self.dense, *self.places = spans([len(posterior.mean), *(own.effect.classes for own in long)])
-        self.sizes = [np.sqrt(own.effect.variance) for own in long]
+class _LongPart(NamedTuple):
+    """A long effect, with its place in a point and the prior standard deviation of its levels."""
 
-    def find(self, point: Floats, scores: Callable[[], tuple[Floats, list[Floats]]], last_step: float) -> bool:
-        """Move the rates and effects to the maximum. Whether one more step would change no table by `last_step`."""
-        working, penalised = self.working, np.arange(len(point)) > 0
-        # A start far from the current rates may be far wrong.
-        log_rate = self.packing.in_cells(self._tables(point))
-        reach = float(np.abs(working.log_rate).max()) + 2
-        shrunk = reach / max(float(np.abs(log_rate).max()), reach)
-        point = point * shrunk
-        working.move(shrunk * log_rate - working.log_rate)
+    elimination: Elimination
+    span: slice
+    spread: float
 
+
+class ModeSearch:
+    def __init__(
+        self, likelihood: WorkingLikelihood, posterior: Posterior, eliminations: list[Elimination], packing: Packing
+    ) -> None:
+        self.likelihood = likelihood
+        self.posterior = posterior
+        self.packing = packing
+        self.dense_span, *long_spans = spans([len(posterior.mean), *(e.effect.classes for e in eliminations)])
+        self.long_parts = [
+            _LongPart(elimination, span, spread=np.sqrt(elimination.effect.variance))
+            for elimination, span in zip(eliminations, long_spans, strict=True)
+        ]
+
+    def run(self, point: Floats, scores: Callable[[], tuple[Floats, list[Floats]]], last_step: float) -> bool:
+        """Move the rates and effects from `point` to the maximum, and return whether it was reached.
+
+        `scores` gives the current score in the coefficients, and in each long effect's levels. The search ends where
+        one more step would change no table by `last_step`.
+        """
+        point = self._start_at(point)
+        is_penalised = np.arange(len(point)) > 0  # All but the intercept.
         direction: Floats = np.zeros(len(point))
-        converged, last_slope, last_size = False, direction, np.inf
+        last_slope: Floats = np.zeros(len(point))
+        last_norm = np.inf
+        converged = False
         for _ in range(MOST_STEPS):
-            dense, long = scores()
-            slope = np.concatenate([self.posterior.whitened(dense), *map(np.multiply, self.sizes, long)])
-            slope -= point * penalised
-            step = self._newton(slope)
-            if converged := bool(max(np.abs(values).max() for values in self._tables(step)) < last_step):
+            score, level_scores = scores()
+            level_slopes = [part.spread * levels for part, levels in zip(self.long_parts, level_scores, strict=True)]
+            slope = np.concatenate([self.posterior.standardised(score), *level_slopes])
+            slope -= point * is_penalised
+            step = self._newton_step(slope)
+            converged = bool(max(np.abs(values).max() for values in self._table_values(step)) < last_step)
+            if converged:
                 break
-            direction = step + max(float(step @ (slope - last_slope)) / last_size, 0) * direction
-            last_slope, last_size, prior = slope, float(step @ slope), direction * penalised
-            in_cells = self.packing.in_cells(self._tables(direction))
-            point += direction * working.advance(in_cells, float(prior @ point), float(prior @ direction))
+            # Polak and Ribiere's share of the last direction.
+            direction = step + max(float(step @ (slope - last_slope)) / last_norm, 0) * direction
+            last_slope, last_norm = slope, float(step @ slope)
+            penalised = direction * is_penalised
+            point += direction * self.likelihood.line_search(
+                self.packing.in_cells(self._table_values(direction)),
+                penalty_slope=float(penalised @ point),
+                penalty_curvature=float(penalised @ direction),
+            )
         self._store(point)
         return converged
 
-    def _tables(self, point: Floats) -> list[Floats]:
-        posterior = self.posterior
-        coefficients = posterior.coefficients(point[self.dense])
-        dense = [
-            effect.basis @ coefficients[span] for effect, span in zip(posterior.effects, posterior.spans, strict=True)
-        ]
-        return dense + [size * point[place] for size, place in zip(self.sizes, self.places, strict=True)]
+    def _start_at(self, point: Floats) -> Floats:
+        """Move the rates to a point, and return it. One far beyond the current rates may be far wrong, so is shrunk."""
+        log_rate = self.packing.in_cells(self._table_values(point))
+        limit = float(np.abs(self.likelihood.log_rate).max()) + 2
+        shrinkage = limit / max(float(np.abs(log_rate).max()), limit)
+        self.likelihood.move(shrinkage * log_rate - self.likelihood.log_rate)
+        return point * shrinkage
 
-    def _newton(self, slope: Floats) -> Floats:
-        dispersion, dense, posterior = self.working.dispersion, slope[self.dense], self.posterior
-        long = [
-            (own.links, size / dispersion, own.held(dispersion), slope[place])
-            for own, size, place in zip(self.long, self.sizes, self.places, strict=True)
-        ]
-        for links, size, held, own in long:
-            dense = dense - posterior.whitened((size * own / held) @ links)
-        dense = posterior.solve(dense)
-        moved = posterior.coefficients(dense)
-        return np.concatenate([dense, *((own - size * (links @ moved)) / held for links, size, held, own in long)])
+    def _table_values(self, point: Floats) -> list[Floats]:
+        coefficients = self.posterior.coefficients(point[self.dense_span])
+        effects = zip(self.posterior.effects, self.posterior.spans, strict=True)
+        dense = [effect.basis @ coefficients[span] for effect, span in effects]
+        return dense + [part.spread * point[part.span] for part in self.long_parts]
+
+    def _newton_step(self, slope: Floats) -> Floats:
+        """Eliminate the long effects' levels, solve for the coefficients, and substitute those back."""
+        dispersion = self.likelihood.dispersion
+        dense_slope = slope[self.dense_span]
+        for elimination, span, spread in self.long_parts:
+            absorbed = spread / dispersion * slope[span] / elimination.precision_ratio(dispersion)
+            dense_slope = dense_slope - self.posterior.standardised(absorbed @ elimination.links)
+        steps = [self.posterior.solve(dense_slope)]
+        coefficient_step = self.posterior.coefficients(steps[0])
+        for elimination, span, spread in self.long_parts:
+            remaining = slope[span] - spread / dispersion * (elimination.links @ coefficient_step)
+            steps.append(remaining / elimination.precision_ratio(dispersion))
+        return np.concatenate(steps)
 
     def _store(self, point: Floats) -> None:
-        posterior = self.posterior
-        posterior.mean = point[self.dense]
-        coefficients = posterior.coefficients(posterior.mean)
-        for effect, span in zip(posterior.effects, posterior.spans, strict=True):
+        """Write a point to the posterior's mean and to the effects."""
+        self.posterior.mean = point[self.dense_span]
+        coefficients = self.posterior.coefficients(self.posterior.mean)
+        for effect, span in zip(self.posterior.effects, self.posterior.spans, strict=True):
             effect.coefficients = coefficients[span]
-        for own, size, place in zip(self.long, self.sizes, self.places, strict=True):
-            own.effect.values = size * point[place]
+        for part in self.long_parts:
+            part.elimination.effect.values = part.spread * point[part.span]

@@ -8,7 +8,7 @@ likelihood, and a table without evidence is left out.
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -20,9 +20,9 @@ from tariff_models.estimation.structure import require_claims
 from tariff_models.fit import Fit
 from tariff_models.graduation.effects import Key
 from tariff_models.graduation.factors import FactorTables
+from tariff_models.graduation.likelihood import WorkingLikelihood
 from tariff_models.graduation.pairs import MOST_DECLARED_ENTRIES, PairSearch
 from tariff_models.graduation.results import Results
-from tariff_models.graduation.working import Working
 from tariff_models.targets import VARIANCE_POWER
 
 
@@ -34,14 +34,67 @@ def gam(
     unpaired: Sequence[str] = (),
     dispersion: float | None = None,
 ) -> Fit:
-    """Smoothed and shrunk rate tables, with nothing to tune.
+    """Fit smoothed and shrunk rate tables, with nothing to tune.
 
-    `pairs` lists the pairs of factors that get a table; `auto` searches for at most `max_pairs`, among the factors
-    that are not `unpaired`. `dispersion` is estimated unless it is given. `tables["factors"]` says what each
-    factor and pair adds, and `tables["pair_relativities"]` has the pairs' tables with their intervals.
+    The model is ``ln rate = intercept + a table for each factor + a table for each of a few pairs``.
+
+    Each table is pulled towards a simple shape, by as much as its data is thin: unordered levels towards their mean
+    (credibility), ordered ones towards a smooth curve (graduation), those with a `location` towards a map, and those
+    `within` another factor towards their parent. The strength of each pull maximises the marginal likelihood, and a
+    factor with too little evidence gets relativities of 1. Cells are taken as Poisson for frequency, gamma for
+    severity, and Tweedie 1.5 otherwise. The tariff's total equals the claims.
+
+    Parameters
+    ----------
+    cells : Cells
+        The experience, best made from policy rows, whose scatter gives the dispersion. Each `Factor` says whether it
+        is `ordered`, `within` another, has a `location`, or has a `fixed` scale.
+    pairs : "auto" or sequence of pairs of str, default "auto"
+        The pairs of factors that may get a table, such as ``[["age", "power"]]``. "auto" searches for them, and
+        ``[]`` gives none.
+    max_pairs : int, default 12
+        The most pairs that the search adds.
+    unpaired : sequence of str, optional
+        Factors that the search leaves out.
+    dispersion : float, optional
+        The dispersion, if it is known. A larger one shrinks more. By default it is estimated.
+
+    Returns
+    -------
+    Fit
+        `parameters` has the base rate and the relativities, with Bayesian 95% intervals. ``tables["factors"]`` says
+        for each factor and each pair tried whether it was `kept`, and its `evidence`: the log of how much likelier
+        the claims are with it. ``tables["pair_relativities"]`` has the pairs' tables, which are 1 wherever either
+        factor is at its base level. Check `converged` and `notes`.
+
+    Raises
+    ------
+    ModelError
+        If a pair is not two known factors, has a fixed scale or has over 250,000 entries; if `max_pairs` is
+        negative; or if `dispersion` is not positive.
+    NotApplicableError
+        If the claims do not sum to a positive number, or if amounts have one row for each level and no `dispersion`.
+
+    Examples
+    --------
+    Town has twice the frequency of the country, and colour has no effect.
+
+    >>> import pandas as pd
+    >>> import tariff_models as tm
+    >>> rows = pd.DataFrame({
+    ...     "zone": ["country", "country", "town", "town"],
+    ...     "colour": ["red", "blue", "red", "blue"],
+    ...     "exposure": 50_000,
+    ...     "claim_count": [5_000, 5_000, 10_000, 10_000],
+    ... })
+    >>> fit = tm.gam(tm.Cells.from_frame(rows, ["zone", "colour"], "frequency"))
+    >>> fit.predict(rows).round(3).tolist()
+    [0.1, 0.1, 0.2, 0.2]
+    >>> fit.tables["factors"].query("kept")["factor"].tolist()
+    ['zone']
     """
     cells = cells.with_all_levels()
-    declared = _declared(cells, pairs, max_pairs)
+    declared = _declared_pairs(cells, pairs, max_pairs)
     require_claims(cells)
     # NumPy's and SciPy's threads would only compete, and make the last digits depend on the machine's cores.
     with threadpool_limits(1, "blas"):
@@ -51,55 +104,63 @@ def gam(
 def _fit(
     cells: Cells, declared: list[Key] | None, max_pairs: int, unpaired: Sequence[str], dispersion: float | None
 ) -> Fit:
-    working = Working(cells, VARIANCE_POWER[cells.target], _known_dispersion(cells, dispersion))
+    likelihood = WorkingLikelihood(cells, VARIANCE_POWER[cells.target], _known_dispersion(cells, dispersion))
     factors = FactorTables(cells)
-    names = [f.name for f in cells.free if f.name not in unpaired]
-    with_pairs = bool(declared) or (declared is None and max_pairs > 0 and len(names) > 1)
-    joint, converged = factors.fit(working, roughly=with_pairs)
-    search = PairSearch(joint, factors)
-    if with_pairs:
-        if declared:
-            search.declare(declared)
-        else:
-            search.search(names, max_pairs)
+    pairable = [f.name for f in cells.free if f.name not in unpaired]
+    searches = declared is None and max_pairs > 0 and len(pairable) > 1
+    # Where pairs follow, the factors are fitted again with them, so a rough fit will do.
+    joint, converged = factors.fit(likelihood, roughly=bool(declared) or searches)
+    pair_search = PairSearch(joint, factors)
+    if declared:
+        pair_search.declare(declared)
+        converged = joint.fit()
+    elif searches:
+        pair_search.search(pairable, max_pairs)
         converged = joint.fit()
 
     results = Results(joint, factors)
-    worth, kept = results.worth(search.evidence), [pair.key for pair in results.pairs]
-    statistics: dict[str, Any] = {
-        "power": working.power,
-        "dispersion": working.dispersion,
-        "parameters": 1 + worth["degrees_of_freedom"].sum(),
-        "factors_kept": int((worth["kept"] & worth["with"].isna()).sum()),
-        "pairs_kept": len(kept),
+    contributions = results.contributions(pair_search.evidence)
+    kept_pairs = [pair.key for pair in results.pairs]
+    statistics = {
+        "power": likelihood.power,
+        "dispersion": likelihood.dispersion,
+        "parameters": 1 + contributions["degrees_of_freedom"].sum(),
+        "factors_kept": int((contributions["kept"] & contributions["with"].isna()).sum()),
+        "pairs_kept": len(kept_pairs),
         "iterations": joint.rounds,
         "interval_method": "Bayesian, with the variances' own uncertainty",
     }
-    notes = list(_notes(cells, [key for key in declared or [] if key not in kept]))
-    if results.beyond.value > 1:
+    notes = [
+        f"The data shows no interaction of {listed(key)}, so that pair has no table."
+        for key in declared or []
+        if key not in kept_pairs
+    ]
+    notes += _nesting_notes(cells)
+    if results.cell_overdispersion.value > 1:
         notes.append(
-            f"The cells vary {results.beyond.value:.3g} times as much as their rows explain, as when a policy has "
-            "several years. The intervals allow for it."
+            f"The cells vary {results.cell_overdispersion.value:.3g} times as much as their rows explain, "
+            "as when a policy has several years. The intervals allow for it."
         )
     if not converged:
         notes.append(
             f"The rates and variances did not settle in {joint.rounds} rounds. Cap large claims, or use fewer factors."
         )
     return Fit(
-        "gam",
-        cells,
-        results.tariff(),
-        results.parameters(),
-        partial(gam, pairs=kept, dispersion=dispersion),
-        "converged" if converged else "failed",
-        statistics,
-        {"factors": worth, "pair_relativities": results.pair_relativities()},
-        tuple(notes),
+        method="gam",
+        cells=cells,
+        tariff=results.tariff(),
+        parameters=results.parameters(),
+        refit=partial(gam, pairs=kept_pairs, dispersion=dispersion),
+        status="converged" if converged else "failed",
+        statistics=statistics,
+        tables={"factors": contributions, "pair_relativities": results.pair_relativities()},
+        notes=tuple(notes),
         sparse=True,
     )
 
 
-def _declared(cells: Cells, pairs: str | Sequence[Sequence[str]], max_pairs: int) -> list[Key] | None:
+def _declared_pairs(cells: Cells, pairs: str | Sequence[Sequence[str]], max_pairs: int) -> list[Key] | None:
+    """Check the user's pairs, and return each once. None means that pairs are to be searched for."""
     if max_pairs < 0:
         raise ModelError("`max_pairs` cannot be negative. Give 0 for no pairs.")
     if isinstance(pairs, str) and pairs == "auto":
@@ -120,13 +181,16 @@ def _declared(cells: Cells, pairs: str | Sequence[Sequence[str]], max_pairs: int
     return [key for key in dict.fromkeys(keys) if all(cells.factor(name) in cells.free for name in key)]
 
 
-def _known_dispersion(cells: Cells, given: float | None) -> float | None:
-    """With one row for each level, nothing tells chance from real differences. Counts are then taken as Poisson."""
-    if given is not None and not 0 < given < math.inf:
+def _known_dispersion(cells: Cells, dispersion: float | None) -> float | None:
+    """Return the user's dispersion, or None where it can be estimated.
+
+    With one row for each level, nothing tells chance from real differences. Counts are then taken as Poisson.
+    """
+    if dispersion is not None and not 0 < dispersion < math.inf:
         raise ModelError("`dispersion` must be a positive number.")
     levels = max([1, *(int(np.count_nonzero(cells.level_weights[f.name])) for f in cells.free)])
-    if given is not None or cells.rows.sum() > levels:
-        return given
+    if dispersion is not None or cells.rows.sum() > levels:
+        return dispersion
     if cells.target != "frequency":
         raise NotApplicableError(
             "With one row for each level, nothing tells chance from real differences in amounts. "
@@ -135,14 +199,17 @@ def _known_dispersion(cells: Cells, given: float | None) -> float | None:
     return float(np.average(cells.inflation, weights=cells.weight))
 
 
-def _notes(cells: Cells, idle: list[Key]) -> Iterator[str]:
-    for key in idle:
-        yield f"The data shows no interaction of {listed(key)}, so that pair has no table."
-    for child in (f for f in cells.factors if f.within in cells.names):
-        both = [child, cells.factor(str(child.within))]
-        codes = [cells.codes_of(f.name) for f in both]
-        parents = np.bincount(codes[0][combinations(codes, [len(f.levels) for f in both], len(cells))[1]])
-        if len(shared := np.flatnonzero(parents > 1)):
+def _nesting_notes(cells: Cells) -> Iterator[str]:
+    """Name the levels of nested factors that have more than one parent."""
+    for child in cells.factors:
+        if child.within is None or child.within not in cells.names:
+            continue
+        child_codes, parent_codes = cells.codes_of(child.name), cells.codes_of(child.within)
+        sizes = [len(child.levels), len(cells.factor(child.within).levels)]
+        _, example_cells = combinations([child_codes, parent_codes], sizes, len(cells))
+        parents_per_level = np.bincount(child_codes[example_cells])
+        shared = np.flatnonzero(parents_per_level > 1)
+        if len(shared):
             yield (
                 f"{listed(child.levels[i] for i in shared)} of {child.name!r} occur within several levels of "
                 f"{child.within!r}, and have one relativity in all of them."

@@ -1,4 +1,4 @@
-"""From the joint fit to rate tables, their intervals, and what each is worth.
+"""From the joint fit to rate tables, their intervals, and what each adds.
 
 A pair's table is 1 wherever either factor is at its base level. So a factor's own table is its relativity with
 the others at their base levels, as in every other tariff.
@@ -16,122 +16,179 @@ from tariff_models.arrays import Floats
 from tariff_models.dispersion import Dispersion, overdispersion
 from tariff_models.estimation.results import interval, parameter_table, student
 from tariff_models.graduation.effects import Effect, Key, Table
+from tariff_models.graduation.evidence import Contribution
 from tariff_models.graduation.factors import FactorTables
-from tariff_models.graduation.joint import Joint, Worth
+from tariff_models.graduation.joint import JointFit
 from tariff_models.tariff import RateTable, Tariff, fixed_tables
 
 
 class Results:
-    """The intervals allow for the variances being estimates, unless they are `held`."""
+    """Reads a finished joint fit. The intervals allow for the variances being estimates, unless they are known."""
 
-    def __init__(self, joint: Joint, factors: FactorTables, held: bool = False) -> None:
-        self.covariance = joint.posterior.covariance
-        if not held:
-            doubt = joint.posterior.doubt_of_variances()
-            self.covariance = self.covariance + doubt @ doubt.T
-        self.joint, self.factors, self.working, self.cells = joint, factors, joint.working, joint.working.cells
-        self.bases = {f.name: f.code(f.base) for f in self.cells.factors}
+    def __init__(self, joint: JointFit, factors: FactorTables, *, variances_known: bool = False) -> None:
+        self.joint = joint
+        self.factors = factors
+        self.likelihood = likelihood = joint.likelihood
+        self.cells = cells = likelihood.cells
         self.pairs = [effect for effect in joint.effects if len(effect.key) == 2]
-        rates = self.working.flat * self.cells.scale * np.exp(self.working.log_rate)
-        # Only the Poisson fit balances by itself.
-        self.level = float(np.log(self.working.flat * factors.cells.claims.sum() / (self.cells.weight @ rates)))
-        self.beyond, freedom, working = Dispersion(), math.inf, self.working
-        if not (held or working.given):
-            known = working.dispersion * rates ** (working.power - 1)
-            self.beyond = overdispersion(replace(self.cells, scatter=None), rates, joint.parameters, known)
-            freedom = math.inf if self.cells.target == "frequency" else self.cells.rows.sum() - joint.parameters
-        self.quantile = student(max(min(freedom, self.beyond.freedom), 1))
+        self._base_codes = {f.name: f.code(f.base) for f in cells.factors}
+        self._factor_keys: list[Key] = [(f.name,) for f in cells.factors if f.fixed is None]
+        self._covariance = joint.posterior.covariance
+        if not variances_known:
+            self._covariance = self._covariance + joint.posterior.covariance_from_variances()
+
+        # Only the Poisson fit balances by itself. The total is that of the claims before any were limited or lifted.
+        rates = likelihood.rates
+        self._log_flat_rate = float(np.log(likelihood.flat_rate * factors.cells.claims.sum() / (cells.weight @ rates)))
+
+        # How much more the cells vary than their rows explain.
+        self.cell_overdispersion = Dispersion()
+        freedom = math.inf
+        if not (variances_known or likelihood.known_dispersion):
+            explained = likelihood.dispersion * rates ** (likelihood.power - 1)
+            self.cell_overdispersion = overdispersion(replace(cells, scatter=None), rates, joint.parameters, explained)
+            if cells.target != "frequency":
+                freedom = cells.rows.sum() - joint.parameters
+        self._quantile = student(max(min(freedom, self.cell_overdispersion.freedom), 1))
 
     def tariff(self) -> Tariff:
-        keys = [(f.name,) for f in self.cells.factors if f.fixed is None] + [pair.key for pair in self.pairs]
-        tables = [RateTable("multiplier", key, np.exp(self._logs(key)).reshape(self._shape(key))) for key in keys]
-        base = RateTable.constant("base", np.exp(self.level + self._logs(())[0]))
-        return Tariff(self.cells.factors, (base, *tables, *fixed_tables(self.cells.factors))).merged()
+        tables = [RateTable.constant("base", np.exp(self._log_flat_rate + self._log_relativities(())[0]))]
+        for key in self._factor_keys + [pair.key for pair in self.pairs]:
+            tables.append(RateTable("multiplier", key, np.exp(self._log_relativities(key)).reshape(self._sizes(key))))
+        return Tariff(self.cells.factors, (*tables, *fixed_tables(self.cells.factors))).merged()
 
     def parameters(self) -> pd.DataFrame:
-        rows: list[dict[str, Any]] = [{"kind": "base", **self._interval(())}]
-        for f in self.cells.factors:
-            place = {"term": f.name, "factor": f.name, "level": f.levels}
-            own = self._interval((f.name,)) if f.fixed is None else {"kind": "fixed", "estimate": f.fixed_scale()}
-            rows.append({"kind": "multiplier"} | place | own)
-        return parameter_table(rows)
+        """Return the base rate and each factor's relativities, with their intervals."""
+        groups: list[dict[str, Any]] = [{"kind": "base", **self._interval(())}]
+        for factor in self.cells.factors:
+            labels = {"term": factor.name, "factor": factor.name, "level": factor.levels}
+            if factor.fixed is None:
+                groups.append({"kind": "multiplier", **labels, **self._interval((factor.name,))})
+            else:
+                groups.append({"kind": "fixed", **labels, "estimate": factor.fixed_scale()})
+        return parameter_table(groups)
 
     def pair_relativities(self) -> pd.DataFrame:
+        """Return every entry of the pairs' tables, with its weight and interval."""
         parts = []
         for pair in self.pairs:
             first, second = map(self.cells.factor, pair.key)
-            place = {
+            entries = {
                 "factor": first.name,
                 "level": np.repeat(np.array(first.levels, dtype=object), len(second.levels)),
                 "with": second.name,
                 "with_level": np.tile(np.array(second.levels, dtype=object), len(first.levels)),
                 "weight": pair.sums(self.cells.weight),
             }
-            parts.append(pd.DataFrame(place | self._interval(pair.key)))
+            parts.append(pd.DataFrame(entries | self._interval(pair.key)))
         texts = dict.fromkeys(["factor", "level", "with", "with_level"], "str")
         numbers = dict.fromkeys(["weight", "estimate", "std_error", "lower", "upper", "log_std_error"], "float64")
-        return (pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=[*texts, *numbers])).astype(
-            texts | numbers
-        )
+        table = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=[*texts, *numbers])
+        return table.astype(texts | numbers)
 
-    def worth(self, tried: Mapping[Key, float]) -> pd.DataFrame:
-        """`tried` has the evidence of the pairs that were scored."""
-        joint, rows = self.joint, []
-        kept = joint.worth(exactly=True)
-        for key in [*((f.name,) for f in self.cells.factors if f.fixed is None), *tried]:
-            own, spread, variance = kept.get(key), 0.0, 0.0
-            if own is not None:
-                tables = [table for table in joint.tables if table.key == key]
-                values, weight = sum(table.values for table in tables), tables[0].sums(self.cells.weight)
-                spread = float(np.sqrt(np.cov(values, aweights=weight, ddof=0)))
-                variance = sum(t.variances.sum() if isinstance(t, Effect) else t.variance for t in tables)
-            elif key in joint.dropped or key in tried:
-                own = Worth(max(joint.dropped.get(key, tried.get(key, 0.0)), 0.0))
+    def contributions(self, pair_evidence: Mapping[Key, float]) -> pd.DataFrame:
+        """Return what each factor adds, and each pair that was tried, with the strongest of those kept first."""
+        kept = self.joint.contributions(exactly=True)
+        rows = []
+        for key in [*self._factor_keys, *pair_evidence]:
+            if key in kept:
+                contribution = kept[key]
+                spread, variance = self._spread_and_prior_variance(key)
             else:
-                own = Worth(self.factors.alone(key[0], self.working).evidence if key[0] in self.factors.shapes else 0)
-            rows.append((*(*key, None)[:2], key in kept, own.evidence, own.degrees_of_freedom, spread, variance))
+                contribution = Contribution(self._evidence_of_absent(key, pair_evidence))
+                spread = variance = 0.0
+            rows.append(
+                {
+                    "factor": key[0],
+                    "with": key[1] if len(key) == 2 else None,
+                    "kept": key in kept,
+                    "evidence": contribution.evidence,
+                    "degrees_of_freedom": contribution.degrees_of_freedom,
+                    "spread": spread,
+                    "variance": variance,
+                }
+            )
         columns = ["factor", "with", "kept", "evidence", "degrees_of_freedom", "spread", "variance"]
         table = pd.DataFrame(rows, columns=columns).astype({"factor": "str", "with": "str", "kept": bool})
         return table.sort_values(["kept", "evidence"], ascending=False, kind="stable", ignore_index=True)
 
-    def _shape(self, key: Key) -> tuple[int, ...]:
+    def _spread_and_prior_variance(self, key: Key) -> tuple[float, float]:
+        """Return the weighted standard deviation of a log table, and the sum of its shapes' variances."""
+        tables = [table for table in self.joint.tables if table.key == key]
+        values = sum(table.values for table in tables)
+        spread = float(np.sqrt(np.cov(values, aweights=tables[0].sums(self.cells.weight), ddof=0)))
+        return spread, sum(table.variances.sum() if isinstance(table, Effect) else table.variance for table in tables)
+
+    def _evidence_of_absent(self, key: Key, pair_evidence: Mapping[Key, float]) -> float:
+        """Return the evidence of a factor or pair that was dropped, or never entered."""
+        if key in self.joint.dropped:
+            return max(self.joint.dropped[key], 0.0)
+        if key in pair_evidence:
+            return max(pair_evidence[key], 0.0)
+        return self.factors.fit_alone(key[0], self.likelihood).evidence if key[0] in self.factors.shapes else 0
+
+    def _sizes(self, key: Key) -> tuple[int, ...]:
         return tuple(len(self.cells.factor(name).levels) for name in key)
 
-    def _share(self, key: Key, table: Table, rows: Floats) -> Floats:
-        """What a table's rows add to the published table `key`."""
-        rows = rows.reshape(*table.sizes, -1)[tuple(slice(None) if n in key else self.bases[n] for n in table.key)]
+    def _part_in(self, key: Key, table: Table, rows: Floats) -> Floats:
+        """Return what a fitted table adds to the published table `key`. `rows` are its values, or its basis.
+
+        Its other factors are taken at their base levels, and those of `key` are measured from theirs.
+        """
+        others_at_base = tuple(slice(None) if name in key else self._base_codes[name] for name in table.key)
+        rows = rows.reshape(*table.sizes, -1)[others_at_base]
         for axis, name in enumerate(key):
-            rows = rows - rows.take([self.bases[name]], axis)
+            rows = rows - rows.take([self._base_codes[name]], axis)
         return rows.reshape(-1, rows.shape[-1])
 
-    def _logs(self, key: Key) -> Floats:
-        shares = (self._share(key, t, t.values)[:, 0] for t in self.joint.tables if set(key) <= set(t.key))
-        return sum(shares, np.zeros(int(np.prod(self._shape(key)))))
+    def _log_relativities(self, key: Key) -> Floats:
+        """Return the log of a published table, flattened. The empty key gives the base rate over the flat rate."""
+        logs: Floats = np.zeros(math.prod(self._sizes(key)))
+        for table in self.joint.tables:
+            if set(key) <= set(table.key):
+                logs = logs + self._part_in(key, table, table.values)[:, 0]
+        return logs
 
     def _interval(self, key: Key) -> dict[str, Floats]:
-        joint, logs = self.joint, self._logs(key)
-        variance = np.zeros(len(logs))
-        shares = [
-            (np.arange(span.start, span.stop), self._share(key, effect, effect.basis))
-            for effect, span in zip(joint.effects, joint.posterior.spans, strict=True)
-            if set(key) <= set(effect.key)
-        ]
-        columns = np.concatenate([np.empty(0, dtype=np.intp), *(where for where, _ in shares)])
-        rows = np.hstack([np.empty((len(logs), 0)), *(own for _, own in shares)])
-        for table in (table for table in joint.long if key in ((), table.key)):
+        logs = self._log_relativities(key)
+        if not key:
+            logs = logs + self._log_flat_rate
+        error = np.sqrt(np.maximum(self._log_variances(key), 0) * self.cell_overdispersion.value)
+        return interval(logs, error, logs=True, quantile=self._quantile)
+
+    def _log_variances(self, key: Key) -> Floats:
+        """Return the posterior variance of each entry of `_log_relativities`."""
+        joint, dispersion = self.joint, self.likelihood.dispersion
+        variance = np.zeros(math.prod(self._sizes(key)))
+
+        # `gradient` says how each entry moves with the coefficients numbered in `columns`.
+        column_blocks = [np.empty(0, dtype=np.intp)]
+        gradient_blocks: list[Floats] = [np.empty((len(variance), 0))]
+        for effect, span in zip(joint.effects, joint.posterior.spans, strict=True):
+            if set(key) <= set(effect.key):
+                column_blocks.append(np.arange(span.start, span.stop))
+                gradient_blocks.append(self._part_in(key, effect, effect.basis))
+        columns, gradient = np.concatenate(column_blocks), np.hstack(gradient_blocks)
+
+        for long_effect, elimination in joint.eliminations.items():
+            if key not in ((), long_effect.key):
+                continue
+            base = self._base_codes[long_effect.key[0]]
+            level_variances = elimination.level_variances(dispersion)
             # A level moves against the coefficients, by as much as it is credible.
-            own, base = joint.eliminations[table].variances(self.working.dispersion), self.bases[table.key[0]]
-            links, by = joint.eliminations[table].links, own / self.working.dispersion
-            moves = links[base] * by[base] - links * by[:, None] if key else -links[[base]] * by[base]
-            moves[:, columns] += rows
-            columns, rows = np.arange(moves.shape[1]), moves
-            variance += (own + own[base]) * (np.arange(len(own)) != base) if key else own[base]
-        variance += np.einsum("ij,ij->i", rows @ self.covariance[np.ix_(columns, columns)], rows)
-        if len(key) == 1 and key[0] in self.factors.shapes and joint.values(key) is None:
-            variance += self.factors.alone(key[0], self.working).doubt(self.bases[key[0]])
-        return interval(
-            logs if key else logs + self.level,
-            np.sqrt(np.maximum(variance, 0) * self.beyond.value),
-            True,
-            self.quantile,
-        )
+            links, response = elimination.links, level_variances / dispersion
+            if key:
+                full_gradient = links[base] * response[base] - links * response[:, None]
+                variance += (level_variances + level_variances[base]) * (np.arange(len(variance)) != base)
+            else:
+                full_gradient = -links[[base]] * response[base]
+                variance += level_variances[base]
+            full_gradient[:, columns] += gradient
+            columns, gradient = np.arange(full_gradient.shape[1]), full_gradient
+
+        variance += np.einsum("ij,ij->i", gradient @ self._covariance[np.ix_(columns, columns)], gradient)
+        is_dropped_factor = len(key) == 1 and key[0] in self.factors.shapes and joint.log_table(key) is None
+        if is_dropped_factor:
+            fit = self.factors.fit_alone(key[0], self.likelihood)
+            variance += fit.squared_error_if_dropped(self._base_codes[key[0]])
+        return variance

@@ -12,9 +12,9 @@ from tariff_models import Factor, gam, relativities
 from tariff_models.graduation import factors as factor_tables
 from tariff_models.graduation import joint as joint_fit
 from tariff_models.graduation.effects import Effect
+from tariff_models.graduation.likelihood import WorkingLikelihood
 from tariff_models.graduation.pairs import PairSearch
 from tariff_models.graduation.results import Results
-from tariff_models.graduation.working import Working
 from tariff_models.targets import VARIANCE_POWER
 from tests.models.books import FACTORS, book, cells_of, covered, pairs_of
 
@@ -44,7 +44,7 @@ def prior_root(table):
 @pytest.mark.parametrize("long", [False, True])
 def test_with_the_variances_held_it_is_the_dense_penalised_fit(target, long):
     cells, power = cells_of(book(1, rows=2000, pair=0.4, frequency=0.6)[0], target), VARIANCE_POWER[target]
-    tables, joint = factor_tables.FactorTables(cells), joint_fit.Joint(Working(cells, power))
+    tables, joint = factor_tables.FactorTables(cells), joint_fit.JointFit(WorkingLikelihood(cells, power))
     for name in cells.names:
         joint.add(tables.tables(name, 20 if long and name == "zone" else 300), 0)
     search = PairSearch(joint, tables)
@@ -52,25 +52,28 @@ def test_with_the_variances_held_it_is_the_dense_penalised_fit(target, long):
         joint.add([search.effect(key)], 0)
     for effect in joint.effects:
         effect.variances[:] = 0.02
-    for table in joint.long:
+    for table in joint.long_effects:
         table.variance = 0.05
-    assert joint.fit_values() and len(joint.long) == long
+    assert joint.fit_values() and len(joint.long_effects) == long
 
     def design(codes):
         classes = [np.ravel_multi_index([codes[n] for n in t.key], t.sizes) for t in joint.tables[1:]]
-        return np.hstack([prior_root(t)[own] for t, own in zip(joint.tables, [0 * classes[0], *classes], strict=True)])
+        return np.hstack(
+            [prior_root(t)[rows] for t, rows in zip(joint.tables, [0 * classes[0], *classes], strict=True)]
+        )
 
     whole = design(dict(zip(cells.names, cells.codes, strict=True)))
-    beta, covariance = dense_fit(whole, cells, power, joint.working.dispersion)
-    rates, results = np.exp(whole @ beta), Results(joint, tables, held=True)
+    beta, covariance = dense_fit(whole, cells, power, joint.likelihood.dispersion)
+    rates, results = np.exp(whole @ beta), Results(joint, tables, variances_known=True)
     assert results.tariff().rates_of(cells) == approx(rates * cells.claims.sum() / (cells.weight @ rates), rel=1e-6)
     parameters = results.parameters()
     for factor in cells.factors:
         at_base = {f.name: np.full(len(factor.levels), f.code(f.base)) for f in cells.factors}
         rows = design(at_base | {factor.name: np.arange(len(factor.levels))}) - design(at_base)
-        own, errors = parameters[parameters["term"] == factor.name], np.sqrt(np.diag(rows @ covariance @ rows.T))
-        assert own["estimate"].to_numpy() == approx(np.exp(rows @ beta), rel=1e-6)
-        assert own["log_std_error"].to_numpy() == approx(errors, rel=1e-5, abs=1e-7)
+        table = parameters[parameters["term"] == factor.name]
+        errors = np.sqrt(np.diag(rows @ covariance @ rows.T))
+        assert table["estimate"].to_numpy() == approx(np.exp(rows @ beta), rel=1e-6)
+        assert table["log_std_error"].to_numpy() == approx(errors, rel=1e-5, abs=1e-7)
 
 
 @pytest.mark.parametrize("most_dense", [300, 5])
@@ -92,7 +95,7 @@ def test_one_unordered_factor_agrees_with_mgcv(monkeypatch, most_dense):
 @pytest.mark.slow
 def test_intervals_cover_the_truth_at_their_nominal_rate():
     books = (book(seed, 12_000) for seed in range(100))
-    hits = [own for frame, truth in books for own in covered(gam(cells_of(frame), pairs=[]), truth).values()]
+    hits = [hit for frame, truth in books for hit in covered(gam(cells_of(frame), pairs=[]), truth).values()]
     assert 0.93 <= np.concatenate(hits).mean() <= 0.97
 
 
@@ -111,8 +114,13 @@ def test_a_planted_pair_is_found_and_a_useless_factor_dropped():
     assert pairs_of(fit) == {frozenset(["age", "power"])} and not pairs_of(gam(cells, max_pairs=0))
     added = np.log(fit.predict(frame) / plain.predict(frame))
     assert np.corrcoef(added, (frame["age"] - 45) * (frame["power"] - 5))[0, 1] > 0.8
-    worth = fit.tables["factors"]
-    assert set(worth.loc[worth["kept"] & worth["with"].isna(), "factor"]) == {"age", "power", "zone", "fuel"}
+    contributions = fit.tables["factors"]
+    assert set(contributions.loc[contributions["kept"] & contributions["with"].isna(), "factor"]) == {
+        "age",
+        "power",
+        "zone",
+        "fuel",
+    }
     assert (relativities(fit.tariff, "colour") == 1).all()
     table = fit.tables["pair_relativities"]
     assert ((table["lower"] <= table["estimate"]) & (table["estimate"] <= table["upper"])).all()
@@ -125,8 +133,8 @@ def test_a_spatial_pattern_is_found():
     truth = 0.7 * np.exp(-((places - [4, 51]) ** 2).sum(axis=1) / 0.3)
     frame = pd.DataFrame({"postcode": range(500), "exposure": 40.0, "claim_count": random.poisson(4 * np.exp(truth))})
     errors = [
-        np.std(np.log(gam(cells_of(frame, factors=[Factor("postcode", location=own)])).fitted) - truth)
-        for own in (dict(enumerate(places)), None)
+        np.std(np.log(gam(cells_of(frame, factors=[Factor("postcode", location=location)])).fitted) - truth)
+        for location in (dict(enumerate(places)), None)
     ]
     assert errors[0] < 0.55 * errors[1]
 
@@ -134,13 +142,13 @@ def test_a_spatial_pattern_is_found():
 @pytest.mark.parametrize("models", [280, 2000])
 def test_a_thin_model_is_rated_by_its_make(models):
     random = np.random.default_rng(0)
-    make, own = random.normal(0, 0.4, 20), random.normal(0, 0.3, models)
+    make, model_effect = random.normal(0, 0.4, 20), random.normal(0, 0.3, models)
     frame = pd.DataFrame({"model": range(models), "make": np.arange(models) % 20, "exposure": 300.0})
     frame.loc[:19, "exposure"] = 0.01
-    frame["claim_count"] = random.poisson(frame["exposure"] * 0.1 * np.exp(make[frame["make"]] + own))
+    frame["claim_count"] = random.poisson(frame["exposure"] * 0.1 * np.exp(make[frame["make"]] + model_effect))
     fit = gam(cells_of(frame, factors=["make", Factor("model", within="make")]))
     assert np.corrcoef(np.log(fit.predict(frame[:20])), make)[0, 1] > 0.9
-    assert fit.tables["factors"].set_index("factor")["variance"]["model"] == approx(own.var(), rel=0.25)
+    assert fit.tables["factors"].set_index("factor")["variance"]["model"] == approx(model_effect.var(), rel=0.25)
     new = fit.predict(pd.DataFrame({"make": [3, 99], "model": "new"}), unseen="average")
     rows = frame[frame["make"] == 3]
     assert new[0] == approx(np.average(fit.predict(rows), weights=rows["exposure"])) and new[1] > 0
@@ -176,9 +184,11 @@ def test_a_wide_file_keeps_its_real_factors_and_several_long_ones():
     logs += random.normal(0, 0.3, 900)[frame["postcode"]] + random.normal(0, 0.2, 700)[frame["model"]]
     frame["claim_count"] = random.poisson(0.3 * np.exp(logs))
     fit = gam(cells_of(frame, factors=[Factor(name, ordered=name[0] == "x") for name in sizes]))
-    worth = fit.tables["factors"].query("kept").set_index("factor")
-    assert fit.converged and {"x0", "x1", "postcode", "model"} == set(worth.index[worth["spread"] > 0.05])
-    assert list(worth.loc[["postcode", "model"], "variance"]) == approx([0.09, 0.04], rel=0.2)
+    contributions = fit.tables["factors"].query("kept").set_index("factor")
+    assert fit.converged and {"x0", "x1", "postcode", "model"} == set(
+        contributions.index[contributions["spread"] > 0.05]
+    )
+    assert list(contributions.loc[["postcode", "model"], "variance"]) == approx([0.09, 0.04], rel=0.2)
 
 
 def test_a_fit_that_has_not_settled_gives_no_rates(monkeypatch):
@@ -215,8 +225,10 @@ def test_frequency_times_severity_is_a_fit_that_refits_itself():
     frequency, severity = fit.parts
     assert fit.predict(frame).to_numpy() == approx((frequency.predict(frame) * severity.predict(frame)).to_numpy())
     assert fit.refit(cells).fitted == approx(fit.fitted, rel=0.01)
-    own, alone = (own.parameters.query("term == 'age'")["log_std_error"].to_numpy() for own in (fit, frequency))
-    assert own == approx(alone)
+    in_product, alone = (
+        part.parameters.query("term == 'age'")["log_std_error"].to_numpy() for part in (fit, frequency)
+    )
+    assert in_product == approx(alone)
 
 
 @given(st.lists(st.floats(-1e12, 1e12, allow_subnormal=False), min_size=1, max_size=400))
