@@ -1,82 +1,96 @@
-"""Which files a `path` key means, and what they hold."""
+"""Find the files that a review's `path` and `query` keys mean, and describe what they hold."""
 
 import glob
 import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 from tariff_models.errors import suggestion
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.reading.formats.folders import CLUTTER, files_in, refuse_versioned
+from tariff_pipeline.reading.formats.signatures import is_duckdb, start_of
 from tariff_pipeline.reading.remote import extracts
 from tariff_pipeline.review import Review
 from tariff_pipeline.storage.files import checksum, stamp
 from tariff_pipeline.urls import is_url
 
-MANY_PARTS = 20
+if TYPE_CHECKING:
+    from tariff_pipeline.reading.formats.typed import RowsFingerprint
+
+MANY_PARTS = 20  # More Parquet files than this are read as one dataset, if they make up a folder.
+
+
+class SourceFile(TypedDict):
+    """A file or query that a review read, as the step's record and the manifest store it.
+
+    `table` is `policies` or `claims`, and `path` is as the review file would name it. A file has its size and the hash
+    of its bytes. A query, or a DuckDB file whose bytes do not show its content, has no size; it has the number of its
+    `rows` and their hash.
+    """
+
+    table: str
+    path: str
+    bytes: int | None
+    query: NotRequired[str]
+    rows: NotRequired[int]
+    sha256: str
 
 
 def find_files(review: Review, table: str, year: int) -> list[Path]:
-    """The files of `policies` or `claims`, each once. A dataset may come as its folder; `files_in` lists that.
+    """List the files of `policies` or `claims`, each once. For a query or a URL, they are local copies.
 
-    Of a query or a URL, they are local copies.
+    A dataset may come as its folder, which `files_in` lists.
     """
-    source, found = getattr(review, table), dict[Path, Path]()
+    source = getattr(review, table)
     if source.query:
         return [extracts.fetched(review, table, year) / extracts.query_name(table)]
+    by_real_path: dict[Path, Path] = {}
     for pattern in source.path:
-        pattern = pattern.replace("{year}", str(year))
-        if is_url(pattern):
-            if not (matches := _matches(extracts.fetched(review, table, year), extracts.local_name(pattern))):
-                raise InputError(f"{review.place(table, 'path')}: There is nothing at {pattern}. Check the URL.")
-        elif not (matches := _matches(review.file.parent, pattern)):
-            wanted = review.file.parent / pattern
-            beside = sorted(p.name for p in wanted.parent.iterdir() if p.is_file()) if wanted.parent.is_dir() else []
-            hint = suggestion(wanted.name, beside) if beside else "Paths are relative to the review file."
-            raise InputError(f"{review.place(table, 'path')}: There is no file {wanted}. {hint}")
-        found |= {path.resolve(): path for path in matches}
-    folders = {path for path in found if path.is_dir()}
-    return [path for resolved, path in found.items() if folders.isdisjoint(resolved.parents)]
+        for path in _required_matches(review, table, year, pattern.replace("{year}", str(year))):
+            by_real_path[path.resolve()] = path
+    folders = {path for path in by_real_path if path.is_dir()}
+    return [path for real_path, path in by_real_path.items() if folders.isdisjoint(real_path.parents)]
 
 
 def states_of(review: Review, pattern: str) -> dict[str, list[int]]:
-    """The size and time of each file that a path or URL matches. None is read."""
+    """Return the size and time of each file that a path or URL matches, without reading any."""
     if is_url(pattern):
-        return {own.path: [own.size, own.mtime_ns] for _, _, own in extracts.objects(pattern)}
-    files = [path for own in _matches(review.file.parent, pattern) for path in files_in(own)]
-    return {str(path): stamp(path) for path in [*files, *filter(Path.exists, map(_log_of, files))]}
+        return {match.info.path: [match.info.size, match.info.mtime_ns] for match in extracts.objects(pattern)}
+    files = [path for match in _matches(review.file.parent, pattern) for path in files_in(match)]
+    logs = [log for log in map(_write_ahead_log, files) if log.exists()]
+    return {str(path): stamp(path) for path in files + logs}
 
 
 def years_with_files(review: Review) -> list[int]:
-    """The years that can fill the `{year}` in the policies' path; none where it has no such field."""
-    for pattern in review.policies.path:
-        if "{year}" in pattern:
-            paths = states_of(review, pattern.replace("{year}", "[12][0-9][0-9][0-9]"))
-            years = {int(year) for path in paths for year in re.findall(r"(?=([12][0-9]{3}))", path)}
-            if years := {y for y in years if states_of(review, pattern.replace("{year}", str(y)))}:
-                return sorted(years)
-            raise InputError(
-                f"{review.place('policies', 'path')}: No file matches {pattern} for any year. Check the path."
-            )
-    return []
+    """List the years that can fill the `{year}` in the policies' path; none where it has no such field."""
+    pattern = next((pattern for pattern in review.policies.path if "{year}" in pattern), None)
+    if pattern is None:
+        return []
+    paths = states_of(review, pattern.replace("{year}", "[12][0-9][0-9][0-9]"))
+    candidates = {int(year) for path in paths for year in re.findall(r"(?=([12][0-9]{3}))", path)}
+    years = [year for year in candidates if states_of(review, pattern.replace("{year}", str(year)))]
+    if not years:
+        raise InputError(f"{review.place('policies', 'path')}: No file matches {pattern} for any year. Check the path.")
+    return sorted(years)
 
 
 def shown_path(review: Review, path: Path) -> str:
-    """As the review file would name it."""
-    inside = path.relative_to(review.file.parent) if path.is_relative_to(review.file.parent) else path
-    return extracts.shown_name(inside) or inside.as_posix()
+    """Write a file's path as the review file would name it."""
+    if path.is_relative_to(review.file.parent):
+        path = path.relative_to(review.file.parent)
+    return extracts.shown_name(path) or path.as_posix()
 
 
-def describe_sources(review: Review, year: int, tables: Iterable[str] = ()) -> list[dict[str, Any]]:
-    """The table, path, size and hash of each source file. Of a query, its text and the hash of its rows."""
+def describe_sources(review: Review, year: int, tables: Iterable[str] = ()) -> list[SourceFile]:
+    """Describe each source file of some tables, or of all that the review has."""
     try:
         return [
             describe_file(review, table, path)
             for table in tables or review.tables
-            for found in find_files(review, table, year)
-            for path in files_in(found)
+            for file_or_folder in find_files(review, table, year)
+            for path in files_in(file_or_folder)
         ]
     except OSError as error:
         raise InputError(
@@ -84,18 +98,24 @@ def describe_sources(review: Review, year: int, tables: Iterable[str] = ()) -> l
         ) from None
 
 
-def describe_file(review: Review, table: str, path: Path) -> dict[str, Any]:
-    source, head = getattr(review, table), {"table": table, "path": shown_path(review, path)}
+def describe_file(review: Review, table: str, path: Path) -> SourceFile:
+    """Describe one file of a table, or the local copy of its query's rows."""
+    source = getattr(review, table)
+    shown = shown_path(review, path)
     if source.query:
-        return head | {"bytes": None} | extracts.lineage_of_query(path.parent)
-    return head | (_rows_of_database(path, source.table) or {"bytes": path.stat().st_size, "sha256": checksum(path)})
+        return SourceFile(table=table, path=shown, bytes=None, **extracts.lineage_of_query(path.parent))
+    if fingerprint := _fingerprint_of_database(path, source.table):
+        return SourceFile(table=table, path=shown, bytes=None, **fingerprint)
+    return SourceFile(table=table, path=shown, bytes=path.stat().st_size, sha256=checksum(path))
 
 
-def _rows_of_database(path: Path, table: str | None) -> dict[str, Any] | None:
-    """The bytes of a DuckDB file do not say what a view reads, or what its write-ahead log holds."""
-    with path.open("rb") as file:
-        if file.read(12)[8:] != b"DUCK":
-            return None
+def _fingerprint_of_database(path: Path, table_name: str | None) -> "RowsFingerprint | None":
+    """Hash the rows of a DuckDB file whose bytes do not show them; None for any other file.
+
+    The bytes do not say what a view reads, or what the write-ahead log holds.
+    """
+    if not is_duckdb(start_of(path)):
+        return None
     import duckdb
 
     from tariff_pipeline.database import connect
@@ -103,26 +123,41 @@ def _rows_of_database(path: Path, table: str | None) -> dict[str, Any] | None:
 
     try:
         with connect() as database:
-            own = duckdb_table(database, path, path, table)
-            return {"bytes": None} | own.fingerprint(database) if own.is_view or _log_of(path).exists() else None
+            table = duckdb_table(database, path, location=path, table_name=table_name)
+            return table.fingerprint(database) if table.is_view or _write_ahead_log(path).exists() else None
     except duckdb.Error as error:
         raise InputError(
             f"{path} cannot be read: {error}. Copy it again, or close the program that holds it."
         ) from None
 
 
-def _log_of(path: Path) -> Path:
+def _write_ahead_log(path: Path) -> Path:
     return path.with_name(f"{path.name}.wal")
 
 
+def _required_matches(review: Review, table: str, year: int, pattern: str) -> list[Path]:
+    """List what one path or URL of a table matches, and refuse it if that is nothing."""
+    if is_url(pattern):
+        if matches := _matches(extracts.fetched(review, table, year), extracts.local_name(pattern)):
+            return matches
+        raise InputError(f"{review.place(table, 'path')}: There is nothing at {pattern}. Check the URL.")
+    if matches := _matches(review.file.parent, pattern):
+        return matches
+    wanted = review.file.parent / pattern
+    beside = sorted(path.name for path in wanted.parent.iterdir() if path.is_file()) if wanted.parent.is_dir() else []
+    hint = suggestion(wanted.name, beside) if beside else "Paths are relative to the review file."
+    raise InputError(f"{review.place(table, 'path')}: There is no file {wanted}. {hint}")
+
+
 def _matches(folder: Path, pattern: str) -> list[Path]:
+    """List the files that a path or glob pattern matches from a folder; failing files, the folders."""
     try:
-        if (exact := folder / Path(pattern).expanduser()).exists():
+        exact = folder / Path(pattern).expanduser()
+        if exact.exists():
             return [exact]
         pattern = os.path.expanduser(pattern)  # noqa: PTH111
         names = sorted(glob.glob(pattern, root_dir=folder, recursive=True))  # noqa: PTH207
-        named = set(Path(pattern).parts)
-        paths = [folder / own for own in names if not any(map(CLUTTER.fullmatch, set(Path(own).parts) - named))]
+        paths = [folder / name for name in names if not _is_clutter(name, pattern)]
         files = [path for path in paths if path.is_file()]
         for parent in {parent for path in files for parent in path.parents if parent not in folder.parents}:
             refuse_versioned(parent)
@@ -134,3 +169,9 @@ def _matches(folder: Path, pattern: str) -> list[Path]:
         return files or [path for path in paths if path.is_dir()]
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"The path {pattern[:200]!r} cannot be searched ({str(error)[:200]}). Correct it.") from None
+
+
+def _is_clutter(match: str, pattern: str) -> bool:
+    """Whether a wildcard matched clutter. What the pattern spells out is never clutter."""
+    from_wildcards = set(Path(match).parts) - set(Path(pattern).parts)
+    return any(CLUTTER.fullmatch(part) for part in from_wildcards)

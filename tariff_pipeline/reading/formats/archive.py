@@ -8,7 +8,7 @@ import zlib
 from pathlib import Path, PurePosixPath
 
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.reading.formats.binary import unsupported
+from tariff_pipeline.reading.formats.signatures import unsupported
 
 DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, OSError, ValueError, RuntimeError)
 DOCUMENTS = {

@@ -83,7 +83,7 @@ def _open_file(database: Database, path: Path, location: Path, options: FileOpti
             "Save it as .xlsx, without a password."
         )
     if start.startswith(b"PAR1"):
-        return TypedTable(database, path, [location])
+        return TypedTable(database, path, parquet=[location])
     if start[8:12] == b"DUCK":
         return duckdb_table(database, path, location, options.table)
     if start.startswith((sas.DATASET, sas.TRANSPORT)):
@@ -106,7 +106,7 @@ def _open_folder(database: Database, path: Path, folder: Path, options: FileOpti
     if not chosen:
         raise InputError(f"{path} holds no data files. Check the path.")
     if len(chosen) > 1 and all(_start(files[name]).startswith(b"PAR1") for name in chosen):
-        table: Table = TypedTable(database, path, [files[name] for name in chosen])
+        table: Table = TypedTable(database, path, parquet=[files[name] for name in chosen])
     else:
         tables = [_open_file(database, path / name, files[name], options, wanted) for name in chosen]
         table = tables[0] if len(tables) == 1 and not partitions_of(tables[0].path) else Parts(path, tables)

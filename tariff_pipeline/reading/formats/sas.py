@@ -52,7 +52,7 @@ class SasFile(Table):
         frame.to_parquet(copy, index=False)
         names = list(frame.columns)
         own = [Slot(names.index(self.columns[slot.position]), slot.role) for slot in slots]
-        TypedTable(database, self.path, [copy]).stage(database, view, own)
+        TypedTable(database, self.path, parquet=[copy]).stage(database, view, own)
 
     def _read(self, **options: Any) -> tuple[Any, Any]:
         try:

@@ -23,10 +23,10 @@ import numpy as np
 from tariff_models.errors import listed
 from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.reading.formats.binary import refuse_binary, refuse_known_formats
 from tariff_pipeline.reading.formats.layout import FOOTER_ROWS, HEADER_SEARCH_ROWS, Numbered, find_header
 from tariff_pipeline.reading.formats.records import DITTO, Records
 from tariff_pipeline.reading.formats.remarks import stage_remarks
+from tariff_pipeline.reading.formats.signatures import refuse_binary, refuse_known_formats
 from tariff_pipeline.reading.formats.table import Slot, Table, literal_glob, margin_of, stage_rows
 from tariff_pipeline.review.data import FileOptions
 

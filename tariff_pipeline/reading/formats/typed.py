@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Sequence
 from itertools import accumulate
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypedDict
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -17,101 +17,140 @@ from tariff_pipeline.reading.formats.folders import partitions_of
 from tariff_pipeline.reading.formats.table import Slot, Table, header_key, literal_glob, margin_of
 
 
+class RowsFingerprint(TypedDict):
+    """The number of a table's rows, and a hash of them that does not depend on their order."""
+
+    rows: int
+    sha256: str
+
+
+class Footer(NamedTuple):
+    """What a Parquet file says of itself. `types` are Arrow's, by the column's name in lower case."""
+
+    types: dict[str, Any]
+    rows: int
+
+
 class TypedTable(Table):
-    """Its `line` is the number of the row, which runs on from each part to the next."""
+    """Some Parquet files, or else the attached table whose `qualified_name` is its catalog, schema and name.
+
+    Its `line` is the number of the row, which runs on from each part to the next.
+    """
 
     def __init__(
         self,
         database: Database,
         path: Path,
+        *,
         parquet: Sequence[Path] = (),
-        table: Sequence[str] = (),
+        qualified_name: Sequence[str] = (),
         is_view: bool = False,
     ) -> None:
         super().__init__(path)
         self.is_view = is_view
-        self._parts = {part: _footer(path, part) for part in parquet}
-        self._source: dict[str, Any] = {"parquet": [*map(literal_glob, parquet)], "table": table}
-        self._types = {row[0]: row[1] for row in database.run("read/describe_typed", **self._source).fetchall()}
-        reserved = ["file_row_number", "file_index"][: len(parquet)]
-        if hidden := [name for name in self._types if name.lower() in reserved]:
-            raise InputError(f"{path} has a column {hidden[0]!r}, a name that DuckDB reserves. Rename it.")
+        self._footers = {part: _footer(path, part) for part in parquet}
+        self._source = {"parquet": [literal_glob(part) for part in parquet], "qualified_name": qualified_name}
+        described = database.rows("read/typed.describe", **self._source)
+        self._types = {column["column_name"]: column["column_type"] for column in described}
+        self._refuse_reserved_names(len(parquet))
         # A single file gets the columns of its folders from `Parts`, and only where they are asked for.
-        folders = [partitions_of(part) for part in parquet if len(parquet) > 1]
-        stored = {header_key(name) for name in self._types}
-        names = dict.fromkeys(name for own in folders for name in own if header_key(name) not in stored)
-        self._partitions = {name: [own.get(name) for own in folders] for name in names}
+        self._partitions = self._folder_columns(parquet) if len(parquet) > 1 else {}
         self.columns = [*self._types, *self._partitions]
 
     def stage(self, database: Database, view: str, slots: Sequence[Slot]) -> None:
-        columns = [self.columns[slot.position] for slot in slots]
+        columns = []
+        for slot in slots:
+            name = self.columns[slot.position]
+            columns.append((name, self._checked_time_zone(name) if slot.role else None))
         margin = [self.columns[i] for i in margin_of(slots, len(self._types))]
+        rows_before = [0, *accumulate(footer.rows for footer in self._footers.values())][:-1]
         database.run(
-            "read/stage_typed",
+            "read/typed.stage",
             view=view,
             columns=columns,
-            zones=[self._time_zone(name) if slot.role else None for name, slot in zip(columns, slots, strict=True)],
             margin=[name for name in margin if self._types[name] == "VARCHAR"],
             partitions=self._partitions,
-            offsets=[0, *accumulate(rows for _, rows in self._parts.values())][:-1],
+            rows_before=rows_before,
             **self._source,
         )
 
-    def fingerprint(self, database: Database) -> dict[str, Any]:
-        """The number of rows, and a hash of them in any order."""
-        sums = database.row("read/row_hashes", **self._source)
+    def fingerprint(self, database: Database) -> RowsFingerprint:
+        """Count and hash the rows."""
+        sums = database.row("read/typed.row_hashes", **self._source)
         return {"rows": sums["rows"], "sha256": hashlib.sha256(repr([self.columns, sums]).encode()).hexdigest()}
 
-    def _time_zone(self, column: str) -> str | None:
-        """DuckDB reads a timestamp without the zone that it was stored in, and a duration without its unit."""
-        kinds: dict[str, Path] = {}
+    def _refuse_reserved_names(self, parts: int) -> None:
+        """Rows are numbered with DuckDB's virtual columns, which a stored column of that name would hide."""
+        for name in self._types:
+            if (parts > 0 and name.lower() == "file_row_number") or (parts > 1 and name.lower() == "file_index"):
+                raise InputError(f"{self.path} has a column {name!r}, a name that DuckDB reserves. Rename it.")
+
+    def _folder_columns(self, parts: Sequence[Path]) -> dict[str, list[str | None]]:
+        """Return the columns that only the folders' names hold, each with its value in every part."""
+        by_part = [partitions_of(part) for part in parts]
+        stored = {header_key(name) for name in self._types}
+        names = dict.fromkeys(name for partitions in by_part for name in partitions if header_key(name) not in stored)
+        return {name: [partitions.get(name) for partitions in by_part] for name in names}
+
+    def _checked_time_zone(self, column: str) -> str | None:
+        """Return the time zone of a column, if it has one. Refuse durations, and parts that differ in its type.
+
+        DuckDB reads a timestamp without the zone that it was stored in, and a duration without its unit.
+        """
+        first_part_of_family: dict[str, Path] = {}
         zone = None
-        for part, (types, rows) in self._parts.items():
-            kind = types.get(column.lower())
-            if kind is not None and pa.types.is_duration(kind):
+        for part, footer in self._footers.items():
+            arrow_type = footer.types.get(column.lower())
+            if arrow_type is not None and pa.types.is_duration(arrow_type):
                 raise InputError(f"{self.path}: The column {column!r} holds durations. Store it as a number of days.")
-            if rows and not (kind is not None and pa.types.is_null(kind)):
-                named = column in self._partitions and column in partitions_of(part)
-                kinds.setdefault("a folder's name" if named else _family(kind), part)
-                zone = getattr(kind, "tz", None)
+            if not footer.rows or (arrow_type is not None and pa.types.is_null(arrow_type)):
+                continue
+            in_folder_name = column in self._partitions and column in partitions_of(part)
+            first_part_of_family.setdefault("a folder's name" if in_folder_name else _family(arrow_type), part)
+            zone = getattr(arrow_type, "tz", None)
         # DuckDB would fill a missing column with nulls, which count as zero.
-        if len(kinds) > 1:
-            found = " but ".join(f"{kind} in {'/'.join(part.parts[-2:])}" for kind, part in [*kinds.items()][:2])
-            raise InputError(f"{self.path}: The column {column!r} is {found}. Write all the parts alike.")
+        if len(first_part_of_family) > 1:
+            examples = [f"{family} in {'/'.join(part.parts[-2:])}" for family, part in first_part_of_family.items()]
+            raise InputError(
+                f"{self.path}: The column {column!r} is {examples[0]} but {examples[1]}. Write all the parts alike."
+            )
         return zone
 
 
-def duckdb_table(database: Database, path: Path, location: Path, table: str | None) -> TypedTable:
+def duckdb_table(database: Database, path: Path, location: Path, table_name: str | None) -> TypedTable:
+    """Attach a DuckDB file, and open the table or view of that name, or the only one."""
     alias = f"source_{uuid.uuid4().hex}"
     database.attach(location, alias)
-    found = database.run("read/list_tables", alias=alias).fetchall()
-    tables = {name if schema == "main" else f"{schema}.{name}": (alias, schema, name) for schema, name, _ in found}
-    if table is None and len(tables) == 1:
-        table = next(iter(tables))
-    if table not in tables:
-        raise InputError(f"Say which table of {path} to read, with `table`. {suggestion(table or '', tables)}")
-    return TypedTable(database, path, table=tables[table], is_view=(*tables[table][1:], True) in found)
+    tables = {}
+    for table in database.rows("read/typed.list_tables", alias=alias):
+        shown_name = table["name"] if table["schema"] == "main" else f"{table['schema']}.{table['name']}"
+        tables[shown_name] = table
+    if table_name is None and len(tables) == 1:
+        table_name = next(iter(tables))
+    if table_name not in tables:
+        raise InputError(f"Say which table of {path} to read, with `table`. {suggestion(table_name or '', tables)}")
+    table = tables[table_name]
+    return TypedTable(database, path, qualified_name=(alias, table["schema"], table["name"]), is_view=table["is_view"])
 
 
-def _footer(path: Path, part: Path) -> tuple[dict[str, Any], int]:
-    """A part's types by column, and its rows."""
+def _footer(path: Path, part: Path) -> Footer:
     try:
         with part.open("rb") as file:
-            own = pq.ParquetFile(file)
-            return {field.name.lower(): field.type for field in own.schema_arrow}, own.metadata.num_rows
+            parquet = pq.ParquetFile(file)
+            return Footer({field.name.lower(): field.type for field in parquet.schema_arrow}, parquet.metadata.num_rows)
     except (pa.ArrowException, OSError, ValueError) as error:
         place = path if part.name == path.name else f"{path}: {part.name}"
         raise InputError(f"{place} cannot be read: {str(error)[:200]} Copy it again.") from None
 
 
-def _family(kind: Any) -> str:
-    """Types of one family can be put together without changing a value."""
-    if kind is None:
+def _family(arrow_type: Any) -> str:
+    """Name the family of a type. Types of one family can be put together without changing a value."""
+    if arrow_type is None:
         return "missing"
-    if pa.types.is_dictionary(kind):
-        return _family(kind.value_type)
-    if pa.types.is_integer(kind) or pa.types.is_float64(kind) or pa.types.is_decimal(kind):
+    if pa.types.is_dictionary(arrow_type):
+        return _family(arrow_type.value_type)
+    if pa.types.is_integer(arrow_type) or pa.types.is_float64(arrow_type) or pa.types.is_decimal(arrow_type):
         return "a number"
-    if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-        return f"a time in {kind.tz}" if getattr(kind, "tz", None) else "a date"
-    return "text" if "string" in str(kind) else str(kind)
+    if pa.types.is_timestamp(arrow_type) or pa.types.is_date(arrow_type):
+        return f"a time in {arrow_type.tz}" if getattr(arrow_type, "tz", None) else "a date"
+    return "text" if "string" in str(arrow_type) else str(arrow_type)

@@ -16,123 +16,159 @@ from tariff_pipeline.database import name as quoted
 from tariff_pipeline.errors import InputError, TariffError
 from tariff_pipeline.progress import told_by
 from tariff_pipeline.reading.formats.table import literal_glob
-from tariff_pipeline.reading.formats.typed import TypedTable
+from tariff_pipeline.reading.formats.typed import RowsFingerprint, TypedTable
 from tariff_pipeline.review import Review
 
 Result = TypeVar("Result")
 
 POSTGRESQL = "postgresql"
-DRIVERS = {"postgres": POSTGRESQL, "grpc": "flightsql", "file": "sqlite"}
+DRIVERS = {"postgres": POSTGRESQL, "grpc": "flightsql", "file": "sqlite"}  # For schemes not named after theirs.
+# The classes of SQLSTATE that blame the query: its syntax or rights, its data, and writing in a read-only transaction.
+QUERY_FAULTS = ("42", "22", "25")
+FEWEST_DECIMAL_DIGITS = 18
+MOST_DECIMAL_DIGITS = 38  # DuckDB's limit.
 
 
 class Warehouse:
+    """The database and the query that a review gives for `policies` or `claims`."""
+
     def __init__(self, review: Review, table: str, year: int) -> None:
         source = getattr(review, table)
-        self._place, variable = review.place(table, "query"), source.connection_env
-        self.query, self._watch = (
-            re.sub(r"[;\s]+$", "", own or "").replace("{year}", str(year)) for own in (source.query, source.watch)
-        )
-        self._url, place = os.environ.get(variable, "").strip(), review.place(table, "connection_env")
-        if not (scheme := re.match(r"([a-z]+)(\+\w+)?:/", self._url)):
+        self.query = _statement_for(source.query, year)
+        self._watch = _statement_for(source.watch, year)
+        self._place = review.place(table, "query")
+
+        variable = source.connection_env
+        place = review.place(table, "connection_env")
+        self._url = os.environ.get(variable, "").strip()
+        scheme = re.match(r"([a-z]+)(\+\w+)?:/", self._url)
+        if not scheme:
             problem = "holds no URL" if self._url else "is not set"
             raise InputError(
                 f"{place}: The variable {variable} {problem}. Set it as in postgresql://user:password@host/db."
             )
         self._driver = DRIVERS.get(scheme[1], scheme[1])
         if self._driver == POSTGRESQL:  # SQLAlchemy's URLs name their driver, as in postgresql+psycopg.
-            self._url = POSTGRESQL + self._url[scheme.end() - 2 :]
+            self._url = f"{POSTGRESQL}:/{self._url[scheme.end() :]}"
         try:
-            self._api = import_module(f"adbc_driver_{self._driver}.dbapi")
+            self._dbapi = import_module(f"adbc_driver_{self._driver}.dbapi")
         except ImportError:
             package = '"tariff-pipeline[postgres]"' if self._driver == POSTGRESQL else f"adbc-driver-{self._driver}"
             raise InputError(f"{place}: To read this database: pip install {package}") from None
 
-    def extract(self, path: Path) -> dict[str, Any]:
-        """Write the rows to a Parquet file, and return their number and fingerprint."""
+    def extract(self, path: Path) -> RowsFingerprint:
+        """Write the query's rows to a Parquet file, and return their number and hash."""
         with connect(path.parent) as database:
-            sent = database.scratch / "sent.parquet"
-            decimals, source = self._ask(lambda cursor: self._stream(cursor, sent)), [literal_glob(sent)]
+            received = database.scratch / "sent.parquet"
+            decimal_columns = self._with_cursor(lambda cursor: self._stream(cursor, received))
+            parquet = [literal_glob(received)]
             casts = {}
-            for column in decimals:
-                size = database.row("read/decimal_digits", parquet=source, column=column)
-                digits = max(size["whole"] + size["decimals"], 18)
-                casts[column] = f"DECIMAL({digits}, {size['decimals']})" if digits <= 38 else "DOUBLE"
-            database.run("read/store_extract", parquet=source, casts=casts, path=path)
-            return TypedTable(database, path, [path]).fingerprint(database)
+            for column in decimal_columns:
+                digits = database.row("read/typed.decimal_digits", parquet=parquet, column=column)
+                casts[column] = _decimal_type(digits["before_point"], digits["after_point"])
+            database.run("read/typed.store_extract", parquet=parquet, casts=casts, path=path)
+            return TypedTable(database, path, parquet=[path]).fingerprint(database)
 
     def signature(self) -> str:
-        """Changes when the rows do. It is computed in the database, and one row comes back."""
-        hashes = ", sum(hashtext(q::text))" * (self._driver == POSTGRESQL)
-        query = self._watch or f"SELECT count(*){hashes} FROM ({self.query}\n) AS q"
+        """Return a text that changes when the rows do. It is computed in the database, and one row comes back."""
+        summary = "count(*), sum(hashtext(q::text))" if self._driver == POSTGRESQL else "count(*)"
+        query = self._watch or f"SELECT {summary} FROM ({self.query}\n) AS q"
 
-        def rows(cursor: Any) -> str:
+        def result_as_text(cursor: Any) -> str:
             cursor.execute(query)
             return repr(cursor.fetchall())
 
-        return self._ask(rows)
+        return self._with_cursor(result_as_text)
 
     def _stream(self, cursor: Any, path: Path) -> list[str]:
-        """Returns the columns of decimals that arrived as text."""
-        decimals = self._postgresql_decimals(cursor) if self._driver == POSTGRESQL else []
+        """Write the rows to Parquet as they arrive, and return the columns of decimals that came as text."""
+        decimal_columns = self._check_postgresql_types(cursor) if self._driver == POSTGRESQL else []
         cursor.execute(self.query)
-        batches, rows = cursor.fetch_record_batch(), 0
-        schema = pa.schema((own.name, getattr(own.type, "storage_type", own.type)) for own in batches.schema)
+        batches = cursor.fetch_record_batch()
+        schema = pa.schema((field.name, _storage_type(field)) for field in batches.schema)
         self._require_distinct(schema.names)
+        rows = 0
         with path.open("wb") as file, pq.ParquetWriter(file, schema) as writer, told_by(lambda: f"{rows:,} rows"):
             for batch in batches:
-                writer.write_batch(pa.record_batch([getattr(own, "storage", own) for own in batch.columns], schema))
+                columns = [getattr(column, "storage", column) for column in batch.columns]
+                writer.write_batch(pa.record_batch(columns, schema))
                 rows += batch.num_rows
-        return decimals
+        return decimal_columns
 
-    def _postgresql_decimals(self, cursor: Any) -> list[str]:
-        """The driver sends money as whole cents, and types that it does not know as their bytes."""
-        nothing = f"SELECT * FROM ({self.query}\n) AS q LIMIT 0"
-        cursor.execute(nothing)
+    def _check_postgresql_types(self, cursor: Any) -> list[str]:
+        """Refuse the types that would arrive changed, and return the columns of decimals that will come as text.
+
+        The driver sends money as whole cents, and types that it does not know as their bytes.
+        """
+        without_rows = f"SELECT * FROM ({self.query}\n) AS q LIMIT 0"
+        cursor.execute(without_rows)
         schema = cursor.fetch_arrow_table().schema
         self._require_distinct(schema.names)
-        types = ", ".join(f"pg_typeof(q.{quoted(name)})::text AS t{n}" for n, name in enumerate(schema.names))
-        cursor.execute(f"SELECT {types} FROM (SELECT) AS one LEFT JOIN ({nothing}) AS q ON true")
-        decimals = []
-        for field, kind in zip(schema, cursor.fetchall()[0], strict=True):
-            sent = getattr(field.type, "storage_type", field.type)
-            if kind in ("money", "interval") or "binary" in str(sent) or pa.types.is_nested(sent):
-                cast = "numeric" if kind == "money" else "text"
-                raise InputError(f"{self._place}: {field.name!r} is of type {kind}. Select it as {field.name}::{cast}.")
-            if kind == "numeric" or b"numeric" in (field.metadata or {}).values():
-                decimals += [field.name] * pa.types.is_string(sent)
-        return decimals
+        type_names = ", ".join(f"pg_typeof(q.{quoted(name)})::text AS t{i}" for i, name in enumerate(schema.names))
+        cursor.execute(f"SELECT {type_names} FROM (SELECT) AS one LEFT JOIN ({without_rows}) AS q ON true")
+        decimal_columns = []
+        for field, type_name in zip(schema, cursor.fetchall()[0], strict=True):
+            arrow_type = _storage_type(field)
+            if type_name in ("money", "interval") or "binary" in str(arrow_type) or pa.types.is_nested(arrow_type):
+                cast = "numeric" if type_name == "money" else "text"
+                raise InputError(
+                    f"{self._place}: {field.name!r} is of type {type_name}. Select it as {field.name}::{cast}."
+                )
+            is_decimal = type_name == "numeric" or b"numeric" in (field.metadata or {}).values()
+            if is_decimal and pa.types.is_string(arrow_type):
+                decimal_columns.append(field.name)
+        return decimal_columns
 
     def _require_distinct(self, names: list[str]) -> None:
         lower = [name.lower() for name in names]
-        if twice := [name for name in names if lower.count(name.lower()) > 1]:
-            raise InputError(f"{self._place}: The query gives two columns named {twice[0]!r}. Rename one with AS.")
+        if repeated := [name for name in names if lower.count(name.lower()) > 1]:
+            raise InputError(f"{self._place}: The query gives two columns named {repeated[0]!r}. Rename one with AS.")
 
-    def _ask(self, question: Callable[[Any], Result]) -> Result:
+    def _with_cursor(self, action: Callable[[Any], Result]) -> Result:
+        """Connect and call `action` with a cursor. The driver's errors become ours, without the URL's secrets."""
         try:
-            with self._api.connect(self._url) as connection, connection.cursor() as cursor:
+            with self._dbapi.connect(self._url) as connection, connection.cursor() as cursor:
                 if self._driver == POSTGRESQL:
                     cursor.execute("SET TRANSACTION READ ONLY")
-                return question(cursor)
+                return action(cursor)
         except TariffError:
             raise
         except Exception as error:
-            wrong_query = isinstance(error, self._api.ProgrammingError) and str(error.sqlstate).startswith(
-                ("42", "22", "25")
-            )
+            is_refused = isinstance(error, self._dbapi.ProgrammingError) and str(error.sqlstate)[:2] in QUERY_FAULTS
             reason = self._without_secrets(str(error))
-        # Raised out here, so that the driver's own error is not chained to it.
-        if wrong_query:
+        # Raised out here, so that the driver's error is not chained to it.
+        if is_refused:
             raise InputError(f"{self._place}: The database refused the query: {reason} Correct it.")
         raise TariffError(f"{self._place}: The database could not be read: {reason} Nothing was stored; run again.")
 
     def _without_secrets(self, message: str) -> str:
-        """A driver may quote a piece of a password that it took for a host or a port."""
-        rest = self._url.partition("://")[2]
-        secrets = [
-            rest.rpartition("@")[0].partition(":")[2],
-            *re.findall(r"(?i)(?:pass|pwd|token|secret|key)\w*=([^&;]*)", rest),
-        ]
-        secrets += map(unquote, secrets.copy())
-        pieces = {piece for own in secrets for piece in (own, *re.split(r"[@:/?#%&=]", own)) if piece}
-        hidden = [re.escape(p) if len(p) > 3 else rf"\b{re.escape(p)}\b" for p in sorted(pieces, key=len, reverse=True)]
-        return " ".join(re.sub("|".join([re.escape(self._url), *hidden]), "***", message).split())[:400]
+        """Mask the URL, its password and its tokens in a message.
+
+        Their pieces are masked too: a driver may quote a piece of a password that it took for a host or a port.
+        """
+        after_scheme = self._url.partition("://")[2]
+        password = after_scheme.rpartition("@")[0].partition(":")[2]
+        secrets = [password, *re.findall(r"(?i)(?:pass|pwd|token|secret|key)\w*=([^&;]*)", after_scheme)]
+        secrets += [unquote(secret) for secret in secrets]
+        pieces = {piece for secret in secrets for piece in (secret, *re.split(r"[@:/?#%&=]", secret)) if piece}
+        patterns = [re.escape(self._url)]
+        for piece in sorted(pieces, key=len, reverse=True):
+            # A short piece is masked only where it is a whole word.
+            patterns.append(re.escape(piece) if len(piece) > 3 else rf"\b{re.escape(piece)}\b")
+        masked = re.sub("|".join(patterns), "***", message)
+        return " ".join(masked.split())[:400]
+
+
+def _statement_for(text: str | None, year: int) -> str:
+    """Fill in the year, and drop a closing semicolon so that the statement can be a subquery."""
+    return re.sub(r"[;\s]+$", "", text or "").replace("{year}", str(year))
+
+
+def _storage_type(field: Any) -> Any:
+    """Return an Arrow field's type; for a driver's extension type, the plain type under it."""
+    return getattr(field.type, "storage_type", field.type)
+
+
+def _decimal_type(before_point: int, after_point: int) -> str:
+    digits = max(before_point + after_point, FEWEST_DECIMAL_DIGITS)
+    return f"DECIMAL({digits}, {after_point})" if digits <= MOST_DECIMAL_DIGITS else "DOUBLE"

@@ -1,11 +1,17 @@
-"""Name the formats that are not read, so that their bytes are never taken for text."""
+"""Know a format by a file's first bytes. Those that are not read are named too, lest they be taken for text."""
 
 import re
 from pathlib import Path
 
 from tariff_pipeline.errors import InputError
 
-SIGNATURES = {
+ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+GZIP = b"\x1f\x8b"
+PARQUET = b"PAR1"
+OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+SAS_DATASET = bytes(12) + b"\xc2\xea\x81\x60"
+SAS_TRANSPORT = b"HEADER RECORD*******LIB"
+UNSUPPORTED = {
     rb"%PDF-": "a PDF document",
     rb"SQLite format 3": "an SQLite database",
     rb"ARROW1|FEA1|\xff\xff\xff\xff": "an Arrow or Feather file",
@@ -31,18 +37,30 @@ SIGNATURES = {
 }
 
 
+def start_of(path: Path) -> bytes:
+    """Read enough of a file to know the formats that are supported."""
+    with path.open("rb") as file:
+        return file.read(32)
+
+
+def is_duckdb(start: bytes) -> bool:
+    return start[8:12] == b"DUCK"
+
+
 def unsupported(path: Path, kind: str) -> InputError:
     return InputError(f"{path} is {kind}, which is not supported. Export it as CSV, Parquet or .xlsx.")
 
 
 def refuse_known_formats(path: Path, start: bytes) -> None:
-    for signature, kind in SIGNATURES.items():
+    """Refuse a file that begins as one of the `UNSUPPORTED` formats."""
+    for signature, kind in UNSUPPORTED.items():
         if re.match(signature, start, re.DOTALL):
             raise unsupported(path, kind)
 
 
 def refuse_binary(path: Path, text: str) -> None:
-    """Text has next to no control characters, but for line ends, separators and padding with NUL."""
+    """Refuse a file where over 1 in 50 characters are controls other than line ends, separators and NUL padding."""
     sample = text[:4096]
-    if 50 * len(re.findall("[\x02-\x08\x0e-\x19\x7f\ue000-\uf8ff]", sample)) > len(sample):
+    controls = re.findall("[\x02-\x08\x0e-\x19\x7f\ue000-\uf8ff]", sample)
+    if 50 * len(controls) > len(sample):
         raise unsupported(path, "in a binary format")

@@ -1,1 +1,0 @@
-DESCRIBE FROM {% include 'read/typed_source.sql' %}
