@@ -1,6 +1,6 @@
 """Operations that turn tariffs of the common form into others of that form."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,27 +9,72 @@ import numpy as np
 from tariff_models.arrays import Codes, Floats, along
 from tariff_models.errors import ModelError
 from tariff_models.factors import Factor, positions
-from tariff_models.tariff import MOST_COMBINATIONS, RateTable, Tariff
+from tariff_models.tariff import MOST_COMBINATIONS, Kind, RateTable, Tariff
 
 
 def base_rate(tariff: Tariff) -> float:
-    """The rate at the base levels, before any multiplier over several factors."""
-    return float(_own_terms(tariff).evaluate({f.name: np.array([f.code(f.base)]) for f in tariff.factors}, 1)[0])
+    """Return the rate at the base levels, before any multiplier over several factors.
+
+    Parameters
+    ----------
+    tariff : Tariff
+        A tariff whose factors have base levels, as every fitted one has.
+
+    Returns
+    -------
+    float
+        The rate of the risk that has the base level of every factor.
+    """
+    codes = {f.name: np.array([f.base_code]) for f in tariff.factors}
+    return float(without_joint_multipliers(tariff).evaluate(codes, 1)[0])
 
 
 def relativities(tariff: Tariff, name: str) -> Floats:
-    """Each level's rate over the base level's, with the other factors at their base levels.
+    """Return each level's rate over the base level's, with the other factors at their base levels.
 
-    A multiplier over several factors is a term of its own, and no part of it.
+    A multiplier over several factors is a term of its own, and no part of a relativity.
+
+    Parameters
+    ----------
+    tariff : Tariff
+        A tariff whose factors have base levels, as every fitted one has.
+    name : str
+        One of its factors.
+
+    Returns
+    -------
+    numpy.ndarray
+        A relativity for each of ``tariff.factor(name).levels``.
+
+    Raises
+    ------
+    ValueError
+        If the tariff has no such factor.
+
+    Examples
+    --------
+    >>> import tariff_models as tm
+    >>> zone = tm.Factor("zone", levels=("A", "B"), base="B")
+    >>> tariff = tm.Tariff((zone,), (tm.RateTable("base", ("zone",), [100, 200]),))
+    >>> tm.base_rate(tariff), tm.relativities(tariff, "zone").tolist()
+    (200.0, [0.5, 1.0])
     """
-    levels = len(tariff.factor(name).levels)
-    codes = {f.name: np.full(1, f.code(f.base)) for f in tariff.factors} | {name: np.arange(levels)}
-    rates, factor = _own_terms(tariff).evaluate(codes, levels), tariff.factor(name)
+    factor = tariff.factor(name)
+    codes = {f.name: np.array([f.base_code]) for f in tariff.factors}
+    codes[name] = np.arange(len(factor.levels))
+    rates = without_joint_multipliers(tariff).evaluate(codes, len(factor.levels))
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.asarray(rates / rates[factor.code(factor.base)])
+        return np.asarray(rates / rates[factor.base_code])
 
 
-def _own_terms(tariff: Tariff) -> Tariff:
+def relativities_at(tariff: Tariff, factor: Factor) -> Floats:
+    """The tariff's relativities at the levels of `factor`, which is another tariff's; NaN at a level that it lacks."""
+    codes = positions(factor.levels, tariff.factor(factor.name).levels)
+    return np.where(codes < 0, np.nan, relativities(tariff, factor.name)[codes])
+
+
+def without_joint_multipliers(tariff: Tariff) -> Tariff:
+    """The tariff without its multipliers over several factors."""
     return replace(tariff, tables=tuple(t for t in tariff.tables if t.kind != "multiplier" or len(t.factors) < 2))
 
 
@@ -39,10 +84,15 @@ def is_product(tariff: Tariff) -> bool:
 
 
 def apart_from_expense(tariff: Tariff, expense: float = 0.0) -> tuple[Tariff, float]:
-    """The tariff without its fixed expense, and that expense. Beside interaction scores it must be given."""
-    if (scores := tariff.of_kind("interaction")) and not any(table.factors for table in scores):
-        rest = tuple(table for table in tariff.tables if table not in scores)
-        return replace(tariff, tables=rest), float(np.prod([table.values for table in scores]))
+    """The tariff without its fixed expense, and that expense.
+
+    `plus` stores the expense as a constant interaction term. Where a tariff has real interaction scores, the expense
+    is part of its base instead, and must be given as `expense`.
+    """
+    scores = tariff.of_kind("interaction")
+    if scores and not any(table.factors for table in scores):
+        other_tables = tuple(table for table in tariff.tables if table not in scores)
+        return replace(tariff, tables=other_tables), float(np.prod([table.values for table in scores]))
     return (plus(tariff, -expense) if expense else tariff), expense
 
 
@@ -68,16 +118,25 @@ def scaled_by_level(tariff: Tariff, name: str, by: Floats) -> Tariff:
 
 
 def plus(tariff: Tariff, amount: float) -> Tariff:
-    """Every rate plus a constant. The slot of the interaction term holds it, where that is free."""
+    """Every rate plus a constant, which is stored as the interaction term if the tariff has none."""
     if not tariff.of_kind("interaction"):
         return replace(tariff, tables=(*tariff.tables, RateTable.constant("interaction", amount)))
     if tariff.of_kind("multiplier"):
-        tariff = _listed_in_full(tariff)
+        tariff = _as_one_table(tariff)
     return replace(tariff, tables=(*tariff.tables, RateTable.constant("base", amount))).merged()
 
 
+def rounded(tariff: Tariff, kind: Kind, decimals: int, skip: Container[tuple[str, ...]] = ()) -> Tariff:
+    """The tariff with its tables of one kind rounded, except those over the sets of factors in `skip`."""
+    tables = [
+        replace(t, values=t.values.round(decimals)) if t.kind == kind and t.factors not in skip else t
+        for t in tariff.merged().tables
+    ]
+    return replace(tariff, tables=tuple(tables))
+
+
 def relevelled(tariff: Tariff, factor: Factor, rated_as: Codes) -> Tariff:
-    """With the levels of `factor`, each rated as the old level whose position `rated_as` gives."""
+    """The tariff with the levels of `factor`, each rated as the old level whose position `rated_as` gives."""
     tables = [
         replace(t, values=t.values.take(rated_as, t.factors.index(factor.name))) if factor.name in t.factors else t
         for t in tariff.tables
@@ -86,7 +145,10 @@ def relevelled(tariff: Tariff, factor: Factor, rated_as: Codes) -> Tariff:
 
 
 def blended(tariff: Tariff, factor: Factor, shares: Any) -> Tariff:
-    """With the levels of `factor`, each a mean of old ones. `shares` has a row for each, and may be sparse."""
+    """The tariff with the levels of `factor`, each a weighted mean of the old levels.
+
+    `shares` is a matrix, dense or sparse, with a row for each new level and a column for each old one.
+    """
     tables = [
         replace(t, values=along(shares, t.values, t.factors.index(factor.name))) if factor.name in t.factors else t
         for t in tariff.tables
@@ -96,138 +158,170 @@ def blended(tariff: Tariff, factor: Factor, shares: Any) -> Tariff:
 
 def anchored(tariff: Tariff, pairs: Iterable[tuple[str, ...]]) -> Tariff:
     """The same rates, with some pairs' multipliers at 1 wherever either factor is at its base level."""
-    tables, pairs = [], set(pairs)
+    pairs = set(pairs)
+    if not pairs:
+        return tariff
+    tables = []
     for table in tariff.tables:
         if table.kind == "multiplier" and table.factors in pairs:
-            i, j = (f.code(f.base) for f in map(tariff.factor, table.factors))
-            column, row = table.values[:, j], table.values[i] / table.values[i, j]
-            tables += [
-                RateTable("multiplier", table.factors[:1], column),
-                RateTable("multiplier", table.factors[1:], row),
-            ]
-            table = replace(table, values=table.values / column[:, None] / row)
+            first, second = table.factors
+            i, j = tariff.factor(first).base_code, tariff.factor(second).base_code
+            by_first = table.values[:, j]
+            by_second = table.values[i] / table.values[i, j]
+            tables.append(RateTable("multiplier", (first,), by_first))
+            tables.append(RateTable("multiplier", (second,), by_second))
+            table = replace(table, values=table.values / by_first[:, None] / by_second)
         tables.append(table)
-    return with_base_levels_at_one(replace(tariff, tables=tuple(tables)).merged()) if pairs else tariff
+    return with_base_levels_at_one(replace(tariff, tables=tuple(tables)).merged())
 
 
 def pair_tables(tariff: Tariff) -> dict[tuple[str, ...], Floats]:
-    """The multipliers over two factors that leave the relativities at the base levels alone."""
-    found: dict[tuple[str, ...], Floats] = {}
+    """The positive multipliers over two factors that are 1 wherever either factor is at its base level."""
+    pairs: dict[tuple[str, ...], Floats] = {}
     for table in tariff.merged().of_kind("multiplier"):
         if len(table.factors) == 2 and table.values.min() > 0:
-            i, j = (f.code(f.base) for f in map(tariff.factor, table.factors))
+            i, j = (tariff.factor(name).base_code for name in table.factors)
             if np.allclose(np.append(table.values[i], table.values[:, j]), 1, rtol=0, atol=1e-9):
-                found[table.factors] = table.values
-    return found
+                pairs[table.factors] = table.values
+    return pairs
 
 
 def over_levels(tariff: Tariff, factors: Sequence[Factor]) -> Tariff:
-    """With other lists of levels, or more factors. A level that the tariff lacks is rated as its base level."""
-    tariff = replace(tariff, factors=(*tariff.factors, *(f for f in factors if f.name not in tariff.names)))
+    """The tariff with other lists of levels, or more factors. A level that it lacks is rated as its base level."""
+    new_factors = [f for f in factors if f.name not in tariff.names]
+    tariff = replace(tariff, factors=(*tariff.factors, *new_factors))
     for factor in factors:
-        own = tariff.factor(factor.name)
-        found = positions(factor.levels, own.levels)
-        tariff = relevelled(tariff, factor, np.where(found < 0, own.code(own.base), found))
+        old_factor = tariff.factor(factor.name)
+        old_codes = positions(factor.levels, old_factor.levels)
+        tariff = relevelled(tariff, factor, np.where(old_codes < 0, old_factor.base_code, old_codes))
     return tariff
 
 
 def laid_over(tariff: Tariff, factors: Sequence[Factor]) -> Tariff:
-    """Over exactly these factors. Its others are held at their base levels."""
-    held = {f.name: str(f.base) for f in tariff.factors if f.name not in {own.name for own in factors}}
-    return replace(over_levels(at_levels(tariff, held), factors), factors=tuple(factors))
+    """The tariff over exactly these factors. Its others are held at their base levels."""
+    names = {f.name for f in factors}
+    other_bases = {f.name: str(f.base) for f in tariff.factors if f.name not in names}
+    return replace(over_levels(at_levels(tariff, other_bases), factors), factors=tuple(factors))
 
 
 def at_levels(tariff: Tariff, levels: Mapping[str, str]) -> Tariff:
-    """Without some factors, each held at one of its levels."""
-    held = {name: tariff.factor(name).code(level) for name, level in levels.items()}
-    tables = [
-        RateTable(
-            t.kind,
-            tuple(name for name in t.factors if name not in held),
-            t.values[tuple(held.get(name, slice(None)) for name in t.factors)],
-        )
-        for t in tariff.tables
-    ]
+    """The tariff without some factors, each held at one of its levels."""
+    codes = {name: tariff.factor(name).code(level) for name, level in levels.items()}
+    tables, constants = [], []
+    for table in tariff.tables:
+        remaining = tuple(name for name in table.factors if name not in codes)
+        values = table.values[tuple(codes.get(name, slice(None)) for name in table.factors)]
+        if table.kind == "multiplier" and not remaining:
+            constants.append(values)
+        else:
+            tables.append(RateTable(table.kind, remaining, values))
     # A constant multiplier belongs in the base rate.
-    constant = [t for t in tables if t.kind == "multiplier" and not t.factors]
-    by = float(np.prod([t.values for t in constant]))
-    tables = [replace(t, values=t.values * by) if t.kind == "base" else t for t in tables if t not in constant]
-    return Tariff(tuple(f for f in tariff.factors if f.name not in held), tuple(tables)).merged()
+    constant = float(np.prod(constants))
+    tables = [replace(t, values=t.values * constant) if t.kind == "base" else t for t in tables]
+    return Tariff(tuple(f for f in tariff.factors if f.name not in codes), tuple(tables)).merged()
 
 
 def frequency_times_severity(frequency: Tariff, severity: Tariff) -> Tariff:
-    """The pure premium. A level without claims has no severity of its own, and takes the base level's."""
+    """Multiply a frequency tariff by a severity tariff, to give that of the pure premium.
+
+    Parameters
+    ----------
+    frequency, severity : Tariff
+        They may have different factors. A level that the severity lacks, as one without claims does, takes the
+        severity of the base level.
+
+    Returns
+    -------
+    Tariff
+        A tariff over the factors of both, with the frequency's levels and base levels.
+
+    Raises
+    ------
+    ModelError
+        If both have a fixed scale for the same factor, which would then apply twice.
+    """
     frequency = over_levels(frequency, [f for f in severity.factors if f.name not in frequency.names])
     for factor in frequency.factors:
-        if (
-            factor.fixed
-            and factor.name in severity.names
-            and len(set((severity.factor(factor.name).fixed or {}).values())) > 1
-        ):
-            raise ModelError(
-                f"Both tariffs have the fixed scale of {factor.name!r}, so it would apply twice. "
-                "Give the severity a scale of ones."
-            )
-    left, right = (
-        _listed_in_full(t) if t.of_kind("interaction") else t
-        for t in (frequency, over_levels(severity, frequency.factors))
-    )
-    tables = [*left.of_kind("multiplier"), *right.of_kind("multiplier")]
-    for a in left.of_kind("base"):
-        for b in right.of_kind("base"):
-            names = tuple(name for name in frequency.names if name in a.factors + b.factors)
-            tables.append(RateTable("base", names, a.over(names) * b.over(names)))
+        if factor.fixed and factor.name in severity.names:
+            severity_scale = severity.factor(factor.name).fixed or {}
+            if len(set(severity_scale.values())) > 1:
+                raise ModelError(
+                    f"Both tariffs have the fixed scale of {factor.name!r}, so it would apply twice. "
+                    "Give the severity a scale of ones."
+                )
+    counts = _without_interaction_term(frequency)
+    sizes = _without_interaction_term(over_levels(severity, frequency.factors))
+    tables = [*counts.of_kind("multiplier"), *sizes.of_kind("multiplier")]
+    for count_base in counts.of_kind("base"):
+        for size_base in sizes.of_kind("base"):
+            names = tuple(name for name in frequency.names if name in count_base.factors + size_base.factors)
+            tables.append(RateTable("base", names, count_base.over(names) * size_base.over(names)))
     product = with_base_levels_at_one(Tariff(frequency.factors, tuple(tables)).merged())
     # The severity's pairs may rest on other base levels.
-    pairs = [tuple(n for n in product.names if n in key) for key in pair_tables(severity)]
-    return anchored(product, set(pairs) - set(pair_tables(product)))
+    severity_pairs = {tuple(name for name in product.names if name in pair) for pair in pair_tables(severity)}
+    return anchored(product, severity_pairs - set(pair_tables(product)))
 
 
 def with_base_levels_at_one(tariff: Tariff) -> Tariff:
-    """The same rates, with each factor's own multiplier at 1 at its base level."""
-    tables, by = [], 1.0
+    """The same rates, with each factor's one-way multiplier at 1 at its base level."""
+    tables = []
+    moved_to_base = 1.0
     for table in tariff.tables:
         if table.kind == "multiplier" and len(table.factors) == 1:
             factor = tariff.factor(table.factors[0])
-            if factor.fixed is None and (at_base := float(table.values[factor.code(factor.base)])) > 0:
-                table, by = replace(table, values=table.values / at_base), by * at_base
+            if factor.fixed is None and table.values[factor.base_code] > 0:
+                at_base_level = float(table.values[factor.base_code])
+                table = replace(table, values=table.values / at_base_level)
+                moved_to_base *= at_base_level
         tables.append(table)
-    return scaled(replace(tariff, tables=tuple(tables)), by)
-
-
-def _listed_in_full(tariff: Tariff) -> Tariff:
-    return replace(tariff, tables=(RateTable("base", tariff.names, tariff.grid()),))
+    return scaled(replace(tariff, tables=tuple(tables)), moved_to_base)
 
 
 def condensed(tariff: Tariff) -> Tariff:
-    """With only the first of any levels that are rated alike, and without the factors that then have one level."""
+    """The tariff with only the first of any levels that are rated alike, and no factor that then has one level."""
     for factor in tariff.factors:
-        tables = [
-            np.moveaxis(t.values, t.factors.index(factor.name), 0) for t in tariff.tables if factor.name in t.factors
-        ]
-        rows = np.column_stack([np.zeros(len(factor.levels)), *(own.reshape(len(own), -1) for own in tables)])
-        first = np.sort(np.unique(rows, axis=0, return_index=True)[1])
-        tariff = relevelled(tariff, Factor(factor.name, tuple(factor.levels[i] for i in first)), first)
+        size = len(factor.levels)
+        terms_by_level: list[Floats] = [np.zeros((size, 1))]  # For a factor that is in no table.
+        for table in tariff.tables:
+            if factor.name in table.factors:
+                terms_by_level.append(np.moveaxis(table.values, table.factors.index(factor.name), 0).reshape(size, -1))
+        distinct = np.sort(np.unique(np.hstack(terms_by_level), axis=0, return_index=True)[1])
+        tariff = relevelled(tariff, Factor(factor.name, tuple(factor.levels[i] for i in distinct)), distinct)
     return at_levels(tariff, {f.name: f.levels[0] for f in tariff.factors if len(f.levels) == 1})
 
 
 def lowest_rate(tariff: Tariff) -> float:
-    """Over all combinations of levels; a lower bound where they are too many to list."""
-    if is_product(tariff) and (bound := _lowest_possible_rate(tariff)) > 0 and tariff.combinations > MOST_COMBINATIONS:
-        return bound
+    """The lowest rate over all combinations of levels; a lower bound where they are too many to list."""
+    if is_product(tariff) and tariff.combinations > MOST_COMBINATIONS:
+        bound = _lower_bound(tariff)
+        if bound > 0:
+            return bound
     tariff = condensed(tariff)
-    return float(tariff.grid().min()) if tariff.combinations <= MOST_COMBINATIONS else _lowest_possible_rate(tariff)
+    return float(tariff.grid().min()) if tariff.combinations <= MOST_COMBINATIONS else _lower_bound(tariff)
 
 
-def _lowest_possible_rate(tariff: Tariff) -> float:
-    def product_range(tables: list[RateTable], ends: Floats) -> Floats:
-        for table in tables:
-            corners = np.outer(ends, [table.values.min(), table.values.max()])
-            ends = np.array([corners.min(), corners.max()])
-        return ends
+def _lower_bound(tariff: Tariff) -> float:
+    """A bound below every rate, from the least and greatest value of each table."""
+    base_range = np.sum([[t.values.min(), t.values.max()] for t in tariff.of_kind("base")], axis=0)
+    bound = _least_product(base_range, tariff.of_kind("multiplier"))
+    if scores := tariff.of_kind("interaction"):
+        bound += _least_product(np.ones(2), scores)
+    return bound
 
-    base = np.sum([[t.values.min(), t.values.max()] for t in tariff.of_kind("base")], axis=0)
-    scores = tariff.of_kind("interaction")
-    return float(
-        product_range(tariff.of_kind("multiplier"), base)[0] + product_range(scores, np.ones(2))[0] * bool(scores)
-    )
+
+def _least_product(value_range: Floats, tables: list[RateTable]) -> float:
+    """The least product of a number in `value_range` and one value of each table. Any of them may be negative."""
+    for table in tables:
+        corners = np.outer(value_range, [table.values.min(), table.values.max()])
+        value_range = np.array([corners.min(), corners.max()])
+    return float(value_range[0])
+
+
+def _without_interaction_term(tariff: Tariff) -> Tariff:
+    """The same rates, as base terms times multipliers."""
+    return _as_one_table(tariff) if tariff.of_kind("interaction") else tariff
+
+
+def _as_one_table(tariff: Tariff) -> Tariff:
+    """The same rates, as one base table over all factors."""
+    return replace(tariff, tables=(RateTable("base", tariff.names, tariff.grid()),))

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,40 @@ MISSING = "(missing)"
 
 @dataclass(frozen=True)
 class Factor:
-    """A rating factor.
+    """A rating factor. Wherever a factor is asked for, its name alone stands for one with these defaults.
 
-    `levels` gives the order of the levels; left empty, they are read from the data and sorted naturally.
-    `base` is the level with relativity 1 (default: the one with most weight). `fixed` gives every level a
-    multiplier that is not estimated. `values` gives levels a number, for numeric terms. `within` names the
-    factor that this one is nested in, and `location` gives levels a longitude and a latitude in degrees.
+    Levels may be given as numbers; they are kept as text, and 1 and 1.0 are both level ``"1"``.
+
+    Attributes
+    ----------
+    name : str
+        The column that holds the levels.
+    levels : tuple of str, optional
+        The order of the levels. Left empty, they are read from the data and sorted naturally.
+    ordered : bool, default False
+        Whether neighbouring levels are alike, as ages are. Such levels are smoothed, and join only their neighbours.
+    base : str, optional
+        The level with relativity 1. By default, the one with most weight.
+    fixed : mapping of level to float, optional
+        A multiplier for every level, which is then not estimated.
+    values : mapping of level to float, optional
+        The numbers that levels stand for in a `Value` term. By default, the levels read as numbers.
+    within : str, optional
+        The factor that this one is nested in, as a model of car is in its make.
+    location : mapping of level to (float, float), optional
+        The longitude and latitude of levels, in degrees.
+
+    Raises
+    ------
+    ModelError
+        If a location is out of range.
+
+    Examples
+    --------
+    >>> import tariff_models as tm
+    >>> bonus = tm.Factor("bonus_class", levels=(1, 2, 3), ordered=True, base=2)
+    >>> bonus.levels, bonus.base_code
+    (('1', '2', '3'), 1)
     """
 
     name: str
@@ -38,27 +66,62 @@ class Factor:
         object.__setattr__(self, "levels", tuple(map(level_text, self.levels)))
         if self.base is not None:
             object.__setattr__(self, "base", level_text(self.base))
-        for key in ("fixed", "values"):
-            if (given := getattr(self, key)) is not None:
-                object.__setattr__(self, key, {level_text(k): float(v) for k, v in given.items()})
+        for attribute in ("fixed", "values"):
+            by_level = getattr(self, attribute)
+            if by_level is not None:
+                numbers = {level_text(level): float(number) for level, number in by_level.items()}
+                object.__setattr__(self, attribute, numbers)
         if self.location is not None:
-            places = {level_text(level): (float(x), float(y)) for level, (x, y) in self.location.items()}
-            if off := [level for level, (x, y) in places.items() if abs(x) > 360 or abs(y) > 90]:
+            places = {level_text(level): (float(lon), float(lat)) for level, (lon, lat) in self.location.items()}
+            out_of_range = [level for level, (lon, lat) in places.items() if abs(lon) > 360 or abs(lat) > 90]
+            if out_of_range:
                 raise ModelError(
-                    f"{listed(off)} of {self.name!r} are at no place on earth. "
+                    f"{listed(out_of_range)} of {self.name!r} are at no place on earth. "
                     "Give the longitude and then the latitude, in degrees."
                 )
             object.__setattr__(self, "location", places)
 
+    @property
+    def base_code(self) -> int:
+        """The position of the base level."""
+        return self.code(self.base)
+
     def code(self, level: object) -> int:
-        """The position of a level."""
+        """Return the position of a level.
+
+        Parameters
+        ----------
+        level : object
+            The level, as text or as the value that it stands for.
+
+        Returns
+        -------
+        int
+            Its index in `levels`.
+
+        Raises
+        ------
+        ModelError
+            If the factor has no such level.
+        """
         text = level_text(level)
         if text not in self.levels:
             raise ModelError(f"Factor {self.name!r} has no level {text!r}. {suggestion(text, self.levels)}")
         return self.levels.index(text)
 
     def fixed_scale(self) -> Floats:
-        """The fixed multiplier of each level; all 1 where the factor is estimated."""
+        """Return the fixed multiplier of each level.
+
+        Returns
+        -------
+        numpy.ndarray
+            In the order of `levels`; all 1 where the factor is estimated.
+
+        Raises
+        ------
+        ModelError
+            If `fixed` has no positive multiplier for some level.
+        """
         if self.fixed is None:
             return np.ones(len(self.levels))
         if lacking := [level for level in self.levels if not 0 < self.fixed.get(level, 0) < math.inf]:
@@ -69,7 +132,18 @@ class Factor:
         return np.array([self.fixed[level] for level in self.levels])
 
     def numbers(self) -> Floats:
-        """The number that each level stands for."""
+        """Return the number that each level stands for.
+
+        Returns
+        -------
+        numpy.ndarray
+            In the order of `levels`: the level's entry in `values`, or else the level read as a number.
+
+        Raises
+        ------
+        ModelError
+            If a level has neither.
+        """
         numbers = [(self.values or {}).get(level, as_number(level)) for level in self.levels]
         if lacking := [level for level, n in zip(self.levels, numbers, strict=True) if n is None]:
             raise ModelError(
@@ -100,26 +174,38 @@ def as_number(level: str) -> float | None:
 
 
 def natural_order(levels: Iterable[str]) -> list[str]:
-    """Numbers by value, then text with `P9` before `P10`, then the missing level."""
+    """Sort distinct levels: numbers by value, then text with `P9` before `P10`, then the missing level."""
+    return sorted(set(levels), key=_natural_key)
 
-    def key(level: str) -> tuple[bool, bool, float, list[Any], str]:
-        number = as_number(level)
-        parts = re.split(r"([0-9]+)", level.casefold())
-        words = [int(part) if i % 2 else part for i, part in enumerate(parts)]
-        return level == MISSING, number is None, number or 0.0, words, level
 
-    return sorted(set(levels), key=key)
+class _NaturalKey(NamedTuple):
+    is_missing: bool
+    is_text: bool
+    number: float
+    pieces: list[str | int]
+    level: str
+
+
+def _natural_key(level: str) -> _NaturalKey:
+    number = as_number(level)
+    # The split gives text and digits in turn, so like is always compared with like.
+    pieces = [int(piece) if i % 2 else piece for i, piece in enumerate(re.split(r"([0-9]+)", level.casefold()))]
+    return _NaturalKey(
+        is_missing=level == MISSING, is_text=number is None, number=number or 0.0, pieces=pieces, level=level
+    )
 
 
 def encode(column: "pd.Series[Any]") -> tuple[Codes, list[str]]:
-    """A column as codes into its levels. A categorical column keeps its order of levels."""
+    """A column as codes into its levels, and those levels. A categorical column keeps its order of levels."""
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    raw, values = (column.array.codes, column.cat.categories) if categorical else pd.factorize(column)
-    # Code -1, a missing value, picks the last text.
-    texts = [level_text(value) for value in values] + ([MISSING] if (raw < 0).any() else [])
+    codes, values = (column.array.codes, column.cat.categories) if categorical else pd.factorize(column)
+    texts = [level_text(value) for value in values]
+    if (codes < 0).any():
+        texts.append(MISSING)  # A missing value has the code -1, which picks the last text.
     levels = list(dict.fromkeys(texts)) if categorical else natural_order(texts)
-    # A categorical's own narrow codes are much faster to work with than a wide copy.
-    return (raw if texts == levels and MISSING not in texts else positions(texts, levels).take(raw)), levels
+    if texts == levels and MISSING not in texts:
+        return codes, levels  # A categorical's narrow codes are much faster to work with than a wide copy.
+    return positions(texts, levels).take(codes), levels
 
 
 def positions(texts: Iterable[str], levels: Iterable[str]) -> Codes:
@@ -129,6 +215,7 @@ def positions(texts: Iterable[str], levels: Iterable[str]) -> Codes:
 
 
 def column_of(frame: pd.DataFrame, name: str) -> "pd.Series[Any]":
+    """The one column of that name; refuses a table that has none or several."""
     if name not in frame.columns:
         raise ModelError(f"The table has no column {name!r}. {suggestion(name, frame.columns)}")
     column: pd.Series[Any] | pd.DataFrame = frame[name]

@@ -10,7 +10,7 @@ from pytest import approx
 
 import tariff_models as tm
 from tariff_models import Cells, Factor, Rules, select
-from tariff_models.guard import audit
+from tariff_models.selection.guard import audit
 from tests.models.portfolios import portfolio
 
 FACTORS = [Factor(name, base=f"{name}0", ordered=True) for name in "abc"]

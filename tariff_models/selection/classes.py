@@ -1,0 +1,87 @@
+"""Collapse factors to a few classes, for a rating engine that cannot hold a value for every level."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from tariff_models import algebra
+from tariff_models.arrays import Codes, Floats, Mask, totals
+from tariff_models.cells import Cells
+from tariff_models.errors import ModelError
+from tariff_models.factors import Factor
+from tariff_models.selection.credibility import level_volumes
+from tariff_models.selection.rules import Rules, is_outside_order, is_overridden
+from tariff_models.subdivision.classes import best_cuts
+from tariff_models.subdivision.search import canonical
+from tariff_models.tariff import Tariff
+
+
+def collapsed(
+    tariff: Tariff, cells: Cells, rules: Rules, previous: Tariff | None = None
+) -> tuple[Tariff, dict[str, Codes]]:
+    """Rate each level of the factors in `rules.classes` at the mean of its class, in the pairs too.
+
+    Returns the tariff, and for each of those factors the class of each level.
+    """
+    classes_by_factor = {}
+    pairs = list(algebra.pair_tables(tariff))
+    for name, count in rules.classes.items():
+        factor = tariff.factor(name)
+        if count < 1 or factor.fixed is not None:
+            raise ModelError(f"{name!r} cannot have {count} classes. Give an estimated factor, and at least 1.")
+        volume = level_volumes(tariff, cells, name)
+        volume += 1e-12 * volume.max()  # A level without weight still needs a class mean.
+        # With pairs, the relativity at the base levels is not that of the level's own risks.
+        relativity = cells.by_level(name, cells.weight * tariff.rates_of(cells)) / volume
+        relativity = np.where(cells.level_weights[name] > 0, relativity, algebra.relativities(tariff, name))
+        classes = best_cuts(factor, volume, relativity, count)[-1]
+        if previous is not None and name in previous.names:
+            old_relativity = algebra.relativities_at(previous, factor)
+            classes = _previous_or_new_classes(factor, classes, relativity, old_relativity, rules)
+
+        shares = volume / totals(classes, volume, classes.max() + 1)[classes]
+        class_averaging = sparse.csr_array((shares, (classes, np.arange(len(classes)))))
+        tariff = algebra.relevelled(algebra.blended(tariff, factor, class_averaging), factor, classes)
+        tariff = algebra.with_base_levels_at_one(algebra.anchored(tariff, pairs))
+        classes_by_factor[name] = classes
+    return tariff, classes_by_factor
+
+
+def _previous_or_new_classes(
+    factor: Factor, new_classes: Codes, relativity: Floats, old_relativity: Floats, rules: Rules
+) -> Codes:
+    """Choose between the previous tariff's classes and the new ones.
+
+    The previous classes are kept if they are as many as are allowed, or if they are fewer and the new ones could not
+    keep to the cap on changes.
+    """
+    outside_order = is_outside_order(factor)
+    known = np.isfinite(old_relativity) & ~outside_order & ~is_overridden(factor, rules.overrides)
+    if not known.any():
+        return new_classes
+    old_classes = _previous_classes(factor, relativity, old_relativity, known)
+    old_classes = canonical(np.where(outside_order, -1, old_classes))
+    old_count = old_classes.max() + 1 - int(outside_order.any())
+    allowed_count = rules.classes[factor.name]
+
+    cap = rules.max_change
+    old_range = pd.Series(old_relativity[known]).groupby(new_classes[known]).agg(["min", "max"])
+    new_break_cap = cap is not None and (old_range["max"] * (1 - cap) > old_range["min"] * (1 + cap)).any()
+    if old_count == allowed_count or (old_count < allowed_count and new_break_cap):
+        return old_classes
+    return new_classes
+
+
+def _previous_classes(factor: Factor, relativity: Floats, old_relativity: Floats, known: Mask) -> Codes:
+    """Class the levels by equal previous relativities.
+
+    A level that is not `known`, being new or overridden, joins its neighbour or the level most like it.
+    """
+    place = np.arange(len(known)) if factor.ordered else relativity
+    known_in_order = np.flatnonzero(known)[np.argsort(place[known], kind="stable")]
+    next_known = np.searchsorted(place[known_in_order], place).clip(max=len(known_in_order) - 1)
+    filled = np.where(known, old_relativity, old_relativity[known_in_order[next_known]])
+    if factor.ordered:
+        starts_class = filled[1:] != filled[:-1]
+        return np.cumsum(np.append(0, starts_class))
+    return np.unique(filled, return_inverse=True)[1]

@@ -1,0 +1,73 @@
+"""Buhlmann-Straub credibility for the levels of one factor, beside the rest of a tariff.
+
+Each cell is divided by the rate m that it would have at the factor's base level, and weighs w m^(2 - p),
+where p is 2 for severity and 1 otherwise. A level of weight P then gets z = P / (P + within / between).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tariff_models.algebra import relativities
+from tariff_models.arrays import Floats, ratio
+from tariff_models.cells import Cells
+from tariff_models.errors import ModelError
+from tariff_models.tariff import Tariff
+
+# With fewer degrees of freedom, the variance of claim counts within a level is taken as Poisson's, not estimated.
+LEAST_FREEDOM_FOR_COUNTS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Credibility:
+    """Each level's credibility `z` and weighted `relativity`, and the factor's `constant`, within / between.
+
+    `relativity` is z * fitted + (1 - z) * collective, before it is put back to 1 at the base level.
+    """
+
+    z: Floats
+    relativity: Floats
+    constant: float
+
+
+def rates_at_base_level(tariff: Tariff, cells: Cells, name: str) -> Floats:
+    """The rate that each cell would have at the base level of one factor."""
+    codes = dict(zip(cells.names, cells.codes, strict=True))
+    codes[name] = np.full(len(cells), tariff.factor(name).base_code)
+    return np.maximum(tariff.evaluate(codes, len(cells)), 0)
+
+
+def level_volumes(tariff: Tariff, cells: Cells, name: str) -> Floats:
+    """What each level would cost at the base level's rate: the weight of its relativity in the total."""
+    return cells.by_level(name, cells.weight * rates_at_base_level(tariff, cells, name))
+
+
+def credibility(tariff: Tariff, cells: Cells, name: str) -> Credibility:
+    """Estimate the variances within and between one factor's levels, and shrink its relativities by them."""
+    m = rates_at_base_level(tariff, cells, name)
+    weight = np.where(m > 0, cells.weight, 0.0) if cells.target == "severity" else cells.weight * m
+    cell_relativity = ratio(cells.observed, m, otherwise=0.0)
+    volume = cells.by_level(name, weight)
+    level_mean = ratio(cells.by_level(name, weight * cell_relativity), volume, otherwise=0.0)
+    overall_mean = float(volume @ level_mean / volume.sum())
+    level_count = int(np.count_nonzero(volume))
+
+    other_parameters = sum(len(f.levels) - 1 for f in cells.free if f.name != name)
+    freedom = np.count_nonzero(weight) - level_count - other_parameters
+    if cells.target == "frequency" and freedom < LEAST_FREEDOM_FOR_COUNTS:
+        within = overall_mean * float(cells.inflation.mean())
+    elif freedom > 0:
+        within = float(weight @ (cell_relativity - level_mean[cells.codes_of(name)]) ** 2 / freedom)
+    else:
+        raise ModelError(
+            f"Credibility for {name!r} needs more cells than parameters, to estimate the variance within a level. "
+            "Add a factor, or the year as a control."
+        )
+    excess_squares = volume @ (level_mean - overall_mean) ** 2 - (level_count - 1) * within
+    between = excess_squares / (volume.sum() - volume @ volume / volume.sum()) if level_count > 1 else 0.0
+    constant = within / between if between > 0 else np.inf
+
+    z = ratio(volume, volume + constant, otherwise=0.0)
+    fitted = relativities(tariff, name)
+    collective = np.average(fitted, weights=z if z.any() else volume)
+    return Credibility(z=z, relativity=z * fitted + (1 - z) * collective, constant=float(constant))
