@@ -32,24 +32,31 @@ def combinations(codes: Sequence[Codes], sizes: Sequence[int], rows: int) -> tup
 
     Returns the number of each row's combination, and one row that holds each combination.
     """
-    key, span = np.zeros(rows, dtype=np.intp), 1
+    # Each row gets one integer key, whose digits are its codes. `key_count` is how many keys are possible.
+    key = np.zeros(rows, dtype=np.intp)
+    key_count = 1
     for column, size in zip(codes, sizes, strict=True):
-        if span * size >= 2**62:
+        if key_count * size >= 2**62:  # Renumber the keys that occur, before they overflow.
             key = np.unique(key, return_inverse=True)[1]
-            span = rows
+            key_count = rows
         key *= size
         key += column
-        span *= size
-    if span > 8 * rows + 1000:
-        _, example, number = np.unique(key, return_index=True, return_inverse=True)
-        return number, example
-    # A small grid is numbered without sorting.
-    slot = np.full(span, -1, dtype=np.intp)
-    slot[key] = np.arange(rows)
-    occupied = np.flatnonzero(slot >= 0)
-    example = slot[occupied]
-    slot[occupied] = np.arange(len(occupied))
-    return slot[key], example
+        key_count *= size
+    if key_count > 8 * rows + 1000:
+        _, example_row, number = np.unique(key, return_index=True, return_inverse=True)
+        return number, example_row
+    # The possible keys are few enough to index a table, which is quicker than sorting.
+    by_key = np.full(key_count, -1, dtype=np.intp)
+    by_key[key] = np.arange(rows)
+    occupied = np.flatnonzero(by_key >= 0)
+    example_row = by_key[occupied]
+    by_key[occupied] = np.arange(len(occupied))  # The table now holds each key's number, in place of a row.
+    return by_key[key], example_row
+
+
+def equal_weight_bands(weight: Floats, count: int) -> Codes:
+    """Cut sorted items into `count` bands of about equal weight. Returns the band that holds each item's middle."""
+    return ((weight.cumsum() - weight / 2) / weight.sum() * count).astype(np.intp)
 
 
 def along(matrix: Any, array: Floats, axis: int) -> Floats:

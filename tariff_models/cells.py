@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,20 +12,39 @@ import pandas as pd
 from tariff_models.arrays import Codes, Floats, Mask, combinations, ratio, totals
 from tariff_models.errors import ModelError, listed, suggestion
 from tariff_models.factors import Factor, column_of, encode, positions
-from tariff_models.frames import Frame, as_frame
+from tariff_models.frames import Frame, as_frame, finite_numbers
 from tariff_models.scatter import Scatter
 from tariff_models.targets import COUNT_FACTOR, MEASURES, Target
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Cells:
-    """Cells with positive weight. Make them with `Cells.from_frame`.
+    """Experience summed to one cell for each combination of levels. Make it with `Cells.from_frame`.
 
-    `codes[i]` holds each cell's position in `factors[i].levels`, and every factor has a base level.
-    `offset` is a known multiplier of each cell's rate, beyond the factors' fixed scales.
-    `counts` has the claim counts beside a pure premium or loss ratio, where the frame has them. `scatter` is that of
-    the rows within each cell, and `all_levels` also has the levels without weight. `count_factor` is what claim counts
-    have been multiplied by, which leaves them fewer than they look.
+    Attributes
+    ----------
+    factors : tuple of Factor
+        The rating factors, each with its levels and a base level.
+    codes : tuple of numpy.ndarray
+        ``codes[i]`` holds each cell's position in ``factors[i].levels``.
+    weight : numpy.ndarray
+        Each cell's exposure, claim count or premium, as the target has it. It is positive.
+    observed : numpy.ndarray
+        Each cell's claims per unit of weight.
+    target : {"frequency", "severity", "pure_premium", "loss_ratio"}
+        What `observed` is.
+    offset : numpy.ndarray, optional
+        A known multiplier of each cell's rate, beyond the factors' fixed scales.
+    notes : tuple of str
+        Remarks on data that could not be used.
+    counts : numpy.ndarray, optional
+        The claim counts beside a pure premium or loss ratio, where the frame has them.
+    scatter : Scatter, optional
+        How the rows vary within each cell. None where each cell is one row.
+    all_levels : mapping of factor to tuple of str
+        Each factor's levels, with those that have no weight.
+    count_factor : numpy.ndarray, optional
+        What development and trend have multiplied each cell's claim count by: fewer claims were observed.
     """
 
     factors: tuple[Factor, ...]
@@ -57,53 +77,98 @@ class Cells:
     ) -> "Cells":
         """Sum rows, of policies or of finer cells, to one cell for each combination of levels.
 
-        The keywords name the frame's columns; only the two that the target uses are required.
+        Parameters
+        ----------
+        frame : pandas.DataFrame, Polars DataFrame or Arrow table
+            A column for each factor, and the two that the target needs.
+        factors : sequence of str or Factor
+            The rating factors. Each distinct value is a level, so band a number first.
+        target : {"pure_premium", "frequency", "severity", "loss_ratio"}, default "pure_premium"
+            The rate to model: claim amount over exposure, claim count over exposure, claim amount over claim count,
+            or claim amount over premium. The denominator is the cells' weight.
+        exposure, claim_count, claim_amount, premium : str
+            The names of the frame's columns.
+
+        Returns
+        -------
+        Cells
+            The cells with positive weight. Their `notes` say if the others held claims.
+
+        Raises
+        ------
+        ModelError
+            If a column is missing or holds anything but finite numbers, a cell has negative weight, no row has
+            weight, a factor is named twice, a base level has no data, or a fixed scale lacks a level.
+
+        Examples
+        --------
+        Zone A has (100 + 200) / (1 + 2) = 100, and zone B has 500 / 2 = 250.
+
+        >>> import pandas as pd
+        >>> import tariff_models as tm
+        >>> rows = pd.DataFrame({"zone": ["A", "A", "B"], "years": [1, 2, 2], "claim_amount": [100, 200, 500]})
+        >>> cells = tm.Cells.from_frame(rows, ["zone"], exposure="years")
+        >>> cells
+        <2 cells of pure_premium: zone (2)>
+        >>> cells.weight.tolist(), cells.observed.tolist()
+        ([3.0, 2.0], [100.0, 250.0])
         """
         if target not in MEASURES:
             raise ModelError(f"There is no target {target!r}. {suggestion(target, MEASURES)}")
         frame = as_frame(frame)
         columns = {"exposure": exposure, "claim_count": claim_count, "claim_amount": claim_amount, "premium": premium}
         claims_name, weight_name = (columns[measure] for measure in MEASURES[target])
-        given = [f if isinstance(f, Factor) else Factor(f) for f in _as_list(factors)]
-        if len({f.name for f in given}) < len(given):
-            raise ModelError(f"A factor is named twice among {listed(f.name for f in given)}. Remove one.")
-        encoded = [encode(column_of(frame, f.name)) for f in given]
-        cell, example = combinations([c for c, _ in encoded], [len(n) for _, n in encoded], len(frame))
-        by_row = _numbers(frame, claims_name), _numbers(frame, weight_name)
-        claims, weight = (totals(cell, values, len(example)) for values in by_row)
+        encoded = [_EncodedFactor(f, *encode(column_of(frame, f.name))) for f in _as_factors(factors)]
+        cell_of_row, example_row = combinations(
+            [column.codes for column in encoded], [len(column.levels) for column in encoded], len(frame)
+        )
+        size = len(example_row)
+        row_claims = finite_numbers(frame, claims_name)
+        row_weight = finite_numbers(frame, weight_name)
+        claims = totals(cell_of_row, row_claims, size)
+        weight = totals(cell_of_row, row_weight, size)
 
         if (weight < 0).any():
-            row = frame.iloc[example[np.argmin(weight)]]
-            place = ", ".join(f"{f.name} = {row[f.name]}" for f in given)
+            row = frame.iloc[example_row[np.argmin(weight)]]
+            place = ", ".join(f"{column.factor.name} = {row[column.factor.name]}" for column in encoded)
             raise ModelError(f"The cell {place} has negative {weight_name}. Correct or remove its rows.")
         kept = weight > 0
         if not kept.any():
             raise ModelError(f"No row has any {weight_name}, so there is nothing to fit. Check the column.")
         notes = []
-        if lost := np.count_nonzero(claims[~kept]):
+        if lost_cells := np.count_nonzero(claims[~kept]):
             notes.append(
-                f"{lost:,} cells have no {weight_name} and cannot be fitted; "
+                f"{lost_cells:,} cells have no {weight_name} and cannot be fitted; "
                 f"they hold {claims_name} of {claims[~kept].sum():,.10g}."
             )
-        counts = None
-        scatter = (
-            Scatter.of(cell, *by_row, ratio(claims, weight, 0.0)).where(kept) if len(cell) > len(example) else None
-        )
+
+        scatter = counts = count_factor = None
+        if len(frame) > size:
+            scatter = Scatter.of(cell_of_row, row_claims, row_weight, ratio(claims, weight, otherwise=0.0)).where(kept)
         if target in ("pure_premium", "loss_ratio") and claim_count in frame.columns:
-            with suppress(ModelError):  # Whatever needs them says so.
-                counts = totals(cell, _numbers(frame, claim_count), len(example))[kept]
-        factor = None
+            with suppress(ModelError):  # The counts are optional here; a method that needs them says so.
+                counts = totals(cell_of_row, finite_numbers(frame, claim_count), size)[kept]
         if target == "frequency" and COUNT_FACTOR in frame.columns:
-            factor = ratio(totals(cell, by_row[1] * _numbers(frame, COUNT_FACTOR), len(example)), weight)[kept]
+            weighted_factor = totals(cell_of_row, row_weight * finite_numbers(frame, COUNT_FACTOR), size)
+            count_factor = ratio(weighted_factor, weight)[kept]
         if not kept.all():
-            example, claims, weight = example[kept], claims[kept], weight[kept]
-        resolved = [
-            _resolve(f, c.take(example).astype(np.intp), n, weight) for f, (c, n) in zip(given, encoded, strict=True)
-        ]
-        own, codes, weights = zip(*resolved, strict=True) if resolved else ((), (), ())
-        named = {f.name: tuple(dict.fromkeys([*f.levels, *seen])) for f, (_, seen) in zip(given, encoded, strict=True)}
-        cells = cls(own, codes, weight, claims / weight, target, None, tuple(notes), counts, scatter, named, factor)
-        vars(cells)["level_weights"] = dict(zip(cells.names, weights, strict=True))  # Saves summing them again.
+            example_row, claims, weight = example_row[kept], claims[kept], weight[kept]
+
+        resolved = [_resolve(column, example_row, weight) for column in encoded]
+        cells = cls(
+            factors=tuple(column.factor for column in resolved),
+            codes=tuple(column.codes for column in resolved),
+            weight=weight,
+            observed=claims / weight,
+            target=target,
+            notes=tuple(notes),
+            counts=counts,
+            scatter=scatter,
+            all_levels={column.factor.name: column.all_levels for column in encoded},
+            count_factor=count_factor,
+        )
+        # Fills the cached property, which saves summing the weights again.
+        vars(cells)["level_weights"] = {column.factor.name: column.level_weights for column in resolved}
         return cells
 
     def __len__(self) -> int:
@@ -115,6 +180,7 @@ class Cells:
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The names of the factors."""
         return tuple(f.name for f in self.factors)
 
     @property
@@ -129,10 +195,12 @@ class Cells:
 
     @cached_property
     def level_weights(self) -> dict[str, Floats]:
+        """For each factor, the weight of each level."""
         return {name: self.by_level(name, self.weight) for name in self.names}
 
     @cached_property
     def level_claims(self) -> dict[str, Floats]:
+        """For each factor, the claim count or amount of each level."""
         return {name: self.by_level(name, self.claims) for name in self.names}
 
     @cached_property
@@ -144,18 +212,81 @@ class Cells:
                 scale = scale * factor.fixed_scale()[codes]
         return scale
 
+    @cached_property
+    def rows(self) -> Floats:
+        """How many rows with weight each cell sums."""
+        return np.ones(len(self)) if self.scatter is None else self.scatter.rows
+
+    @property
+    def inflation(self) -> Floats:
+        """The variance of each cell's claim count over its mean, if the claims observed are Poisson."""
+        return np.ones(len(self)) if self.count_factor is None else self.count_factor
+
     def factor(self, name: str) -> Factor:
+        """Return a factor by its name.
+
+        Parameters
+        ----------
+        name : str
+            One of `names`.
+
+        Returns
+        -------
+        Factor
+            With its levels and base level.
+
+        Raises
+        ------
+        ModelError
+            If there is no such factor.
+        """
         return self.factors[self._position(name)]
 
     def codes_of(self, name: str) -> Codes:
+        """Return each cell's position among the levels of a factor.
+
+        Parameters
+        ----------
+        name : str
+            One of `names`; any other raises `ModelError`.
+
+        Returns
+        -------
+        numpy.ndarray
+            An integer for each cell.
+        """
         return self.codes[self._position(name)]
 
     def by_level(self, name: str, values: Floats) -> Floats:
-        """Sums of a value of each cell, for each level of a factor."""
+        """Sum a value over the cells of each level of a factor.
+
+        Parameters
+        ----------
+        name : str
+            One of `names`; any other raises `ModelError`.
+        values : numpy.ndarray
+            A number for each cell.
+
+        Returns
+        -------
+        numpy.ndarray
+            A sum for each level.
+        """
         return totals(self.codes_of(name), values, len(self.factor(name).levels))
 
     def where(self, kept: Mask) -> "Cells":
-        """Some of the cells. The factors keep all their levels, so a level may be left without weight."""
+        """Keep some of the cells.
+
+        Parameters
+        ----------
+        kept : numpy.ndarray of bool
+            For each cell, whether to keep it.
+
+        Returns
+        -------
+        Cells
+            Their factors keep all their levels, so a level may be left without weight.
+        """
         return replace(
             self,
             codes=tuple(codes[kept] for codes in self.codes),
@@ -168,86 +299,143 @@ class Cells:
         )
 
     def over(self, factors: Sequence[Factor]) -> "Cells":
-        """The same cells by some of their factors, with lists of levels that hold at least their own."""
-        codes = [
-            self.codes_of(f.name)
-            if f.levels == (own := self.factor(f.name).levels)
-            else positions(own, f.levels).take(self.codes_of(f.name))
-            for f in factors
-        ]
-        return replace(self, factors=tuple(factors), codes=tuple(codes))
+        """Code the same cells by some of their factors, perhaps with other lists of levels.
+
+        Parameters
+        ----------
+        factors : sequence of Factor
+            Each has the name of a factor of the cells, and at least its levels.
+
+        Returns
+        -------
+        Cells
+            As many as before; `merged` sums those that now have the same levels.
+        """
+        recoded = []
+        for factor in factors:
+            codes, levels = self.codes_of(factor.name), self.factor(factor.name).levels
+            recoded.append(codes if levels == factor.levels else positions(levels, factor.levels).take(codes))
+        return replace(self, factors=tuple(factors), codes=tuple(recoded))
 
     def merged(self, names: Sequence[str]) -> "Cells":
-        """With one cell for each combination of some of the factors, and of the offset."""
-        factors = tuple(map(self.factor, names))
-        codes, sizes = [*map(self.codes_of, names)], [len(f.levels) for f in factors]
-        offsets = [] if self.offset is None else [np.unique(self.offset, return_inverse=True)[1]]
-        cell, example = combinations(codes + offsets, sizes + [int(own.max()) + 1 for own in offsets], len(self))
+        """Sum to one cell for each combination of some of the factors.
+
+        Parameters
+        ----------
+        names : sequence of str
+            The factors to keep.
+
+        Returns
+        -------
+        Cells
+            Cells with different offsets stay apart.
+        """
+        factors = tuple(self.factor(name) for name in names)
+        keys = [self.codes_of(name) for name in names]
+        sizes = [len(f.levels) for f in factors]
+        if self.offset is not None:
+            offsets, offset_codes = np.unique(self.offset, return_inverse=True)
+            keys.append(offset_codes)
+            sizes.append(len(offsets))
+        new_cell, example = combinations(keys, sizes, len(self))
         if len(example) == len(self):
             return self.over(factors)
-        weight, claims = (totals(cell, values, len(example)) for values in (self.weight, self.claims))
-        off = self.observed - (claims / weight)[cell]
-        own = self.scatter or Scatter(self.rows, 0 * off, 0 * off, self.weight**2)
-        moved = own.rows, self.squares_about(self.observed - off), own.products + off * own.weights, own.weights
+
+        def summed(values: Floats) -> Floats:
+            return totals(new_cell, values, len(example))
+
+        weight = summed(self.weight)
+        observed = summed(self.claims) / weight
+        # The scatter is restated about the merged cell's rate before it is summed.
+        shift = self.observed - observed[new_cell]
+        before = self.scatter or Scatter(self.rows, squares=0 * shift, products=0 * shift, weights=self.weight**2)
+        scatter = Scatter(
+            rows=summed(before.rows),
+            squares=summed(self.squares_about(self.observed - shift)),
+            products=summed(before.products + shift * before.weights),
+            weights=summed(before.weights),
+        )
         return replace(
             self,
             factors=factors,
-            codes=tuple(own[example] for own in codes),
+            codes=tuple(self.codes_of(name)[example] for name in names),
             weight=weight,
-            observed=claims / weight,
+            observed=observed,
             offset=None if self.offset is None else self.offset[example],
-            counts=None if self.counts is None else totals(cell, self.counts, len(example)),
-            scatter=Scatter(*(totals(cell, values, len(example)) for values in moved)),
-            count_factor=None
-            if self.count_factor is None
-            else totals(cell, self.weight * self.count_factor, len(example)) / weight,
+            counts=None if self.counts is None else summed(self.counts),
+            scatter=scatter,
+            count_factor=None if self.count_factor is None else summed(self.weight * self.count_factor) / weight,
         )
 
     def with_all_levels(self) -> "Cells":
-        """Also with the levels that were named or seen but have no weight, for a method that can rate them."""
-        whole = {name: levels for name, levels in self.all_levels.items() if name in self.names}
-        factors = [
-            replace(f, levels=whole[f.name]) if f.fixed is None and set(f.levels) < set(whole.get(f.name, ())) else f
+        """Add the levels that were named or seen but have no weight, for a method that can rate them.
+
+        Returns
+        -------
+        Cells
+            The same cells, with longer lists of levels. A factor with a fixed scale stays as it is.
+        """
+        extended = {
+            f.name: replace(f, levels=self.all_levels[f.name])
             for f in self.factors
-        ]
-        return self if all(a is b for a, b in zip(factors, self.factors, strict=True)) else self.over(factors)
-
-    @cached_property
-    def rows(self) -> Floats:
-        """How many rows with weight each cell sums."""
-        return np.ones(len(self)) if self.scatter is None else self.scatter.rows
-
-    @property
-    def inflation(self) -> Floats:
-        """The variance of each cell's claim count over its mean, if the claims observed are Poisson."""
-        return np.ones(len(self)) if self.count_factor is None else self.count_factor
+            if f.fixed is None and set(f.levels) < set(self.all_levels.get(f.name, ()))
+        }
+        return self.over([extended.get(f.name, f) for f in self.factors]) if extended else self
 
     def squares_about(self, rates: Floats) -> Floats:
-        """For each cell, the sum over its rows of (claims - weight * rate)^2."""
-        off = self.observed - rates
+        """Sum (claims - weight * rate)^2 over the rows of each cell.
+
+        Parameters
+        ----------
+        rates : numpy.ndarray
+            A rate for each cell.
+
+        Returns
+        -------
+        numpy.ndarray
+            A sum of squares for each cell.
+        """
+        residual = self.observed - rates
         if self.scatter is None:
-            return (self.weight * off) ** 2
-        return self.scatter.squares + off * (2 * self.scatter.products + off * self.scatter.weights)
+            return (self.weight * residual) ** 2
+        return self.scatter.squares + residual * (2 * self.scatter.products + residual * self.scatter.weights)
 
     def levels_frame(self) -> pd.DataFrame:
-        """The levels of each cell, as categorical columns."""
-        return pd.DataFrame(
-            {
-                f.name: pd.Categorical.from_codes(codes, pd.Index(f.levels))
-                for f, codes in zip(self.factors, self.codes, strict=True)
-            },
-            index=pd.RangeIndex(len(self)),
-        )
+        """List the levels of each cell.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each cell, and a categorical column for each factor.
+        """
+        columns = {
+            f.name: pd.Categorical.from_codes(codes, pd.Index(f.levels))
+            for f, codes in zip(self.factors, self.codes, strict=True)
+        }
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(self)))
 
     def describe(self, chosen: Mask, most: int = 3) -> str:
-        """Some cells by their levels, for a message."""
-        rows = np.flatnonzero(chosen)
+        """Name some cells by their levels, for a message.
+
+        Parameters
+        ----------
+        chosen : numpy.ndarray of bool
+            For each cell, whether to name it.
+        most : int, default 3
+            How many to name; the rest are counted.
+
+        Returns
+        -------
+        str
+            Such as ``(zone = A, age = 18); (zone = B, age = 18) and 5 more``.
+        """
+        cells = np.flatnonzero(chosen)
         shown = [
-            ", ".join(f"{f.name} = {f.levels[c[row]]}" for f, c in zip(self.factors, self.codes, strict=True))
-            for row in rows[:most]
+            ", ".join(f"{f.name} = {f.levels[codes[cell]]}" for f, codes in zip(self.factors, self.codes, strict=True))
+            for cell in cells[:most]
         ]
-        rest = f" and {len(rows) - most:,} more" if len(rows) > most else ""
-        return "; ".join(f"({cell})" for cell in shown) + rest
+        rest = f" and {len(cells) - most:,} more" if len(cells) > most else ""
+        return "; ".join(f"({levels})" for levels in shown) + rest
 
     def _position(self, name: str) -> int:
         if name not in self.names:
@@ -255,37 +443,48 @@ class Cells:
         return self.names.index(name)
 
 
-def _as_list(factors: Sequence[str | Factor]) -> list[str | Factor]:
-    return [factors] if isinstance(factors, str) else list(factors)
+class _EncodedFactor(NamedTuple):
+    """A factor as the user gave it, with each row's code among the levels that the frame holds."""
+
+    factor: Factor
+    codes: Codes
+    levels: list[str]
+
+    @property
+    def all_levels(self) -> tuple[str, ...]:
+        """The levels that the user named, and then the frame's others."""
+        return tuple(dict.fromkeys([*self.factor.levels, *self.levels]))
 
 
-def _numbers(frame: pd.DataFrame, name: str) -> Floats:
-    column = column_of(frame, name)
-    # pandas would turn these into counts of microseconds.
-    if (kind := pd.api.types.infer_dtype(column.head(1000).dropna().astype(object))).startswith(
-        ("time", "date", "period")
-    ):
-        remedy = "Give years, as in `(end - start).dt.days / 365.25`; add a day if the end date is covered."
-        raise ModelError(f"Column {name!r} holds {'durations' if 'delta' in kind else 'dates'}, not numbers. {remedy}")
-    numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-    if not (finite := np.isfinite(numbers)).all():
-        row = int(np.argmin(finite))
-        raise ModelError(
-            f"Column {name!r} holds {column.iloc[row]} in row {frame.index[row]}, which is not a finite "
-            f"number (rows like it: {np.count_nonzero(~finite):,}). Correct them; use fillna(0) where "
-            "empty means none."
-        )
-    return numbers
+class _ResolvedFactor(NamedTuple):
+    """A factor with its final levels and base level, and each cell's code among them."""
+
+    factor: Factor
+    codes: Codes
+    level_weights: Floats
 
 
-def _resolve(factor: Factor, codes: Codes, seen: list[str], weight: Floats) -> tuple[Factor, Codes, Floats]:
-    """Give a factor the levels that have weight, in its own order, and a base level. Also returns those weights."""
-    weights = dict(zip(seen, totals(codes, weight, len(seen)), strict=True))
-    levels = [level for level in dict.fromkeys([*factor.levels, *seen]) if weights.get(level, 0) > 0]
+def _as_factors(factors: Sequence[str | Factor]) -> list[Factor]:
+    """Turn names into factors, and refuse a name that comes twice. One name may be given without a list."""
+    if isinstance(factors, str):
+        factors = [factors]
+    result = [f if isinstance(f, Factor) else Factor(f) for f in factors]
+    if len({f.name for f in result}) < len(result):
+        raise ModelError(f"A factor is named twice among {listed(f.name for f in result)}. Remove one.")
+    return result
+
+
+def _resolve(column: _EncodedFactor, example_row: Codes, weight: Floats) -> _ResolvedFactor:
+    """Give a factor the levels that have weight, and a base level. Each cell has an `example_row` and a `weight`."""
+    factor = column.factor
+    codes = column.codes.take(example_row).astype(np.intp)
+    weights = dict(zip(column.levels, totals(codes, weight, len(column.levels)), strict=True))
+    levels = [level for level in column.all_levels if weights.get(level, 0) > 0]
     base = factor.base or max(levels, key=lambda level: weights[level])
     if base not in levels:
         raise ModelError(f"The base level {base!r} of {factor.name!r} has no data. {suggestion(base, levels)}")
-    resolved = replace(factor, levels=tuple(levels), base=base)
-    resolved.fixed_scale()  # Refuses an incomplete scale now, not in the middle of a fit.
-    codes = codes if levels == seen else positions(seen, levels)[codes]
-    return resolved, codes, np.array([weights[level] for level in levels])
+    factor = replace(factor, levels=tuple(levels), base=base)
+    factor.fixed_scale()  # Refuses an incomplete scale now, not in the middle of a fit.
+    if levels != column.levels:
+        codes = positions(column.levels, levels)[codes]
+    return _ResolvedFactor(factor, codes, np.array([weights[level] for level in levels]))

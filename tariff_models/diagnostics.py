@@ -22,13 +22,15 @@ def measures(cells: Cells, fitted: Floats) -> dict[str, float]:
     squared_error      = sum w (y - f)^2 / sum w
     variance_reduction = 1 - sum w (y - f)^2 / sum w (y - mean)^2
     """
-    weight, residual = cells.weight, cells.observed - fitted
-    claims, spread = cells.claims.sum() or np.nan, _spread(cells).sum() or np.nan
+    weight = cells.weight
+    residual = cells.observed - fitted
+    claims = cells.claims.sum() or np.nan
+    total_squares = _squares_about_mean(cells).sum() or np.nan
     squares = (weight * residual**2).sum()
     return {
         "chi_square": chi_square(cells, fitted),
         "balance": float((weight * fitted).sum() / claims),
-        "variance_reduction": float(1 - squares / spread),
+        "variance_reduction": float(1 - squares / total_squares),
         "average_error": float((weight * np.abs(residual)).sum() / claims),
         "squared_error": float(squares / weight.sum()),
     }
@@ -37,29 +39,30 @@ def measures(cells: Cells, fitted: Floats) -> dict[str, float]:
 def marginals(cells: Cells, fitted: Floats, size_chi_square: float) -> pd.DataFrame:
     """Measures for each level.
 
-    A level meets the size requirement where its claims are at least 9 chi-square / cells: three standard
+    A level meets the size requirement where its claims are at least 9 * `size_chi_square` / cells: three standard
     deviations from zero.
     """
-    squares, spread = cells.weight * (cells.observed - fitted) ** 2, _spread(cells)
+    squares = cells.weight * (cells.observed - fitted) ** 2
+    total_squares = _squares_about_mean(cells)
     parts = []
     for factor in cells.factors:
-        weight, claims = cells.level_weights[factor.name], cells.level_claims[factor.name]
-        graduated, unexplained, total = (
-            cells.by_level(factor.name, values) for values in (cells.weight * fitted, squares, spread)
-        )
+        weight = cells.level_weights[factor.name]
+        claims = cells.level_claims[factor.name]
+        fitted_claims = cells.by_level(factor.name, cells.weight * fitted)
+        unexplained = ratio(cells.by_level(factor.name, squares), cells.by_level(factor.name, total_squares))
         columns = {
             "factor": factor.name,
             "level": list(factor.levels),
             "weight": weight,
             "observed": ratio(claims, weight),
-            "fitted": ratio(graduated, weight),
-            "balance": ratio(graduated, claims),
-            "variance_reduction": 1 - ratio(unexplained, total),
+            "fitted": ratio(fitted_claims, weight),
+            "balance": ratio(fitted_claims, claims),
+            "variance_reduction": 1 - unexplained,
             "meets_size_requirement": (claims > 0) & (claims >= 9 * size_chi_square / len(cells)),
         }
         parts.append(pd.DataFrame(columns))
     return pd.concat(parts, ignore_index=True)
 
 
-def _spread(cells: Cells) -> Floats:
+def _squares_about_mean(cells: Cells) -> Floats:
     return np.asarray(cells.weight * (cells.observed - cells.claims.sum() / cells.weight.sum()) ** 2)

@@ -5,19 +5,22 @@ from difflib import get_close_matches
 
 
 class ModelError(ValueError):
-    """The data or the settings do not allow what was asked."""
+    """The data or the settings do not allow what was asked.
+
+    Every refusal of the library is one. Its message names the place and the remedy.
+    """
 
 
 class NotApplicableError(ModelError):
-    """This method or family cannot take these cells, though another may."""
+    """A `ModelError`: this method or family cannot take these cells, though another may."""
 
 
 class AliasedError(ModelError):
-    """The cells cannot tell some terms apart, so their relativities would be arbitrary."""
+    """A `ModelError`: the cells cannot tell some terms apart, so their relativities would be arbitrary."""
 
 
 class NotConvergedError(ModelError):
-    """Rates were asked of a fit that did not converge."""
+    """A `ModelError`: rates were asked of a fit that did not converge."""
 
 
 def listed(names: Iterable[object], most: int = 8) -> str:
@@ -29,8 +32,8 @@ def listed(names: Iterable[object], most: int = 8) -> str:
 
 def suggestion(name: str, known: Iterable[object]) -> str:
     """A sentence that offers the nearest known name, or else lists them."""
-    by_folded = {str(k).casefold(): str(k) for k in known}
-    nearest = get_close_matches(name.casefold(), by_folded, n=1)
+    by_casefold = {str(option).casefold(): str(option) for option in known}
+    nearest = get_close_matches(name.casefold(), by_casefold, n=1)
     if nearest:
-        return f"Did you mean {by_folded[nearest[0]]!r}?"
-    return f"Choose from {listed(by_folded.values(), 20)}." if by_folded else "There are none to choose from."
+        return f"Did you mean {by_casefold[nearest[0]]!r}?"
+    return f"Choose from {listed(by_casefold.values(), most=20)}." if by_casefold else "There are none to choose from."

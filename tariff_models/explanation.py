@@ -12,40 +12,55 @@ from tariff_models.tariff import Tariff
 
 
 def importance(tariff: Tariff, codes: Mapping[str, Codes], weight: Floats) -> pd.DataFrame:
-    """A row for each factor and pair, the strongest first.
+    """Rank the factors and pairs by their effect on a portfolio, whose rows have these `codes` and `weight`.
 
     `spread` is the standard deviation of its log effect over the portfolio. `low` and `high` bound the effect on
-    nine tenths of the weight, against its mean. What a pair does to a factor on average counts for that factor.
+    nine tenths of the weight, against its mean. The strongest comes first.
     """
+    rows = []
+    for names, log_table in _log_effects(tariff, codes, weight).items():
+        entry_of_row = np.ravel_multi_index([codes[name] for name in names], log_table.shape)
+        share = totals(entry_of_row, weight, log_table.size) / weight.sum()
+        effect = log_table.ravel()[share > 0]
+        share = share[share > 0]
+        effect = effect - share @ effect / share.sum()
+        low, high = np.exp(np.quantile(effect, [0.05, 0.95], weights=share, method="inverted_cdf"))
+        spread = round(float(np.sqrt(share @ effect**2)), 12)  # Rounded, so that equal effects keep their order.
+        partner = names[1] if len(names) > 1 else None
+        rows.append({"factor": names[0], "with": partner, "spread": spread, "low": low, "high": high})
+    table = pd.DataFrame(rows, columns=["factor", "with", "spread", "low", "high"]).astype({"with": "str"})
+    return table.sort_values("spread", ascending=False, kind="stable", ignore_index=True)
+
+
+def _log_effects(tariff: Tariff, codes: Mapping[str, Codes], weight: Floats) -> dict[tuple[str, ...], Floats]:
+    """A table of logs for each factor and pair. What a pair does to a factor on average counts for that factor."""
     shares = {f.name: totals(codes[f.name], weight, len(f.levels)) / weight.sum() for f in tariff.factors}
-    logs: dict[tuple[str, ...], Floats] = {(n,): np.log(algebra.relativities(tariff, n)) for n in tariff.names}
+    logs: dict[tuple[str, ...], Floats] = {(name,): np.log(algebra.relativities(tariff, name)) for name in tariff.names}
     for table in tariff.merged().of_kind("multiplier"):
         if len(table.factors) == 2:
-            (first, second), both = table.factors, np.log(table.values)
-            down, across = both @ shares[second], shares[first] @ both
-            logs[first,], logs[second,] = logs[first,] + down, logs[second,] + across
-            logs[first, second] = both - down[:, None] - across
-    rows = []
-    for key, table_logs in logs.items():
-        place = np.ravel_multi_index([codes[name] for name in key], table_logs.shape)
-        share = totals(place, weight, table_logs.size) / weight.sum()
-        share, own = share[share > 0], table_logs.ravel()[share > 0]
-        own = own - share @ own / share.sum()
-        ends = np.exp(np.quantile(own, [0.05, 0.95], weights=share, method="inverted_cdf"))
-        rows.append((*(*key, None)[:2], round(float(np.sqrt(share @ own**2)), 12), *ends))
-    found = pd.DataFrame(rows, columns=["factor", "with", "spread", "low", "high"]).astype({"with": "str"})
-    return found.sort_values("spread", ascending=False, kind="stable", ignore_index=True)
+            first, second = table.factors
+            pair_logs = np.log(table.values)
+            mean_by_first = pair_logs @ shares[second]
+            mean_by_second = shares[first] @ pair_logs
+            logs[(first,)] = logs[(first,)] + mean_by_first
+            logs[(second,)] = logs[(second,)] + mean_by_second
+            logs[first, second] = pair_logs - mean_by_first[:, None] - mean_by_second
+    return logs
 
 
 def build_up(tariff: Tariff, codes: Mapping[str, Codes], rows: int) -> Iterator[tuple[tuple[str, ...], Floats]]:
-    """Some risks' rates: at the base levels, then after each factor, and after each multiplier over several."""
-    shared = [t for t in tariff.tables if t.kind == "multiplier" and len(t.factors) > 1]
-    tariff = replace(tariff, tables=tuple(t for t in tariff.tables if t not in shared))
-    reached = {f.name: np.full(rows, f.code(f.base)) for f in tariff.factors}
-    yield (), tariff.evaluate(reached, rows)
-    for name in (name for name in codes if name in reached):
-        reached[name] = codes[name]
-        yield (name,), tariff.evaluate(reached, rows)
-    for table in shared:
-        tariff = replace(tariff, tables=(*tariff.tables, table))
-        yield table.factors, tariff.evaluate(reached, rows)
+    """Build up some risks' rates, yielding the factors of each step and the rates after it.
+
+    It starts at the base levels, applies each factor in the order of `codes`, and then each multiplier over several.
+    """
+    so_far = algebra.without_joint_multipliers(tariff)
+    joint_multipliers = [table for table in tariff.tables if table not in so_far.tables]
+    codes_so_far = {f.name: np.full(rows, f.base_code) for f in tariff.factors}
+    yield (), so_far.evaluate(codes_so_far, rows)
+    for name in codes:
+        if name in tariff.names:
+            codes_so_far[name] = codes[name]
+            yield (name,), so_far.evaluate(codes_so_far, rows)
+    for table in joint_multipliers:
+        so_far = replace(so_far, tables=(*so_far.tables, table))
+        yield table.factors, so_far.evaluate(codes_so_far, rows)

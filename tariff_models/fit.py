@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -19,14 +19,56 @@ from tariff_models.tariff import Tariff, Unseen
 from tariff_models.unseen import average_rates
 
 
+class _Yardsticks(NamedTuple):
+    """The chi-squares that a fit is measured by: the least possible, and the one for the size requirement."""
+
+    least_chi_square: float
+    size_chi_square: float
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """A tariff, the cells that it was fitted to, and the evidence.
+    """A fitted tariff, the cells that it was fitted to, and the evidence. Every method returns one.
 
-    `parameters` has `kind`, `factor`, `level`, `estimate`, `std_error`, `lower` and `upper` (95%).
-    `statistics` and `tables` hold what is particular to the method. `refit` fits the same model to other
-    cells, without its searches and tests. `parts` are the fits that this one is the product of.
-    `sparse` says that the cells are too thin for Bailey-Simon and ML-special to serve as yardsticks.
+    Attributes
+    ----------
+    method : str
+        The name of the method.
+    cells : Cells
+        The experience that was fitted.
+    tariff : Tariff
+        The fitted rates.
+    parameters : pandas.DataFrame
+        A row for the base rate and each level or term, with `kind`, `factor`, `level`, `estimate`, `std_error`, and
+        the 95% interval from `lower` to `upper`.
+    refit : callable
+        Takes other `Cells` and returns the `Fit` of the same model, without its searches and tests.
+    status : str
+        "converged", or else why not.
+    statistics : mapping of str to object
+        Figures that are particular to the method.
+    tables : mapping of str to pandas.DataFrame
+        Tables that are particular to the method.
+    notes : tuple of str
+        What a reader of the fit should know.
+    parts : tuple of Fit
+        The frequency and severity fits, if this one is their product.
+    sparse : bool
+        Whether the cells are too thin for Bailey-Simon and ML-special to serve as yardsticks in `measures` and
+        `marginals`.
+
+    Examples
+    --------
+    With one factor, each level gets its observed rate. An unseen level can get the mean, 5000 / 40.
+
+    >>> import pandas as pd
+    >>> import tariff_models as tm
+    >>> rows = pd.DataFrame({"zone": ["A", "B"], "exposure": [30, 10], "claim_amount": [3000, 2000]})
+    >>> fit = tm.marginal_totals(tm.Cells.from_frame(rows, ["zone"]))
+    >>> fit.converged, round(fit.measures["balance"], 6)
+    (True, 1.0)
+    >>> fit.predict(pd.DataFrame({"zone": ["A", "B", "C"]}), unseen="average").round(2).tolist()
+    [100.0, 200.0, 125.0]
     """
 
     method: str
@@ -43,15 +85,17 @@ class Fit:
 
     @property
     def converged(self) -> bool:
+        """Whether the method found its solution. `predict` and `select` refuse a fit that did not."""
         return self.status == "converged"
 
     @property
     def has_indicators(self) -> bool:
+        """Whether the model has an `Indicator`: a term that belongs to no single factor."""
         return bool((self.parameters["term"].notna() & self.parameters["factor"].isna()).any())
 
     @cached_property
     def fitted(self) -> Floats:
-        """The rate of each cell."""
+        """The fitted rate of each cell, with its offset."""
         rates = self.tariff.rates_of(self.cells)
         fitted = rates if self.cells.offset is None else rates * self.cells.offset
         fitted.flags.writeable = False
@@ -60,50 +104,97 @@ class Fit:
     @property
     def measures(self) -> dict[str, float]:
         """Chi-square, also relative to Bailey-Simon's; balance, variance reduction, average and squared error."""
-        measures, least = diagnostics.measures(self.cells, self.fitted), self._yardsticks[0]
-        exact = not least > 1e-12 * self.cells.claims.sum()
-        return measures | {"chi_square_relative": math.nan if exact else measures["chi_square"] / least}
+        measures = diagnostics.measures(self.cells, self.fitted)
+        least = self._yardsticks.least_chi_square
+        # If Bailey-Simon fits exactly, its chi-square is rounding error, and no yardstick.
+        has_yardstick = least > 1e-12 * self.cells.claims.sum()
+        return measures | {"chi_square_relative": measures["chi_square"] / least if has_yardstick else math.nan}
 
     @property
     def marginals(self) -> pd.DataFrame:
         """Balance, variance reduction and the size requirement, for each level."""
-        return diagnostics.marginals(self.cells, self.fitted, self._yardsticks[1])
+        return diagnostics.marginals(self.cells, self.fitted, self._yardsticks.size_chi_square)
 
     @cached_property
-    def _yardsticks(self) -> tuple[float, float]:
-        return (math.nan, diagnostics.chi_square(self.cells, self.fitted)) if self.sparse else yardsticks(self.cells)
+    def _yardsticks(self) -> _Yardsticks:
+        if self.sparse:
+            return _Yardsticks(math.nan, diagnostics.chi_square(self.cells, self.fitted))
+        return _Yardsticks(*yardsticks(self.cells))
 
     def to_frame(self) -> pd.DataFrame:
-        """Each cell's levels, `weight`, `observed` and `fitted`."""
+        """List the cells with their fitted rates.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each cell's levels, `weight`, `observed` and `fitted`.
+        """
         cells = self.cells
         return cells.levels_frame().assign(weight=cells.weight, observed=cells.observed, fitted=self.fitted)
 
     def require_converged(self) -> "Fit":
+        """Refuse a fit that did not converge.
+
+        Returns
+        -------
+        Fit
+            This fit.
+
+        Raises
+        ------
+        NotConvergedError
+            If it did not converge. The message has its notes.
+        """
         if not self.converged:
             raise NotConvergedError(" ".join([f"The {self.method} fit did not converge.", *self.notes]))
         return self
 
     def predict(self, frame: Frame, unseen: Unseen = "error") -> "pd.Series[float]":
-        """The rate of each row of a table that has the factors' columns.
+        """Rate each row of a table.
 
-        With `average`, a level that the tariff lacks gets the mean relativity of its parent, or of all the cells.
+        Parameters
+        ----------
+        frame : pandas.DataFrame, Polars DataFrame or Arrow table
+            A column of levels for each factor.
+        unseen : {"error", "null", "base", "average"}, default "error"
+            Whether a level that the tariff lacks is refused, gives NaN, is rated as the base level, or gets the mean
+            relativity: that within its parent level if the factor is nested, and else that of all the cells.
+
+        Returns
+        -------
+        pandas.Series
+            The rate per unit of weight, with the frame's index.
+
+        Raises
+        ------
+        NotConvergedError
+            If the fit did not converge.
+        ModelError
+            If a column is missing, or an unseen level is refused.
         """
-        tariff, frame = self.require_converged().tariff, as_frame(frame)
+        tariff = self.require_converged().tariff
+        frame = as_frame(frame)
         if unseen != "average":
             return tariff.predict(frame, unseen)
         rates = average_rates(tariff, tariff.codes_of(frame), tariff.codes_of(self.cells), self.cells.weight)
         return pd.Series(rates, frame.index, name="rate")
 
     def summary(self) -> str:
-        """The measures, parameters and notes, as text."""
-        facts = {**self.measures, **self.statistics}
-        shown = ["kind", "factor", "level", "estimate", "std_error", "lower", "upper"]
+        """Describe the fit, as printing it does.
+
+        Returns
+        -------
+        str
+            The measures, statistics, parameters and notes.
+        """
+        figures = {**self.measures, **self.statistics}
+        columns = ["kind", "factor", "level", "estimate", "std_error", "lower", "upper"]
         return "\n".join(
             [
                 f"{self.method}: {self.cells.target} of {len(self.cells):,} cells, {self.status}",
-                *(f"  {name}: {_shown(value)}" for name, value in facts.items() if not pd.isna(value)),
+                *(f"  {name}: {_formatted(value)}" for name, value in figures.items() if not pd.isna(value)),
                 "",
-                self.parameters[shown].to_string(index=False, na_rep="", float_format="{:.6g}".format),
+                self.parameters[columns].to_string(index=False, na_rep="", float_format="{:.6g}".format),
                 *(f"Note: {note}" for note in (*self.cells.notes, *self.notes)),
             ]
         )
@@ -112,5 +203,5 @@ class Fit:
         return self.summary()
 
 
-def _shown(value: object) -> str:
+def _formatted(value: object) -> str:
     return f"{value:.8g}" if isinstance(value, float) else str(value)

@@ -1,4 +1,4 @@
-"""What is left of the rows once they are summed to cells."""
+"""How the rows vary within each cell: the sums from which a dispersion can still be measured."""
 
 from typing import NamedTuple
 
@@ -6,18 +6,25 @@ from tariff_models.arrays import Codes, Floats, Mask, totals
 
 
 class Scatter(NamedTuple):
-    """For each cell: its rows, and their sums of d^2, w d and w^2, where d is claims less w times the cell's rate."""
+    """Sums over the rows of each cell. A row has weight w, and d is its claims less w times the cell's rate."""
 
-    rows: Floats
-    squares: Floats
-    products: Floats
-    weights: Floats
+    rows: Floats  # How many rows have weight.
+    squares: Floats  # The sum of d^2.
+    products: Floats  # The sum of w d.
+    weights: Floats  # The sum of w^2.
 
     @classmethod
     def of(cls, cell: Codes, claims: Floats, weight: Floats, observed: Floats) -> "Scatter":
-        apart = claims - weight * observed.take(cell)
-        sums = ((weight != 0).astype(float), apart**2, weight * apart, weight**2)
-        return cls(*(totals(cell, values, len(observed)) for values in sums))
+        """Sum rows, given each one's `cell`, `claims` and `weight`, about the cells' `observed` rates."""
+        d = claims - weight * observed.take(cell)
+        size = len(observed)
+        return cls(
+            rows=totals(cell, (weight != 0).astype(float), size),
+            squares=totals(cell, d**2, size),
+            products=totals(cell, weight * d, size),
+            weights=totals(cell, weight**2, size),
+        )
 
     def where(self, kept: Mask) -> "Scatter":
+        """The scatter of some of the cells."""
         return Scatter(*(values[kept] for values in self))

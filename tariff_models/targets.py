@@ -15,5 +15,5 @@ MEASURES: dict[str, tuple[str, str]] = {
 # The variance of a rate is taken as proportional to this power of it: Poisson, gamma, Tweedie.
 VARIANCE_POWER = {"frequency": 1.0, "severity": 2.0, "pure_premium": 1.5, "loss_ratio": 1.5}
 
-# A column that says what a row's claim count was multiplied by, in development and trend.
+# The column that says what development and trend have multiplied a row's claim count by.
 COUNT_FACTOR = "claim_count_factor"

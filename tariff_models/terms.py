@@ -9,9 +9,22 @@ from tariff_models.factors import level_text
 
 @dataclass(frozen=True)
 class Value:
-    """The number that a factor's level stands for, to a power: `Value("kw", 2)`.
+    """A numeric term for `fit_grm`: the number that a factor's level stands for, to a power.
 
     It is measured from the base level, so that the base rate stays the rate at the base levels.
+
+    Attributes
+    ----------
+    factor : str
+        A factor whose levels are numbers, or are given numbers by `Factor.values`.
+    exponent : float, default 1
+        The power.
+
+    Examples
+    --------
+    >>> import tariff_models as tm
+    >>> print(tm.Value("kw", 2))
+    value(kw)^2
     """
 
     factor: str
@@ -22,11 +35,25 @@ class Value:
 
 
 class Indicator:
-    """1 where each named factor has one of the given levels: `Indicator("young_men", {"age": 18, ...})`."""
+    """A term for `fit_grm` that is 1 where each named factor has one of the given levels, and 0 elsewhere.
+
+    Parameters
+    ----------
+    name : str
+        What to call the term in tables.
+    where : mapping of str to a level or levels
+        For each factor, one level, or a list, tuple, set or range of them.
+
+    Examples
+    --------
+    >>> import tariff_models as tm
+    >>> tm.Indicator("young_in_town", {"age": range(18, 20), "region": "City"})
+    Indicator('young_in_town', {'age': ('18', '19'), 'region': ('City',)})
+    """
 
     def __init__(self, name: str, where: Mapping[str, Any]) -> None:
         self.name = name
-        self.where = {factor: _levels(levels) for factor, levels in where.items()}
+        self.where = {factor: _level_texts(levels) for factor, levels in where.items()}
 
     def __str__(self) -> str:
         return self.name
@@ -39,15 +66,18 @@ Term = str | Value | Indicator
 
 
 def factors_of(term: Term) -> tuple[str, ...]:
+    """The names of the factors that a term depends on."""
     if isinstance(term, Indicator):
         return tuple(term.where)
     return (term.factor if isinstance(term, Value) else term,)
 
 
 def labels(terms: Sequence[Term]) -> str:
+    """Some terms as one text, for a table or a message."""
     return ", ".join(map(str, terms))
 
 
-def _levels(levels: Any) -> tuple[str, ...]:
+def _level_texts(levels: Any) -> tuple[str, ...]:
+    """One level or several, as a tuple of texts."""
     several = isinstance(levels, list | tuple | set | range)
     return tuple(level_text(level) for level in (levels if several else [levels]))
