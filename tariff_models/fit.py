@@ -43,8 +43,8 @@ class Fit:
         the 95% interval from `lower` to `upper`.
     refit : callable
         Takes other `Cells` and returns the `Fit` of the same model, without its searches and tests.
-    status : str
-        "converged", or else why not.
+    status : {"converged", "boundary", "failed"}
+        How the search for the solution ended. If it did not converge, `notes` say why.
     statistics : mapping of str to object
         Figures that are particular to the method.
     tables : mapping of str to pandas.DataFrame

@@ -1,4 +1,4 @@
-"""pure premium = frequency * severity, each fitted by a method of its own."""
+"""pure premium = frequency * severity, each fitted by its own method."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,7 +19,39 @@ Method = Callable[[Cells], Fit]
 
 
 def frequency_severity(cells: Cells, frequency: Method, severity: Method) -> Fit:
-    """Fit the claim counts of pure premium cells by one method, and their claim sizes by another."""
+    """Fit the pure premium as a model of claim frequency times a model of claim size.
+
+    Parameters
+    ----------
+    cells : Cells
+        Cells of the target "pure_premium", from a table that also has claim counts.
+    frequency, severity : callable
+        The two methods. Each takes `Cells` and returns a `Fit`, as `marginal_totals` and `gam` do.
+
+    Returns
+    -------
+    Fit
+        The product, with the two fits as its `parts`. Its intervals take them as independent.
+
+    Raises
+    ------
+    ModelError
+        If the cells are of another target or have no claim counts, or if a method refuses them.
+    NotConvergedError
+        If either fit does not converge.
+
+    Examples
+    --------
+    Zone B has twice the frequency of A, and claims that are 1.5 times as large.
+
+    >>> import pandas as pd
+    >>> import tariff_models as tm
+    >>> rows = pd.DataFrame({"zone": ["A", "B"], "exposure": [200, 100], "claim_count": [20, 20]})
+    >>> cells = tm.Cells.from_frame(rows.assign(claim_amount=[20_000, 30_000]), ["zone"])
+    >>> fit = tm.frequency_severity(cells, tm.marginal_totals, tm.marginal_totals)
+    >>> [tm.relativities(model.tariff, "zone").round(2).tolist() for model in (*fit.parts, fit)]
+    [[1.0, 2.0], [1.0, 1.5], [1.0, 3.0]]
+    """
     if cells.target != "pure_premium" or cells.counts is None:
         raise ModelError("Frequency times severity needs cells of the pure premium, from a table with claim counts.")
     counts = replace(cells, target="frequency", observed=cells.counts / cells.weight, counts=None, scatter=None)
@@ -29,32 +61,38 @@ def frequency_severity(cells: Cells, frequency: Method, severity: Method) -> Fit
 
 
 def without_fixed_scales(cells: Cells) -> Cells:
-    """In a product, the frequency carries the fixed scales; they must not apply twice."""
-    ones = [replace(f, fixed=f.fixed and dict.fromkeys(f.levels, 1.0)) for f in cells.factors]
-    return replace(cells, factors=tuple(ones))
+    """The cells with every fixed scale set to ones. In a product, the frequency carries those scales."""
+    factors = [replace(f, fixed=dict.fromkeys(f.levels, 1.0)) if f.fixed else f for f in cells.factors]
+    return replace(cells, factors=tuple(factors))
 
 
 def product_of(cells: Cells, frequency: Fit, severity: Fit) -> Fit:
-    """The two estimates are taken as independent, so the variances of their logs add up."""
+    """Combine two fits into that of the pure premium.
+
+    The two estimates are taken as independent, so the variances of their logs add up.
+    """
     tariff = algebra.frequency_times_severity(frequency.require_converged().tariff, severity.require_converged().tariff)
     rows: list[dict[str, Any]] = [{"kind": "base", "estimate": [algebra.base_rate(tariff)]}]
     for factor in tariff.factors:
-        error, reach = np.sqrt(sum(_log_errors(fit, factor) ** 2 for fit in (frequency, severity)))
+        std_error, half_width = np.sqrt(_log_errors(frequency, factor) ** 2 + _log_errors(severity, factor) ** 2)
         with np.errstate(divide="ignore", invalid="ignore"):
-            logs = np.log(algebra.relativities(tariff, factor.name))
-        place = {"kind": "multiplier", "term": factor.name, "factor": factor.name, "level": factor.levels}
-        rows.append(place | interval(logs, error, True, ratio(reach, error, 0.0)))
-    notes = [
-        f"{len(lacking)} levels of {f.name!r} have no claims, and take the base level's severity."
-        for f in severity.tariff.factors
-        if (lacking := set(tariff.factor(f.name).levels) - set(f.levels))
-    ]
+            log_relativities = np.log(algebra.relativities(tariff, factor.name))
+        labels = {"kind": "multiplier", "term": factor.name, "factor": factor.name, "level": factor.levels}
+        quantile = ratio(half_width, std_error, otherwise=0.0)
+        rows.append(labels | interval(log_relativities, std_error, logs=True, quantile=quantile))
+    notes = []
+    for factor in severity.tariff.factors:
+        claim_free = set(tariff.factor(factor.name).levels) - set(factor.levels)
+        if claim_free:
+            notes.append(
+                f"{len(claim_free)} levels of {factor.name!r} have no claims, and take the base level's severity."
+            )
     return Fit(
-        "frequency_severity",
-        cells.over(tariff.factors),
-        tariff,
-        parameter_table(rows),
-        partial(frequency_severity, frequency=_refit(frequency), severity=_refit(severity)),
+        method="frequency_severity",
+        cells=cells.over(tariff.factors),
+        tariff=tariff,
+        parameters=parameter_table(rows),
+        refit=partial(frequency_severity, frequency=_refitter(frequency), severity=_refitter(severity)),
         statistics={
             "parameters": sum(fit.statistics.get("parameters", np.nan) for fit in (frequency, severity)),
             "interval_method": "from the two models",
@@ -66,19 +104,21 @@ def product_of(cells: Cells, frequency: Fit, severity: Fit) -> Fit:
 
 
 def _log_errors(fit: Fit, factor: Factor) -> Floats:
-    """The standard errors of the log relativities, and the half-widths of their intervals.
+    """Two rows: the standard errors of a factor's log relativities, and the half-widths of their intervals.
 
-    Zero where the fit has no term in the factor; NaN where its interval is not that of the relativity.
+    They are zero if the fit has no term in the factor, and NaN if its intervals are against another base level.
     """
+    shape = 2, len(factor.levels)
     if not any(factor.name in table.factors for table in fit.tariff.tables):
-        return np.zeros((2, len(factor.levels)))
-    own = fit.parameters[(fit.parameters["term"] == factor.name) & (fit.parameters["kind"] == "multiplier")]
-    own = own.set_index("level").reindex(factor.levels)
+        return np.zeros(shape)
+    if fit.tariff.factor(factor.name).base != factor.base:
+        return np.full(shape, np.nan)
+    is_relativity = (fit.parameters["term"] == factor.name) & (fit.parameters["kind"] == "multiplier")
+    by_level = fit.parameters[is_relativity].set_index("level").reindex(factor.levels)
     with np.errstate(divide="ignore", invalid="ignore"):
-        errors = np.array([own["log_std_error"], np.log(own["upper"] / own["estimate"])], dtype=float)
-    return errors if fit.tariff.factor(factor.name).base == factor.base else errors * np.nan
+        return np.array([by_level["log_std_error"], np.log(by_level["upper"] / by_level["estimate"])], dtype=float)
 
 
-def _refit(part: Fit) -> Method:
-    """A part may have fewer factors than the product."""
+def _refitter(part: Fit) -> Method:
+    """The method that refits one part of a product, which may have fewer factors than the product."""
     return lambda cells: part.refit(cells.merged(part.tariff.names))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from tariff_models.arrays import ratio
+from tariff_models.arrays import Floats, ratio
 from tariff_models.cells import Cells
 from tariff_models.dispersion import Dispersion, overdispersion
 from tariff_models.errors import NotApplicableError, NotConvergedError
@@ -23,8 +23,9 @@ from tariff_models.targets import VARIANCE_POWER
 
 @dataclass(frozen=True, eq=False)
 class Trend:
-    """`slope` is the yearly change of the log rate, within `margin` with 95% confidence. `raw` has the mix in it.
+    """A rate's yearly trend. `slope` is the yearly change of its log, within `margin` with 95% confidence.
 
+    `raw` is the yearly change of the observed rate, as a share, which has the change in mix in it.
     `years` has each year's `raw` rate and its `index` with an interval, against the mean of the years.
     """
 
@@ -35,53 +36,80 @@ class Trend:
 
     @property
     def rate(self) -> float:
+        """The yearly change, as a share."""
         return float(np.expm1(self.slope))
 
     @property
     def interval(self) -> tuple[float, float]:
+        """The 95% interval of `rate`."""
         return float(np.expm1(self.slope - self.margin)), float(np.expm1(self.slope + self.margin))
 
 
 def trend(cells: Cells, year: str = "year") -> Trend:
-    """`year` is a factor of the cells. Where the years scatter more than their claims explain, the interval widens."""
+    """Estimate the trend of the cells' rate over the factor `year`, net of the other factors."""
     structure = multiplicative_structure(cells)
     solution = maximise(structure, QuasiLikelihood(VARIANCE_POWER[cells.target]))
     if solution.status != "converged":
         raise NotConvergedError(f"The fit of the years did not converge. {solution.reason}")
-    weight, claims = cells.level_weights[year], cells.level_claims[year]
-    if year in structure.claim_free or (seen := weight > 0).sum() < 2:
+    has_weight = cells.level_weights[year] > 0
+    if year in structure.claim_free or has_weight.sum() < 2:
         raise NotApplicableError("A trend needs two years or more, each with claims.")
-    covariance, scale = _covariance(structure, solution.mean)
-    part, span = next((part, span) for _, part, span in term_spans(structure) if part.term == year)
-    encoding = (part.encoding @ np.eye(part.width))[seen]
-    times, logs = np.array(cells.factor(year).levels, dtype=float)[seen], solution.mean.coefficients[span]
-    # Each coefficient is a year against the base year.
-    precision, steps = inverse(covariance[span, span]), encoding.T @ (times - times[~encoding.any(axis=1)][0])
-    variance = 1 / (steps @ precision @ steps)
-    slope = variance * steps @ precision @ logs
-    margin = student(scale.freedom) * np.sqrt(variance)
-    if freedom := len(times) - 2:
-        misfit = (logs - slope * steps) @ precision @ (logs - slope * steps) / freedom
-        # Up to a misfit of 1, the claims explain it. Beyond, the years' own few points must, ever more alone.
+    years = np.array(cells.factor(year).levels, dtype=float)[has_weight]
+    weight = cells.level_weights[year][has_weight]
+    raw_rates = ratio(cells.level_claims[year][has_weight], weight)
+
+    # Each coefficient is the log relativity of a year against the base year. `encoding` has a row for each year.
+    full_covariance, dispersion = _covariance(structure, solution.mean)
+    columns, span = next((columns, span) for _, columns, span in term_spans(structure) if columns.term == year)
+    encoding = (columns.encoding @ np.eye(columns.width))[has_weight]
+    log_relativities = solution.mean.coefficients[span]
+    covariance = full_covariance[span, span]
+    base_year = years[~encoding.any(axis=1)][0]
+    slope, margin = _fit_line(encoding.T @ (years - base_year), log_relativities, covariance, dispersion)
+
+    against_mean = encoding - weight @ encoding / weight.sum()
+    log_index = against_mean @ log_relativities
+    std_error = np.sqrt(np.einsum("ij,jk,ik->i", against_mean, covariance, against_mean))
+    table = {
+        "year": years.astype(int),
+        "raw": raw_rates,
+        "index": np.exp(log_index),
+        "lower": np.exp(log_index - Z_95 * std_error),
+        "upper": np.exp(log_index + Z_95 * std_error),
+    }
+    raw_slope = np.polyfit(years - years.mean(), np.log(raw_rates), 1, w=np.sqrt(weight))[0]
+    return Trend(slope=slope, margin=margin, raw=float(np.expm1(raw_slope)), years=pd.DataFrame(table))
+
+
+def _fit_line(x: Floats, y: Floats, covariance: Floats, dispersion: Dispersion) -> tuple[float, float]:
+    """Fit y = slope * x by generalised least squares. Returns the slope and its 95% margin.
+
+    The margin widens where the years scatter about the line more than their claims explain.
+    """
+    precision = inverse(covariance)
+    variance = 1 / (x @ precision @ x)
+    slope = variance * x @ precision @ y
+    margin = student(dispersion.freedom) * np.sqrt(variance)
+    freedom = len(x) - 1
+    if freedom:
+        residual = y - slope * x
+        misfit = residual @ precision @ residual / freedom
+        # The claims explain a misfit of 1. The excess is known only from the few years, so it has their quantile.
         excess = max(misfit - 1, 0)
         margin = np.sqrt(margin**2 + student(freedom + 1) ** 2 * variance * excess)
-
-    centred = encoding - weight[seen] @ encoding / weight[seen].sum()
-    index, error = centred @ logs, np.sqrt(np.einsum("ij,jk,ik->i", centred, covariance[span, span], centred))
-    raw = ratio(claims, weight)[seen]
-    years = {"year": times.astype(int), "raw": raw, "index": np.exp(index)}
-    years |= {"lower": np.exp(index - Z_95 * error), "upper": np.exp(index + Z_95 * error)}
-    plain = np.polyfit(times - times.mean(), np.log(raw), 1, w=np.sqrt(weight[seen]))[0]
-    return Trend(float(slope), float(margin), float(np.expm1(plain)), pd.DataFrame(years))
+    return float(slope), float(margin)
 
 
-def _covariance(structure: Structure, mean: Mean) -> tuple[np.ndarray, Dispersion]:
-    cells, power = structure.cells, VARIANCE_POWER[structure.cells.target]
+def _covariance(structure: Structure, mean: Mean) -> tuple[Floats, Dispersion]:
+    """The covariance of all coefficients, and the dispersion that it has been scaled by."""
+    cells = structure.cells
     if cells.target == "frequency":
-        scale = overdispersion(cells, mean.rate, structure.width)
-        return scale.value * poisson_covariance(structure, mean), scale
-    if (freedom := cells.rows.sum() - structure.width) < 1:
+        dispersion = overdispersion(cells, mean.rate, structure.width)
+        return dispersion.value * poisson_covariance(structure, mean), dispersion
+    freedom = cells.rows.sum() - structure.width
+    if freedom < 1:
         raise NotApplicableError("There are too few cells with claims to show how much they vary.")
+    power = VARIANCE_POWER[cells.target]
     pearson = (cells.squares_about(mean.rate) / mean.rate**power * cells.rows / cells.weight).sum() / freedom
     information = structure.information(mean, cells.weight * mean.rate ** (2 - power))
     return pearson * inverse(information), Dispersion(float(pearson), float(freedom))
