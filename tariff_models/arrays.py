@@ -56,7 +56,8 @@ def combinations(codes: Sequence[Codes], sizes: Sequence[int], rows: int) -> tup
 
 def equal_weight_bands(weight: Floats, count: int) -> Codes:
     """Cut sorted items into `count` bands of about equal weight. Returns the band that holds each item's middle."""
-    return ((weight.cumsum() - weight / 2) / weight.sum() * count).astype(np.intp)
+    middle: Floats = (weight.cumsum() - weight / 2) / weight.sum()
+    return (middle * count).astype(np.intp)
 
 
 def along(matrix: Any, array: Floats, axis: int) -> Floats:

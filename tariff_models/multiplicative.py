@@ -41,7 +41,7 @@ def marginal_totals(cells: Cells) -> Fit:
     AliasedError
         If the cells cannot tell some factors apart.
     NotApplicableError
-        If the claims allow no positive rates, as when there are none.
+        If the total claims are not positive, or recoveries cancel the claims of a level.
 
     Examples
     --------

@@ -65,7 +65,8 @@ def trend(cells: Cells, year: str = "year") -> Trend:
     log_relativities = solution.mean.coefficients[span]
     covariance = full_covariance[span, span]
     base_year = years[~encoding.any(axis=1)][0]
-    slope, margin = _fit_line(encoding.T @ (years - base_year), log_relativities, covariance, dispersion)
+    years_from_base = encoding.T @ (years - base_year)
+    slope, margin = _fit_line(years_from_base, log_relativities, covariance, dispersion, freedom=len(years) - 2)
 
     against_mean = encoding - weight @ encoding / weight.sum()
     log_index = against_mean @ log_relativities
@@ -81,19 +82,19 @@ def trend(cells: Cells, year: str = "year") -> Trend:
     return Trend(slope=slope, margin=margin, raw=float(np.expm1(raw_slope)), years=pd.DataFrame(table))
 
 
-def _fit_line(x: Floats, y: Floats, covariance: Floats, dispersion: Dispersion) -> tuple[float, float]:
+def _fit_line(x: Floats, y: Floats, covariance: Floats, dispersion: Dispersion, freedom: int) -> tuple[float, float]:
     """Fit y = slope * x by generalised least squares. Returns the slope and its 95% margin.
 
-    The margin widens where the years scatter about the line more than their claims explain.
+    The margin widens where the years scatter about the line more than their claims explain. That scatter has
+    `freedom` degrees of freedom.
     """
     precision = inverse(covariance)
     variance = 1 / (x @ precision @ x)
     slope = variance * x @ precision @ y
     margin = student(dispersion.freedom) * np.sqrt(variance)
-    freedom = len(x) - 1
     if freedom:
         residual = y - slope * x
-        misfit = residual @ precision @ residual / freedom
+        misfit = float(residual @ precision @ residual / freedom)
         # The claims explain a misfit of 1. The excess is known only from the few years, so it has their quantile.
         excess = max(misfit - 1, 0)
         margin = np.sqrt(margin**2 + student(freedom + 1) ** 2 * variance * excess)
