@@ -46,6 +46,7 @@ def intercept(cells: Cells) -> Columns:
 
 
 def columns(cells: Cells, term: Term) -> Columns:
+    """Return a term's columns, which are zero at the base levels of a factor or value."""
     if isinstance(term, Indicator):
         inside = indicator_grid(cells, term)[tuple(cells.codes_of(name) for name in term.where)]
         return Columns(term, inside.astype(np.intp), np.array([[0.0], [1.0]]))
@@ -56,13 +57,14 @@ def columns(cells: Cells, term: Term) -> Columns:
         if not np.isfinite(numbers).all():
             raise ModelError(f"{term} is not a number at every level. Change the exponent or the `values`.")
         return Columns(term, cells.codes_of(factor.name), (numbers - numbers[factor.code(factor.base)])[:, None])
-    size, estimated = len(cells.factor(term).levels), np.flatnonzero(estimated_levels(cells, term))
+    size = len(cells.factor(term).levels)
+    estimated = np.flatnonzero(estimated_levels(cells, term))
     encoding = sparse.eye_array(size, format="csc") if size > MOST_BLOCK_CLASSES else np.eye(size)
     return Columns(term, cells.codes_of(term), encoding[:, estimated])
 
 
 def estimated_levels(cells: Cells, name: str) -> Mask:
-    """The levels with a parameter: those that have cells, but for the base level."""
+    """Mark the levels that have a parameter: those with cells, but for the base level."""
     factor = cells.factor(name)
     estimated = cells.level_weights[name] > 0
     estimated[factor.code(factor.base)] = False
@@ -70,78 +72,82 @@ def estimated_levels(cells: Cells, name: str) -> Mask:
 
 
 def indicator_grid(cells: Cells, term: Indicator) -> Mask:
-    """Where the indicator is 1, with an axis for each of its factors."""
+    """Mark where an indicator is 1, in an array with an axis for each of its factors."""
     factors = [cells.factor(name) for name in term.where]
     grid = np.zeros([len(f.levels) for f in factors], dtype=bool)
-    grid[np.ix_(*([f.code(level) for level in term.where[f.name]] for f in factors))] = True
+    chosen_codes = [[f.code(level) for level in term.where[f.name]] for f in factors]
+    grid[np.ix_(*chosen_codes)] = True
     return grid
 
 
 class Design:
-    """Some terms' columns, side by side."""
+    """A design matrix X: some terms' columns, side by side. `slices` has each term's place in it."""
 
     def __init__(self, parts: Sequence[Columns]) -> None:
         self.parts = tuple(parts)
         self.slices = spans(part.width for part in self.parts)
         self.width = sum(part.width for part in parts)
-        self._blocks = _blocks([part for part in parts if part.width])
-        self._matrix = _formed(self._blocks)
-        self._spans = spans(block.width for block in self._blocks)
+        self._blocks = _merged_into_blocks([part for part in parts if part.width])
+        self._matrix = _matrix_if_small(self._blocks)
+        self._block_spans = spans(block.width for block in self._blocks)
         self._pair_codes: dict[tuple[Columns, Columns], Codes] = {}
 
     def times(self, coefficients: Floats) -> Floats:
-        """X b; a plain zero where there are no columns."""
+        """Return X b; a plain zero where there are no columns."""
         if self._matrix is not None:
             return self._matrix @ coefficients
         result: Any = 0.0
-        for block, span in zip(self._blocks, self._spans, strict=True):
+        for block, span in zip(self._blocks, self._block_spans, strict=True):
             result += (block.encoding @ coefficients[span]).take(block.codes)
         return np.asarray(result)
 
     def transposed_times(self, values: Floats) -> Floats:
-        """X' v"""
+        """Return X' v."""
         if self._matrix is not None:
             return values @ self._matrix
         sums = [b.encoding.T @ totals(b.codes, values, b.classes) for b in self._blocks]
         return np.concatenate([np.empty(0), *sums])
 
     def cross(self, other: "Design", weights: Floats) -> Matrix:
-        """X' diag(weights) Z; sparse where a long factor meets itself."""
+        """Return X' diag(weights) Z, for another design Z. It is sparse where a long factor meets itself."""
         if self._matrix is not None and other._matrix is not None:
             return (self._matrix.T * weights) @ other._matrix
         blocks: list[list[Matrix]] = [[None] * len(other._blocks) for _ in self._blocks]
+        # X' W X is symmetric, and its diagonal blocks follow from the margins of the other blocks' sums.
+        symmetric = other is self
         margins: dict[Columns, Floats] = {}
         for i, left in enumerate(self._blocks):
             for j, right in enumerate(other._blocks):
-                if other is not self or j > i:
-                    table = self._table(left, right, weights)
+                if not symmetric or j > i:
+                    table = self._pair_sums(left, right, weights)
                     blocks[i][j] = left.encoding.T @ (table @ right.encoding)
-                    if other is self:
+                    if symmetric:
                         blocks[j][i] = blocks[i][j].T
                         margins |= {left: table.sum(axis=1), right: table.sum(axis=0)}
-            if other is self:
+            if symmetric:
                 sums = margins[left] if margins else totals(left.codes, weights, left.classes)
                 blocks[i][i] = (left.encoding.T * sums) @ left.encoding
         return joined(blocks) if self.width and other.width else np.empty((self.width, other.width))
 
     def quadratic_forms(self, matrix: Floats) -> Floats:
-        """The diagonal of X M X', for a symmetric M."""
+        """Return the diagonal of X M X', for a symmetric M."""
         result: Any = 0.0
-        for i, (left, rows) in enumerate(zip(self._blocks, self._spans, strict=True)):
-            for right, span in zip(self._blocks[i:], self._spans[i:], strict=True):
+        for i, (left, rows) in enumerate(zip(self._blocks, self._block_spans, strict=True)):
+            for right, span in zip(self._blocks[i:], self._block_spans[i:], strict=True):
                 table = left.encoding @ matrix[rows, span] @ right.encoding.T
                 result += (1 if left is right else 2) * table[left.codes, right.codes]
         return np.asarray(result)
 
-    def _table(self, left: Columns, right: Columns, weights: Floats) -> Floats:
+    def _pair_sums(self, left: Columns, right: Columns, weights: Floats) -> Floats:
+        """Sum the weights by the classes of two blocks."""
         if (left, right) not in self._pair_codes:
             self._pair_codes[left, right] = left.codes * right.classes + right.codes
         sums = totals(self._pair_codes[left, right], weights, left.classes * right.classes)
         return sums.reshape(left.classes, right.classes)
 
 
-def _formed(blocks: Sequence[Columns]) -> Floats | None:
-    """The matrix itself, where it is so small that the bookkeeping would cost more than the arithmetic."""
+def _matrix_if_small(blocks: Sequence[Columns]) -> Floats | None:
+    """Form the matrix itself, if it is so small that the bookkeeping would cost more than the arithmetic."""
     if not blocks or len(blocks[0].codes) * sum(block.width for block in blocks) > MOST_FORMED_ENTRIES:
         return None
     return np.asfortranarray(np.hstack([dense(block.encoding)[block.codes] for block in blocks]))
@@ -152,12 +158,13 @@ def spans(widths: Iterable[int]) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(accumulate(widths, initial=0))]
 
 
-def _blocks(parts: Sequence[Columns]) -> list[Columns]:
+def _merged_into_blocks(parts: Sequence[Columns]) -> list[Columns]:
+    """Join neighbouring terms into blocks, each with a class for every combination of its terms' classes."""
     blocks: list[Columns] = []
     for part in parts:
         # A table for a pair of blocks should not be much larger than the cells.
-        most = min(MOST_BLOCK_CLASSES, 8 + 2 * math.isqrt(len(part.codes)))
-        if blocks and blocks[-1].classes * part.classes <= most:
+        most_classes = min(MOST_BLOCK_CLASSES, 8 + 2 * math.isqrt(len(part.codes)))
+        if blocks and blocks[-1].classes * part.classes <= most_classes:
             last = blocks.pop()
             sides = [last.encoding.repeat(part.classes, axis=0), np.tile(part.encoding, (last.classes, 1))]
             codes = part.codes if last.classes == 1 else last.codes * part.classes + part.codes

@@ -26,27 +26,27 @@ class QuasiLikelihood(Objective):
     def derivatives(self, y: Floats, w: Floats, f: Floats, extra: Floats) -> Derivatives:
         p = self.power
         if p == 1:
-            return Derivatives(w * (y - f), -w * f)
+            return Derivatives(score=w * (y - f), curvature=-w * f)
         scaled = w * f ** (1 - p)
-        return Derivatives(scaled * (y - f), scaled * ((1 - p) * y - (2 - p) * f))
+        return Derivatives(score=scaled * (y - f), curvature=scaled * ((1 - p) * y - (2 - p) * f))
 
     def scoring_weight(self, w: Floats, f: Floats, extra: Floats) -> Floats:
         return w * f ** (2 - self.power)
 
 
 def unit_deviance(y: Floats, f: Floats, power: float) -> Floats:
-    """Twice the quasi-likelihood lost by fitting f instead of y, for a weight of 1."""
+    """Return twice the quasi-likelihood lost by fitting f instead of y, for a weight of 1."""
     if power == 0:
         return (y - f) ** 2
     if power == 1:
         return np.asarray(2 * (xlogy(y, y / f) - y + f))
     if power == 2:
         return 2 * (y / f - 1 - np.log(y / f))
-    a, b = 1 - power, 2 - power
-    return 2 * (y**b / (a * b) - y * f**a / a + f**b / b)
+    p = power
+    return 2 * (y ** (2 - p) / ((1 - p) * (2 - p)) - y * f ** (1 - p) / (1 - p) + f ** (2 - p) / (2 - p))
 
 
 def pearson_dispersion(y: Floats, w: Floats, f: Floats, power: float, parameters: int) -> float:
-    """sum w (y - f)^2 / f^power over the degrees of freedom; NaN where none are left."""
+    """Return sum w (y - f)^2 / f^power over the degrees of freedom; NaN where none are left."""
     freedom = len(y) - parameters
     return float((w * (y - f) ** 2 / f**power).sum() / freedom) if freedom > 0 else np.nan

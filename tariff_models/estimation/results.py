@@ -1,14 +1,14 @@
 """From coefficients to a tariff and a table of parameters."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
 from tariff_models.arrays import Floats
-from tariff_models.estimation.design import Columns, estimated_levels, indicator_grid
+from tariff_models.estimation.design import Columns, estimated_levels, indicator_grid, spans
 from tariff_models.estimation.structure import Structure
 from tariff_models.tariff import Kind, RateTable, Tariff, fixed_tables
 from tariff_models.terms import Indicator, Value, factors_of
@@ -16,12 +16,21 @@ from tariff_models.terms import Indicator, Value, factors_of
 Z_95 = 1.959963984540054
 
 
+class TermSpan(NamedTuple):
+    """A term's part of the tariff, its columns, and its place among the coefficients."""
+
+    kind: Kind
+    columns: Columns
+    span: slice
+
+
 def student(freedom: float) -> float:
-    """The 95% quantile where the dispersion is an estimate."""
+    """Return Student's quantile for a 95% interval; the normal one where the dispersion is as good as known."""
     return float(stdtrit(freedom, 0.975)) if 0 < freedom < 1e9 else Z_95
 
 
 def tariff_of(structure: Structure, coefficients: Floats) -> Tariff:
+    """Turn coefficients into a rate table for each term, beside those of the fixed scales."""
     tables = []
     for kind, part, span in term_spans(structure):
         values = part.encoding @ coefficients[span]
@@ -42,36 +51,39 @@ def tariff_of(structure: Structure, coefficients: Floats) -> Tariff:
 def parameters_of(
     structure: Structure, coefficients: Floats, variances: Floats, quantile: float = Z_95
 ) -> pd.DataFrame:
-    """A row for the base rate and for each level or term.
+    """Tabulate the estimates and intervals, with a row for the base rate and for each level or term.
 
     A multiplier's interval is symmetric in its log, whose standard error is `log_std_error`; `std_error` is
     that of the estimate itself.
     """
-    cells, errors = structure.cells, np.sqrt(np.where(variances >= 0, variances, np.nan))
-    rows: list[dict[str, Any]] = []
+    cells = structure.cells
+    errors = np.sqrt(np.where(variances >= 0, variances, np.nan))
+    groups: list[dict[str, Any]] = []
     for kind, part, span in term_spans(structure):
-        term, estimate, error = part.term, coefficients[span], errors[span]
-        place: dict[str, Any] = {"kind": "base" if term is None else kind}
+        term = part.term
+        estimate, error = coefficients[span], errors[span]
+        labels: dict[str, Any] = {"kind": "base" if term is None else kind}
         if isinstance(term, str):
             factor = cells.factor(term)
-            estimate, error = part.encoding @ estimate, np.full(part.classes, np.nan)
+            estimate = part.encoding @ estimate
+            error = np.full(part.classes, np.nan)
             error[estimated_levels(cells, term)] = errors[span]
             error[factor.code(factor.base)] = 0.0
             if term in structure.claim_free:
                 estimate[structure.claim_free[term]] = -np.inf
-            place |= {"term": term, "factor": term, "level": factor.levels}
+            labels |= {"term": term, "factor": term, "level": factor.levels}
         elif term is not None:
-            place |= {"term": str(term), "factor": term.factor if isinstance(term, Value) else None}
-        rows.append(place | interval(estimate, error, kind == "multiplier", quantile))
+            labels |= {"term": str(term), "factor": term.factor if isinstance(term, Value) else None}
+        groups.append(labels | interval(estimate, error, logs=kind == "multiplier", quantile=quantile))
     for f in cells.factors:
         if f.fixed is not None:
-            place = {"kind": "fixed", "term": f.name, "factor": f.name, "level": f.levels}
-            rows.append(place | {"estimate": f.fixed_scale()})
-    return parameter_table(rows)
+            labels = {"kind": "fixed", "term": f.name, "factor": f.name, "level": f.levels}
+            groups.append(labels | {"estimate": f.fixed_scale()})
+    return parameter_table(groups)
 
 
 def interval(estimate: Floats, error: Floats, logs: bool, quantile: Floats | float = Z_95) -> dict[str, Floats]:
-    """The columns of 95% Wald intervals; `logs` says that the arguments are on the log scale."""
+    """Return the columns of 95% Wald intervals; `logs` says that the arguments are on the log scale."""
     lower, upper = estimate - quantile * error, estimate + quantile * error
     if not logs:
         return {"estimate": estimate, "std_error": error, "lower": lower, "upper": upper}
@@ -89,8 +101,8 @@ def parameter_table(groups: list[dict[str, Any]]) -> pd.DataFrame:
     """Stack groups of rows, each with an array of `estimate` and whichever other columns it has."""
     sizes = [len(group["estimate"]) for group in groups]
 
-    def stacked(name: str, kind: type) -> Any:
-        values: list[Any] = [np.array(group.get(name), dtype=kind) for group in groups]
+    def stacked(name: str, dtype: type) -> Any:
+        values: list[Any] = [np.array(group.get(name), dtype=dtype) for group in groups]
         return np.concatenate([np.broadcast_to(v, size) for v, size in zip(values, sizes, strict=True)])
 
     texts = {name: pd.array(stacked(name, object), dtype="str") for name in ("kind", "term", "factor", "level")}
@@ -98,9 +110,8 @@ def parameter_table(groups: list[dict[str, Any]]) -> pd.DataFrame:
     return pd.DataFrame(texts | numbers)
 
 
-def term_spans(structure: Structure) -> Iterator[tuple[Kind, Columns, slice]]:
-    """Each term's part of the tariff, its columns, and its place among the coefficients."""
-    start = 0
-    for i, part in enumerate(structure.parts):
-        yield "base" if i < len(structure.x.parts) else "multiplier", part, slice(start, start + part.width)
-        start += part.width
+def term_spans(structure: Structure) -> Iterator[TermSpan]:
+    """Go through the terms in the order of their coefficients: those of the base, and then the multipliers."""
+    places = spans(part.width for part in structure.parts)
+    for i, (part, span) in enumerate(zip(structure.parts, places, strict=True)):
+        yield TermSpan("base" if i < len(structure.x.parts) else "multiplier", part, span)

@@ -15,14 +15,18 @@ MOST_ITERATIONS = 200
 # Judged on the step, not the gradient: where a rate heads for zero the gradient vanishes, but each step still
 # changes the rate by a large share. The step is taken too, so the error left is about its square.
 LAST_STEP = 1e-6
-LONGEST_STEP = 5.0
-VANISHING = 1e-10
+LONGEST_STEP = 5.0  # In the log of a rate.
+VANISHING = 1e-10  # A rate or base below this share of the average counts as zero.
 NO_EXTRA: Floats = np.empty(0)
 
 
 @dataclass(frozen=True)
 class Derivatives:
-    """Of each cell's objective, in ln f and in the extra parameters (one row each)."""
+    """The derivatives of each cell's objective.
+
+    `score` and `curvature` are the first and second in ln f. `extra_score` and `mixed` have a row for each extra
+    parameter: the first derivative in it, and the second in it and ln f.
+    """
 
     score: Floats
     curvature: Floats
@@ -35,23 +39,25 @@ class Objective:
     """What is maximised. `extra` holds parameters beside the mean, such as the log of the dispersion."""
 
     def terms(self, y: Floats, w: Floats, f: Floats, extra: Floats) -> Floats:
-        """The objective of each cell."""
+        """Return the objective of each cell."""
         raise NotImplementedError
 
     def derivatives(self, y: Floats, w: Floats, f: Floats, extra: Floats) -> Derivatives:
         raise NotImplementedError
 
     def scoring_weight(self, w: Floats, f: Floats, extra: Floats) -> Floats:
-        """f^2 / Var(y): the expected information about ln f."""
+        """Return f^2 / Var(y): the expected information about ln f."""
         raise NotImplementedError
 
     def boundary(self, w: Floats, f: Floats, extra: Floats) -> str | None:
-        """What to tell the user if the extra parameters have reached the edge of their range."""
+        """Return what to tell the user if the extra parameters have reached the edge of their range."""
         return None
 
 
 @dataclass(frozen=True)
 class Solution:
+    """Where the solver stopped. `reason` tells the user why, unless it converged."""
+
     mean: Mean
     extra: Floats
     status: Status
@@ -62,8 +68,8 @@ class Solution:
 class _Point(NamedTuple):
     mean: Mean
     extra: Floats
-    value: float
-    rounding: float
+    value: float  # Of the objective.
+    rounding_error: float
     distance: float = np.inf  # From the point before.
 
 
@@ -71,72 +77,90 @@ class _Point(NamedTuple):
 def maximise(
     structure: Structure, objective: Objective, start: Mean | None = None, extra: Floats = NO_EXTRA
 ) -> Solution:
-    """A fit is `converged` only where the Hessian is negative definite and Newton's step has become tiny."""
+    """Find the coefficients, and the extra parameters, at which an objective is highest.
+
+    `start` and `extra` are starting values. A fit is `converged` only where the Hessian is negative definite and
+    Newton's step has become tiny; it is at a `boundary` where a rate, a base or an extra parameter leaves its range.
+    """
     y, w = structure.cells.observed, structure.cells.weight
     point = _evaluate(structure, objective, start or structure.start(), extra)
-    average = np.abs(y) @ w / (w @ structure.cells.scale) * structure.cells.scale
+    flat_rates = np.abs(y) @ w / (w @ structure.cells.scale) * structure.cells.scale
 
     def stop(status: Status, reason: str = "") -> Solution:
         return Solution(point.mean, point.extra, status, iteration, reason)
 
     for iteration in range(1, MOST_ITERATIONS + 1):  # noqa: B007
-        slopes = objective.derivatives(y, w, point.mean.rate, point.extra)
-        gradient = np.concatenate([structure.gradient(point.mean, slopes.score), slopes.extra_score.sum(axis=1)])
+        derivatives = objective.derivatives(y, w, point.mean.rate, point.extra)
+        gradient = np.concatenate(
+            [structure.gradient(point.mean, derivatives.score), derivatives.extra_score.sum(axis=1)]
+        )
         better = None
-        if newton := cholesky(observed_information(structure, point.mean, slopes)):
+        if newton := cholesky(observed_information(structure, point.mean, derivatives)):
             step = newton.solve(gradient)
-            full = _moved(structure, objective, point, step)
-            if full.distance < LAST_STEP:
-                point = full
+            after_full_step = _moved(structure, objective, point, step)
+            if after_full_step.distance < LAST_STEP:
+                point = after_full_step
                 structure.refuse_aliased_at(point.mean)
                 # Estimating equations can have a root so near the edge that it is no tariff.
-                reason = _edge(structure, point.mean, point.mean.rate.mean(), 100 * VANISHING)
+                reason = _boundary_reason(structure, point.mean, point.mean.rate.mean(), vanishing=100 * VANISHING)
                 return stop("boundary", reason) if reason else stop("converged")
             # Towards the edge of the base, scoring steers better than a shortened Newton step.
-            if full.mean.base.min() > 0:
-                better = _line_search(structure, objective, point, step, full)
-        if better is None and (scoring := cholesky(_scoring(structure, objective, point, slopes), 0, 1e-12)):
-            step = scoring.solve(gradient)
-            better = _line_search(structure, objective, point, step, _moved(structure, objective, point, step))
+            if after_full_step.mean.base.min() > 0:
+                better = _line_search(structure, objective, point, step, trial=after_full_step)
+        if better is None:
+            better = _scoring_step(structure, objective, point, derivatives, gradient)
         stuck = better is None or better.distance < 1e-10
         point = better or point
-        if reason := _edge(structure, point.mean, average) or objective.boundary(w, point.mean.rate, point.extra):
+        reason = _boundary_reason(structure, point.mean, flat_rates)
+        reason = reason or objective.boundary(w, point.mean.rate, point.extra)
+        if reason:
             return stop("boundary", reason)
         if stuck:
             break
-    if reason := _edge(structure, point.mean, average, VANISHING**0.5):
+    if reason := _boundary_reason(structure, point.mean, flat_rates, vanishing=VANISHING**0.5):
         return stop("boundary", reason)
     structure.refuse_aliased_at(point.mean)
     return stop("failed", f"No maximum was found in {iteration} steps. Group thin levels, or try another family.")
 
 
-def observed_information(structure: Structure, mean: Mean, slopes: Derivatives) -> Matrix:
-    """Minus the Hessian, in the coefficients and then the extra parameters."""
-    inner = structure.information(mean, -slopes.curvature, slopes.score)
-    return bordered(structure, mean, inner, -slopes.mixed, -slopes.extra_curvature)
+def observed_information(structure: Structure, mean: Mean, derivatives: Derivatives) -> Matrix:
+    """Return minus the Hessian, in the coefficients and then the extra parameters."""
+    inner = structure.information(mean, -derivatives.curvature, derivatives.score)
+    return bordered(structure, mean, inner, -derivatives.mixed, -derivatives.extra_curvature)
 
 
 def bordered(structure: Structure, mean: Mean, inner: Matrix, mixed: Floats, corner: Floats) -> Matrix:
-    """A matrix in the coefficients, with rows and columns added for the extra parameters."""
+    """Add rows and columns for the extra parameters to `inner`, a matrix in the coefficients."""
     if not len(corner):
         return inner
     border = np.array([structure.gradient(mean, row) for row in mixed])
     return joined([[inner, border.T], [border, corner]])
 
 
-def _scoring(structure: Structure, objective: Objective, point: _Point, slopes: Derivatives) -> Matrix:
-    """Expected information for the mean, and the outer product (BHHH) for the extra parameters."""
+def _scoring_step(
+    structure: Structure, objective: Objective, point: _Point, derivatives: Derivatives, gradient: Floats
+) -> _Point | None:
+    """Step by the expected information for the mean, and by the outer product (BHHH) for the extra parameters."""
     weight = objective.scoring_weight(structure.cells.weight, point.mean.rate, point.extra)
-    inner = structure.information(point.mean, weight)
-    corner = slopes.extra_score @ slopes.extra_score.T
-    return bordered(structure, point.mean, inner, np.zeros_like(slopes.mixed), corner)
+    information = bordered(
+        structure,
+        point.mean,
+        inner=structure.information(point.mean, weight),
+        mixed=np.zeros_like(derivatives.mixed),
+        corner=derivatives.extra_score @ derivatives.extra_score.T,
+    )
+    factorised = cholesky(information, least_pivot=0, ridge=1e-12)
+    if factorised is None:
+        return None
+    step = factorised.solve(gradient)
+    return _line_search(structure, objective, point, step, trial=_moved(structure, objective, point, step))
 
 
 def _evaluate(structure: Structure, objective: Objective, mean: Mean, extra: Floats) -> _Point:
     if not mean.rate.min() > 0:
-        return _Point(mean, extra, -np.inf, 0.0)
+        return _Point(mean, extra, value=-np.inf, rounding_error=0.0)
     terms = objective.terms(structure.cells.observed, structure.cells.weight, mean.rate, extra)
-    return _Point(mean, extra, float(terms.sum()), 1e-13 * float(np.abs(terms).sum()))
+    return _Point(mean, extra, value=float(terms.sum()), rounding_error=1e-13 * float(np.abs(terms).sum()))
 
 
 def _moved(structure: Structure, objective: Objective, point: _Point, step: Floats) -> _Point:
@@ -146,7 +170,7 @@ def _moved(structure: Structure, objective: Objective, point: _Point, step: Floa
 
 
 def _distance(old: _Point, new: _Point) -> float:
-    """The largest change in the log of a rate or a base, or in an extra parameter."""
+    """Return the largest change in the log of a rate or a base, or in an extra parameter."""
     if not np.isfinite(new.value):
         return np.inf
     rates, bases = new.mean.rate / old.mean.rate, new.mean.base / old.mean.base
@@ -157,22 +181,27 @@ def _distance(old: _Point, new: _Point) -> float:
 def _line_search(
     structure: Structure, objective: Objective, point: _Point, step: Floats, trial: _Point
 ) -> _Point | None:
+    """Halve a step, which leads to `trial`, until it is short enough and no worse. None if it never is."""
     for _ in range(60):
-        if trial.value >= point.value - point.rounding and trial.distance <= LONGEST_STEP:
+        if trial.value >= point.value - point.rounding_error and trial.distance <= LONGEST_STEP:
             return trial
         step = step / 2
         trial = _moved(structure, objective, point, step)
     return None
 
 
-def _edge(structure: Structure, mean: Mean, average: Floats | float, vanishing: float = VANISHING) -> str | None:
+def _boundary_reason(
+    structure: Structure, mean: Mean, typical_rate: Floats | float, vanishing: float = VANISHING
+) -> str | None:
+    """Return what to tell the user if a base has gone to zero, or a rate to zero or infinity."""
     cells = structure.cells
-    if structure.x.width and (low := mean.base < vanishing * mean.base.mean()).any():
+    no_base = mean.base < vanishing * mean.base.mean()
+    if structure.x.width and no_base.any():
         return (
-            f"The best fit has a base of zero at {cells.describe(low)}. "
+            f"The best fit has a base of zero at {cells.describe(no_base)}. "
             "Group thin levels, or move terms from the base to the multipliers."
         )
-    relative = mean.rate / average
+    relative = mean.rate / typical_rate
     if relative.min() < vanishing or relative.max() > 1 / vanishing:
         extreme = (relative < vanishing) | (relative > 1 / vanishing)
         return (

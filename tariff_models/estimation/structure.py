@@ -27,7 +27,9 @@ class Structure:
 
     A multiplier's level without claims has relativity 0, which no finite coefficient gives. Its cells are
     fitted exactly, so they are left out of `cells` and the other levels are estimated without them.
-    With no base terms, the intercept is a multiplier too, and the likelihood is concave for most families.
+    `live` marks the cells that are left in, among `all_cells`. `x` and `z` are the designs of the base and of the
+    multipliers. With no base terms, the intercept is a multiplier too, and the likelihood is concave for most
+    families.
     """
 
     def __init__(self, cells: Cells, base: Sequence[Term], multipliers: Sequence[Term]) -> None:
@@ -44,9 +46,14 @@ class Structure:
         for name, empty in self.claim_free.items():
             self.live &= ~empty[cells.codes_of(name)]
         self.cells = cells = self._with_usable_bases(cells.where(self.live) if self.claim_free else cells)
-        first = [intercept(cells)]
-        self.x = Design(first + [columns(cells, term) for term in base] if base else [])
-        self.z = Design(([] if base else first) + [columns(cells, term) for term in multipliers])
+        base_columns = [columns(cells, term) for term in base]
+        multiplier_columns = [columns(cells, term) for term in multipliers]
+        if base:
+            base_columns.insert(0, intercept(cells))
+        else:
+            multiplier_columns.insert(0, intercept(cells))
+        self.x = Design(base_columns)
+        self.z = Design(multiplier_columns)
         self.width = self.x.width + self.z.width
         for design in (self.x, self.z):
             if design.width:
@@ -58,6 +65,7 @@ class Structure:
         return self.x.parts + self.z.parts
 
     def at(self, coefficients: Floats) -> Mean:
+        """Return each cell's base and rate at some coefficients."""
         alpha, beta = coefficients[: self.x.width], coefficients[self.x.width :]
         rate = np.exp(self.z.times(beta)) * self.cells.scale
         if not self.x.width:
@@ -66,7 +74,7 @@ class Structure:
         return Mean(coefficients, base, rate * base)
 
     def start(self) -> Mean:
-        """A flat base, and multipliers from one sweep of marginal totals."""
+        """Return starting values: a flat base, and multipliers from one sweep of marginal totals."""
         cells = self.cells
         expected = cells.weight * cells.scale
         beta = np.zeros(self.z.width)
@@ -78,18 +86,18 @@ class Structure:
                 relativity /= relativity[factor.code(factor.base)]
                 beta[span] = part.encoding.T @ np.log(relativity)
                 expected *= relativity.take(part.codes)
-        level = cells.claims.sum() / expected.sum()
+        base_rate = cells.claims.sum() / expected.sum()
         coefficients = np.concatenate([np.zeros(self.x.width), beta])
-        coefficients[0] = level if self.x.width else np.log(level)
+        coefficients[0] = base_rate if self.x.width else np.log(base_rate)
         return self.at(coefficients)
 
     def gradient(self, mean: Mean, score: Floats) -> Floats:
-        """The gradient of a sum over cells, from each cell's derivative in ln f."""
+        """Return the gradient of a sum over cells, from each cell's derivative in ln f."""
         in_base = self.x.transposed_times(score / mean.base) if self.x.width else np.empty(0)
         return np.concatenate([in_base, self.z.transposed_times(score)])
 
     def information(self, mean: Mean, weight: Floats, score: Floats | None = None) -> Matrix:
-        """Minus the Hessian, where `weight` is minus each cell's second derivative in ln f.
+        """Return minus the Hessian, where `weight` is minus each cell's second derivative in ln f.
 
         Without `score` it is the weighted Gram matrix of d ln f / d coefficients.
         """
@@ -101,11 +109,12 @@ class Structure:
         return joined([[xx, xz], [xz.T, zz]])
 
     def refuse_aliased_at(self, mean: Mean) -> None:
-        """A base term and a multiplier can stand for each other though each part alone has full rank."""
+        """Refuse a base term and a multiplier that stand for each other, though each part alone has full rank."""
         if self.x.width and self.z.width:
             _refuse_aliased(self.parts, dependent_columns(self.information(mean, np.ones(len(self.cells)))))
 
     def _with_usable_bases(self, cells: Cells) -> Cells:
+        """Replace each base level that has no cells left by the level with most weight, with a note."""
         factors = []
         for factor in cells.factors:
             weight = cells.level_weights[factor.name]
@@ -120,11 +129,11 @@ class Structure:
 
 
 def multiplicative_structure(cells: Cells) -> Structure:
-    return Structure(cells, [], [f.name for f in cells.factors if f.fixed is None])
+    return Structure(cells, base=[], multipliers=[f.name for f in cells.factors if f.fixed is None])
 
 
 def poisson_covariance(structure: Structure, mean: Mean) -> Floats:
-    """Of the coefficients, where the claims observed are Poisson, though development may have multiplied them."""
+    """Return the coefficients' covariance for Poisson claims, which development may have multiplied."""
     cells = structure.cells
     bread = structure.information(mean, cells.weight * mean.rate)
     if cells.count_factor is None:
@@ -133,10 +142,12 @@ def poisson_covariance(structure: Structure, mean: Mean) -> Floats:
 
 
 def poisson_variances(structure: Structure, mean: Mean) -> Floats:
-    """The diagonal of that, which a long factor gives far sooner."""
+    """Return the diagonal of `poisson_covariance`; with a long factor, far sooner."""
     cells = structure.cells
-    if cells.count_factor is None and (factorised := cholesky(structure.information(mean, cells.weight * mean.rate))):
-        return factorised.variances()
+    if cells.count_factor is None:
+        factorised = cholesky(structure.information(mean, cells.weight * mean.rate))
+        if factorised is not None:
+            return factorised.variances()
     return poisson_covariance(structure, mean).diagonal()
 
 
@@ -161,27 +172,29 @@ def require_claims(cells: Cells) -> None:
 
 
 def _claim_free_levels(cells: Cells, names: Sequence[str]) -> dict[str, Mask]:
-    found = {}
-    recoveries = (cells.claims < 0).any()
+    """Mark, for each factor that has any, the levels with weight but no claims. Refuse those with a net recovery."""
+    claim_free = {}
     for name in names:
         claims = cells.level_claims[name]
         if (claims > 0).all():
             continue
-        if recoveries and (netted := (claims <= 0) & (cells.by_level(name, np.abs(cells.claims)) > 0)).any():
+        netted = (claims <= 0) & (cells.by_level(name, np.abs(cells.claims)) > 0)
+        if netted.any():
             raise NotApplicableError(
                 f"Recoveries cancel or exceed the claims of {listed(np.array(cells.factor(name).levels)[netted])} "
                 f"of {name!r}, so no positive relativity fits. Group the level with another."
             )
-        if (empty := (claims == 0) & (cells.level_weights[name] > 0)).any():
-            found[name] = empty
-    return found
+        empty = (claims == 0) & (cells.level_weights[name] > 0)
+        if empty.any():
+            claim_free[name] = empty
+    return claim_free
 
 
 def _refuse_aliased(parts: Sequence[Columns], dependent: Mask) -> None:
     if not dependent.any():
         return
-    owners = np.repeat(np.arange(len(parts)), [part.width for part in parts])
-    terms = [parts[i].term for i in np.unique(owners[dependent]) if parts[i].term is not None]
+    part_of_column = np.repeat(np.arange(len(parts)), [part.width for part in parts])
+    terms = [parts[i].term for i in np.unique(part_of_column[dependent]) if parts[i].term is not None]
     if len(terms) == 1:
         raise AliasedError(f"The term {listed(terms)} is the same in every cell. Remove it, or check its levels.")
     raise AliasedError(

@@ -15,11 +15,13 @@ def test_eliminating_a_long_factor_is_plain_linear_algebra(seed, before, after):
     random = np.random.default_rng(seed)
     design = np.hstack([random.random((200, before)), np.eye(30)[np.arange(200) % 30], random.random((200, after))])
     gram, other = (design.T * random.random(200) @ design for _ in range(2))
-    found, wanted, vector = cholesky(sparse.csc_array(gram)), np.linalg.inv(gram), random.random(len(gram))
+    factorised, wanted, vector = cholesky(sparse.csc_array(gram)), np.linalg.inv(gram), random.random(len(gram))
     assert (
-        found.long.sum() == 30 and found.inverse() == approx(wanted) and found.variances() == approx(wanted.diagonal())
+        factorised.long.sum() == 30
+        and factorised.inverse() == approx(wanted)
+        and factorised.variances() == approx(wanted.diagonal())
     )
-    assert found.solve(vector) == approx(wanted @ vector)
+    assert factorised.solve(vector) == approx(wanted @ vector)
     assert sandwich(sparse.csc_array(gram), sparse.csc_array(other)) == approx(wanted @ other @ wanted)
     design[:, 0] = 1  # The levels' columns add up to it.
     assert dependent_columns(sparse.csc_array(design.T @ design)).sum() == 31
