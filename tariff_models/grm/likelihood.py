@@ -10,12 +10,13 @@ from tariff_models.errors import ModelError, suggestion
 from tariff_models.estimation.quasi import QuasiLikelihood, pearson_dispersion, unit_deviance
 from tariff_models.estimation.solver import Solution, maximise
 from tariff_models.estimation.structure import Mean, Structure
-from tariff_models.grm import families
-from tariff_models.grm.families import ExponentialFamily, Family, JointFamily, LikelihoodKind
+from tariff_models.grm import families, joint_families
+from tariff_models.grm.families import ExponentialFamily, Family, LikelihoodKind
+from tariff_models.grm.joint_families import JointFamily
 
 Power = float | Literal["estimate"] | None
 
-PLAIN_FAMILIES: dict[str, Family] = {
+FAMILIES_WITHOUT_POWER: dict[str, Family] = {
     family.name: family
     for family in (
         families.Normal(),
@@ -23,12 +24,13 @@ PLAIN_FAMILIES: dict[str, Family] = {
         families.Gamma(),
         families.InverseGaussian(),
         families.Poisson(),
-        families.NegativeBinomial(),
-        families.LagrangePoisson(),
+        joint_families.NegativeBinomial(),
+        joint_families.LagrangePoisson(),
     )
 }
-FAMILY_NAMES = (*PLAIN_FAMILIES, "lognormal", "tweedie")
-TWEEDIE_POWERS = (1.02, 1.98)
+FAMILY_NAMES = (*FAMILIES_WITHOUT_POWER, "lognormal", "tweedie")
+TWEEDIE_POWER_RANGE = (1.02, 1.98)
+DEFAULT_POWERS: dict[str, Power] = {"lognormal": 2.0, "tweedie": "estimate"}
 
 
 @dataclass(frozen=True)
@@ -42,8 +44,8 @@ class Distribution:
         if self.name not in FAMILY_NAMES:
             raise ModelError(f"There is no family {self.name!r}. {suggestion(self.name, FAMILY_NAMES)}")
         if self.power is None:
-            object.__setattr__(self, "power", {"lognormal": 2.0, "tweedie": "estimate"}.get(self.name))
-        elif self.name in PLAIN_FAMILIES:
+            object.__setattr__(self, "power", DEFAULT_POWERS.get(self.name))
+        elif self.name in FAMILIES_WITHOUT_POWER:
             raise ModelError(f"The family {self.name} has no `power`. Remove it, or use tweedie or lognormal.")
         elif isinstance(self.power, str):
             if self.power != "estimate":
@@ -55,12 +57,12 @@ class Distribution:
         power = None if isinstance(self.power, str) else self.power
         if self.name == "tweedie":
             return families.Tweedie(power or 1.5)
-        return families.Lognormal(power) if self.name == "lognormal" else PLAIN_FAMILIES[self.name]
+        return joint_families.Lognormal(power) if self.name == "lognormal" else FAMILIES_WITHOUT_POWER[self.name]
 
 
 @dataclass(frozen=True, eq=False)
 class Maximum:
-    """`log_likelihood` is NaN where the family has none on these cells, or the fit is exact."""
+    """A family fitted to a structure. `log_likelihood` is NaN where these cells have none, or the fit is exact."""
 
     structure: Structure
     distribution: Distribution
@@ -75,12 +77,12 @@ class Maximum:
         return self.solution.status == "converged"
 
     @property
-    def kind(self) -> LikelihoodKind:
+    def likelihood_kind(self) -> LikelihoodKind:
         return self.family.likelihood_kind(self.structure.all_cells)
 
     @property
     def power(self) -> float:
-        """The power of the families that have one."""
+        """The power, as given or estimated; NaN for the families without one."""
         if isinstance(self.distribution.power, float | int):
             return self.distribution.power
         if self.family.name == "tweedie":
@@ -89,10 +91,11 @@ class Maximum:
 
     @property
     def parameters(self) -> int:
-        """All that is estimated: coefficients, relativities of 0, the dispersion and the power."""
+        """The number of all that is estimated: coefficients, relativities of 0, the dispersion and the power."""
         zeros = sum(int(empty.sum()) for empty in self.structure.claim_free.values())
-        extra = (self.family.name != "poisson") + (self.distribution.power == "estimate")
-        return self.structure.width + zeros + extra
+        has_dispersion = self.family.name != "poisson"
+        estimates_power = self.distribution.power == "estimate"
+        return self.structure.width + zeros + int(has_dispersion) + int(estimates_power)
 
     @property
     def bic(self) -> float:
@@ -102,18 +105,20 @@ class Maximum:
 
 @np.errstate(all="ignore")
 def maximum_likelihood(structure: Structure, distribution: Distribution, near: Maximum | None = None) -> Maximum:
-    """`near`, a fit of the same family to the same cells, only saves steps."""
+    """Fit a distribution to a structure. `near`, a fit of the same family to the same cells, only saves steps."""
     family = distribution.family()
     family.check(structure.all_cells)
     if isinstance(family, JointFamily):
-        return _joint(structure, distribution, family)
+        return _fit_joint_family(structure, distribution, family)
     assert isinstance(family, ExponentialFamily)
     if distribution.power == "estimate":
         return _profile_tweedie_power(structure, distribution)
-    return _exponential(structure, distribution, family, None, near.dispersion if near else np.nan)
+    return _fit_exponential_family(
+        structure, distribution, family, start=None, start_dispersion=near.dispersion if near else np.nan
+    )
 
 
-def _quasi(structure: Structure, power: float, start: Mean | None = None) -> Solution:
+def _fit_quasi_likelihood(structure: Structure, power: float, start: Mean | None = None) -> Solution:
     solution = maximise(structure, QuasiLikelihood(power), start)
     if solution.status != "converged" and power != 1:
         # These objectives are not concave, and the Poisson rates may lead to a maximum inside the range.
@@ -123,37 +128,52 @@ def _quasi(structure: Structure, power: float, start: Mean | None = None) -> Sol
     return solution
 
 
-def _exponential(
-    structure: Structure, distribution: Distribution, family: ExponentialFamily, start: Mean | None, v: float
+def _fit_exponential_family(
+    structure: Structure,
+    distribution: Distribution,
+    family: ExponentialFamily,
+    start: Mean | None,
+    start_dispersion: float,
 ) -> Maximum:
-    solution = _quasi(structure, family.power, start)
-    found = Maximum(structure, distribution, family, solution)
-    if not found.converged:
-        return found
+    """Fit the rates, and then the dispersion. `start_dispersion` is NaN where there is no guess."""
+    solution = _fit_quasi_likelihood(structure, family.power, start)
+    maximum = Maximum(structure, distribution, family, solution)
+    if not maximum.converged:
+        return maximum
     y, w, f = structure.cells.observed, structure.cells.weight, solution.mean.rate
-    if found.kind == "none":
-        return replace(found, dispersion=pearson_dispersion(y, w, f, family.power, structure.width))
-    if family.name != "poisson" and _is_exact(y, f):
-        return found
+    if maximum.likelihood_kind == "none":
+        return replace(maximum, dispersion=pearson_dispersion(y, w, f, family.power, structure.width))
+    if family.name != "poisson" and is_exact(y, f):
+        return maximum
     # The cells of claim-free levels have no deviance, but they count in the likelihood.
     deviance = float(w @ unit_deviance(y, f, family.power))
     y, w = structure.all_cells.observed, structure.all_cells.weight
     if family.name == "poisson":
-        return replace(found, log_likelihood=family.saturated(y, w, 1)[0] - deviance / 2, scaled_deviance=deviance)
-    v, log_likelihood = _best_dispersion(family, y, w, deviance, v if v > 0 else deviance / np.count_nonzero(y))
+        return replace(
+            maximum, log_likelihood=family.saturated(y, w, v=1).value - deviance / 2, scaled_deviance=deviance
+        )
+    if not start_dispersion > 0:
+        start_dispersion = deviance / np.count_nonzero(y)
+    v, log_likelihood = _best_dispersion(family, y, w, deviance, start_dispersion)
     if np.isnan(log_likelihood):
         reason = "The dispersion has no maximum. Try another family."
-        return replace(found, solution=replace(solution, status="failed", reason=reason))
-    return replace(found, log_likelihood=log_likelihood, dispersion=v, scaled_deviance=deviance / v)
+        return replace(maximum, solution=replace(solution, status="failed", reason=reason))
+    return replace(maximum, log_likelihood=log_likelihood, dispersion=v, scaled_deviance=deviance / v)
 
 
 def _best_dispersion(family: ExponentialFamily, y: Floats, w: Floats, deviance: float, v: float) -> tuple[float, float]:
-    """Newton's method in ln v, kept inside a bracket of the maximum."""
-    log_v, low, high = float(np.log(v)), -np.inf, np.inf
+    """Return the likeliest dispersion and its log-likelihood, or NaN for both.
+
+    This is Newton's method in ln v from the given v, kept inside a bracket of the maximum.
+    """
+    log_v = float(np.log(v))
+    low, high = -np.inf, np.inf
     for _ in range(100):
-        value, slope, curvature = family.saturated(y, w, np.exp(log_v))
+        saturated = family.saturated(y, w, np.exp(log_v))
         misfit = deviance / (2 * np.exp(log_v))
-        value, slope, curvature = value - misfit, slope + misfit, curvature - misfit
+        value = saturated.value - misfit
+        slope = saturated.slope + misfit
+        curvature = saturated.curvature - misfit
         if not np.isfinite(slope):
             break
         step = -slope / curvature if curvature < 0 else np.sign(slope) * 2
@@ -167,61 +187,71 @@ def _best_dispersion(family: ExponentialFamily, y: Floats, w: Floats, deviance: 
 
 
 def _profile_tweedie_power(structure: Structure, distribution: Distribution) -> Maximum:
+    """Fit Tweedie at one power after another, each from the nearest so far, and return the likeliest fit."""
     from scipy.optimize import minimize_scalar  # Slow to import, and needed only here.
 
-    tried: list[Maximum] = []
-    typical = float(np.median(structure.cells.observed[structure.cells.observed > 0]))
+    typical_rate = float(np.median(structure.cells.observed[structure.cells.observed > 0]))
+    fits: list[Maximum] = []  # Those that have a likelihood.
+    failures: list[Maximum] = []
 
     def loss(power: float) -> float:
         start, v = None, np.nan
-        if usable := [m for m in tried if np.isfinite(m.log_likelihood)]:
-            near = min(usable, key=lambda m: abs(m.family.power - power))
-            start, v = near.solution.mean, near.dispersion * typical ** (near.family.power - power)
-        tried.append(_exponential(structure, distribution, families.Tweedie(float(power)), start, v))
-        return -float(np.nan_to_num(tried[-1].log_likelihood, nan=-1e300))
+        if fits:
+            nearest = min(fits, key=lambda fit: abs(fit.family.power - power))
+            start = nearest.solution.mean
+            v = nearest.dispersion * typical_rate ** (nearest.family.power - power)
+        fit = _fit_exponential_family(structure, distribution, families.Tweedie(float(power)), start, v)
+        if np.isfinite(fit.log_likelihood):
+            fits.append(fit)
+        else:
+            failures.append(fit)
+        return -float(np.nan_to_num(fit.log_likelihood, nan=-1e300))
 
-    if loss(1.5) == 1e300:
-        return tried[0]
-    minimize_scalar(loss, bounds=TWEEDIE_POWERS, method="bounded", options={"xatol": 1e-3})
-    best = max((m for m in tried if np.isfinite(m.log_likelihood)), key=lambda m: m.log_likelihood)
-    sides = {np.sign(m.power - best.power) for m in tried if np.isfinite(m.log_likelihood)}
-    if min(abs(best.power - end) for end in TWEEDIE_POWERS) > 2e-3 and {-1, 1} <= sides:
+    loss(1.5)
+    if failures:
+        return failures[0]
+    minimize_scalar(loss, bounds=TWEEDIE_POWER_RANGE, method="bounded", options={"xatol": 1e-3})
+    best = max(fits, key=lambda fit: fit.log_likelihood)
+    is_bracketed = min(fit.power for fit in fits) < best.power < max(fit.power for fit in fits)
+    if is_bracketed and min(abs(best.power - end) for end in TWEEDIE_POWER_RANGE) > 2e-3:
         return best
     remedy = "gamma" if best.power > 1.5 else "modified_poisson"
     reason = f"The likelihood is still rising at a power of {best.power:.2f}. Give `power`, or use {remedy}."
     return replace(best, solution=replace(best.solution, status="boundary", reason=reason))
 
 
-def _joint(structure: Structure, distribution: Distribution, family: JointFamily) -> Maximum:
+def _fit_joint_family(structure: Structure, distribution: Distribution, family: JointFamily) -> Maximum:
+    """Fit the rates and the dispersion together, starting from the quasi-likelihood's rates."""
     y, w = structure.cells.observed, structure.cells.weight
-    solution = _quasi(structure, family.power)
+    solution = _fit_quasi_likelihood(structure, family.power)
     start = solution.mean if solution.status == "converged" else structure.start()
-    if _is_exact(y, start.rate):
+    if is_exact(y, start.rate):
         reason = "The rates fit every cell exactly, so the dispersion is 0. Use poisson or gamma."
         return Maximum(structure, distribution, family, replace(solution, status="boundary", reason=reason))
     extra = family.start(y, w, start.rate)
     if distribution.power == "estimate":
-        fixed = maximise(structure, families.Lognormal(2.0), start, extra[:1])
-        if fixed.status == "converged":
-            start, extra = fixed.mean, np.append(fixed.extra, 2.0)
-    if reason := family.boundary(w, start.rate, extra) or "":
+        at_power_2 = maximise(structure, joint_families.Lognormal(s=2.0), start, extra[:1])
+        if at_power_2.status == "converged":
+            start, extra = at_power_2.mean, np.append(at_power_2.extra, 2.0)
+    if boundary := family.boundary(w, start.rate, extra):
         # The likelihood falls as the dispersion leaves zero.
-        solution = replace(solution, status="boundary", reason=solution.reason or reason)
+        solution = replace(solution, status="boundary", reason=solution.reason or boundary)
     else:
         solution = maximise(structure, family, start, extra)
-    found = Maximum(structure, distribution, family, solution)
-    if not found.converged:
-        return found
+    maximum = Maximum(structure, distribution, family, solution)
+    if not maximum.converged:
+        return maximum
     f, extra = solution.mean.rate, solution.extra
     log_likelihood = float(family.terms(y, w, f, extra).sum())
     saturated = float(family.terms(y[y > 0], w[y > 0], y[y > 0], extra).sum())
     return replace(
-        found,
+        maximum,
         log_likelihood=log_likelihood,
         dispersion=float(family.dispersion(extra[:1])[0]),
         scaled_deviance=2 * (saturated - log_likelihood),
     )
 
 
-def _is_exact(y: Floats, f: Floats) -> bool:
+def is_exact(y: Floats, f: Floats) -> bool:
+    """Return whether the fitted rates are the observed ones."""
     return bool(np.abs(y / f - 1).max() < 1e-6)

@@ -1,5 +1,7 @@
 """The infinite sum over claim numbers in the Tweedie density."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import gammaln
 
@@ -8,8 +10,14 @@ from tariff_models.arrays import Floats
 NEGLIGIBLE = 1e-14
 
 
-def log_series(claims: Floats, shape: float) -> tuple[Floats, Floats, Floats]:
-    """ln sum_j W_j, and the mean and variance of j under the weights W_j, for j = 1, 2, ...
+class Series(NamedTuple):
+    log_sum: Floats
+    mean: Floats
+    variance: Floats
+
+
+def log_series(claims: Floats, shape: float) -> Series:
+    """Return ln sum_j W_j, and the mean and variance of j under the weights W_j, for j = 1, 2, ...
 
     W_j = (claims^(1 + shape) shape^shape)^j / (j! Gamma(j shape)) peaks near j = claims. The sum runs outwards
     from there. A wide peak is smooth, so every n-th term times n gives the same sum to rounding, and the
@@ -19,30 +27,38 @@ def log_series(claims: Floats, shape: float) -> tuple[Floats, Floats, Floats]:
     peak = np.maximum(np.round(claims), 1)
     stride = np.maximum(np.floor(np.sqrt(claims / (1 + shape)) / 2), 1)
     # Most cells have few claims, and looking a small j up is several times faster than computing it.
-    small = np.arange(float(np.clip(len(claims), 256, 4096)))
-    table = gammaln(small + 1) + gammaln(small * shape)
+    small_j = np.arange(float(np.clip(len(claims), 256, 4096)))
+    log_divisors = gammaln(small_j + 1) + gammaln(small_j * shape)
 
     def log_term(j: Floats, slopes: Floats) -> Floats:
-        divisor = table.take(j.astype(np.intp), mode="clip")
-        if (large := j >= len(table)).any():
-            divisor[large] = gammaln(j[large] + 1) + gammaln(j[large] * shape)
-        return j * slopes - divisor
+        log_divisor = log_divisors.take(j.astype(np.intp), mode="clip")
+        if (large := j >= len(log_divisors)).any():
+            log_divisor[large] = gammaln(j[large] + 1) + gammaln(j[large] * shape)
+        return j * slopes - log_divisor
 
-    top = log_term(peak, slope)
-    total, first, second = np.ones(len(claims)), np.zeros(len(claims)), np.zeros(len(claims))
+    log_peak_term = log_term(peak, slope)
+    # Terms are measured relative to the peak's, and moments about the peak.
+    total = np.ones(len(claims))
+    first_moment = np.zeros(len(claims))
+    second_moment = np.zeros(len(claims))
     for direction in (1, -1):
-        active, steps = np.flatnonzero(peak + direction * stride >= 1), 1
+        active = np.flatnonzero(peak + direction * stride >= 1)  # The cells whose terms still count.
+        next_step = 1
         while len(active):
             # For few cells, a pass costs the same with many terms as with one.
-            block = np.arange(steps, steps + np.clip(8000 // len(active), 1, 24))[:, None]
+            block = np.arange(next_step, next_step + np.clip(8000 // len(active), 1, 24))[:, None]
             offset = direction * block * stride[active]
             j = peak[active] + offset
-            term = np.exp(log_term(np.maximum(j, 1), slope[active]) - top[active]) * (j >= 1)
+            term = np.exp(log_term(np.maximum(j, 1), slope[active]) - log_peak_term[active]) * (j >= 1)
             total[active] += term.sum(axis=0)
-            first[active] += (term * offset).sum(axis=0)
-            second[active] += (term * offset**2).sum(axis=0)
-            steps, active = steps + len(block), active[term[-1] > NEGLIGIBLE]
-            if steps > 400:  # Only rounding, at astronomically many claims, keeps a term alive so long.
-                return (np.full(len(claims), np.nan),) * 3
-    mean = first / total
-    return top + np.log(total * stride), peak + mean, second / total - mean**2
+            first_moment[active] += (term * offset).sum(axis=0)
+            second_moment[active] += (term * offset**2).sum(axis=0)
+            next_step += len(block)
+            active = active[term[-1] > NEGLIGIBLE]
+            if next_step > 400:  # Only rounding, at astronomically many claims, keeps a term alive so long.
+                unknown = np.full(len(claims), np.nan)
+                return Series(unknown, unknown, unknown)
+    mean = first_moment / total
+    return Series(
+        log_sum=log_peak_term + np.log(total * stride), mean=peak + mean, variance=second_moment / total - mean**2
+    )

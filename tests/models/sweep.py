@@ -15,9 +15,9 @@ from scipy.optimize import minimize
 from tariff_models import Cells, ModelError
 from tariff_models.estimation.quasi import QuasiLikelihood
 from tariff_models.estimation.structure import Structure
-from tariff_models.grm.families import JointFamily
+from tariff_models.grm.joint_families import JointFamily
 from tariff_models.grm.likelihood import FAMILY_NAMES, Distribution, maximum_likelihood
-from tariff_models.grm.model import described
+from tariff_models.grm.model import fit_from_maximum
 from tests.models.portfolios import portfolio
 
 DISTRIBUTIONS = [*map(Distribution, FAMILY_NAMES), Distribution("lognormal", "estimate")]
@@ -33,9 +33,9 @@ def sparse_portfolio(seed):
     return frame.sample(frac=random.uniform(0.5, 1), random_state=seed), list(sizes), base
 
 
-def can_be_improved(found):
-    structure, family = found.structure, found.family
-    cells, solution = structure.cells, found.solution
+def can_be_improved(maximum):
+    structure, family = maximum.structure, maximum.family
+    cells, solution = structure.cells, maximum.solution
     objective = family if isinstance(family, JointFamily) else QuasiLikelihood(family.power)
     levels = cells.levels_frame().assign(all="cells")
     x, z = (
@@ -65,15 +65,15 @@ def sweep(seeds):
         frame, names, base = sparse_portfolio(seed)
         for distribution in DISTRIBUTIONS:
             family = distribution.family()
-            target = "frequency" if family.counts else "pure_premium" if family.takes_zeros else "severity"
+            target = "frequency" if family.for_counts else "pure_premium" if family.takes_zeros else "severity"
             try:
                 structure = Structure(Cells.from_frame(frame, names, target), base, [n for n in names if n not in base])
-                found = maximum_likelihood(structure, distribution)
+                maximum = maximum_likelihood(structure, distribution)
             except ModelError:
                 outcomes["refused"] += 1
                 continue
-            fit = described(found, "information", likelihood_ratios=False)
-            outcomes["falsely converged" if fit.converged and can_be_improved(found) else fit.status] += 1
+            fit = fit_from_maximum(maximum, "information", likelihood_ratios=False)
+            outcomes["falsely converged" if fit.converged and can_be_improved(maximum) else fit.status] += 1
     return outcomes
 
 

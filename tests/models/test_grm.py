@@ -218,5 +218,5 @@ def test_sparse_portfolios_neither_crash_nor_falsely_converge():
 @pytest.mark.parametrize("target", ["frequency", "pure_premium"])
 def test_leaving_out_the_families_that_cannot_win_changes_no_rate(target):
     cells = swedish_motor(target).merged(["Zone", "Bonus"])
-    whole, short = (search_grm(cells, tests=False, only_rivals=own) for own in (False, True))
+    whole, short = (search_grm(cells, tests=False, only_rivals=only) for only in (False, True))
     assert short.fitted == approx(whole.fitted) and len(short.tables["ranking"]) <= len(whole.tables["ranking"])

@@ -10,18 +10,18 @@ from tariff_models.estimation.chi_square import MinimumChiSquare, NormalWithPois
 from tariff_models.estimation.quasi import QuasiLikelihood, unit_deviance
 from tariff_models.estimation.solver import observed_information
 from tariff_models.estimation.structure import Structure
-from tariff_models.grm import families
+from tariff_models.grm import families, joint_families
 from tests.models.portfolios import cells_of, portfolio
 
 OBJECTIVES = [
     *((QuasiLikelihood(power), []) for power in (0, 1, 1.4, 2, 3)),
     (MinimumChiSquare(), []),
     (NormalWithPoissonVariance(), [0.3]),
-    (families.Lognormal(2.0), [2.0]),
-    (families.Lognormal(1.3), [1.0]),
-    (families.Lognormal(None), [1.0, 1.6]),
-    (families.NegativeBinomial(), [1.0]),
-    (families.LagrangePoisson(), [-1.0]),
+    (joint_families.Lognormal(2.0), [2.0]),
+    (joint_families.Lognormal(1.3), [1.0]),
+    (joint_families.Lognormal(None), [1.0, 1.6]),
+    (joint_families.NegativeBinomial(), [1.0]),
+    (joint_families.LagrangePoisson(), [-1.0]),
 ]
 
 
