@@ -9,124 +9,145 @@ import numpy as np
 from scipy import sparse
 
 from tariff_models.arrays import Codes, Floats, combinations, ratio
+from tariff_models.estimation.linear import Matrix
 
 # Scores have a row for each level and a column for each problem: many starts, or many draws, run at once.
 Scores = list[Floats]
-Tables = tuple[Any, Any]  # A matrix, and its transpose.
+TwoWayTables = tuple[Matrix, Matrix]  # The first half of the factors by the second, and the transpose.
 
 # Work is counted in scores looked up, so that the same data always gets the same search.
-MOST_WORK, LEAST_SWEEPS = 400_000_000, 200
+MOST_WORK = 400_000_000
+LEAST_SWEEPS = 200
 RUNAWAY = 1e6  # Scores that give an empty cell so many times the largest product in the table get a tenth of the work.
 
 
-def summing_matrix(codes: Codes, size: int) -> Any:
-    """The sparse matrix that sums rows by their code."""
+def summing_matrix(codes: Codes, size: int) -> Matrix:
+    """Return the sparse matrix that sums rows by their code."""
     return sparse.csc_array((np.ones(len(codes)), codes, np.arange(len(codes) + 1)), (size, len(codes)))
 
 
-def _dense_if_small(matrix: Any) -> Any:
+def _dense_if_small(matrix: Matrix) -> Matrix:
     return matrix.toarray() if matrix.shape[0] * matrix.shape[1] < 20_000 else matrix
 
 
 @dataclass(frozen=True)
 class _Half:
-    """Half of the factors. Their occupied combinations are far fewer than the cells."""
+    """Half of the factors, by the combinations of their levels that occur. Those are far fewer than the cells."""
 
     factors: range
-    combination: Codes
-    levels: dict[int, Codes]
-    to_levels: dict[int, Any]
+    combination: Codes  # Of each cell.
+    levels: dict[int, Codes]  # For each factor, its level in each combination.
+    to_levels: dict[int, Matrix]  # For each factor, the matrix that sums combinations to its levels.
 
     def product(self, scores: Scores) -> Floats:
-        return np.asarray(self.tails(scores)[0])
+        """Return the product of this half's scores, for each combination."""
+        return np.asarray(self.trailing_products(scores)[0])
 
-    def tails(self, scores: Scores) -> list[Any]:
-        """The product of all its factors' scores, then without the first, and so on."""
+    def trailing_products(self, scores: Scores) -> list[Any]:
+        """Return the product of all its factors' scores, then that without the first factor, and so on down to 1."""
         products: list[Any] = [1.0]
         for i in reversed(self.factors):
-            products.append(products[-1] * scores[i].take(self.levels[i], axis=0))
-        return products[::-1]
+            products.insert(0, products[0] * scores[i].take(self.levels[i], axis=0))
+        return products
 
 
 class ProductTerm:
+    """The cells as a two-way table of one half of the factors by the other, so that a sweep is two matrix products."""
+
     def __init__(self, codes: Sequence[Codes], sizes: Sequence[int], weight: Floats) -> None:
-        self.sizes, self.weight = tuple(sizes), weight
-        logs = np.cumsum(np.log(sizes))
-        middle = 1 + int(np.argmin(np.abs(logs[:-1] - logs[-1] / 2)))
+        self.sizes = tuple(sizes)
+        self.weight = weight
+        # Split the factors where both halves have about as many combinations.
+        log_combinations = np.cumsum(np.log(sizes))
+        middle = 1 + int(np.argmin(np.abs(log_combinations[:-1] - log_combinations[-1] / 2)))
         self._halves = [self._half(codes, range(middle)), self._half(codes, range(middle, len(sizes)))]
-        left, right = (half.combination for half in self._halves)
-        self._order = np.argsort(left, kind="stable")
-        self._columns, self._ends = right[self._order].astype(np.int32), np.bincount(left).cumsum()
-        self._weights = self.tables(weight[:, None])
-        self.work = len(weight) + sum(len(own) for half in self._halves for own in half.levels.values())  # Of a sweep.
+        # The layout of the two-way table, as compressed sparse rows.
+        rows, columns = (half.combination for half in self._halves)
+        self._cell_order = np.argsort(rows, kind="stable")
+        self._columns = columns[self._cell_order].astype(np.int32)
+        self._row_ends = np.bincount(rows).cumsum()
+        self._weight_tables = self.two_way_tables(weight[:, None])
+        self.work_per_sweep = len(weight) + sum(len(levels) for half in self._halves for levels in half.levels.values())
 
     def random_scores(self, random: np.random.Generator, problems: int) -> Scores:
         return [random.standard_normal((size, problems)) for size in self.sizes]
 
     def values(self, scores: Scores) -> Floats:
-        """The product in each cell."""
-        left, right = (half.product(scores)[half.combination] for half in self._halves)
-        return left * right
+        """Return the product of the scores in each cell."""
+        first, second = (half.product(scores)[half.combination] for half in self._halves)
+        return first * second
 
-    def tables(self, values: Floats) -> Tables:
-        """Each column of values as a table of one half by the other, down the diagonal of one matrix."""
-        (cells, count), width = values.shape, int(self._columns.max()) + 1
-        shifts = np.arange(count, dtype=np.int32)[:, None]
-        starts = np.append(0, self._ends + cells * shifts).astype(np.int32)
-        entries = values.T.take(self._order, axis=1).ravel(), (self._columns + width * shifts).ravel(), starts
-        table = _dense_if_small(sparse.csr_array(entries, (count * len(self._ends), count * width)))
+    def two_way_tables(self, values: Floats) -> TwoWayTables:
+        """Lay each column of the cells' values out as a two-way table, all down the diagonal of one matrix."""
+        cells, problems = values.shape
+        height, width = len(self._row_ends), int(self._columns.max()) + 1
+        problem = np.arange(problems, dtype=np.int32)[:, None]
+        entries = values.T.take(self._cell_order, axis=1).ravel()
+        columns = (self._columns + width * problem).ravel()
+        row_starts = np.append(0, self._row_ends + cells * problem).astype(np.int32)
+        table = _dense_if_small(sparse.csr_array((entries, columns, row_starts), (problems * height, problems * width)))
         return table, table.T
 
-    def sweep(self, weighted_residual: Tables, scores: Scores) -> Floats:
-        """Refit each factor's scores in turn, in place. Returns the weighted sum of squares explained."""
-        across: Any = self._halves[1].product(scores)
-        for own, residuals, weights in zip(self._halves, weighted_residual, self._weights, strict=True):
-            if residuals.shape == weights.shape:  # One table for all the problems.
-                numerator = residuals @ across
+    def sweep(self, weighted_residual: TwoWayTables, scores: Scores) -> Floats:
+        """Refit each factor's scores in turn, in place, and return the weighted sum of squares explained.
+
+        A level's score is sum(w r p) / sum(w p^2), with residuals r and the product p of the other factors' scores.
+        """
+        other_half: Any = self._halves[1].product(scores)
+        for half, residuals, weights in zip(self._halves, weighted_residual, self._weight_tables, strict=True):
+            # Sum over the other half first, since its scores stay the same while this half is refitted.
+            if residuals.shape == weights.shape:  # One table serves all the problems.
+                numerators = residuals @ other_half
             else:
-                numerator = (residuals @ across.T.ravel()).reshape(across.shape[1], -1).T
-            denominator, across = weights @ across**2, 1.0
-            for i, tail in zip(own.factors, own.tails(scores)[1:], strict=True):
-                rest = across * tail
-                top = own.to_levels[i] @ (numerator * rest)
-                scores[i] = ratio(top, own.to_levels[i] @ (denominator * rest**2), otherwise=0.0)
-                across = across * scores[i].take(own.levels[i], axis=0)
-        return np.asarray((top * scores[-1]).sum(axis=0))
+                numerators = (residuals @ other_half.T.ravel()).reshape(other_half.shape[1], -1).T
+            denominators = weights @ other_half**2
+            earlier_factors: Any = 1.0
+            for i, later_factors in zip(half.factors, half.trailing_products(scores)[1:], strict=True):
+                others = earlier_factors * later_factors
+                numerator = half.to_levels[i] @ (numerators * others)
+                scores[i] = ratio(numerator, half.to_levels[i] @ (denominators * others**2), otherwise=0.0)
+                earlier_factors = earlier_factors * scores[i].take(half.levels[i], axis=0)
+            other_half = earlier_factors
+        return np.asarray((numerator * scores[-1]).sum(axis=0))
 
     def _half(self, codes: Sequence[Codes], factors: range) -> _Half:
-        own_sizes = [self.sizes[i] for i in factors]
-        combination, example = combinations([codes[i] for i in factors], own_sizes, len(self.weight))
-        levels = {i: codes[i][example] for i in factors}
+        sizes = [self.sizes[i] for i in factors]
+        combination, example_cells = combinations([codes[i] for i in factors], sizes, len(self.weight))
+        levels = {i: codes[i][example_cells] for i in factors}
         to_levels = {i: _dense_if_small(summing_matrix(levels[i], self.sizes[i])) for i in factors}
         return _Half(factors, combination, levels, to_levels)
 
 
 def best_scores(term: ProductTerm, residual: Floats, most_sweeps: int = 3000) -> tuple[Scores, bool]:
-    """The best of several seeded starts, run to convergence; and whether it did converge."""
-    weighted = term.tables((term.weight * residual)[:, None])
-    starts = int(np.clip(min(800_000 // len(residual), MOST_WORK // 100 // term.work), 4, 20))
-    scores = term.random_scores(np.random.default_rng(0), starts)
+    """Run the best of several seeded starts to convergence. Return its scores, and whether it did converge."""
+    weighted = term.two_way_tables((term.weight * residual)[:, None])
+    starts = int(np.clip(min(800_000 // len(residual), MOST_WORK // 100 // term.work_per_sweep), 4, 20))
+    scores = term.random_scores(np.random.default_rng(0), problems=starts)
     for _ in range(30):
         explained = term.sweep(weighted, scores)
-    scores = [np.ascontiguousarray(s[:, [int(np.argmax(explained))]]) for s in scores]
+    best_start = int(np.argmax(explained))
+    scores = [np.ascontiguousarray(by_start[:, [best_start]]) for by_start in scores]
+
     tolerance = 1e-9 * np.abs(residual).max()
-    values, reach = term.values(scores), 1.0
-    budget = min(most_sweeps, max(MOST_WORK // term.work, LEAST_SWEEPS))
-    for done in range(0, budget, 4):
-        before = list(scores)
+    budget = min(most_sweeps, max(MOST_WORK // term.work_per_sweep, LEAST_SWEEPS))
+    values = term.values(scores)
+    leap_length = 1.0
+    for sweeps_done in range(0, budget, 4):  # A round has two plain sweeps, and two after a leap.
+        old_scores, old_values = list(scores), values
         term.sweep(weighted, scores)
         explained = term.sweep(weighted, scores)
-        earlier, values = values, term.values(scores)
-        if np.abs(values - earlier).max() <= tolerance:
+        values = term.values(scores)
+        if np.abs(values - old_values).max() <= tolerance:
             return scores, True
-        largest = math.prod(np.abs(own).max() for own in scores)
-        if done > budget / 10 and largest > RUNAWAY * np.abs(values).max():
+        largest_product = math.prod(np.abs(score).max() for score in scores)
+        if sweeps_done > budget / 10 and largest_product > RUNAWAY * np.abs(values).max():
             break
         # Sweeps creep along a valley, so try a leap in the same direction, and keep it if it helps.
-        leap: Scores = [new + reach * (new - old) for new, old in zip(scores, before, strict=True)]
+        leap: Scores = [new + leap_length * (new - old) for new, old in zip(scores, old_scores, strict=True)]
         term.sweep(weighted, leap)
         if term.sweep(weighted, leap)[0] >= explained[0]:
-            scores, reach = leap, min(reach * 2, 1e4)
+            scores = leap
+            leap_length = min(leap_length * 2, 1e4)
         else:
-            reach = max(reach / 8, 1.0)
+            leap_length = max(leap_length / 8, 1.0)
     return scores, False

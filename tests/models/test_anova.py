@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 from tariff_models import AliasedError, Cells, Factor, anova, bailey_simon
-from tariff_models.interaction.calibrated import Table
+from tariff_models.interaction.calibrated import AdditiveTable
 from tariff_models.interaction.product_term import ProductTerm, best_scores
 from tests.models.portfolios import cells_of, grid, portfolio
 
@@ -96,7 +96,7 @@ def test_scores_without_a_limit_fail_early(monkeypatch):
     """No product gives [[0, 1], [1, ?]], but one comes ever closer as the empty cell grows."""
     term, sweeps = ProductTerm([np.array([0, 0, 1]), np.array([0, 1, 0])], [2, 2], np.ones(3)), []
     sweep = term.sweep
-    monkeypatch.setattr(term, "sweep", lambda *given: sweeps.append(1) or sweep(*given))
+    monkeypatch.setattr(term, "sweep", lambda *arguments: sweeps.append(1) or sweep(*arguments))
     monkeypatch.setattr("tariff_models.interaction.product_term.RUNAWAY", 50)
     assert not best_scores(term, np.array([0.0, 1, 1]))[1] and len(sweeps) < 400
 
@@ -136,7 +136,7 @@ def test_without_interaction_the_calibrated_test_rejects_one_in_twenty(shape):
     for seed in range(600):
         rates, weight = unbalanced(random, shape)
         codes = np.indices(shape).reshape(len(shape), -1)
-        rejected.append(Table(codes, weight.ravel()).test(rates.ravel(), seed).p_value <= 0.05)
+        rejected.append(AdditiveTable(codes, weight.ravel()).test(rates.ravel(), seed).p_value <= 0.05)
     assert 0.03 <= np.mean(rejected) <= 0.07
 
 
