@@ -7,33 +7,38 @@ import numpy as np
 from scipy.special import fdtrc
 
 from tariff_models.arrays import Codes
-from tariff_models.subdivision.criteria import Experience, membership_of
+from tariff_models.subdivision.criteria import Experience
 
 FEW_LEVELS = 4
 
 
-def chance(experience: Experience, clearest: Sequence[Codes], ordered: Sequence[bool]) -> float:
-    """The p-value of the F test of the finest classes, against their spread over the periods.
+def p_value_of_differences(experience: Experience, clearest: Sequence[Codes], ordered: Sequence[bool]) -> float:
+    """Return the p-value of the F test of the finest classes, against their spread over the periods.
 
     Among many levels that test is weak, so the `clearest` grouping is tested too, allowing for all that are like it.
     """
-    finest = _p_value(experience, experience)
+    finest_p = _f_test(experience, finest=experience)
     if experience.volume[..., 0].size <= FEW_LEVELS:
-        return finest
-    merged, log_rivals = experience, 0.0
-    for axis, (partition, in_order) in enumerate(zip(clearest, ordered, strict=True)):
-        merged = merged.merged(axis, membership_of(partition))
+        return finest_p
+    grouped = experience
+    log_rivals = 0.0
+    for axis, (partition, is_ordered) in enumerate(zip(clearest, ordered, strict=True)):
+        grouped = grouped.grouped(axis, partition)
         levels, classes = len(partition), int(partition.max()) + 1
-        alike = math.log(math.comb(levels - 1, classes - 1)) if in_order else levels * math.log(classes)
-        log_rivals += alike + math.log(classes * (classes + 1) / 2)
-    own = math.exp(min(math.log(max(_p_value(merged, experience), 1e-300)) + log_rivals, 0))
-    return min(2 * finest, 2 * own, 1.0)
+        log_partitions = math.log(math.comb(levels - 1, classes - 1)) if is_ordered else levels * math.log(classes)
+        # The number of classes was chosen too. Its shares 2 / (k (k + 1)) of the error sum to 1 from k = 2 on.
+        log_rivals += log_partitions + math.log(classes * (classes + 1) / 2)
+    log_p = math.log(max(_f_test(grouped, finest=experience), 1e-300))
+    clearest_p = math.exp(min(log_p + log_rivals, 0))
+    return min(2 * finest_p, 2 * clearest_p, 1.0)  # Bonferroni's bound, for the better of two tests.
 
 
-def _p_value(classes: Experience, finest: Experience) -> float:
-    sums = classes.sums(classes.volume, classes.losses)
-    between, freedom = sums.between.sum(), sums.occupied.sum() - 1
+def _f_test(classes: Experience, finest: Experience) -> float:
+    """Return the p-value of the differences between `classes`, against the finest classes' spread over the periods."""
+    sums = classes.class_sums(classes.volume, classes.losses)
+    between = sums.between.sum()
+    between_freedom = sums.occupied.sum() - 1
     within_freedom = np.maximum(np.count_nonzero(finest.volume, axis=-1) - 1, 0).sum()
-    if not (freedom and finest.pooled_within > 0):
-        return 0.0 if freedom and between > 0 else 1.0
-    return float(fdtrc(freedom, within_freedom, between / freedom / finest.pooled_within))
+    if not (between_freedom and finest.pooled_within > 0):
+        return 0.0 if between_freedom and between > 0 else 1.0
+    return float(fdtrc(between_freedom, within_freedom, between / between_freedom / finest.pooled_within))

@@ -59,13 +59,13 @@ def test_recovery_of_the_natural_subdivision(spread, low, high):
     mean = np.array([[1, 0.55, 0.55], [0.7, 0.85, 0.85], [1, 0.55, 0.55]])[..., None]
     deviation = spread * np.array([[0.25, 0.33, 0.33], [0.21, 0.425, 0.425], [0.25, 0.33, 0.33]])[..., None]
     variance, volume = np.log1p((deviation / mean) ** 2), np.repeat(VOLUME[..., None] / 5, 5, axis=-1)
-    random, found = np.random.default_rng(0), []
+    random, recovered = np.random.default_rng(0), []
     groupings = search.candidates(Experience(volume, volume), [False, True], 0.85)[0]
     for _ in range(2000):
         ratios = random.lognormal(np.log(mean) - variance / 2, np.sqrt(variance), volume.shape)
         best = groupings.criteria(Experience(volume, volume * ratios)).recommendation(0.85)
-        found.append(np.array_equal(groupings[best], [[0, 1, 0], [0, 1, 1]]))
-    assert low <= np.mean(found) <= high
+        recovered.append(np.array_equal(groupings[best], [[0, 1, 0], [0, 1, 1]]))
+    assert low <= np.mean(recovered) <= high
 
 
 @settings(max_examples=150)
@@ -79,11 +79,11 @@ def test_dynamic_programming_equals_enumeration(seed, levels, min_volume, shortl
     )
     results = []
     for most, name in ((10**5, "exhaustive"), (0, "dynamic programming")):
-        groupings, how = search.candidates(experience, [True], shortlist, most)
+        groupings, search_name = search.candidates(experience, [True], shortlist, most)
         criteria = groupings.criteria(experience)
         best_t = pd.Series(criteria.T[criteria.admissible]).groupby(criteria.classes[criteria.admissible]).max()
         results.append((best_t.to_dict(), list(groupings[criteria.recommendation(shortlist)][0])))
-        assert how == name
+        assert search_name == name
     assert results[1][0] == approx(results[0][0])
     assert results[1][1] == results[0][1]
 
