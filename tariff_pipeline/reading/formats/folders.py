@@ -12,23 +12,23 @@ CLUTTER = re.compile(
     r"|__MACOSX|Thumbs\.db|desktop\.ini|.*_\$folder\$"
 )
 PARTITION = re.compile(r"([^=]+)=(.*)")
+NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 def files_in(path: Path) -> list[Path]:
-    """The files of a dataset's folder, in order; or the file itself."""
+    """List the files of a dataset's folder, in order; or the file itself."""
     if not path.is_dir():
         return [path]
-    found: list[Path] = []
     refuse_versioned(path)
-    for own in sorted(path.iterdir(), key=lambda own: own.name):
-        # A link back to a folder above would never end.
-        if not CLUTTER.fullmatch(own.name) and not (own.is_symlink() and path.resolve().is_relative_to(own.resolve())):
-            found += files_in(own)
-    return found
+    files: list[Path] = []
+    for entry in sorted(path.iterdir(), key=lambda entry: entry.name):
+        if not CLUTTER.fullmatch(entry.name) and not _links_back(entry):
+            files += files_in(entry)
+    return files
 
 
 def refuse_versioned(folder: Path) -> None:
-    """Such a table keeps the files of its earlier versions, whose rows would count twice."""
+    """Refuse a Delta, Hudi or Iceberg table. It keeps the files of earlier versions, whose rows would count twice."""
     if (
         (folder / "_delta_log").is_dir()
         or (folder / ".hoodie").is_dir()
@@ -40,10 +40,17 @@ def refuse_versioned(folder: Path) -> None:
 
 
 def partitions_of(path: Path) -> dict[str, str | None]:
-    """The columns in a path such as `year=2024/zone=A/part-0.parquet`."""
-    found: dict[str, str | None] = {}
+    """Return the columns and values in a path such as `year=2024/zone=A/part-0.parquet`."""
+    innermost_first: dict[str, str | None] = {}
     for folder in path.parents:
-        if not (match := PARTITION.fullmatch(folder.name)):
+        match = PARTITION.fullmatch(folder.name)
+        if not match:
             break
-        found.setdefault(unquote(match[1]), None if match[2] == "__HIVE_DEFAULT_PARTITION__" else unquote(match[2]))
-    return dict(reversed(found.items()))
+        column, value = match.groups()
+        innermost_first.setdefault(unquote(column), None if value == NULL_PARTITION else unquote(value))
+    return dict(reversed(innermost_first.items()))
+
+
+def _links_back(entry: Path) -> bool:
+    """Whether it is a link to a folder above it, which could be followed for ever."""
+    return entry.is_symlink() and entry.parent.resolve().is_relative_to(entry.resolve())

@@ -13,10 +13,11 @@ from pydantic import ValidationError
 from tariff_models.errors import listed, suggestion
 from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.reading.formats import sas
-from tariff_pipeline.reading.formats.archive import unpacked
+from tariff_pipeline.reading.formats import signatures
+from tariff_pipeline.reading.formats.archive import unpack
 from tariff_pipeline.reading.formats.folders import files_in, partitions_of
 from tariff_pipeline.reading.formats.parts import Parts
+from tariff_pipeline.reading.formats.sas import SasFile
 from tariff_pipeline.reading.formats.table import Table, header_key
 from tariff_pipeline.reading.formats.text_file import TextFile
 from tariff_pipeline.reading.formats.typed import TypedTable, duckdb_table
@@ -24,38 +25,40 @@ from tariff_pipeline.reading.formats.workbook import Workbook
 from tariff_pipeline.review.data import FileOptions
 
 DOCUMENT = re.compile(r"(read_?me|licen[cs]e).*|.*\.(md|pdf|docx?|html?|ya?ml|log)", re.IGNORECASE)
+# Faults of memory, of the disk or of our SQL, for which no file is to blame.
+OUR_FAULTS = (duckdb.OperationalError, duckdb.BinderException, duckdb.ParserException, duckdb.FatalException)
 
 
-def file_options(given: dict[str, Any]) -> FileOptions:
-    """Options that come from the command line or a program, not from a review file."""
+def file_options(options: dict[str, Any]) -> FileOptions:
+    """Check options that come from the command line or a program, not from a review file."""
     try:
-        return FileOptions.model_validate(given)
+        return FileOptions.model_validate(options)
     except ValidationError as error:
-        problems = (" ".join([*map(str, e["loc"][:1]), e["msg"].removeprefix("Value error, ")]) for e in error.errors())
+        problems = []
+        for problem in error.errors():
+            message = problem["msg"].removeprefix("Value error, ")
+            problems.append(f"{problem['loc'][0]} {message}" if problem["loc"] else message)
         raise InputError("; ".join(problems)) from None
 
 
 @contextmanager
 def readable(paths: Sequence[Path]) -> Iterator[None]:
-    """Damage inside a file shows only when its rows are read."""
+    """Report DuckDB's errors in this context as damage to these files, which shows only when their rows are read."""
     try:
         yield
+    except OUR_FAULTS:
+        raise
     except duckdb.Error as error:
-        # Faults of memory, of the disk or of our own SQL are not the file's.
-        if isinstance(
-            error, duckdb.OperationalError | duckdb.BinderException | duckdb.ParserException | duckdb.FatalException
-        ):
-            raise
         raise InputError(f"{listed(paths)} cannot be read: {error}. Export the data again.") from None
 
 
 def open_table(database: Database, path: Path, options: FileOptions, wanted: Iterable[str] = ()) -> Table:
-    """A file, a zip or a dataset's folder. `wanted` are names that the header should have; they help to find it."""
+    """Open a file, a zip or a dataset's folder. `wanted` are names that the header should have; they help find it."""
     wanted = list(wanted)
     try:
         if path.is_dir():
-            return _open_folder(database, path, path, options, wanted)
-        table = _open_file(database, path, path, options, wanted)
+            return _open_folder(database, path, options, wanted, location=path)
+        table = _open_file(database, path, options, wanted, location=path)
     except OSError as error:
         raise InputError(
             f"{error.filename or path} cannot be read: {error.strerror}. Check the path, and close other programs."
@@ -64,57 +67,63 @@ def open_table(database: Database, path: Path, options: FileOptions, wanted: Ite
         raise InputError(
             f"{path} cannot be read: {error}. Copy it again, or close the program that holds it."
         ) from None
-    lacking = {*map(header_key, wanted)} - {*map(header_key, table.columns)}
-    return Parts(path, [table]) if lacking & {*map(header_key, partitions_of(path))} else table
+    missing = set(map(header_key, wanted)) - set(map(header_key, table.columns))
+    if any(header_key(name) in missing for name in partitions_of(path)):
+        return Parts(path, [table])
+    return table
 
 
-def _open_file(database: Database, path: Path, location: Path, options: FileOptions, wanted: list[str]) -> Table:
-    """`path` is for messages; the `location` of a zip's member is elsewhere."""
-    start = _start(location)
-    if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        if not (folder := unpacked(path, location, database.scratch)):
+def _open_file(database: Database, path: Path, options: FileOptions, wanted: list[str], location: Path) -> Table:
+    """Choose the reader for a file. `path` is for messages; the `location` of a zip's member is elsewhere."""
+    start = signatures.start_of(location)
+    if start.startswith(signatures.ZIP):
+        folder = unpack(path, location, database.scratch)
+        if folder is None:
             return Workbook(path, options, wanted, location)
         if location.is_relative_to(database.scratch):
             raise InputError(f"{path} is a zip file within another. Unpack the outer one.")
-        return _open_folder(database, path, folder, options, wanted)
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        return _open_folder(database, path, options, wanted, location=folder)
+    if start.startswith(signatures.OLD_WORKBOOK):
         raise InputError(
             f"{path} is an old or password-protected workbook, which is not supported. "
             "Save it as .xlsx, without a password."
         )
-    if start.startswith(b"PAR1"):
+    if start.startswith(signatures.PARQUET):
         return TypedTable(database, path, parquet=[location])
-    if start[8:12] == b"DUCK":
+    if signatures.is_duckdb(start):
         return duckdb_table(database, path, location, options.table)
-    if start.startswith((sas.DATASET, sas.TRANSPORT)):
-        return sas.SasFile(path, options, location, transport=start.startswith(sas.TRANSPORT))
-    return TextFile(path, options, wanted, start.startswith(b"\x1f\x8b"), location)
+    if start.startswith((signatures.SAS_DATASET, signatures.SAS_TRANSPORT)):
+        return SasFile(path, options, location, transport=start.startswith(signatures.SAS_TRANSPORT))
+    return TextFile(path, options, wanted, location, gzipped=start.startswith(signatures.GZIP))
 
 
-def _open_folder(database: Database, path: Path, folder: Path, options: FileOptions, wanted: list[str]) -> Table:
-    files = {file.relative_to(folder).as_posix(): file for file in files_in(folder)}
-    if (pattern := options.table) and len(files) > 1:
-        chosen = [
-            name
-            for name, file in files.items()
-            if any(fnmatchcase(own, pattern) for own in (name, file.stem, *name.split("/")))
-        ]
-        if not chosen:
-            raise InputError(f"{path} has no file {pattern!r}, which `table` names. {suggestion(pattern, files)}")
+def _open_folder(database: Database, path: Path, options: FileOptions, wanted: list[str], location: Path) -> Table:
+    """Open the data files of a folder, or of an unpacked zip, as one table."""
+    files = {file.relative_to(location).as_posix(): file for file in files_in(location)}
+    chosen = _data_files(path, files, options.table)
+    table: Table
+    if len(chosen) > 1 and all(signatures.start_of(files[name]).startswith(signatures.PARQUET) for name in chosen):
+        table = TypedTable(database, path, parquet=[files[name] for name in chosen])
     else:
-        chosen = [name for name, file in files.items() if not DOCUMENT.fullmatch(file.name)]
-    if not chosen:
-        raise InputError(f"{path} holds no data files. Check the path.")
-    if len(chosen) > 1 and all(_start(files[name]).startswith(b"PAR1") for name in chosen):
-        table: Table = TypedTable(database, path, parquet=[files[name] for name in chosen])
-    else:
-        tables = [_open_file(database, path / name, files[name], options, wanted) for name in chosen]
+        tables = [_open_file(database, path / name, options, wanted, location=files[name]) for name in chosen]
         table = tables[0] if len(tables) == 1 and not partitions_of(tables[0].path) else Parts(path, tables)
-    if not pattern and len(chosen) < len(files):
+    if not options.table and len(chosen) < len(files):
         table.notes.append(f"{listed(sorted(set(files) - set(chosen)))} in {path.name} was not read, being no data.")
     return table
 
 
-def _start(location: Path) -> bytes:
-    with location.open("rb") as file:
-        return file.read(32)
+def _data_files(path: Path, files: dict[str, Path], pattern: str | None) -> list[str]:
+    """Name the files to read: those whose path, stem or folder the pattern matches, or else all but documents."""
+    if pattern and len(files) > 1:
+        chosen = [
+            name
+            for name, file in files.items()
+            if any(fnmatchcase(text, pattern) for text in (name, file.stem, *name.split("/")))
+        ]
+        if not chosen:
+            raise InputError(f"{path} has no file {pattern!r}, which `table` names. {suggestion(pattern, files)}")
+        return chosen
+    chosen = [name for name, file in files.items() if not DOCUMENT.fullmatch(file.name)]
+    if not chosen:
+        raise InputError(f"{path} holds no data files. Check the path.")
+    return chosen

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 from python_calamine import CalamineWorkbook
@@ -15,104 +15,136 @@ from python_calamine import CalamineWorkbook
 from tariff_pipeline.errors import InputError, TariffError
 
 ERROR = "#ERROR"
+
+# Patterns in a sheet's XML, where `c` is a cell, `f` its formula, `v` its value, `r` its address and `t` its type.
 TAG = rb"<(?:\w+:)?"
-REFERENCE = rb"""\sr=["']([A-Z]{1,3})(\d+)"""
-FORMULA = re.compile(
+ADDRESS = rb"""\sr=["']([A-Z]{1,3})(\d+)"""
+ERROR_CELL = re.compile(TAG + rb"""c(?=[^>]*\st=["']e["'])[^>]*?""" + ADDRESS)
+MERGED_RANGE = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+)(\d+):[A-Z]+(\d+)""")
+FORMULA_CELL = re.compile(
     TAG + rb"c(\s[^>]*)>\s*" + TAG + rb"f\b(?:[^>]*/>|[^>]*>[^<]*<[^>]*>)\s*(?:" + TAG + rb"v\b[^>/]*>([^<]*))?"
 )
 
 
 @dataclass
 class Formulas:
-    """A column's first formula without a result, its first with a doubtful 0, and whether any has another result."""
+    """The formulas of one column: the first cell without a result, and the first with a 0 that may be none."""
 
-    empty: str = ""
-    zero: str = ""
-    calculated: bool = False
+    first_empty: str = ""
+    first_doubtful_zero: str = ""
+    any_calculated: bool = False
+
+
+class MergedCells(NamedTuple):
+    """A range of merged cells, by its first column."""
+
+    column: int
+    first_line: int
+    last_line: int
 
 
 @dataclass
 class Sheet:
-    """`rows` are by their numbers, without the empty ones. `merged` has a column and its first and last row."""
+    """The cells of one sheet. `rows` are by line, without the empty ones, and `formulas` by position in a row."""
 
     rows: dict[int, list[Any]]
-    merged: list[tuple[int, int, int]]
+    merged: list[MergedCells]
     formulas: dict[int, Formulas]
-    columns: list[int]  # Where each column stands on the sheet.
+    columns: list[int]  # Where each position in a row stands on the sheet.
+
+
+class ReaderInput(NamedTuple):
+    """A workbook to hand to the reader. If a sheet was compacted, `lines` and `columns` are those that it kept."""
+
+    file: io.BytesIO
+    lines: list[int]
+    columns: list[int]
 
 
 class Book:
+    """An .xlsx file. `names` are those of its sheets, and `from_1904` says that it counts days from that year."""
+
     def __init__(self, path: Path, location: Path) -> None:
-        self.path, self._location = path, location
+        self.path = path
+        self._location = location
         with self._archive() as archive:
             book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
             links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-            targets = {item.get("Id"): item.attrib["Target"] for item in links}
-            self._parts: dict[str, str] = {}
+            targets = {link.get("Id"): link.attrib["Target"] for link in links}
+            self._member_of_sheet: dict[str, str] = {}
             for sheet in book.iterfind("{*}sheets/{*}sheet"):
                 target = targets[next(value for key, value in sheet.items() if key.endswith("}id"))]
-                self._parts[sheet.attrib["name"]] = target[1:] if target.startswith("/") else f"xl/{target}"
-        self.names = list(self._parts)
-        self.from_1904 = any(own.get("date1904") in ("1", "true") for own in book.iterfind("{*}workbookPr"))
+                self._member_of_sheet[sheet.attrib["name"]] = target[1:] if target.startswith("/") else f"xl/{target}"
+        self.names = list(self._member_of_sheet)
+        self.from_1904 = _has_flag(book, "workbookPr", "date1904")
         # A library that writes formulas stores 0 for each, and asks the spreadsheet to calculate on opening.
-        self._uncalculated = any(own.get("fullCalcOnLoad") in ("1", "true") for own in book.iterfind("{*}calcPr"))
+        self._is_uncalculated = _has_flag(book, "calcPr", "fullCalcOnLoad")
 
     def sheet(self, name: str) -> Sheet:
+        """Read one sheet."""
         with self._archive() as archive:
-            xml = archive.read(self._parts[name])
-            source, lines, columns = self._source(archive, name, xml)
-            cells = CalamineWorkbook.from_filelike(source).get_sheet_by_name(name).to_python(skip_empty_area=False)
-            columns = columns or list(range(len(cells[0]) if cells else 0))
-            place = {column: i for i, column in enumerate(columns)}
-            rows = dict(zip(lines or range(1, len(cells) + 1), cells, strict=False))
+            xml = archive.read(self._member_of_sheet[name])
+            source = self._reader_input(archive, name, xml)
+            cells = CalamineWorkbook.from_filelike(source.file).get_sheet_by_name(name).to_python(skip_empty_area=False)
+            columns = source.columns or list(range(len(cells[0]) if cells else 0))
+            position = {column: i for i, column in enumerate(columns)}
+            rows = dict(zip(source.lines or range(1, len(cells) + 1), cells, strict=False))
             # The reader gives #N/A and #DIV/0! as empty cells, which would count as zero.
             if re.search(rb"""t=["']e["']""", xml):
-                for letters, line in re.findall(TAG + rb"""c(?=[^>]*\st=["']e["'])[^>]*?""" + REFERENCE, xml):
-                    rows[int(line)][place[_column(letters)]] = ERROR
-            ranges = re.findall(rb"""mergeCell\s+ref=["']([A-Z]+)(\d+):[A-Z]+(\d+)""", xml)
+                for letters, line in ERROR_CELL.findall(xml):
+                    rows[int(line)][position[_column_number(letters)]] = ERROR
+            merged = [
+                MergedCells(position[_column_number(letters)], int(first_line), int(last_line))
+                for letters, first_line, last_line in MERGED_RANGE.findall(xml)
+                if _column_number(letters) in position
+            ]
+            formulas = self._formulas(xml)
             return Sheet(
-                {line: row for line, row in rows.items() if any(str(cell).strip() for cell in row)},
-                [(place[_column(own)], int(top), int(end)) for own, top, end in ranges if _column(own) in place],
-                {place[column]: own for column, own in self._formulas(xml).items() if column in place},
-                columns,
+                rows={line: row for line, row in rows.items() if any(str(cell).strip() for cell in row)},
+                merged=merged,
+                formulas={position[column]: formulas[column] for column in formulas if column in position},
+                columns=columns,
             )
 
-    def _source(self, archive: zipfile.ZipFile, name: str, xml: bytes) -> tuple[io.BytesIO, list[int], list[int]]:
+    def _reader_input(self, archive: zipfile.ZipFile, name: str, xml: bytes) -> ReaderInput:
         """The reader fills the whole rectangle, so a sparse sheet goes to it without its empty rows and columns."""
         cells = xml.count(b"</c>") + xml.count(b":c>")
         lines = sorted(map(int, set(re.findall(rb"""r=["'][A-Z]{0,3}(\d+)["']""", xml))))
-        letters = sorted(set(re.findall(rb"""r=["']([A-Z]{1,3})\d""", xml)), key=_column)
-        if not letters or lines[-1] * (_column(letters[-1]) + 1) < 3 * cells + 100_000:
-            return io.BytesIO(self._location.read_bytes()), [], []
-        if len(lines) * len(letters) > 50 * cells + 20_000_000:
+        column_letters = sorted(set(re.findall(rb"""r=["']([A-Z]{1,3})\d""", xml)), key=_column_number)
+        columns = [_column_number(letters) for letters in column_letters]
+        if not columns or lines[-1] * (columns[-1] + 1) < 3 * cells + 100_000:
+            return ReaderInput(io.BytesIO(self._location.read_bytes()), lines=[], columns=[])
+        if len(lines) * len(columns) > 50 * cells + 20_000_000:
             raise InputError(f"{self.path}: The cells of the sheet {name!r} are scattered too widely. Save it as CSV.")
-        new_line = {line: b"%d" % number for number, line in enumerate(lines, 1)}
-        new_letters = {b"": b""} | {own: _letters(number) for number, own in enumerate(letters)}
-        xml = re.sub(
-            rb"""(\sr=["'])([A-Z]{0,3})(\d+)(?=["'])""", lambda m: m[1] + new_letters[m[2]] + new_line[int(m[3])], xml
-        )
-        source = io.BytesIO()
-        with zipfile.ZipFile(source, "w") as copy:
-            for part in archive.namelist():
-                if part == self._parts[name]:
-                    copy.writestr(part, re.sub(TAG + rb"dimension\b[^>]*/>", b"", xml))
-                elif part not in self._parts.values() and part.endswith((".xml", ".rels")):
-                    copy.writestr(part, archive.read(part))
-        source.seek(0)
-        return source, lines, [*map(_column, letters)]
+        file = io.BytesIO()
+        with zipfile.ZipFile(file, "w") as copy:
+            for member in archive.namelist():
+                if member == self._member_of_sheet[name]:
+                    copy.writestr(member, _compacted(xml, lines, column_letters))
+                elif member not in self._member_of_sheet.values() and member.endswith((".xml", ".rels")):
+                    copy.writestr(member, archive.read(member))
+        file.seek(0)
+        return ReaderInput(file, lines, columns)
 
     def _formulas(self, xml: bytes) -> dict[int, Formulas]:
-        found: dict[int, Formulas] = {}
-        for match in FORMULA.finditer(xml) if re.search(rb"[<:]f[ >/]", xml) else []:
-            if cell := re.search(REFERENCE, match[1]):
-                own, name = found.setdefault(_column(cell[1]), Formulas()), (cell[1] + cell[2]).decode()
-                if not match[2] and not re.search(rb"""t=["'](str|inlineStr)""", match[1]):
-                    own.empty = own.empty or name
-                elif match[2] == b"0" and self._uncalculated:
-                    own.zero = own.zero or name
-                else:
-                    own.calculated = True
-        return found
+        """Sum up the formulas of each column that has any."""
+        by_column: dict[int, Formulas] = {}
+        if not re.search(rb"[<:]f[ >/]", xml):
+            return by_column
+        for attributes, result in FORMULA_CELL.findall(xml):
+            address = re.search(ADDRESS, attributes)
+            if not address:
+                continue
+            letters, line = address.groups()
+            cell = (letters + line).decode()
+            formulas = by_column.setdefault(_column_number(letters), Formulas())
+            if not result and not re.search(rb"""t=["'](str|inlineStr)""", attributes):  # A text may be empty.
+                formulas.first_empty = formulas.first_empty or cell
+            elif result == b"0" and self._is_uncalculated:
+                formulas.first_doubtful_zero = formulas.first_doubtful_zero or cell
+            else:
+                formulas.any_calculated = True
+        return by_column
 
     @contextmanager
     def _archive(self) -> Iterator[zipfile.ZipFile]:
@@ -127,9 +159,33 @@ class Book:
             ) from None
 
 
-def _column(letters: bytes) -> int:
-    return int(sum((letter - 64) * 26**i for i, letter in enumerate(reversed(letters)))) - 1
+def _has_flag(book: ElementTree.Element, tag: str, attribute: str) -> bool:
+    return any(element.get(attribute) in ("1", "true") for element in book.iterfind("{*}" + tag))
 
 
-def _letters(column: int) -> bytes:
-    return (_letters(column // 26 - 1) if column >= 26 else b"") + bytes([65 + column % 26])
+def _compacted(xml: bytes, lines: list[int], column_letters: list[bytes]) -> bytes:
+    """Renumber a sheet's rows and cells, so that the lines and columns in use follow on without gaps."""
+    new_line = {line: b"%d" % number for number, line in enumerate(lines, start=1)}
+    new_letters = {letters: _column_letters(number) for number, letters in enumerate(column_letters)}
+    new_letters[b""] = b""  # The address of a row.
+
+    def moved(address: re.Match[bytes]) -> bytes:
+        start, letters, line = address.groups()
+        return start + new_letters[letters] + new_line[int(line)]
+
+    xml = re.sub(rb"""(\sr=["'])([A-Z]{0,3})(\d+)(?=["'])""", moved, xml)
+    return re.sub(TAG + rb"dimension\b[^>]*/>", b"", xml)
+
+
+def _column_number(letters: bytes) -> int:
+    """Turn A into 0, Z into 25 and AA into 26."""
+    number = 0
+    for letter in letters:
+        number = 26 * number + letter - ord("A") + 1
+    return number - 1
+
+
+def _column_letters(number: int) -> bytes:
+    """Turn 0 into A, 25 into Z and 26 into AA."""
+    last = bytes([ord("A") + number % 26])
+    return last if number < 26 else _column_letters(number // 26 - 1) + last

@@ -1,1 +1,0 @@
-SELECT max(line) AS line FROM {{ view }}
