@@ -1,25 +1,72 @@
 -- One file's rows as typed values. No row is left out: `status` and `reason` say what is wrong with one.
+{# `file` is the staged file, `number` its position, and `layout` a RowLayout of ingest/row_layout.py. #}
 {% import 'read/columns.sql' as read %}
-{% set c = file.columns %}
-{# Why a row cannot be used: at all, or with an owner, by that peril. #}
-{% macro faults(owner) %}
-        {% if file.has_faults and (not owner or c.values() | selectattr('owner', 'eq', owner) | list) %}
-        WHEN {{ owner }}fault IS NOT NULL THEN {{ owner }}fault
-        {% endif %}
-        {% for key, column in c.items() if column.role != 'text' and column.owner == owner %}
-        WHEN {{ read.unreadable(column, key) }}
-            THEN {{ ("'%s' is not a %s: " % (column.name, column.role | replace('banded', 'number'))) | literal }} || {{ column.slot }}::VARCHAR
-        {% endfor %}
-        {% for key in ('exposure', 'year', 'first_day', 'claim_day') if key in c and not owner %}
-        WHEN {{ key }} IS NULL THEN {{ ("'%s' is empty" % c[key].name) | literal }}
-        {% endfor %}
-        {% for key in (owner ~ 'exposure', owner ~ 'claim_count') if key in c and not source.transactions %}
-        WHEN {{ key }} < 0 THEN {{ ("'%s' is negative: " % c[key].name) | literal }} || {{ c[key].slot }}::VARCHAR
-        {% endfor %}
-{% endmacro %}
-WITH parsed AS (
-    SELECT *, {% for key, column in c.items() %}{{ read.value(column) }} AS {{ key }}, {% endfor %}
+{% set columns = file.columns %}
 
+{# The next four macros are branches of the CASE that says why a row cannot be used.
+   `owner` is the prefix of one peril's columns, or empty for the columns of the whole book. #}
+{% macro when_unreadable(owner) %}
+    {% set owned = columns.values() | selectattr('owner', 'eq', owner) | list %}
+    {% if file.has_faults and (owned or not owner) %}
+        WHEN {{ owner }}fault IS NOT NULL THEN {{ owner }}fault
+    {% endif %}
+    {% for key, column in columns.items() if column.role != 'text' and column.owner == owner %}
+        {% set problem = "'%s' is not a %s: " % (column.name, column.role | replace('banded', 'number')) %}
+        WHEN {{ read.unreadable(column, key) }} THEN {{ problem | literal }} || {{ column.slot }}::VARCHAR
+    {% endfor %}
+{% endmacro %}
+
+{% macro when_empty() %}
+    {% for key in ('exposure', 'year', 'first_day', 'claim_day') if key in columns %}
+        WHEN {{ key }} IS NULL THEN {{ ("'%s' is empty" % columns[key].name) | literal }}
+    {% endfor %}
+{% endmacro %}
+
+{% macro when_negative(owner) %}
+    {% for key in (owner ~ 'exposure', owner ~ 'claim_count') if key in columns and not layout.allows_negatives %}
+        {% set column = columns[key] %}
+        WHEN {{ key }} < 0 THEN {{ ("'%s' is negative: " % column.name) | literal }} || {{ column.slot }}::VARCHAR
+    {% endfor %}
+{% endmacro %}
+
+{% macro when_dates_are_unusable() %}
+    {% for key in ('first_day', 'claim_day') if key in columns %}
+        WHEN NOT is_real_date({{ key }}) THEN {{ ("'%s' is a placeholder: " % columns[key].name) | literal }} || {{ key }}
+    {% endfor %}
+    {% if 'last_day' in columns %}
+        WHEN last_day < first_day THEN 'the end is before the start'
+    {% endif %}
+    {% if layout.reason_without_end %}
+        WHEN real_end(first_day, last_day) IS NULL
+            {{ 'AND NOT coalesce(is_real_date(cancelled), false)' if 'cancelled' in columns }}
+            THEN {{ layout.reason_without_end | literal }}
+    {% endif %}
+{% endmacro %}
+
+{# Texts without the space around them, and NULL for an empty one. #}
+{% macro trimmed_parts(keys, separator) -%}
+    {% for key in keys %}nullif(trimmed({{ key }}), ''){{ separator if not loop.last }}{% endfor %}
+{%- endmacro %}
+
+{# Why the peril alone cannot use the row, whether the row belongs to it, and the factors that it bands anew. #}
+{% macro peril_columns(peril) %}
+    {% set owner = peril.owner %}
+    CASE WHEN false THEN '' {{ when_unreadable(owner) }} {{ when_negative(owner) }} END AS {{ owner }}reason,
+    {% if owner ~ 'passes' in columns %}
+    CASE WHEN ragged IS NULL AND {{ owner }}fault IS NULL THEN {{ owner }}passes = 'true' END AS {{ owner }}passes,
+    {% else %}
+    true AS {{ owner }}passes,
+    {% endif %}
+    {% for key, coding in peril.factors.items() %}
+    {{ read.level(coding, key) }} AS {{ owner }}{{ key }},
+    {% endfor %}
+{% endmacro %}
+
+WITH parsed AS (
+    SELECT *,
+        {% for key, column in columns.items() %}
+        {{ read.value(column) }} AS {{ key }},
+        {% endfor %}
     FROM {{ file.view }}
 )
 SELECT
@@ -27,60 +74,50 @@ SELECT
     line,
     CASE
         WHEN ragged IS NOT NULL THEN NULL
-        {% for key, table in filters.items() %}
         {# What is derived from an unreadable value is unknown, so such a row is set aside and not filtered. #}
-        WHEN {{ 'fault IS NULL AND ' if c[key].is_derived }}{{ read.look_up(table, key) }} = 0 THEN {{ Status.FILTERED | literal }}
+        {% for key, passing in layout.filters.items() %}
+        WHEN {{ 'fault IS NULL AND' if columns[key].is_derived }} {{ read.look_up(passing, key) }} = 0
+            THEN {{ Status.FILTERED }}
         {% endfor %}
     END::TINYINT AS status,
     CASE
         WHEN ragged IS NOT NULL THEN ragged
-        {{ faults('') }}
-        {% for key in ('first_day', 'claim_day') if key in c %}
-        WHEN NOT is_real_date({{ key }}) THEN {{ ("'%s' is a placeholder: " % c[key].name) | literal }} || {{ key }}
-        {% endfor %}
-        {% if 'last_day' in c %}
-        WHEN last_day < first_day THEN 'the end is before the start'
-        {% if has_premium or not source.valuation_date %}
-        WHEN real_end(first_day, last_day) IS NULL{{ ' AND NOT coalesce(is_real_date(cancelled), false)' if 'cancelled' in c }}
-            THEN 'there is no real end date {{ "to earn the premium by" if has_premium else "and no valuation_date" }}'
-        {% endif %}
-        {% endif %}
+        {{ when_unreadable('') }}
+        {{ when_empty() }}
+        {{ when_negative('') }}
+        {{ when_dates_are_unusable() }}
     END AS reason,
-    {% if keys %}
+    {% if layout.key_parts %}
     -- A row with any part of its key empty matches nothing.
-    {% for key in keys %}nullif(trimmed({{ key }}), ''){{ " || ' | ' || " if not loop.last }}{% endfor %} AS key,
+    {{ trimmed_parts(layout.key_parts, " || ' | ' || ") }} AS key,
     {% endif %}
-    {% if 'year' in c %}year,{% endif %}
-    {% if 'claim_day' in c %}
+    {% if 'year' in columns %}
+    year,
+    {% endif %}
+    {% if 'claim_day' in columns %}
     CASE WHEN is_real_date(claim_day) THEN claim_day END AS claim_day,
     CASE WHEN is_real_date(claim_day) THEN year(claim_day) END AS year,
     {% endif %}
-    {% if 'last_day' in c %}
-    CASE WHEN is_real_date(first_day) THEN first_day END AS first_day, real_end(first_day, last_day) AS last_day,
+    {% if 'last_day' in columns %}
+    CASE WHEN is_real_date(first_day) THEN first_day END AS first_day,
+    real_end(first_day, last_day) AS last_day,
     {% endif %}
-    {% if 'cancelled' in c %}
+    {% if 'cancelled' in columns %}
     CASE WHEN is_real_date(cancelled) THEN cancelled END AS cancelled,
     {% endif %}
-    {% if ids %}
-    nullif(concat_ws(' | ', {% for key in ids %}nullif(trimmed({{ key }}), ''){{ ', ' if not loop.last }}{% endfor %}), '') AS claim_id,
+    {% if layout.claim_id_parts %}
+    nullif(concat_ws(' | ', {{ trimmed_parts(layout.claim_id_parts, ', ') }}), '') AS claim_id,
     {% endif %}
-    {% if whole_row %}
-    hash({% for key in whole_row %}trimmed({{ key }}){{ ', ' if not loop.last }}{% endfor %}) AS content,
+    {% if layout.whole_row %}
+    hash({% for key in layout.whole_row %}trimmed({{ key }}){{ ', ' if not loop.last }}{% endfor %}) AS content,
     {% endif %}
-    {% for key, factor in factors.items() %}
-    {{ read.level(factor, key) }} AS {{ key }},
+    {% for key, coding in layout.factors.items() %}
+    {{ read.level(coding, key) }} AS {{ key }},
     {% endfor %}
-    {% for key, column in c.items() if column.role == 'number' %}
+    {% for key, column in columns.items() if column.role == 'number' %}
     CASE WHEN abs({{ key }}) < 1e18 THEN {{ key }} END AS {{ key }},
     {% endfor %}
-    {% for peril in perils %}
-    {% set passes = peril.owner ~ 'passes' %}
-    CASE WHEN false THEN '' {{ faults(peril.owner) }} END AS {{ peril.owner }}reason,
-    {% if passes in c %}
-    CASE WHEN ragged IS NULL AND {{ peril.owner }}fault IS NULL THEN {{ passes }} = 'true' END
-    {%- else %}true{% endif %} AS {{ passes }},
-    {% for key, factor in peril.factors.items() %}
-    {{ read.level(factor, key) }} AS {{ peril.owner }}{{ key }},
-    {% endfor %}
+    {% for peril in layout.perils %}
+    {{ peril_columns(peril) }}
     {% endfor %}
 FROM parsed

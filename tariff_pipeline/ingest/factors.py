@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import pandas as pd
 
@@ -12,21 +11,22 @@ from tariff_models.errors import listed
 from tariff_models.factors import MISSING
 from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.ingest.loaded import Loaded
+from tariff_pipeline.ingest.loaded import FactorSource, Loaded
 from tariff_pipeline.reading.values.fields import Coding, Lookup, Staged, count_values, lookup
 from tariff_pipeline.reading.values.levels import Levels, levels_of, most_values
 from tariff_pipeline.review import Review
 
 MOST_LEVELS = 50_000
-MOST_NUMBERS = 20_000
-CROWDED_END = 0.1
+MOST_NUMBERS = 20_000  # Distinct values from which bands are drawn.
+CROWDED_END = 0.1  # The share of the rows beyond the previous tariff's bands that earns a note.
+MICRODEGREES = 1e6  # Coordinates are summed as whole numbers, which is exact.
 
-Bands = Mapping[str, list[float]]
+Bands = Mapping[str, list[float]]  # The bounds, by factor.
 
 
 @dataclass(frozen=True)
 class FactorReader:
-    """Rows that the filters leave out have no say in bands or places."""
+    """Reads the factors from the staged files. Rows that the filters leave out have no say in bands or places."""
 
     database: Database
     review: Review
@@ -34,45 +34,59 @@ class FactorReader:
     filters: Mapping[str, Lookup]
     notes: list[str] = field(default_factory=list)
 
-    def code(self, loaded: Loaded, kept: Bands | None, only: Container[str] | None = None) -> dict[str, Coding]:
-        """Fill in what `loaded` says of the factors, or of some. Returns how SQL codes each."""
+    def code(
+        self, loaded: Loaded, previous_bands: Bands | None, only: Container[str] | None = None
+    ) -> dict[str, Coding]:
+        """Record in `loaded` the levels of the factors, or `only` of some, and return how SQL codes each."""
         codings = {}
-        for i, (name, spec) in enumerate(self.review.factors.items()):
-            if only is None or name in only:
-                if spec.bands == "auto":
-                    loaded.bands[name] = self.bands(name, (kept or {}).get(name))
-                levels = self.levels(name, loaded.bands.get(name))
-                loaded.levels[name], loaded.members[name] = levels.levels, levels.members
-                if spec.location:
-                    loaded.places[name] = self.places(name, levels)
-                code = {level: n for n, level in enumerate(levels.levels)}
-                codes = {value: code[level] for value, level in levels.level_of.items()}
-                codings[f"f{i}"] = Coding(loaded.bands.get(name, spec.bounds), lookup(self.database, codes))
-        loaded.sources = self.sources()
-        for key, held in loaded.expression_inputs.items():
-            held |= {"header": self.header(key), "decimal": "," if key in self.files[-1].commas else "."}
+        for name, factor in self.review.factors.items():
+            if only is not None and name not in only:
+                continue
+            if factor.bands == "auto":
+                loaded.bands[name] = self._bounds(name, (previous_bands or {}).get(name))
+            levels = self._levels(name, loaded.bands.get(name))
+            loaded.levels[name] = levels.levels
+            loaded.members[name] = levels.members
+            if factor.location:
+                loaded.places[name] = self._places(name, levels)
+            code_of_level = {level: code for code, level in enumerate(levels.levels)}
+            code_of_value = {value: code_of_level[level] for value, level in levels.level_of.items()}
+            bounds = loaded.bands.get(name, factor.bounds)
+            codings[self.key_of(name)] = Coding(bounds, lookup(self.database, code_of_value))
+        loaded.sources = self._sources()
+        for column, written in loaded.expression_inputs.items():
+            written["header"] = self._header(column)
+            written["decimal"] = "," if column in self.files[-1].commas else "."
         loaded.notes += self.notes
         return codings
 
-    def bands(self, name: str, kept: list[float] | None) -> list[float]:
-        """`kept` are the previous tariff's bounds."""
+    def key_of(self, factor: str, prefix: str = "f") -> str:
+        """Return the key of a factor's field or, with the prefix `x` or `y`, of one of its coordinates."""
+        return f"{prefix}{list(self.review.factors).index(factor)}"
+
+    def _bounds(self, name: str, previous: list[float] | None) -> list[float]:
+        """Return the bounds for `bands: auto`: the previous tariff's if there are any, or else drawn from the data."""
         weight = {"weight": "exposure"} if "exposure" in self.files[0].columns else {}
-        found = self._passing("read/distribution", value=f"f{self._number(name)}", **weight)
-        if not kept:
-            return auto_bands(found["value"], found["weight"], found["rows"]) or [*found["value"].tolist(), 0.0][:1]
-        for end in (found[found["value"] < kept[0]], found[found["value"] >= kept[-1]]):
-            if len(end) > 2 and end["rows"].sum() - end["rows"].max() > CROWDED_END * found["rows"].sum():
+        distribution = self._query("read/distribution", value=self.key_of(name), **weight)
+        values, rows = distribution["value"], distribution["rows"]
+        if not previous:
+            lowest = values.tolist()[0] if len(values) else 0.0
+            return auto_bands(values, distribution["weight"], rows) or [lowest]
+        for beyond in (rows[values < previous[0]], rows[values >= previous[-1]]):
+            # One common value beyond the end, such as zero, is no reason for new bands.
+            if len(beyond) > 2 and beyond.sum() - beyond.max() > CROWDED_END * rows.sum():
                 self.notes.append(
-                    f"{name!r} keeps the previous tariff's bands, but {end['rows'].sum() / found['rows'].sum():.0%} of "
+                    f"{name!r} keeps the previous tariff's bands, but {beyond.sum() / rows.sum():.0%} of "
                     "the rows now lie beyond their end. List new `bands`, or rename the factor to have them drawn anew."
                 )
-        return kept
+        return previous
 
-    def levels(self, name: str, bounds: list[float] | None) -> Levels:
-        spec = self.review.with_bands({name: bounds} if bounds else {}).factors[name]
-        key = f"f{self._number(name)}"
-        counts = Counter[str]() if spec.bands else count_values(self.database, self.files, key, most_values(spec))
-        levels = None if counts is None else levels_of(name, spec, counts)
+    def _levels(self, name: str, bounds: list[float] | None) -> Levels:
+        factor = self.review.with_bands({name: bounds} if bounds else {}).factors[name]
+        counts: Counter[str] | None = Counter()
+        if not factor.bands:
+            counts = count_values(self.database, self.files, self.key_of(name), most_values(factor))
+        levels = None if counts is None else levels_of(name, factor, counts)
         if levels is None or len(set(levels.levels) - {MISSING}) > MOST_LEVELS:
             raise InputError(
                 f"{self.review.place('factors', name)}: The column {self.review.column_of(name)!r} has more than "
@@ -81,49 +95,45 @@ class FactorReader:
         self.notes.extend(levels.notes)
         return levels
 
-    def places(self, name: str, levels: Levels) -> dict[str, list[float]]:
-        """Each level lies at the mean of its rows' coordinates."""
-        i, columns = self._number(name), self.review.factors[name].location
-        found = self._passing("read/places", value=f"f{i}", x=f"x{i}", y=f"y{i}")
-        if found.empty or found["off"].any():
-            where = (
-                "are empty" if found.empty else f"are no place on earth for {listed(found['value'][found['off']], 3)}"
-            )
-            raise InputError(
-                f"{self.review.place('factors', name, 'location')}: {listed(columns)} {where}. "
-                "Give the longitude and then the latitude, in degrees."
-            )
-        sums = (
-            found.groupby(found["value"].map(levels.level_of))[["rows", "x", "y"]].sum().drop(MISSING, errors="ignore")
+    def _places(self, name: str, levels: Levels) -> dict[str, list[float]]:
+        """Return each level's longitude and latitude, as the mean over its rows."""
+        by_value = self._query(
+            "read/places", value=self.key_of(name), x=self.key_of(name, "x"), y=self.key_of(name, "y")
         )
-        means = (sums[["x", "y"]].div(sums["rows"], axis=0) / 1e6).round(6)
+        if by_value.empty or by_value["off"].any():
+            problem = "are empty"
+            if not by_value.empty:
+                problem = f"are no place on earth for {listed(by_value['value'][by_value['off']], 3)}"
+            raise InputError(
+                f"{self.review.place('factors', name, 'location')}: {listed(self.review.factors[name].location)} "
+                f"{problem}. Give the longitude and then the latitude, in degrees."
+            )
+        sums = by_value.groupby(by_value["value"].map(levels.level_of))[["rows", "x", "y"]].sum()
+        sums = sums.drop(MISSING, errors="ignore")
+        means = (sums[["x", "y"]].div(sums["rows"], axis=0) / MICRODEGREES).round(6)
         return dict(zip(means.index, means.to_numpy().tolist(), strict=True))
 
-    def sources(self) -> dict[str, dict[str, Any]]:
-        """Each factor's `header` in the last file and, for a banded one, its decimal mark and `range` of values."""
-        last, keys = self.files[-1], {name: f"f{i}" for i, name in enumerate(self.review.factors)}
-        banded = {key: key for name, key in keys.items() if self.review.factors[name].bands}
-        ranges = self._passing("read/ranges", **banded).iloc[0] if banded else pd.Series()
-        found: dict[str, dict[str, Any]] = {}
-        for name, key in keys.items():
-            found[name] = {"header": None if last.columns[key].is_derived else self.header(self.review.column_of(name))}
+    def _sources(self) -> dict[str, FactorSource]:
+        """Return how each factor's column is written in the last file."""
+        banded = [self.key_of(name) for name, factor in self.review.factors.items() if factor.bands]
+        ranges = self._query("read/ranges", **{key: key for key in banded}).iloc[0] if banded else pd.Series()
+        sources = {}
+        for name in self.review.factors:
+            key = self.key_of(name)
+            column = self.files[-1].columns[key]
+            source = FactorSource(header=None if column.is_derived else self._header(self.review.column_of(name)))
             if key in banded:
-                ends = [float(ranges[f"{end}_{key}"]) for end in ("low", "high")]
-                found[name] |= {
-                    "decimal": last.columns[key].convention or ".",
-                    "range": ends if ends[0] <= ends[1] else None,
-                }
-        return found
+                low, high = float(ranges[f"low_{key}"]), float(ranges[f"high_{key}"])
+                source["decimal"] = column.convention or "."
+                source["range"] = [low, high] if low <= high else None
+            sources[name] = source
+        return sources
 
-    def header(self, column: str) -> str:
-        """As the last file spells it."""
+    def _header(self, column: str) -> str:
+        """Return a column's name as the last file spells it."""
         table = self.files[-1].table
         return table.columns[table.position(column, "")]
 
-    def _number(self, name: str) -> int:
-        return list(self.review.factors).index(name)
-
-    def _passing(self, statement: str, **wanted: str) -> pd.DataFrame:
-        return self.database.run(
-            statement, files=self.files, filters=self.filters, wanted=wanted, most=MOST_NUMBERS
-        ).df()
+    def _query(self, statement: str, **keys: str) -> pd.DataFrame:
+        """Run a statement on the rows that pass the filters. `keys` has the field for each column that it reads."""
+        return self.database.run(statement, files=self.files, filters=self.filters, wanted=keys, most=MOST_NUMBERS).df()

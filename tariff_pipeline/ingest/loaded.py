@@ -1,37 +1,61 @@
-"""What is known about a table once it is loaded."""
+"""What is known about a table once it is loaded. It is stored as JSON, so its parts are plain dicts and lists."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 from tariff_pipeline.storage.files import digest
 
 
 def owner_of(peril: str) -> str:
-    """Begins the names of a peril's stored columns. It does not depend on the other perils."""
+    """Return the prefix of a peril's stored columns, which does not depend on the other perils. The book has none."""
     return f"p{digest(peril)[:10]}_" if peril else ""
+
+
+class FactorSource(TypedDict):
+    """How a factor's column was written in the last file. Only a banded factor has `decimal` and `range`."""
+
+    header: str | None  # None for a derived column.
+    decimal: NotRequired[str]
+    range: NotRequired[list[float] | None]  # Its lowest and highest value, if it has any.
+
+
+class PerilDifferences(TypedDict, total=False):
+    """The fields of `Loaded` that may differ between one peril and the whole book."""
+
+    numbers: list[str]
+    levels: dict[str, list[str]]
+    members: dict[str, dict[str, list[str]]]
+    bands: dict[str, list[float]]
+    places: dict[str, dict[str, list[float]]]
+    sources: dict[str, FactorSource]
+    returned_premium: float
 
 
 @dataclass
 class Loaded:
-    """What the rows in the DuckDB file need beside them: `file` and the factors are stored as positions here."""
+    """What is needed to read the rows of the DuckDB file, where a file or a level is only a position in a list here."""
 
     files: list[str]
     rows: int = 0
-    columns: dict[str, str] = field(default_factory=dict)
-    numbers: list[str] = field(default_factory=list)
-    levels: dict[str, list[str]] = field(default_factory=dict)
-    members: dict[str, dict[str, list[str]]] = field(default_factory=dict)
+    columns: dict[str, str] = field(default_factory=dict)  # The type of each stored column.
+    numbers: list[str] = field(default_factory=list)  # The stored columns that hold measures.
+    levels: dict[str, list[str]] = field(default_factory=dict)  # By factor.
+    members: dict[str, dict[str, list[str]]] = field(default_factory=dict)  # By factor and level, its raw values.
     end_inclusive: bool = True
     notes: list[str] = field(default_factory=list)
-    bands: dict[str, list[float]] = field(default_factory=dict)  # Of `bands: auto`.
-    places: dict[str, dict[str, list[float]]] = field(default_factory=dict)
-    sources: dict[str, dict[str, Any]] = field(default_factory=dict)  # How each factor's column was written.
-    expression_inputs: dict[str, dict[str, Any]] = field(default_factory=dict)  # And each that an expression reads.
-    returned_premium: float = 0.0
+    bands: dict[str, list[float]] = field(default_factory=dict)  # The bounds of each factor with `bands: auto`.
+    places: dict[str, dict[str, list[float]]] = field(default_factory=dict)  # By factor and level, its coordinates.
+    sources: dict[str, FactorSource] = field(default_factory=dict)
+    # How each column that an expression reads was written.
+    expression_inputs: dict[str, dict[str, Any]] = field(default_factory=dict)
+    returned_premium: float = 0.0  # What was taken off for the days after cancellation.
     unnamed: str | None = None  # A column of claim numbers, or of cancellations, that the review does not name.
     left_out: int = 0  # Rows of totals, and those that may be.
-    perils: dict[str, dict[str, Any]] = field(default_factory=dict)  # The fields that differ for each.
-    view: str = "rows"
+    perils: dict[str, PerilDifferences] = field(default_factory=dict)
+    view: str = "rows"  # The table or view of the DuckDB file that has the rows.
 
     def of_peril(self, name: str) -> "Loaded":
-        return replace(self, **self.perils[name], notes=[], perils={}, view=f"{owner_of(name)}rows") if name else self
+        """Return the table as one peril sees it; with no name, as the whole book does."""
+        if not name:
+            return self
+        return replace(self, **self.perils[name], notes=[], perils={}, view=f"{owner_of(name)}rows")

@@ -16,8 +16,8 @@ from pytest import approx
 
 from tariff_pipeline import InputError, load_review
 from tariff_pipeline.database import connect
-from tariff_pipeline.ingest import subtotals
 from tariff_pipeline.ingest.load import load_table
+from tariff_pipeline.ingest.totals import candidates, sums
 from tariff_pipeline.reading.formats.opening import open_table
 from tariff_pipeline.reading.formats.table import Slot
 from tariff_pipeline.reading.sources import describe_sources, find_files
@@ -108,14 +108,14 @@ def test_a_subtotal_labelled_in_an_unused_column(tmp_path):
 
 
 def test_subtotals_deep_in_a_large_file(tmp_path, monkeypatch):
-    monkeypatch.setattr(subtotals, "FEW_ROWS", 100)
+    monkeypatch.setattr(candidates, "FEW_ROWS", 100)
     text = "A,x,1,1,2 / " * 300 + "A,,300,300,600 / B,x,1,0,0 / B,y,1,1,2 / B,,2,1,2 / C,x,1,0,0"
     assert totals(tmp_path, text) == ([302, 305], [])
 
 
 def test_missing_levels_are_not_each_weighed_as_a_total(tmp_path, monkeypatch):
-    weighed, runs = [], subtotals._runs
-    monkeypatch.setattr(subtotals, "_runs", lambda rows, *rest: weighed.append(len(rows)) or runs(rows, *rest))
+    weighed, count = [], sums._count_rows_summed
+    monkeypatch.setattr(sums, "_count_rows_summed", lambda rows, *rest: weighed.append(len(rows)) or count(rows, *rest))
     assert totals(tmp_path, "A,x,1,1,2 / B,x,1,0,0 / ,,1,0,0 / " * 300 + ",,900,300,600") == ([902], [])
     assert max(weighed) == 1
 

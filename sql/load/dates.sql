@@ -1,0 +1,29 @@
+-- What the dates of the policies show.
+
+-- name: view_all_files
+-- The typed rows of all the files, without storing them.
+CREATE VIEW all_rows AS
+{% for file in files %}
+{% set number = loop.index0 %}
+({% include 'load/rows.sql' %}) {{ 'UNION ALL' if not loop.last }}
+{% endfor %}
+
+-- name: count_whole_months
+-- How many terms are whole months if the end date is the first day without cover, and how many if it is the last with.
+SELECT
+    count(*) FILTER (last_day > first_day AND day(last_day) = day(first_day)) AS if_exclusive,
+    count(*) FILTER (day(last_day + 1) = day(first_day)) AS if_inclusive
+FROM {{ rows }}
+
+-- name: latest_year
+-- The last year with cover. A mistyped year in the future does not become the year of the review.
+WITH years AS (
+    {% if dated %}
+    SELECT year(greatest(first_day, last_day - {{ 0 if end_inclusive else 1 }})) AS year
+    {% else %}
+    SELECT year
+    {% endif %}
+    FROM all_rows
+    WHERE status IS NULL AND reason IS NULL
+)
+SELECT coalesce(max(year) FILTER (year <= year(current_date)), max(year)) AS year FROM years

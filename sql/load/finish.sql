@@ -1,2 +1,0 @@
--- Closing does not do this, and would not report a full disk.
-CHECKPOINT stored
