@@ -8,7 +8,8 @@
 -- What the cancelled policies show, and what they would at the others' daily rate: for their term and for their cover.
 SELECT
     sum({{ premium }}) FILTER ({{ cut_short }}) AS shown,
-    round(kahan_sum({{ premium }} * (1 - {{ covered_days }} / {{ term_days }})) FILTER ({{ cut_short }}), 6) AS unearned,
+    round(kahan_sum({{ premium }} * (1 - {{ covered_days }} / {{ term_days }})) FILTER ({{ cut_short }}), 6)
+        AS unearned,
     sum({{ premium }}) FILTER ({{ ran_to_end }}) / sum({{ term_days }}) FILTER ({{ ran_to_end }}) AS daily_rate,
     daily_rate * sum({{ term_days }}) FILTER ({{ cut_short }}) AS for_whole_term,
     daily_rate * sum({{ covered_days }}) FILTER ({{ cut_short }}) AS for_cover

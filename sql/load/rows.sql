@@ -31,7 +31,8 @@
 
 {% macro when_dates_are_unusable() %}
     {% for key in ('first_day', 'claim_day') if key in columns %}
-        WHEN NOT is_real_date({{ key }}) THEN {{ ("'%s' is a placeholder: " % columns[key].name) | literal }} || {{ key }}
+        WHEN NOT is_real_date({{ key }})
+            THEN {{ ("'%s' is a placeholder: " % columns[key].name) | literal }} || {{ key }}
     {% endfor %}
     {% if 'last_day' in columns %}
         WHEN last_day < first_day THEN 'the end is before the start'

@@ -1,203 +1,198 @@
 """Sum the loaded rows to cells, and account for every one of them."""
 
-from collections.abc import Sequence
+import math
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tariff_models.targets import COUNT_FACTOR
-from tariff_pipeline.database import Database, connect
+from tariff_pipeline.database import connect
 from tariff_pipeline.engine.findings import Finding
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.ingest import adjustments
 from tariff_pipeline.ingest.across_perils import find_exceptions
 from tariff_pipeline.ingest.check_names import data_checks
 from tariff_pipeline.ingest.checks import check_data, check_review_year
-from tariff_pipeline.ingest.keys import respelled_keys
+from tariff_pipeline.ingest.entries import Entries, StoredTables
 from tariff_pipeline.ingest.loaded import Loaded
-from tariff_pipeline.ingest.plan import plan
-from tariff_pipeline.ingest.reconciliation import excess_rejected, reconciliation
+from tariff_pipeline.ingest.reconciliation import Totals, reconcile, too_much_set_aside
 from tariff_pipeline.ingest.sizes import LargeLosses, claim_sizes, large_losses
 from tariff_pipeline.ingest.status import Status
-from tariff_pipeline.ingest.suspicions import suspicions
+from tariff_pipeline.ingest.suspicions import check_settings
 from tariff_pipeline.review import Review
 
 FOLDS = 5
 MOST_CELLS = 10_000_000
+UNBALANCED = "The cells do not add up to what was read. This is a fault of the program; see reconciliation.parquet."
 
 
 @dataclass(frozen=True)
 class Aggregate:
-    """`folds` holds the cells split into reproducible fifths, where a year cannot be held out.
-
-    `by_year` has each year's sums after each adjustment. `exceptions` are the claims that go astray between perils.
-    """
+    """The cells of a review year, with the account of how the rows became them."""
 
     cells: pd.DataFrame
-    folds: pd.DataFrame | None
+    folds: pd.DataFrame | None  # The cells split into reproducible fifths, where a year cannot be held out.
     rejected: pd.DataFrame
     reconciliation: pd.DataFrame
     findings: list[Finding]
     notes: list[str]
-    size_variation: float | None
-    by_year: pd.DataFrame
+    size_variation: float | None  # A claim's squared coefficient of variation.
+    by_year: pd.DataFrame  # Each year's sums, as reported and after each adjustment.
     large_losses: LargeLosses | None
-    exceptions: pd.DataFrame | None
+    exceptions: pd.DataFrame | None  # The claims that go astray between perils.
 
 
-def aggregate(review: Review, year: int, stored: dict[str, tuple[Path, Loaded]], scratch: Path) -> Aggregate:
-    """`stored` has the DuckDB file of the policies and, if there is one, of the claims."""
-    loaded = {table: own for table, (_, own) in stored.items()}
+def aggregate(review: Review, year: int, stored: StoredTables, scratch: Path) -> Aggregate:
+    """Earn, join and sum the stored rows, check them, adjust the cells, and reconcile these with what was read."""
+    loaded = {table: description for table, (_, description) in stored.items()}
     with connect(scratch) as database:
-        values = attach_rows(database, review, year, stored)
-        _group(database, review, values)
-        by_status = database.rows("cells/by_status", **values)
-        cells = _named(database.run("cells/cells", **values).df(), loaded["policies"])
-        read = [
-            database.row("cells/totals_read", table=table, values=values[key], **values)
-            for table, key in zip(loaded, ("policy_values", "claim_values"), strict=False)
-        ]
-        rejected = _rejected(database, values, any(own["status"] == Status.SET_ASIDE for own in by_status))
-        too_much = excess_rejected(by_status, rejected, review.max_rejected)
+        entries = Entries.attach(database, review, year, stored)
+        notes_on_keys = _sum_entries(entries, review, loaded["policies"])
+        by_status = entries.rows("cells/sums.by_status")
+        cells = _name_levels(entries.run("cells/sums.cells").df(), loaded["policies"])
+        read = [entries.row("cells/stored.totals", table=table) for table in loaded]
+        rejected = _rejected_rows(entries, by_status)
+        too_much = too_much_set_aside(by_status, rejected, review.max_rejected)
         if cells.empty:
-            raise InputError(too_much or _why_empty(database, review, values))
-        checks = check_data(database, values, review, cells, sum(own["bare_rows"] for own in by_status))
-        variation = None
+            raise InputError(too_much or _why_empty(entries, review))
+
+        any_lack_weight = any(totals["rows_lacking_weight"] for totals in by_status)
+        checks = check_data(entries, review, cells, any_lack_weight=any_lack_weight)
+        size_variation = None
         if "large_claims" in data_checks(review):
-            variation, tail = claim_sizes(database, values, review)
-            checks.append(tail)
-        notes = _notes_on_empties(read) + _notes_on_claim_years(database, review, values)
-        checks += suspicions(database, values, review, cells, loaded)
-        notes += [] if review.peril else values.get("respelled", [])
-        large = (
-            large_losses(database, values, review) if "claim_amount" in review.measures and not review.perils else None
-        )
-        exceptions = find_exceptions(database, values, review)
+            size_variation, tail_check = claim_sizes(entries, review)
+            checks.append(tail_check)
+        checks += check_settings(entries, review, cells, loaded)
+
+        notes = _notes_on_empty_values(read) + _notes_on_claim_years(entries, review)
+        if not review.peril:  # The whole book says it once for all its perils.
+            notes += notes_on_keys
         notes += _notes_on_unknown_amounts(rejected, review)
-        surplus = database.run("cells/cover_shares", **values).df() if values["splits_policies"] else None
+        losses = large_losses(entries, review) if "claim_amount" in review.measures and not review.perils else None
+        exceptions = find_exceptions(entries, review)
+        surplus_exposure = _surplus_exposure(entries)
 
-    added, by_year = [], {"reported": cells.groupby("year")[review.measures].sum()}
+    added, by_year = {}, {"reported": cells.groupby("year")[review.measures].sum()}
     for step, amounts in adjustments.adjust(cells, review, year):
-        added.append((step, amounts))
+        added[step] = amounts
         by_year[step] = cells.groupby("year")[review.measures].sum()
-    if surplus is not None and surplus["surplus"].any():
-        for own in by_year.values():
-            own["exposure"] -= surplus.set_index("year")["surplus"].reindex(own.index, fill_value=0)
-        years = by_year["reported"]["exposure"].sum()
-        notes.append(
-            f"Some rows hold only a part of their policy's cover. The fixed expense is on {years:,.0f} policy years."
-        )
-    steps, balanced = reconciliation(
-        read, by_status, added, cells, review.measures, loaded["policies"].returned_premium
-    )
-    folds = cells if values["folds"] else None
-    keys = [*review.factors, "year"]
-    cells = cells.drop(columns="fold")
-    if folds is not None:
-        sums = {name: "first" if name == COUNT_FACTOR else "sum" for name in cells if name not in keys}
-        cells = cells.groupby(keys, observed=True, as_index=False).agg(sums)
-    unbalanced = "The cells do not add up to what was read. This is a fault of the program; see reconciliation.parquet."
+    if surplus_exposure is not None and surplus_exposure.any():
+        notes.append(_take_off_surplus(by_year, surplus_exposure))
+    steps, balanced = reconcile(read, by_status, added, cells, review.measures, loaded["policies"].returned_premium)
+
+    folds = cells if entries.plan.folds else None
+    cells = cells.drop(columns="fold") if folds is None else _merge_folds(folds, review)
     findings = [
-        Finding("reconciliation", balanced, "Every row read is accounted for." if balanced else unbalanced, stops=True),
+        Finding("reconciliation", balanced, "Every row read is accounted for." if balanced else UNBALANCED, stops=True),
         Finding("rejected_rows", not too_much, too_much or f"{len(rejected):,} rows were set aside.", stops=True),
-        *([check_review_year(cells, review, year)] if review.policies.has_years else []),
-        *checks,
     ]
+    if review.policies.has_years:
+        findings.append(check_review_year(cells, year))
     return Aggregate(
-        cells,
-        folds,
-        rejected,
-        steps,
-        findings,
-        notes + adjustments.notes_on(review, set(cells["year"].unique())),
-        variation,
-        pd.concat(by_year, names=["step"]).reset_index(),
-        large,
-        exceptions,
+        cells=cells,
+        folds=folds,
+        rejected=rejected,
+        reconciliation=steps,
+        findings=findings + checks,
+        notes=notes + adjustments.notes_on_missing_years(review, set(cells["year"].unique())),
+        size_variation=size_variation,
+        by_year=pd.concat(by_year, names=["step"]).reset_index(),
+        large_losses=losses,
+        exceptions=exceptions,
     )
 
 
-def attach_rows(
-    database: Database, review: Review, year: int, stored: dict[str, tuple[Path, Loaded]], beside: Sequence[str] = ()
-) -> dict[str, Any]:
-    """Returns the values of the statements. `beside` are tables of further columns for each line of the policies."""
-    for table, (path, own) in stored.items():
-        database.run(
-            "cells/attach_rows", path=path, table=table, view=own.view, beside=beside if table == "policies" else ()
-        )
-    return plan(database, review, year, {table: own for table, (_, own) in stored.items()})
-
-
-def make_entries(database: Database, values: dict[str, Any]) -> None:
-    """The view `entries`: the policies, and the claims with their policies' levels."""
-    _enter_policies(database, values)
-    _join_claims(database, values)
-
-
-def _enter_policies(database: Database, values: dict[str, Any]) -> None:
-    database.run("cells/drawn_policies", **values | {"folds": 0})  # They are drawn once the years are known.
-    database.run("cells/dated_policy_entries" if values["dated"] else "cells/policy_entries", **values)
-
-
-def _join_claims(database: Database, values: dict[str, Any]) -> None:
-    if values["claim_values"]:
-        values["respelled"] = respelled_keys(database, values)
-        database.run("cells/claim_entries", **values)
-    database.run("cells/drawn_policies", **values)
-    database.run("cells/entries", **values)
-
-
-def _group(database: Database, review: Review, values: dict[str, Any]) -> None:
-    _enter_policies(database, values)
-    years = database.row("cells/years", **values)
-    if values["dated"] and not values["valuation_date"] and (years["last"] or 0) >= date.today().year:
+def _sum_entries(entries: Entries, review: Review, policies: Loaded) -> list[str]:
+    """Make the entries, and sum them into the table `groups`. Returns notes on the claims' keys."""
+    plan = entries.plan
+    entries.enter_policies()
+    years = entries.row("cells/policies.year_range")
+    if plan.dated and not plan.valuation_date and (years["last"] or 0) >= date.today().year:
         raise InputError(
             f"{review.place('policies', 'end')}: Policies run into {years['last']}, which is not over, so exposure "
             "would be counted for days whose claims are not known. Give `valuation_date`, or run an earlier --year."
         )
-    values["folds"] = FOLDS if years["first"] == years["last"] or values["claims_span_years"] else 0
-    _join_claims(database, values)
-    if (
-        values["combinations"] > MOST_CELLS < values["rows"]
-        and database.row("cells/count_cells", **values)["cells"] > MOST_CELLS
-    ):
+    if years["first"] == years["last"] or _claims_span_years(review):
+        plan.folds = FOLDS
+    notes = entries.join_claims()
+
+    level_combinations = math.prod(len(levels) for levels in policies.levels.values())
+    may_be_too_many = min(level_combinations, policies.rows) > MOST_CELLS
+    if may_be_too_many and entries.row("cells/policies.count_cells")["cells"] > MOST_CELLS:
         raise InputError(
             f"{review.place('factors')}: The factors make more than {MOST_CELLS:,} cells. "
             "Use fewer of them, or coarser `bands` and `groups`."
         )
-    database.run("cells/groups", **values)
-    database.run("cells/weightless_cells", **values)
+    entries.run("cells/sums.group_entries")
+    entries.run("cells/sums.set_aside_weightless_cells")
+    return notes
 
 
-def _named(cells: pd.DataFrame, policies: Loaded) -> pd.DataFrame:
-    levels = {}
-    for i, (name, own) in enumerate(policies.levels.items()):
+def _claims_span_years(review: Review) -> bool:
+    """Whether a claim is shared over its policy's years, so that holding out a year would hold out only part of it."""
+    if review.claims:
+        return not (review.claims.date or review.claims.year)
+    return bool(review.policies.start)
+
+
+def _name_levels(cells: pd.DataFrame, policies: Loaded) -> pd.DataFrame:
+    """Replace each factor's column of codes with one of categories, of only the levels that occur."""
+    factors = {}
+    for i, (name, levels) in enumerate(policies.levels.items()):
         codes = cells.pop(f"f{i}").to_numpy()
-        used = np.bincount(codes, minlength=len(own)) > 0
-        levels[name] = pd.Categorical.from_codes((used.cumsum() - 1)[codes], pd.Index(own, dtype="str")[used])
-    return pd.concat([pd.DataFrame(levels), cells.astype({"year": "int64"})], axis=1)
+        occurs = np.bincount(codes, minlength=len(levels)) > 0
+        new_code = occurs.cumsum() - 1
+        factors[name] = pd.Categorical.from_codes(new_code[codes], pd.Index(levels, dtype="str")[occurs])
+    return pd.concat([pd.DataFrame(factors), cells.astype({"year": "int64"})], axis=1)
 
 
-def _rejected(database: Database, values: dict[str, Any], any_set_aside: bool) -> pd.DataFrame:
-    rows = database.run("cells/rejected", any_set_aside=any_set_aside, **values).df()
+def _merge_folds(folds: pd.DataFrame, review: Review) -> pd.DataFrame:
+    cells, keys = folds.drop(columns="fold"), [*review.factors, "year"]
+    how = {column: "first" if column == COUNT_FACTOR else "sum" for column in cells if column not in keys}
+    return cells.groupby(keys, observed=True, as_index=False).agg(how)
+
+
+def _rejected_rows(entries: Entries, by_status: list[Totals]) -> pd.DataFrame:
+    if entries.plan.transactions:
+        weightless_reason = f"the transactions of its cell leave no {entries.plan.weight}"
+    else:
+        weightless_reason = f"it has claims, but its whole cell has no {entries.plan.weight}"
+    any_set_aside = any(totals["status"] == Status.SET_ASIDE for totals in by_status)
+    rows = entries.run("cells/sums.rejected", any_set_aside=any_set_aside, weightless_reason=weightless_reason).df()
     return rows.astype({"table": "str", "file": "str", "reason": "str"})
 
 
-def _why_empty(database: Database, review: Review, values: dict[str, Any]) -> str:
-    if not values["has_years"]:
+def _surplus_exposure(entries: Entries) -> "pd.Series[float] | None":
+    """Return by how much each year's rows overstate its policy years, where a policy may have a row for each cover."""
+    if not entries.plan.splits_policies:
+        return None
+    entries.run("cells/perils.cover_shares")
+    return entries.run("cells/perils.surplus_exposure").df().set_index("year")["surplus"]
+
+
+def _take_off_surplus(by_year: dict[str, pd.DataFrame], surplus: "pd.Series[float]") -> str:
+    """Reduce each step's exposure to policy years, in place. Returns a note."""
+    for sums in by_year.values():
+        sums["exposure"] -= surplus.reindex(sums.index, fill_value=0)
+    years = by_year["reported"]["exposure"].sum()
+    return f"Some rows hold only a part of their policy's cover. The fixed expense is on {years:,.0f} policy years."
+
+
+def _why_empty(entries: Entries, review: Review) -> str:
+    plan = entries.plan
+    if not plan.has_years:
         return f"{review.place('policies')}: No policy passes the filters. Check them."
-    found = [year for (year,) in database.run("cells/years_found", table="policies", **values).fetchall()]
+    years = ", ".join(map(str, entries.years_in("policies")))
     return (
-        f"No policy counts in the years {values['first_year']} to {values['last_year']}. The data has "
-        f"{', '.join(map(str, found)) or 'no years'}. Choose another --year, or check the filters."
+        f"No policy counts in the years {plan.first_year} to {plan.last_year}. The data has "
+        f"{years or 'no years'}. Choose another --year, or check the filters."
     )
 
 
-def _notes_on_empties(read: list[dict[str, Any]]) -> list[str]:
+def _notes_on_empty_values(read: list[Totals]) -> list[str]:
     return [
         f"{count:,} rows have an empty {key.removeprefix('empty_')}, which counts as zero."
         for totals in read
@@ -206,24 +201,27 @@ def _notes_on_empties(read: list[dict[str, Any]]) -> list[str]:
     ]
 
 
-def _notes_on_claim_years(database: Database, review: Review, values: dict[str, Any]) -> list[str]:
-    if not review.claims or values["timed"]:
+def _notes_on_claim_years(entries: Entries, review: Review) -> list[str]:
+    """Say so where only one of the policies and the claims has years."""
+    if not review.claims or entries.plan.joins_by_time:
         return []
     if not (review.claims.date or review.claims.year):
-        spread = "The claims have no `date` or `year`, so each is shared over all the rows of its policy, in any year."
-        return [spread] if review.policies.has_years or review.policies.filter else []
-    found = [year for (year,) in database.run("cells/years_found", table="claims", **values).fetchall()]
-    if len(found) < 2:
+        note = "The claims have no `date` or `year`, so each is shared over all the rows of its policy, in any year."
+        return [note] if review.policies.has_years or review.policies.filter else []
+    years = entries.years_in("claims")
+    if len(years) < 2:
         return []
-    return [f"The policies have no years, so all claims from {found[0]} to {found[-1]} count against their exposure."]
+    return [f"The policies have no years, so all claims from {years[0]} to {years[-1]} count against their exposure."]
 
 
 def _notes_on_unknown_amounts(rejected: pd.DataFrame, review: Review) -> list[str]:
-    """They count as zero towards `max_rejected`, though a broken amount is often a large one."""
-    table, source = ("claims", review.claims.amounts) if review.claims else ("policies", [review.policies.claim_amount])
+    """Point to unreadable amounts. They count as zero towards `max_rejected`, though they are often large."""
+    table = "claims" if review.claims else "policies"
+    amount_columns = review.claims.amounts if review.claims else [review.policies.claim_amount]
+    if not any(amount_columns):
+        return []
     reasons = rejected.loc[rejected["table"] == table, "reason"]
-    if any(source) and (unknown := reasons.str.startswith(("the row has ", *(f"'{own}' " for own in source))).sum()):
-        return [
-            f"The claim amount of {unknown:,} rows that were set aside is unknown. Look at them in rejected.parquet."
-        ]
-    return []
+    unknown = reasons.str.startswith(("the row has ", *(f"'{column}' " for column in amount_columns))).sum()
+    if not unknown:
+        return []
+    return [f"The claim amount of {unknown:,} rows that were set aside is unknown. Look at them in rejected.parquet."]

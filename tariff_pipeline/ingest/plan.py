@@ -1,8 +1,9 @@
-"""What the statements in `sql/cells/` need to know about a review year."""
+"""What the statements in `sql/cells/`, `sql/checks/` and `sql/impact/` need to know about a review year."""
 
 import math
+from dataclasses import dataclass
 from datetime import date, timedelta
-from typing import Any
+from typing import NamedTuple
 
 from tariff_pipeline.database import Database, literal
 from tariff_pipeline.ingest.loaded import Loaded, owner_of
@@ -10,90 +11,176 @@ from tariff_pipeline.ingest.status import Status
 from tariff_pipeline.review import Review
 
 UNITS_IN_A_YEAR = {"years": 1.0, "months": 12.0, "days": 365.25}
+MOST_YEARS_BETWEEN_DATES = 1000.0
 
 
-def plan(database: Database, review: Review, year: int, loaded: dict[str, Loaded]) -> dict[str, Any]:
-    """The values of the templates. `policy_values` and `claim_values` give each sum's SQL for one row."""
+class Period(NamedTuple):
+    """The days from `start` up to `stop`: a `year` of the review, or else days that have a `status`."""
+
+    start: date
+    stop: date
+    year: int | None = None
+    status: Status | None = None
+
+
+@dataclass
+class Plan:
+    """The templates know this as `plan`."""
+
+    # The stored rows.
+    files: list[list[str]]  # Those of the policies, and then those of the claims.
+    factors: list[str]  # The columns that make a cell.
+    numbers: list[str]  # The policies' columns that hold measures.
+    keyed: bool
+    transactions: bool
+    peril_owners: list[str]  # The prefix of each peril's columns.
+    splits_policies: bool  # Whether a row may be only one cover of its policy, or a change to one.
+
+    # What is summed.
+    measures: list[str]
+    weight: str | None
+    capped: bool
+    policy_values: dict[str, str]  # For each sum, its SQL for one row.
+    claim_values: dict[str, str]  # The same; empty without a table of claims.
+    types: dict[str, str]  # For each sum, its decimal type.
+
+    # Time.
+    first_year: int
+    last_year: int
+    has_years: bool  # Whether the policies have years or dates.
+    dated: bool  # Whether they have dates, by which they are earned.
+    end_inclusive: bool
+    cancellable: bool
+    valuation_date: date | None
+
+    # The table of claims.
+    joins_by_time: bool  # Whether a claim finds its policy by its year or date, besides the key.
+    claims_dated: bool
+    claims_merged: bool
+    ignore_nil_claims: bool
+
+    folds: int = 0  # How many the policies are drawn into; 0 where a year is held out.
+
+    @property
+    def sums(self) -> list[str]:
+        """The measures and, with a cap, the `excess` over it."""
+        return [*self.measures, "excess"] if self.capped else self.measures
+
+    @property
+    def claim_measures(self) -> list[str]:
+        return [measure for measure in self.measures if measure.startswith("claim")]
+
+    @property
+    def entries_with_claims(self) -> str:
+        return "claim_entries" if self.claim_values else "policy_entries"
+
+    @property
+    def joins_by_day(self) -> bool:
+        return self.joins_by_time and self.dated and self.claims_dated
+
+    @property
+    def time_columns(self) -> list[str]:
+        if self.dated:
+            return ["first_day", "last_day"]
+        return ["year"] if self.has_years else []
+
+    @property
+    def earned_until(self) -> date:
+        """The first day that is not yet earned."""
+        return self.valuation_date + timedelta(days=1) if self.valuation_date else date.max
+
+    @property
+    def periods(self) -> list[Period]:
+        """All of time, cut into the review's years, what lies outside them, and what is not yet earned."""
+        years = range(self.first_year, self.last_year + 1)
+        calendar = [
+            Period(date.min, date(self.first_year, 1, 1), status=Status.OUTSIDE),
+            *(Period(date(year, 1, 1), date(year + 1, 1, 1), year=year) for year in years),
+            Period(date(self.last_year + 1, 1, 1), date.max, status=Status.OUTSIDE),
+        ]
+        periods = [period._replace(stop=min(period.stop, self.earned_until)) for period in calendar]
+        periods.append(Period(self.earned_until, date.max, status=Status.UNEARNED))
+        return [period for period in periods if period.start < period.stop]
+
+
+def make_plan(database: Database, review: Review, year: int, loaded: dict[str, Loaded]) -> Plan:
+    """Work out the plan of a review year, for the `loaded` tables that are attached to the database."""
     policies, claims = review.policies, review.claims
-    largest: dict[str, float] = {"exposure": 1000.0, "claim_count": 1.0}
-    for table, own in loaded.items():
-        largest |= database.row("cells/largest", table=table, numbers=own.numbers)
+    cap = (claims or policies).cap
+    policy_values, claim_values = _row_values(review, loaded)
+    weight = "premium" if review.target == "loss_ratio" else "exposure"
+    return Plan(
+        files=[table.files for table in loaded.values()],
+        factors=[f"f{i}" for i in range(len(review.factors))],
+        numbers=loaded["policies"].numbers,
+        keyed=bool(claims or policies.key),
+        transactions=policies.transactions,
+        peril_owners=[owner_of(name) for name in review.perils],
+        splits_policies=_splits_policies(review),
+        measures=review.measures,
+        weight=weight if weight in review.measures else None,
+        capped=bool(cap),
+        policy_values=policy_values,
+        claim_values=claim_values,
+        types=_decimal_types(database, review, loaded),
+        first_year=year - review.experience_years + 1,
+        last_year=year,
+        has_years=policies.has_years,
+        dated=bool(policies.start),
+        end_inclusive=loaded["policies"].end_inclusive,
+        cancellable=bool(policies.cancelled),
+        valuation_date=policies.valuation_date,
+        joins_by_time=bool(claims and (claims.date or claims.year) and policies.has_years),
+        claims_dated=bool(claims and claims.date),
+        claims_merged=bool(claims and claims.id),
+        ignore_nil_claims=bool(claims and claims.nil_claims == "ignore"),
+    )
+
+
+def _row_values(review: Review, loaded: dict[str, Loaded]) -> tuple[dict[str, str], dict[str, str]]:
+    """Return the SQL of each sum for one row of the policies, and for one of the claims."""
+    policies = review.policies
     policy_values = {key: key for key in loaded["policies"].numbers}
     if policies.exposure is not None:
+        exposure = literal(policies.exposure) if isinstance(policies.exposure, float) else "exposure"
         per_year = UNITS_IN_A_YEAR[policies.exposure_unit]
-        given: str = "exposure"
-        if isinstance(policies.exposure, float):
-            given, largest["exposure"] = literal(policies.exposure), policies.exposure
-        policy_values["exposure"] = given if per_year == 1 else f"{given} / {per_year}"
-    claim_values = (
-        {"claim_count": "1.0::DOUBLE"} | {key: key for key in loaded["claims"].numbers} if "claims" in loaded else {}
-    )
-    if cap := (claims or policies).cap:
+        policy_values["exposure"] = exposure if per_year == 1 else f"{exposure} / {per_year}"
+    claim_values = {}
+    if "claims" in loaded:
+        claim_values = {"claim_count": "1.0::DOUBLE"} | {key: key for key in loaded["claims"].numbers}
+    if cap := (review.claims or policies).cap:
         # A policy row holds the sum of its claims, so it may hold the cap once for each.
-        times = " * greatest(claim_count, 1)" if "claim_count" in policy_values else ""
+        limit = f"{literal(cap)} * greatest(claim_count, 1)" if "claim_count" in policy_values else literal(cap)
         # Credits are capped too, or a large claim and its reversal would leave a large credit.
-        excess = f"sign(claim_amount) * greatest(abs(claim_amount) - {literal(cap)}{times}, 0)"
-        (claim_values or policy_values)["excess"] = excess
+        (claim_values or policy_values)["excess"] = f"sign(claim_amount) * greatest(abs(claim_amount) - {limit}, 0)"
+    return policy_values, claim_values
+
+
+def _decimal_types(database: Database, review: Review, loaded: dict[str, Loaded]) -> dict[str, str]:
+    """Return the type that each sum is made in, from its largest value."""
+    largest = {"exposure": MOST_YEARS_BETWEEN_DATES, "claim_count": 1.0}  # Unless a column gives them.
+    for name, table in loaded.items():
+        if table.numbers:
+            largest |= database.row("cells/stored.largest", table=name, numbers=table.numbers)
+    if isinstance(review.policies.exposure, float):
+        largest["exposure"] = review.policies.exposure
+    if (review.claims or review.policies).cap:
         largest["excess"] = largest["claim_amount"]
-
-    first_year = year - review.experience_years + 1
-    earned_until = policies.valuation_date + timedelta(1) if policies.valuation_date else date.max
-    weight = "premium" if review.target == "loss_ratio" else "exposure"
-    return {
-        "Status": Status,
-        "files": [own.files for own in loaded.values()],
-        "factors": [f"f{i}" for i in range(len(review.factors))],
-        "rows": loaded["policies"].rows,
-        "combinations": math.prod(map(len, loaded["policies"].levels.values())),
-        "transactions": policies.transactions,
-        "cancellable": bool(policies.cancelled),
-        "numbers": loaded["policies"].numbers,
-        "policy_values": policy_values,
-        "claim_values": claim_values,
-        "sums": [*review.measures, *(["excess"] if cap else [])],
-        "types": {key: _decimal_type(size) for key, size in largest.items()},
-        "weight": weight if weight in review.measures else None,
-        "owners": [*map(owner_of, review.perils)],
-        "splits_policies": _splits_policies(review),
-        "keyed": bool(claims or policies.key),
-        "has_years": policies.has_years,
-        "first_year": first_year,
-        "last_year": year,
-        "dated": bool(policies.start),
-        "end_inclusive": loaded["policies"].end_inclusive,
-        "valuation_date": policies.valuation_date,
-        "earned_until": earned_until,
-        "periods": _periods(first_year, year, earned_until),
-        "timed": bool(claims and (claims.date or claims.year) and policies.has_years),
-        # Such a claim is shared over its policy's years, so holding out a year would hold out only part of it.
-        "claims_span_years": not (claims.date or claims.year) if claims else bool(policies.start),
-        "claims_merged": bool(claims and claims.id),
-        "claims_dated": bool(claims and claims.date),
-        "ignore_nil_claims": bool(claims and claims.nil_claims == "ignore"),
-    }
-
-
-def _splits_policies(review: Review) -> bool:
-    """Whether a row of a book with perils may be one cover of its policy, or a change to one."""
-    policies, perils = review.policies, review.perils.values()
-    by_cover = (review.claims or policies.key) and all(own.covered for own in perils)
-    return bool(perils and (by_cover or (policies.transactions and policies.start)))
+    return {key: _decimal_type(size) for key, size in largest.items()}
 
 
 def _decimal_type(largest: float) -> str:
-    """Fifteen digits of the largest value, which is what a double holds exactly, and never fewer than 6 decimals."""
+    """Keep fifteen digits of the largest value, which a double holds exactly, and never fewer than 6 decimals."""
     whole_digits = math.floor(math.log10(largest)) + 1 if largest > 0 else 1
     decimals = min(max(15 - whole_digits, 6), 30)
-    return f"DECIMAL({18 if whole_digits + decimals < 18 and decimals < 18 else 38}, {decimals})"
+    fits_64_bits = whole_digits + decimals < 18 and decimals < 18
+    return f"DECIMAL({18 if fits_64_bits else 38}, {decimals})"
 
 
-def _periods(first: int, last: int, earned_until: date) -> list[tuple[int | None, date, date, Status | None]]:
-    """All of time, cut into the review's years, what lies outside them, and what is not yet earned."""
-    periods: list[tuple[int | None, date, date, Status | None]] = [
-        (None, date.min, date(first, 1, 1), Status.OUTSIDE),
-        *((year, date(year, 1, 1), date(year + 1, 1, 1), None) for year in range(first, last + 1)),
-        (None, date(last + 1, 1, 1), date.max, Status.OUTSIDE),
-    ]
-    periods = [(year, start, min(stop, earned_until), status) for year, start, stop, status in periods]
-    periods.append((None, earned_until, date.max, Status.UNEARNED))
-    return [period for period in periods if period[1] < period[2]]
+def _splits_policies(review: Review) -> bool:
+    if not review.perils:
+        return False
+    policies = review.policies
+    has_row_per_cover = (review.claims or policies.key) and all(peril.covered for peril in review.perils.values())
+    has_movements = policies.transactions and policies.start
+    return bool(has_row_per_cover or has_movements)

@@ -1,4 +1,4 @@
-"""What was read equals what is in the cells, plus what was taken out, less what adjustments added."""
+"""Show that what was read equals what is in the cells, plus what was taken out, less what adjustments added."""
 
 import math
 from decimal import Decimal, localcontext
@@ -8,8 +8,11 @@ import pandas as pd
 
 from tariff_pipeline.ingest.status import Status
 
-TABLES = ("policies", "claims")
-COLUMNS = ["step", "table", "effect", "rows", "exposure", "claim_count", "claim_amount", "premium"]
+TABLES = ("policies", "claims")  # In the order of an entry's `source`.
+MEASURES = ["exposure", "claim_count", "claim_amount", "premium"]
+FIGURES = ["rows", *MEASURES]
+COLUMNS = ["step", "table", "effect", *FIGURES]
+# The step under which the rows of each status are taken out, in the order of the reconciliation.
 REMOVALS = {
     Status.TOTALS_ROW: "totals rows",
     Status.OTHER_PERIL: "of other perils",
@@ -23,80 +26,92 @@ REMOVALS = {
     Status.SET_ASIDE: "set aside",
 }
 
-Totals = dict[str, Any]
+Totals = dict[str, Any]  # A row of sums from SQL: `rows`, and whichever measures the review has.
 
 
-def reconciliation(
+def reconcile(
     read: list[Totals],
     by_status: list[Totals],
-    added: list[tuple[str, Totals]],
+    added: dict[str, dict[str, float]],
     cells: pd.DataFrame,
     measures: list[str],
-    returned: float = 0.0,
+    returned_premium: float,
 ) -> tuple[pd.DataFrame, bool]:
-    """The steps from the files to the cells, and whether they add up: exactly, up to the adjustments.
+    """Return the steps from the files to the cells, and whether they add up: exactly, up to the adjustments.
 
-    `returned` is the premium for days after cancellation, which the loaded rows no longer have.
+    `read` has the sums of each table, and `added` what each adjustment added. `returned_premium` is for the days after
+    cancellation, and the loaded rows no longer have it.
     """
-    steps = [
-        {**own, "step": "read", "table": table, "effect": "start"} for table, own in zip(TABLES, read, strict=False)
-    ]
-    if returned:
-        steps[0]["premium"] = float(steps[0]["premium"]) + returned
-        steps.append({"step": "returned on cancellation", "table": "policies", "effect": "less", "premium": returned})
-    steps += [
-        {**own, "step": step, "table": TABLES[own["source"]], "effect": "less"}
-        for status, step in REMOVALS.items()
-        for own in by_status
-        if own["status"] == status
-    ]
-    steps += [{**own, "step": step, "table": "cells", "effect": "plus"} for step, own in added]
-    kept = [own for own in by_status if own["status"] == Status.KEPT]
-    final: Totals = {
-        "rows": _sum(kept, "rows"),
-        **{measure: math.fsum(cells[measure].to_numpy()) for measure in measures},
-    }
-    steps.append({**final, "step": "in cells", "table": "cells", "effect": "result"})
+    steps = [_step("read", table, "start", totals) for table, totals in zip(TABLES, read, strict=False)]
+    if returned_premium:
+        steps[0]["premium"] = float(steps[0]["premium"]) + returned_premium
+        steps.append(_step("returned on cancellation", "policies", "less", {"premium": returned_premium}))
+    for status, name in REMOVALS.items():
+        steps += [_step(name, TABLES[totals["source"]], "less", totals) for totals in _with_status(by_status, status)]
+    steps += [_step(name, "cells", "plus", amounts) for name, amounts in added.items()]
+    kept = _with_status(by_status, Status.KEPT)
+    in_cells = {measure: math.fsum(cells[measure].to_numpy()) for measure in measures}
+    steps.append(_step("in cells", "cells", "result", {"rows": _exact_sum(kept, "rows"), **in_cells}))
 
-    balanced = all(_sum(read, key) == _sum(by_status, key) for key in ("rows", *measures))
+    balanced = all(_exact_sum(read, key) == _exact_sum(by_status, key) for key in ("rows", *measures))
     for measure in measures:
-        expected = float(_sum(kept, measure)) + sum(own.get(measure, 0) for _, own in added)
-        balanced &= bool(abs(final[measure] - expected) <= 1e-11 * cells[measure].abs().sum())
-    table = pd.DataFrame(steps).reindex(columns=COLUMNS).astype(dict.fromkeys(COLUMNS[3:], float))
+        expected = float(_exact_sum(kept, measure)) + sum(amounts.get(measure, 0) for amounts in added.values())
+        balanced &= bool(abs(in_cells[measure] - expected) <= 1e-11 * cells[measure].abs().sum())
+    table = pd.DataFrame(steps).reindex(columns=COLUMNS).astype(dict.fromkeys(FIGURES, float))
     return table.fillna(dict.fromkeys(["rows", *measures], 0)).astype({"rows": "int64"}), balanced
 
 
-def excess_rejected(by_status: list[Totals], rejected: pd.DataFrame, most: float) -> str | None:
-    """What is over the limit, if anything is. Rows outside the review do not dilute the shares."""
-    in_scope = [own for own in by_status if own["status"] in (Status.KEPT, Status.SET_ASIDE)]
+def too_much_set_aside(by_status: list[Totals], rejected: pd.DataFrame, max_rejected: float) -> str | None:
+    """Return a message if the share of the rows or of the claims that was set aside is over the limit."""
+    shares = _shares_set_aside(by_status, rejected)
+    if max(shares.values(), default=0) <= max_rejected:
+        return None
+    by_reason = rejected.groupby(rejected["reason"].str.partition(":")[0], sort=False)
+    commonest = sorted((rows for _, rows in by_reason), key=len, reverse=True)[:3]
+    amounts = " and ".join(f"{what} ({share:.1%})" for what, share in shares.items())
+    lines = [f"Too much was set aside: {amounts}."]
+    for rows in commonest:
+        first = rows.iloc[0]
+        lines.append(f"  {len(rows):,} like {first['file']}, line {first['line']}: {first['reason']}")
+    lines.append(f"All are in rejected.parquet. {_remedy(commonest[0], max_rejected)}")
+    return "\n".join(lines)
+
+
+def _shares_set_aside(by_status: list[Totals], rejected: pd.DataFrame) -> dict[str, float]:
+    """Return what was set aside, in words, with its share. Rows outside the review do not dilute the shares."""
+    in_review = _with_status(by_status, Status.KEPT, Status.SET_ASIDE)
     shares = {}
     for source, table in enumerate(TABLES):
         if count := int((rejected["table"] == table).sum()):
-            rows = _sum([own for own in in_scope if own["source"] == source], "rows")
+            rows = _exact_sum([totals for totals in in_review if totals["source"] == source], "rows")
             shares[f"{count:,} of {rows:,} rows of the {table}"] = count / float(rows)
     if "claim_amount" in rejected and (amount := rejected["claim_amount"].abs().sum()):
-        kept = _sum([own for own in in_scope if own["status"] == Status.KEPT], "claim_amount")
+        kept = _exact_sum(_with_status(by_status, Status.KEPT), "claim_amount")
         shares[f"claims of {amount:,.0f}"] = amount / (amount + abs(float(kept)))
-    if max(shares.values(), default=0) <= most:
-        return None
-    reasons = rejected.groupby(rejected["reason"].str.partition(":")[0], sort=False)
-    commonest = sorted((rows for _, rows in reasons), key=len, reverse=True)[:3]
-    examples = [
-        f"  {len(r):,} like {r['file'].iloc[0]}, line {r['line'].iloc[0]}: {r['reason'].iloc[0]}" for r in commonest
-    ]
-    excess = " and ".join(f"{what} ({share:.1%})" for what, share in shares.items())
-    remedy = f"Correct the data, or raise `max_rejected` from {most:g}."
-    words = commonest[0]["reason"].str.extract(r"is not a number: ([^\d,]{1,12})$")[0].dropna()
-    if len(words) > len(commonest[0]) / 2:
+    return shares
+
+
+def _remedy(rows: pd.DataFrame, max_rejected: float) -> str:
+    """Say what to do about rows that were set aside for one reason."""
+    general = f"Correct the data, or raise `max_rejected` from {max_rejected:g}."
+    words = rows["reason"].str.extract(r"is not a number: ([^\d,]{1,12})$")[0].dropna()
+    if len(words) > len(rows) / 2:
         word = words.mode().iloc[0]
-        setting = f"`{commonest[0]['table'].iloc[0]}.empty_values: [{word}]`"
-        otherwise = "" if word.lower() in ("na", "n/a", "null", "none") else f" Otherwise: {remedy}"
-        remedy = f"If {word} means that the field is empty, give {setting}.{otherwise}"
-    elif "is negative" in commonest[0]["reason"].iloc[0]:
-        remedy = f"If such rows reverse others, set `policies.transactions: true`. {remedy}"
-    return "\n".join([f"Too much was set aside: {excess}.", *examples, f"All are in rejected.parquet. {remedy}"])
+        remedy = f"If {word} means that the field is empty, give `{rows['table'].iloc[0]}.empty_values: [{word}]`."
+        return remedy if word.lower() in ("na", "n/a", "null", "none") else f"{remedy} Otherwise: {general}"
+    if "is negative" in rows["reason"].iloc[0]:
+        return f"If such rows reverse others, set `policies.transactions: true`. {general}"
+    return general
 
 
-def _sum(totals: list[Totals], key: str) -> Decimal:
+def _step(name: str, table: str, effect: str, figures: Totals) -> Totals:
+    return {**figures, "step": name, "table": table, "effect": effect}
+
+
+def _with_status(by_status: list[Totals], *statuses: Status) -> list[Totals]:
+    return [totals for totals in by_status if totals["status"] in statuses]
+
+
+def _exact_sum(rows: list[Totals], key: str) -> Decimal:
     with localcontext(prec=60):
-        return sum((Decimal(own.get(key, 0)) for own in totals), Decimal(0))
+        return sum((Decimal(totals.get(key, 0)) for totals in rows), Decimal(0))

@@ -11,7 +11,8 @@ from tariff_models.factors import positions
 from tariff_models.scatter import Scatter
 from tariff_models.targets import MEASURES
 from tariff_pipeline.database import Database, connect
-from tariff_pipeline.ingest.aggregate import FOLDS, attach_rows, make_entries
+from tariff_pipeline.ingest.aggregate import FOLDS
+from tariff_pipeline.ingest.entries import Entries
 from tariff_pipeline.ingest.loaded import owner_of
 from tariff_pipeline.reading.formats.table import literal_glob
 from tariff_pipeline.steps.context import Context
@@ -21,68 +22,82 @@ from tariff_pipeline.steps.models.stored import stored_held_out_rates
 
 
 def against_today(context: Context, database: Database, old: str) -> DoubleLift | None:
-    """`old` is a column of the table `policy_changes`. None where the tariff has no refit, or the year no claims."""
-    paths = [_priced_policies(part) for part in context.parts.values()]
+    """Return the double lift against today's prices, which are the column `old` of the table `policy_changes`.
+
+    None where the tariff has no refit, or the year no claims.
+    """
+    paths = [_store_held_out_policies(part) for part in context.parts.values()]
     if not all(paths):
         return None
-    expense = context.proposal.fixed_expense if context.review.perils else 0.0
     sums = database.run(
-        "impact/double_lift", paths=[literal_glob(p) for p in paths if p], expense=expense, old=old
+        "impact/double_lift.sum_by_prices",
+        paths=[literal_glob(path) for path in paths if path],
+        expense=context.proposal.fixed_expense if context.review.perils else 0.0,
+        old=old,
     ).df()
     if not sums["claims"].sum() > 0:
         return None
-    rows, weight, claims, new, today, squares, products, weights = sums.to_numpy().T
+    rows, weight, claims, proposed, today, claims_squared, weight_by_claims, weight_squared = sums.to_numpy().T
     rate = claims / weight
-    scatter = Scatter(rows, squares - 2 * rate * products + rate**2 * weights, products - rate * weights, weights)
-    return double_lift(
-        Cells((), (), weight, rate, context.proposal.target, scatter=scatter), new / weight, today / weight
-    )
+    # The sums of r * r and of r * weight, where a policy's residual is r = claims - rate * weight.
+    residuals_squared = claims_squared - 2 * rate * weight_by_claims + rate**2 * weight_squared
+    residuals_by_weight = weight_by_claims - rate * weight_squared
+    scatter = Scatter(rows, residuals_squared, residuals_by_weight, weight_squared)
+    cells = Cells((), (), weight, rate, context.proposal.target, scatter=scatter)
+    return double_lift(cells, proposed / weight, today / weight)
 
 
-def _priced_policies(context: Context) -> Path | None:
-    """A file of one peril's policies, which serves the total too."""
+def _store_held_out_policies(context: Context) -> Path | None:
+    """Write each policy's claims and held-out price for one peril, and return the file, which serves the total too."""
     path = context.workspace / f"{owner_of(context.peril)}held_out.parquet"
     if path.exists():
         return path
     experience = Experience(context)
-    if (rates := _rates_of_cells(context, experience)) is None:
+    rates = _held_out_rates(context, experience)
+    if rates is None:
         return None
     latest = experience.years[-1]
     claims, weight = MEASURES[context.proposal.target]
-    steps = context.read("by_year").query("year == @latest").set_index("step")[claims]
-    capped = steps.get("large claims capped", steps.iloc[0])
+    by_year = context.read("by_year")
+    claims_after_step = by_year[by_year["year"] == latest].set_index("step")[claims]
+    before_adjustments = claims_after_step.get("large claims capped", claims_after_step.iloc[0])
     with connect(context.workspace) as database:
-        values = attach_rows(database, context.review, context.graph.year, context.stored_rows())
-        values["folds"] = 0 if experience.folds is None else FOLDS
-        make_entries(database, values)
+        entries = Entries.attach(database, context.review, context.graph.year, context.stored_rows())
+        entries.plan.folds = 0 if experience.folds is None else FOLDS
+        entries.enter_policies()
+        entries.join_claims()
         database.connection.register("held_out_rates", rates)
-        database.run(
-            "impact/held_out",
+        entries.run(
+            "impact/double_lift.store_held_out",
             path=path,
-            latest=latest,
-            claims_name=claims,
-            weight_name=weight,
-            capped=claims == "claim_amount" and "excess" in values["sums"],
-            adjusted=float(steps.iloc[-1] / capped) if capped else 1.0,
-            **values,
+            year=latest,
+            claims=claims,
+            weight=weight,
+            capped=claims == "claim_amount" and entries.plan.capped,
+            adjustment=float(claims_after_step.iloc[-1] / before_adjustments) if before_adjustments else 1.0,
         )
     return path
 
 
-def _rates_of_cells(context: Context, experience: Experience) -> pd.DataFrame | None:
-    """By the stored codes of the factors, and the fold. They are loaded, as today's prices are."""
-    if (rates := stored_held_out_rates(context, "selection")) is None:
+def _held_out_rates(context: Context, experience: Experience) -> pd.DataFrame | None:
+    """Return the latest year's held-out rates, by the stored codes of the factors and the fold.
+
+    They include the loadings, as today's prices do.
+    """
+    rates = stored_held_out_rates(context, "selection")
+    if rates is None:
         return None
-    stored, parts, latest = context.loaded("policies").levels, [], []
+    stored_levels = context.loaded("policies").levels
+    samples, is_latest = [], []
     for sample in experience.held_out:
         cells = held_out_cells(experience, context.proposal.target, sample)
         codes = {
             f"f{i}": positions(cells.factor(name).levels, levels)[cells.codes_of(name)]
-            for i, (name, levels) in enumerate(stored.items())
+            for i, (name, levels) in enumerate(stored_levels.items())
         }
-        parts.append(pd.DataFrame(codes).assign(fold=sample.value if sample.column == "fold" else 0))
+        samples.append(pd.DataFrame(codes).assign(fold=sample.value if sample.column == "fold" else 0))
         years = cells.levels_frame()["year"] if "year" in cells.names else None
-        latest.append(np.ones(len(cells), bool) if years is None else years == str(experience.years[-1]))
+        is_latest.append(np.ones(len(cells), bool) if years is None else years == str(experience.years[-1]))
     loadings = context.review.selection.loadings
-    loaded = (rates + loadings.fixed_expense) / (1 - loadings.expenses - loadings.profit)
-    return pd.concat(parts, ignore_index=True).assign(rate=loaded)[np.concatenate(latest)]
+    gross_rates = (rates + loadings.fixed_expense) / (1 - loadings.expenses - loadings.profit)
+    return pd.concat(samples, ignore_index=True).assign(rate=gross_rates)[np.concatenate(is_latest)]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,137 +10,180 @@ import pandas as pd
 from tariff_models.arrays import Floats, ratio, totals
 from tariff_models.impact import BANDS, EDGES
 from tariff_pipeline.database import Database
-from tariff_pipeline.ingest.aggregate import attach_rows, make_entries
-from tariff_pipeline.ingest.loaded import Loaded, owner_of
+from tariff_pipeline.ingest.entries import Entries, StoredTables
+from tariff_pipeline.ingest.loaded import owner_of
 from tariff_pipeline.published.coding import coding_of, cover_of
+from tariff_pipeline.published.manifest import Cover, FactorCoding
 from tariff_pipeline.published.portfolio import TOTAL, Portfolio, share_of
 from tariff_pipeline.published.quotes import Quotes
 from tariff_pipeline.published.tariff import Published
 from tariff_pipeline.reading.formats.opening import readable
 from tariff_pipeline.review import Review
 
+PERIL_PREMIUM_TYPE = "DECIMAL(38, 10)"
+
+
+class PortfolioColumn(NamedTuple):
+    name: str
+    levels: list[str] | None  # None for a peril's cover, which is true or false.
+
 
 class LatestYear:
-    """`portfolio` has its cells, once they are `summed`."""
+    """The latest year's policies. Call `sum` first, which gives `portfolio` its cells; only `rate_lines` comes before.
 
-    def __init__(self, database: Database, review: Review, stored: dict[str, tuple[Path, Loaded]], weight: str) -> None:
-        self.database, self.review, self.stored, self.weight = database, review, stored, weight
-        loaded = stored["policies"][1]
-        # For each stored column: its name in the portfolio, and its levels.
-        self._columns: dict[str, tuple[str, list[str] | None]] = {}
-        self._old: dict[str, str] = {}
-        definitions: dict[str, dict[str, Any]] = {}
-        for peril in ("", *review.perils):
-            own, owner = loaded.of_peril(peril), owner_of(peril)
-            banded = review.with_bands(own.bands)
-            for i, name in enumerate(review.factors):
-                if not peril or own.bands.get(name) != loaded.bands.get(name):
-                    self._columns[f"{owner}f{i}"] = (title := f"{peril}: {name}" if peril else name), own.levels[name]
-                    definitions[title] = coding_of(banded, name)
-            if peril and (cover := cover_of(review, peril)):
-                self._columns[f"{owner}passes"] = f"{peril} covered", None
-                definitions[f"{peril} covered"] = cover
-        self.portfolio = Portfolio(definitions)
+    `weight` is the measure that a rate is multiplied by. A `scope` is the name of a peril, or `TOTAL`.
+    """
+
+    def __init__(self, database: Database, review: Review, stored: StoredTables, weight: str) -> None:
+        self.database = database
+        self.review = review
+        self.stored = stored
+        self.weight = weight
+        self._columns: dict[str, PortfolioColumn] = {}  # By the stored column.
+        self._previous_rate_columns: dict[str, str] = {}  # By scope, once the lines have been rated.
+        self.portfolio = Portfolio(self._define_columns())
 
     def rate_lines(self, previous: Published, paths: Sequence[Path]) -> None:
-        """For a tariff that codes the policies in another way, from the source files."""
+        """Rate each line of the source files with a previous tariff, which codes the policies in another way."""
         with readable(paths):
             for number, path in enumerate(paths):
                 values = Quotes(self.database, previous, path, self.review.policies).plan("null")
                 self.database.run("impact/previous_rates", number=number, **values)
-        self._old = {TOTAL: "old"} | {name: f"old{n}" for n, name in enumerate(previous.parts) if name}
+        of_perils = {name: f"old{position}" for position, name in enumerate(previous.parts) if name}
+        self._previous_rate_columns = {TOTAL: "old"} | of_perils
 
     def sum(self, year: int, latest: int) -> None:
-        database, review = self.database, self.review.whole_book
+        """Sum the policies to the portfolio's cells. `year` is the review's, and `latest` the last with data."""
+        review = self.review.whole_book
         # Only a tariff of severity is weighted by what the claims hold.
-        stored = {
-            table: own for table, own in self.stored.items() if table == "policies" or self.weight == "claim_count"
-        }
-        values = attach_rows(database, review, year, stored, ["previous_rates"] if self._old else [])
-        columns = {name: f"{owner_of(name)}premium" for name, own in review.perils.items() if own.premium}
-        values["policy_values"] |= {key: key for key in columns.values()}
-        values["types"] |= dict.fromkeys(columns.values(), "DECIMAL(38, 10)")
-        columns |= {TOTAL: "premium"} if "premium" in review.measures else {}
-        self._premiums = self._on_level(columns, latest)
-        values |= {"factors": [*self._columns, *self._old.values()], "folds": 0}
-        make_entries(database, values)
-        figures = list(dict.fromkeys([self.weight, *columns.values()]))
-        if values["splits_policies"]:
-            database.run("cells/cover_shares", **values)
-            values["factors"] += [f"{owner}share" for owner in ("", *values["owners"])]
-        self._cells = cells = database.run("impact/latest", latest=latest, figures=figures, **values).df()
-        self.files = values["files"]
-        frame: dict[str, Any] = {
-            name: pd.Categorical.from_codes(cells[key], pd.Index(levels, dtype="str"))
-            if levels
-            else cells[key].astype("boolean")
-            for key, (name, levels) in self._columns.items()
-        }
-        for scope in (TOTAL, *self.review.perils):
-            if (key := f"{owner_of(scope)}share") in cells and (cells[key] != 1).any():
-                frame[share_of(scope)] = cells[key]
-        self.portfolio = Portfolio(self.portfolio.columns, pd.DataFrame(frame | {"weight": cells[self.weight]}))
+        stored = self.stored if self.weight == "claim_count" else {"policies": self.stored["policies"]}
+        beside = ["previous_rates"] if self._previous_rate_columns else []
+        entries = Entries.attach(self.database, review, year, stored, beside)
+        plan = entries.plan
+        self.files = plan.files
 
-    def _on_level(self, columns: dict[str, str], year: int) -> dict[str, dict[str, float]]:
-        """For each peril and the total, what each column of premium counts at today's rates."""
-        if self.weight == "premium":  # A loss-ratio tariff multiplies whatever the premium is.
-            return {TOTAL: {"premium": 1.0}}
-        factors = {name: self.review.of_peril(name).adjustments.on_level.get(year, 1.0) for name in columns}
-        premiums = {name: {key: factors[name]} for name, key in columns.items()}
-        for name in (name for name in columns if TOTAL in columns and factors[name] != factors[TOTAL]):
-            premiums[TOTAL][columns[name]] = factors[name] - factors[TOTAL]
-        return premiums
+        premium_columns = {name: f"{owner_of(name)}premium" for name, peril in review.perils.items() if peril.premium}
+        for column in premium_columns.values():
+            plan.policy_values[column] = column
+            plan.types[column] = PERIL_PREMIUM_TYPE
+        if "premium" in review.measures:
+            premium_columns[TOTAL] = "premium"
+        self._premiums = self._on_level(premium_columns, latest)
+
+        plan.factors = [*self._columns, *self._previous_rate_columns.values()]
+        entries.enter_policies()
+        entries.join_claims()
+        if plan.splits_policies:
+            entries.run("cells/perils.cover_shares")
+            plan.factors += [f"{owner}share" for owner in ("", *plan.peril_owners)]
+        measures = list(dict.fromkeys([self.weight, *premium_columns.values()]))
+        self._cells = entries.run("impact/latest_year.sum_to_cells", year=latest, measures=measures).df()
+        self.portfolio = Portfolio(self.portfolio.columns, self._portfolio_cells())
 
     def paying(self, scope: str) -> tuple[Floats, Floats] | None:
-        """Each cell's weight and premium rate, of the policies that have a premium."""
+        """Return each cell's weight and premium rate, of the policies with a premium. None if the scope has none."""
         if scope not in self._premiums:
             return None
-        sums = self.database.run("impact/paying", weight=self.weight, premium=self._premiums[scope]).df()
-        weight, premium = (
-            totals(sums["cell"].to_numpy(), sums[k].to_numpy(), len(self._cells)) for k in ("weight", "paid")
-        )
+        sums = self.database.run(
+            "impact/latest_year.premium_by_cell", weight=self.weight, premium=self._premiums[scope]
+        ).df()
+        cell = sums["cell"].to_numpy()
+        weight = totals(cell, sums["weight"].to_numpy(), len(self._cells))
+        premium = totals(cell, sums["paid"].to_numpy(), len(self._cells))
         return weight, ratio(premium, weight)
 
     def previous_rates(self, previous: Published) -> dict[str, Floats]:
-        if not self._old:
+        """Return the previous tariff's rate for each cell, by scope."""
+        if not self._previous_rate_columns:
             return self.portfolio.rates(previous)
-        return {name: self._cells[key].to_numpy(float, na_value=np.nan) for name, key in self._old.items()}
+        return {
+            scope: self._cells[column].to_numpy(float, na_value=np.nan)
+            for scope, column in self._previous_rate_columns.items()
+        }
 
     def price(self, scope: str, in_scope: np.ndarray, old: Floats | None, new: Floats) -> None:
-        """Make the table `policy_changes`, of one peril or of the `TOTAL`."""
+        """Make the table `policy_changes`, of what each policy pays. The arrays have a value for each cell."""
         rates = {
             "cell": np.arange(len(new)),
             "in_scope": in_scope,
             "share": self.portfolio.shares(scope),
             "new": new,
-            "old": np.nan * new if old is None else old,
+            "old": np.full(len(new), np.nan) if old is None else old,
         }
         self.database.connection.register("cell_rates", pd.DataFrame(rates))  # NaN arrives as null.
-        self.database.run("impact/policies", weight=self.weight, premium=self._premiums.get(scope))
+        self.database.run("impact/latest_year.price_policies", weight=self.weight, premium=self._premiums.get(scope))
 
     def distribution(self, old: str, overall_change: float) -> tuple[pd.DataFrame, dict[str, float]]:
-        """The priced policies by the size of their change from a column, and a few figures."""
-        found = self.database.run("impact/distribution", old=old, edges=EDGES, overall=1 + overall_change).df()
-        known = found.dropna(subset="band")
+        """Tabulate the priced policies by their change from the column `old`, and return that with a few figures."""
+        counts = self.database.run(
+            "impact/latest_year.count_by_change", old=old, edges=EDGES, overall_ratio=1 + overall_change
+        ).df()
+        compared = counts.dropna(subset="band")
 
-        def by(band: str, measure: str) -> Floats:
-            return totals(known[band].to_numpy(np.intp), known[measure].to_numpy(float), len(BANDS))
+        def sum_by(band: str, measure: str) -> Floats:
+            return totals(compared[band].to_numpy(np.intp), compared[measure].to_numpy(float), len(BANDS))
 
-        weight = known["weight"].sum() or np.nan
+        weight = compared["weight"].sum() or np.nan
         table = {
             "change": BANDS,
-            "share": by("band", "weight") / weight,
-            "share_net": by("net_band", "weight") / weight,
-        }
-        table |= {
-            "policies": by("band", "policies").astype(int),
-            "policies_net": by("net_band", "policies").astype(int),
+            "share": sum_by("band", "weight") / weight,
+            "share_net": sum_by("net_band", "weight") / weight,
+            "policies": sum_by("band", "policies").astype(int),
+            "policies_net": sum_by("net_band", "policies").astype(int),
         }
         figures = {
-            "policies": known["policies"].sum(),
-            "policies_uncompared": found["policies"].sum() - known["policies"].sum(),
+            "policies": compared["policies"].sum(),
+            "policies_uncompared": counts["policies"].sum() - compared["policies"].sum(),
+            "lowest_change": compared["lowest"].min(),
+            "highest_change": compared["highest"].max(),
         }
-        return pd.DataFrame(table), figures | {
-            "lowest_change": known["lowest"].min(),
-            "highest_change": known["highest"].max(),
-        }
+        return pd.DataFrame(table), figures
+
+    def _define_columns(self) -> dict[str, FactorCoding | Cover]:
+        """Choose the portfolio's columns, and return how each is coded.
+
+        They are the factors, those that a peril bands in its own way, and each peril's cover.
+        """
+        review, (_, book) = self.review, self.stored["policies"]
+        codings: dict[str, FactorCoding | Cover] = {}
+        for peril in ("", *review.perils):
+            loaded, owner = book.of_peril(peril), owner_of(peril)
+            banded = review.with_bands(loaded.bands)
+            for i, factor in enumerate(review.factors):
+                if not peril or loaded.bands.get(factor) != book.bands.get(factor):
+                    name = f"{peril}: {factor}" if peril else factor
+                    self._columns[f"{owner}f{i}"] = PortfolioColumn(name, loaded.levels[factor])
+                    codings[name] = coding_of(banded, factor)
+            if peril and (cover := cover_of(review, peril)):
+                self._columns[f"{owner}passes"] = PortfolioColumn(f"{peril} covered", levels=None)
+                codings[f"{peril} covered"] = cover
+        return codings
+
+    def _portfolio_cells(self) -> pd.DataFrame:
+        """Return the summed cells under the portfolio's names, with levels in place of codes."""
+        cells = self._cells
+        columns: dict[str, Any] = {}
+        for key, (name, levels) in self._columns.items():
+            if levels:
+                columns[name] = pd.Categorical.from_codes(cells[key], pd.Index(levels, dtype="str"))
+            else:
+                columns[name] = cells[key].astype("boolean")
+        for scope in (TOTAL, *self.review.perils):
+            key = f"{owner_of(scope)}share"
+            if key in cells and (cells[key] != 1).any():
+                columns[share_of(scope)] = cells[key]
+        columns["weight"] = cells[self.weight]
+        return pd.DataFrame(columns)
+
+    def _on_level(self, premium_columns: dict[str, str], year: int) -> dict[str, dict[str, float]]:
+        """Return each scope's premium at today's rates, as a factor for each column that goes into it."""
+        if self.weight == "premium":  # A loss-ratio tariff multiplies whatever the premium is.
+            return {TOTAL: {"premium": 1.0}}
+        factors = {scope: self.review.of_peril(scope).adjustments.on_level.get(year, 1.0) for scope in premium_columns}
+        premiums = {scope: {column: factors[scope]} for scope, column in premium_columns.items()}
+        if TOTAL in premiums:
+            # A peril with a factor of its own corrects the total by the difference.
+            for scope, column in premium_columns.items():
+                if factors[scope] != factors[TOTAL]:
+                    premiums[TOTAL][column] = factors[scope] - factors[TOTAL]
+        return premiums

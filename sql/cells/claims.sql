@@ -1,0 +1,81 @@
+-- Each claim with the policy entries that it belongs to. Where several fit, it is shared by their weight.
+{% import 'cells/macros.sql' as macros with context %}
+CREATE TABLE claim_entries AS
+WITH rekeyed AS (
+    SELECT claim.* REPLACE (coalesce(respelled.key, claim.key) AS key)
+    FROM claims.rows AS claim LEFT JOIN respelled ON claim.key = respelled.written
+), judged AS (
+    -- Each claim's status, as far as it does not depend on the policy.
+    SELECT * EXCLUDE (status), coalesce(status, CASE
+        {% if plan.joins_by_time %}
+        WHEN year NOT BETWEEN {{ plan.first_year }} AND {{ plan.last_year }} THEN {{ Status.OUTSIDE }}
+        {% endif %}
+        {% if plan.valuation_date and plan.claims_dated %}
+        WHEN claim_day >= {{ macros.earned_until() }} THEN {{ Status.UNEARNED }}
+        {% endif %}
+        WHEN reason IS NOT NULL THEN {{ Status.SET_ASIDE }}
+        {% if plan.ignore_nil_claims %}
+        WHEN coalesce(claim_amount, 0) = 0 THEN {{ Status.NIL_CLAIM }}
+        {% endif %}
+        ELSE {{ Status.KEPT }}
+    END) AS status
+    FROM rekeyed
+), matches AS (
+    -- The policy entries with the claim's key, at the claim's time.
+    SELECT claim.file, claim.line, policy.status, policy.year,
+        {% for factor in plan.factors %}
+        policy.{{ factor }},
+        {% endfor %}
+        {{ 'greatest(policy.%s::DOUBLE, 0)' % plan.weight if plan.weight else '1.0' }} AS weight,
+        policy.line AS policy_line,
+        -- Rows in use come first, so that a filter on a cover does not take its policy's claims with it.
+        CASE WHEN policy.status IN ({{ Status.KEPT }}, {{ Status.OUTSIDE }}) THEN 0 ELSE policy.status END AS rank
+    FROM judged AS claim
+    JOIN policy_entries AS policy ON claim.key = policy.key
+        {% if plan.joins_by_day %}
+        AND claim.claim_day >= policy.piece_start AND claim.claim_day < policy.piece_stop
+        {% elif plan.joins_by_time %}
+        AND claim.year = policy.year
+        {% endif %}
+    WHERE claim.status = {{ Status.KEPT }}
+    QUALIFY rank = min(rank) OVER (PARTITION BY claim.file, claim.line)
+), running AS (
+    SELECT *, row_number() OVER in_order AS position, sum(weight) OVER in_order AS weight_so_far
+    FROM matches
+    WINDOW in_order AS (
+        PARTITION BY file, line
+        ORDER BY weight = 0, status, weight DESC, year, {{ plan.factors | join(', ') }}
+        ROWS UNBOUNDED PRECEDING
+    )
+), shares AS (
+    -- Each match takes the part of the claim between two running shares. Without any weight, the first takes all.
+    SELECT *,
+        lag(weight_so_far) OVER (one_claim ORDER BY position) / nullif(max(weight_so_far) OVER one_claim, 0)
+            AS share_before,
+        weight_so_far / nullif(max(weight_so_far) OVER one_claim, 0) AS share_after
+    FROM running
+    WHERE weight > 0 OR position = 1
+    WINDOW one_claim AS (PARTITION BY file, line)
+)
+SELECT claim.file, claim.line, claim.key, policy.year,
+    {% for factor in plan.factors %}
+    policy.{{ factor }},
+    {% endfor %}
+    coalesce(policy.position = 1, true) AS is_row,
+    coalesce(policy.weight = 0, false) AS without_weight,
+    claim.status = {{ Status.KEPT }} AND policy.status IS NULL AS without_policy,
+    CASE WHEN without_policy THEN {{ Status.SET_ASIDE }} ELSE coalesce(policy.status, claim.status) END::TINYINT
+        AS status,
+    CASE
+        WHEN without_policy AND claim.key IS NULL THEN 'the claim has no key'
+        WHEN without_policy
+            THEN 'there is no policy{{ ' at that time' if plan.joins_by_time }} with the key: ' || claim.key
+        WHEN policy.status = {{ Status.SET_ASIDE }} THEN 'its policy was set aside: line ' || policy.policy_line
+        ELSE claim.reason
+    END AS reason,
+    {% for key, value in plan.claim_values.items() %}
+    {{ macros.part_between(value, plan.types[key], 'coalesce(share_before, 0)', 'coalesce(share_after, 1)') }}
+        AS {{ key }},
+    {% endfor %}
+FROM judged AS claim
+LEFT JOIN shares AS policy USING (file, line)

@@ -1,1 +1,0 @@
-SELECT count(DISTINCT hash({{ factors | join(', ') }})) AS cells FROM policy_entries WHERE status = {{ Status.KEPT | literal }}

@@ -1,0 +1,46 @@
+{# Shared by the statements that take a `plan`, which is a Plan of ingest/plan.py. Import it `with context`. #}
+
+{# The path of a row's file. `source` is 0 for the policies and 1 for the claims. #}
+{% macro file_path() %}{{ plan.files | literal }}[source + 1][file + 1]{% endmacro %}
+
+{# The first day that is not yet earned. #}
+{% macro earned_until() %}{{ plan.earned_until | literal }}::DATE{% endmacro %}
+
+{# A policy's first day without cover; NULL where its dates are no good. #}
+{% macro stop_day() -%}
+    {% set day_after_end = 'last_day + %d' % plan.end_inclusive %}
+    CASE
+        {% if plan.cancellable %}
+        WHEN cancelled IS NOT NULL AND reason IS NULL
+            THEN least({{ day_after_end }}, greatest(cancelled + 1, first_day))
+        {% endif %}
+        WHEN last_day >= first_day THEN {{ day_after_end }}
+        {% if plan.valuation_date %}
+        WHEN last_day IS NULL AND reason IS NULL THEN greatest(first_day, {{ earned_until() }})
+        {% endif %}
+    END
+{%- endmacro %}
+
+{# The exposure from one day up to another. A day is 1/365 or 1/366 of its own calendar year.
+   Among transactions, a refund takes back its days, and a row without premium has none. In a book with perils their
+   premiums may cancel, so `cover_shares` in perils.sql decides that. #}
+{% macro years_between(start, stop) -%}
+    {% set decimal = plan.types.exposure %}
+    (
+        (year({{ stop }}) - year({{ start }}))::{{ decimal }}
+        + share_of_year({{ stop }})::{{ decimal }} - share_of_year({{ start }})::{{ decimal }}
+    )
+    {% if plan.transactions %}
+    * CASE
+        WHEN premium < 0 THEN -1
+        {{ 'WHEN coalesce(premium, 0) = 0 THEN 0' if not plan.peril_owners }}
+        ELSE 1
+    END::TINYINT
+    {% endif %}
+{%- endmacro %}
+
+{# The part of a value between two running shares of it. As each is rounded first, the parts add up to the whole. #}
+{% macro part_between(value, decimal, share_before, share_after) -%}
+    (coalesce({{ value }}, 0) * {{ share_after }})::{{ decimal }}
+        - (coalesce({{ value }}, 0) * {{ share_before }})::{{ decimal }}
+{%- endmacro %}

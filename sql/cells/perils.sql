@@ -1,0 +1,112 @@
+-- How exposure and claims divide between perils. A peril's columns begin with its `owner`.
+{% import 'cells/macros.sql' as macros with context %}
+
+-- name: cover_shares
+-- Make the table of what a row's exposure counts for: 1, 0 or -1 times, for each peril and for its policy.
+-- A policy may have a row for each cover, or cancel one of them. Its years are those of its longest cover.
+{% set owners = plan.peril_owners %}
+{% set has_movements = plan.dated and plan.transactions %}
+CREATE TABLE cover_shares AS
+WITH shares AS (
+    SELECT file, line, entry.year, entry.exposure, {{ 'entry.key,' if plan.keyed }}
+        {% for owner in owners %}
+        {% if has_movements %}
+        -- The exposure already has the sign of the row's whole premium.
+        (sign(coalesce(loaded.{{ owner }}premium, 0)) * CASE WHEN loaded.premium < 0 THEN -1 ELSE 1 END)::TINYINT
+            AS {{ owner }}share,
+        {% else %}
+        1::TINYINT AS {{ owner }}share,
+        {% endif %}
+        coalesce(loaded.{{ owner }}passes, false)::TINYINT * {{ owner }}share AS {{ owner }}covered_share,
+        {% endfor %}
+    FROM policy_entries AS entry JOIN policies.rows AS loaded USING (file, line)
+    WHERE entry.status = {{ Status.KEPT }}
+), by_policy AS (
+    SELECT *,
+        [{% for owner in owners %}{{ owner }}covered_share, {% endfor %}] AS share_by_cover,
+        [{% for owner in owners %}sum(exposure * {{ owner }}covered_share) OVER policy, {% endfor %}] AS years_by_cover,
+        bool_or({% for owner in owners %}{{ owner }}covered_share <> 0 OR {% endfor %}{{ has_movements | literal }})
+            OVER policy AS has_cover
+    FROM shares
+    {% if plan.keyed %}
+    WINDOW policy AS (PARTITION BY key, year, CASE WHEN key IS NULL THEN (file, line) END)
+    {% else %}
+    WINDOW policy AS (PARTITION BY file, line, year)
+    {% endif %}
+)
+SELECT file, line, year,
+    {% for owner in owners %}
+    {{ owner }}share,
+    {% endfor %}
+    CASE WHEN has_cover THEN share_by_cover[list_position(years_by_cover, list_max(years_by_cover))] ELSE 1 END
+        AS share,
+    exposure::DOUBLE * (1 - share) AS surplus
+FROM by_policy
+
+-- name: surplus_exposure
+-- By how much each year's rows overstate its policy years.
+SELECT year, kahan_sum(surplus) AS surplus FROM cover_shares GROUP BY year
+
+-- name: uncovered_claims
+-- The claims of the review's years whose policies lack this peril's cover.
+SELECT {{ macros.file_path() }} AS file, line,
+    {% for key in plan.claim_measures %}
+    sum({{ key }})::DOUBLE AS {{ key }},
+    {% endfor %}
+FROM entries
+WHERE status = {{ Status.UNCOVERED }}
+    AND year BETWEEN {{ plan.first_year }} AND {{ plan.last_year }}
+    AND (false{% for key in plan.claim_measures %} OR {{ key }} <> 0{% endfor %})
+GROUP BY source, entries.file, line
+ORDER BY source, entries.file, line
+
+-- name: gaps
+-- What the perils together take beyond a row's claims, with the row's status. `table` is the one with the claims.
+-- The rows of one claim share its status, and the first of them has their amount.
+WITH gaps AS (
+    FROM stored_{{ table }}.peril_gaps
+), loaded AS (
+    -- A claim is known by its number and key or, without a number, by its `lone_row`.
+    {% if plan.claims_merged %}
+    SELECT file, line, status, claim_id, key, CASE WHEN claim_id IS NULL THEN (file, line) END AS lone_row
+    FROM claims.rows
+    {% else %}
+    SELECT file, line, status, NULL AS claim_id, NULL AS key, (file, line) AS lone_row
+    FROM {{ table }}.rows SEMI JOIN gaps USING (file, line)
+    {% endif %}
+), entered AS (
+    SELECT file, line,
+        min(CASE WHEN status = {{ Status.NIL_CLAIM }} THEN {{ Status.KEPT }} ELSE status END) AS entry_status
+    FROM {{ 'claim_entries' if table == 'claims' else 'policy_entries' }} SEMI JOIN loaded USING (file, line)
+    GROUP BY ALL
+), removals AS (
+    -- Why the row, or else its claim, does not count; NULL if it does.
+    SELECT * EXCLUDE (status), coalesce(
+        nullif(status, {{ Status.SAME_CLAIM }}),
+        nullif(min(entry_status) FILTER (status IS NULL) OVER (PARTITION BY claim_id, key, lone_row), {{ Status.KEPT }})
+    ) AS status
+    FROM loaded JOIN entered USING (file, line)
+), judged AS (
+    SELECT * EXCLUDE (status),
+        coalesce(status, CASE WHEN is_unreadable THEN {{ Status.SET_ASIDE }} ELSE {{ Status.KEPT }} END) AS status
+    FROM gaps JOIN removals USING (file, line)
+), merged AS (
+    SELECT *,
+        status = {{ Status.KEPT }} AND row_number() OVER (claim ORDER BY file, line) > 1 AS is_further_row,
+        {% if 'claim_amount' in measures %}
+        CASE WHEN status = {{ Status.KEPT }} THEN kahan_sum(claim_amount) OVER claim ELSE claim_amount END
+            AS whole_amount,
+        {% endif %}
+    FROM judged
+    WINDOW claim AS (PARTITION BY claim_id, key, lone_row, rows, status)
+)
+SELECT {{ plan.files[-1 if table == 'claims' else 0] | literal }}[file + 1] AS file, line, rows,
+    {% if 'claim_count' in measures %}
+    claim_count,
+    {% endif %}
+    {% if 'claim_amount' in measures %}
+    CASE WHEN is_further_row THEN 0 ELSE whole_amount END AS claim_amount,
+    {% endif %}
+    CASE WHEN is_further_row THEN {{ Status.SAME_CLAIM }} ELSE status END AS status
+FROM merged
+ORDER BY merged.file, line

@@ -1,0 +1,101 @@
+-- From the loaded policies to the view `policy_entries`. Measures become decimals, which sum the same in any order.
+{% import 'cells/macros.sql' as macros with context %}
+{% set factors = plan.factors | join(', ') %}
+
+-- name: draw_folds
+-- Each policy with its fold, before it is cut into years.
+CREATE OR REPLACE VIEW drawn_policies AS
+SELECT *,
+    {% if not folds %}
+    0::TINYINT AS fold
+    {% elif plan.keyed %}
+    1 + hash(key) % {{ folds }}::TINYINT AS fold
+    {% else %}
+    -- Without a key it is drawn by its figures, so neither the order of the rows nor a further factor moves it.
+    -- Rows with the same figures are different policies, and each is drawn anew.
+    {% set figures = 'hash(%s)' % ([0] + plan.time_columns + plan.numbers + [0]) | join(', ') %}
+    1 + hash(
+        {{ figures }} // 2
+        + row_number() OVER (PARTITION BY status, reason IS NULL, {{ figures }} ORDER BY {{ factors }})::UBIGINT
+    ) % {{ folds }}::TINYINT AS fold
+    {% endif %}
+FROM policies.rows
+
+-- name: enter_whole
+-- Policies without dates: each row is one entry.
+CREATE VIEW policy_entries AS
+SELECT file, line, reason, fold, {{ 'key,' if plan.keyed }} {{ factors }},
+    CASE
+        WHEN status IS NOT NULL THEN status
+        {% if plan.has_years %}
+        WHEN year NOT BETWEEN {{ plan.first_year }} AND {{ plan.last_year }} THEN {{ Status.OUTSIDE }}
+        {% endif %}
+        WHEN reason IS NULL THEN {{ Status.KEPT }}
+        ELSE {{ Status.SET_ASIDE }}
+    END::TINYINT AS status,
+    {{ 'year' if plan.has_years else plan.last_year }}::SMALLINT AS year,
+    true AS is_row,
+    {% for key, value in plan.policy_values.items() %}
+    coalesce({{ value }}, 0)::{{ plan.types[key] }} AS {{ key }},
+    {% endfor %}
+FROM drawn_policies
+
+-- name: enter_earned
+-- Policies with dates: each term is cut into the review's periods, and each piece earns its share by days.
+{# The shares of the days from `first_day` up to `stop` that have passed at the start and at the end of a piece. #}
+{% macro share_before(stop) -%}
+    CASE WHEN piece_start > first_day THEN least((piece_start - first_day) / ({{ stop }} - first_day), 1) ELSE 0 END
+{%- endmacro %}
+{% macro share_after(stop) -%}
+    CASE WHEN piece_stop < {{ stop }} THEN (piece_stop - first_day) / ({{ stop }} - first_day) ELSE 1 END
+{%- endmacro %}
+CREATE VIEW policy_entries AS
+WITH periods(year, period_start, period_stop, period_status) AS (
+    VALUES
+    {% for period in plan.periods %}
+    (
+        {{ period.year | literal }}::SMALLINT,
+        {{ period.start | literal }}::DATE,
+        {{ period.stop | literal }}::DATE,
+        {{ period.status | literal }}
+    ){{ ',' if not loop.last }}
+    {% endfor %}
+), terms AS (
+    SELECT *, {{ macros.stop_day() }} AS stop FROM drawn_policies
+), pieces AS (
+    SELECT *,
+        greatest(first_day, period_start) AS piece_start,
+        least(stop, period_stop) AS piece_stop,
+        -- Premium is for the whole term, but the claims on a policy's row happened in its earned days.
+        CASE WHEN first_day < {{ macros.earned_until() }} THEN least(stop, {{ macros.earned_until() }}) ELSE stop END
+            AS claims_stop
+    FROM terms
+    LEFT JOIN periods ON stop IS NOT NULL AND first_day < period_stop AND greatest(stop, first_day + 1) > period_start
+)
+SELECT file, line, reason, fold, {{ 'key,' if plan.keyed }} {{ factors }},
+    coalesce(
+        status, period_status, CASE WHEN reason IS NULL THEN {{ Status.KEPT }} ELSE {{ Status.SET_ASIDE }} END
+    )::TINYINT AS status,
+    year::SMALLINT AS year,
+    piece_start,
+    piece_stop,
+    -- A row is counted once: with its first piece inside the review's years, if it has one.
+    coalesce(
+        greatest(first_day, least(DATE '{{ plan.first_year }}-01-01', stop - 1))
+            BETWEEN period_start AND period_stop - 1,
+        true
+    ) AS is_row,
+    CASE WHEN period_start IS NOT NULL THEN {{ macros.years_between('piece_start', 'piece_stop') }} END AS exposure,
+    {% for key, value in plan.policy_values.items() %}
+    {% set stop = 'stop' if key.endswith('premium') else 'claims_stop' %}
+    {{ macros.part_between(value, plan.types[key], share_before(stop), share_after(stop)) }} AS {{ key }},
+    {% endfor %}
+FROM pieces
+
+-- name: year_range
+-- The first and the last year in which a policy counts.
+SELECT min(year) AS first, max(year) AS last FROM policy_entries WHERE status = {{ Status.KEPT }}
+
+-- name: count_cells
+-- How many combinations of levels the policies have.
+SELECT count(DISTINCT hash({{ factors }})) AS cells FROM policy_entries WHERE status = {{ Status.KEPT }}

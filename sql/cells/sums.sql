@@ -1,0 +1,110 @@
+-- From the entries to the cells. `source` is 0 for a policy and 1 for a claim.
+-- `lacks_weight` marks claims on a row without exposure, or without premium where that is the weight.
+{% import 'cells/macros.sql' as macros with context %}
+{% set factors = plan.factors | join(', ') %}
+{# The rows that go if their cell has no weight: among transactions all of them, and else those with claims. #}
+{% set goes_with_cell = 'true' if plan.transactions else 'lacks_weight' %}
+
+-- name: view_entries
+-- Policies and claims in one form.
+{% set claims_on_policy = ['claim_count', 'claim_amount'] | select('in', plan.policy_values) | list %}
+CREATE VIEW entries AS
+SELECT 0::TINYINT AS source, *,
+    {% if plan.weight and claims_on_policy %}
+    {{ plan.weight }} = 0 AND ({{ claims_on_policy | join(' <> 0 OR ') }} <> 0) AS lacks_weight
+    {% else %}
+    false AS lacks_weight
+    {% endif %}
+FROM policy_entries
+{% if plan.claim_values %}
+UNION ALL BY NAME
+SELECT 1::TINYINT AS source, *, without_weight AS lacks_weight,
+    {% if plan.folds %}
+    (1 + hash(key) % {{ plan.folds }})::TINYINT AS fold
+    {% else %}
+    0::TINYINT AS fold
+    {% endif %}
+FROM claim_entries
+{% endif %}
+
+-- name: group_entries
+-- The one pass that sums the rows.
+CREATE TEMPORARY TABLE groups AS
+SELECT source, status, lacks_weight, fold, year, {{ factors }},
+    count(*) FILTER (is_row) AS rows,
+    {% for key in plan.sums %}
+    coalesce(sum({{ key }}), 0) AS {{ key }},
+    {% endfor %}
+FROM entries
+GROUP BY ALL
+
+-- name: set_aside_weightless_cells
+-- Claims on a row without exposure stay in their cell, unless the whole cell has none.
+-- Among transactions, a cell goes if they take back more than was there, or leave claims without exposure.
+CREATE TEMPORARY TABLE weightless_cells AS
+SELECT {{ factors }}
+FROM groups
+SEMI JOIN (FROM groups WHERE {{ goes_with_cell }}) USING ({{ factors }})
+WHERE status = {{ Status.KEPT }}
+GROUP BY ALL
+{% if not plan.weight %}
+HAVING false;
+{% elif plan.transactions %}
+HAVING sum({{ plan.weight }}) < 0
+    {% for key in plan.claim_measures %}
+    OR (sum({{ plan.weight }}) = 0 AND sum({{ key }}) <> 0)
+    {% endfor %};
+{% else %}
+HAVING sum({{ plan.weight }}) = 0;
+{% endif %}
+
+UPDATE groups SET status = {{ Status.SET_ASIDE }}
+FROM weightless_cells AS cell
+WHERE {{ goes_with_cell }} AND status = {{ Status.KEPT }}
+    {% for factor in plan.factors %}
+    AND groups.{{ factor }} = cell.{{ factor }}
+    {% endfor %}
+
+-- name: by_status
+-- The sums by what became of the rows.
+SELECT source, status,
+    sum(rows)::BIGINT AS rows,
+    coalesce(sum(rows) FILTER (lacks_weight), 0)::BIGINT AS rows_lacking_weight,
+    {% for key in plan.sums %}
+    sum({{ key }}) AS {{ key }},
+    {% endfor %}
+FROM groups
+GROUP BY ALL
+ORDER BY ALL
+
+-- name: cells
+-- The rows that count, by levels, year and fold. `rows` counts only those of the policies.
+SELECT {{ factors }}, year, fold,
+    coalesce(sum(rows) FILTER (source = 0), 0)::BIGINT AS rows,
+    {% for key in plan.sums %}
+    sum({{ key }})::DOUBLE AS {{ key }},
+    {% endfor %}
+FROM groups
+WHERE status = {{ Status.KEPT }}
+GROUP BY ALL
+ORDER BY ALL
+
+-- name: rejected
+-- Each row that was set aside, with the reason.
+WITH set_aside AS (
+    SELECT source, file, line, reason, {{ plan.measures | join(', ') }}
+    FROM entries
+    WHERE status = {{ Status.SET_ASIDE }}
+    UNION ALL
+    SELECT source, file, line, {{ weightless_reason | literal }}, {{ plan.measures | join(', ') }}
+    FROM entries SEMI JOIN weightless_cells USING ({{ factors }})
+    WHERE {{ goes_with_cell }} AND status = {{ Status.KEPT }}
+)
+SELECT ['policies', 'claims'][source + 1] AS "table", {{ macros.file_path() }} AS file, line, min(reason) AS reason,
+    {% for key in plan.measures %}
+    sum({{ key }})::DOUBLE AS {{ key }},
+    {% endfor %}
+FROM set_aside
+WHERE {{ any_set_aside | literal }}  -- Saves the pass over the rows.
+GROUP BY source, set_aside.file, line
+ORDER BY source, set_aside.file, line

@@ -1,1 +1,0 @@
-SELECT EXISTS (FROM claims.rows ANTI JOIN policies.rows USING (key) WHERE key IS NOT NULL) AS found

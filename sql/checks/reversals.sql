@@ -1,1 +1,0 @@
-SELECT count(*) AS rows FROM policies.rows WHERE status IS NULL AND {{ sign }} < 0

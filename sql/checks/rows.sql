@@ -1,0 +1,55 @@
+-- Checks that name rows. Each statement has the name of its check, and lists the rows at fault as `faulty`.
+{% import 'cells/macros.sql' as macros with context %}
+{# How many rows are at fault, and the first few. #}
+{% macro count_and_examples() %}
+SELECT count(*) OVER () AS rows, {{ macros.file_path() }} AS path, line, detail
+FROM faulty
+ORDER BY source, file, line
+LIMIT 10
+{% endmacro %}
+
+-- name: repeated_keys
+-- Rows whose key another row has in the same year or, with dates, on the same day.
+WITH kept AS (
+    FROM policy_entries WHERE status = {{ Status.KEPT }} AND key IS NOT NULL
+), repeated AS (
+    FROM kept SEMI JOIN (SELECT key, year FROM kept GROUP BY ALL HAVING count(*) > 1) USING (key, year)
+), faulty AS (
+    SELECT DISTINCT 0 AS source, file, line, 'key ' || key AS detail
+    FROM repeated
+    {% if plan.transactions and plan.dated %}
+    -- Movements repeat their key, but should not add up to more than the year.
+    QUALIFY sum(exposure) OVER (PARTITION BY key, year) > 1.003
+    {% elif plan.transactions %}
+    WHERE false
+    {% elif plan.dated %}
+    QUALIFY piece_start < max(piece_stop) OVER (
+        PARTITION BY key, year ORDER BY piece_start, file, line ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
+    )
+    {% else %}
+    QUALIFY row_number() OVER (PARTITION BY key, year ORDER BY file, line) > 1
+    {% endif %}
+)
+{{ count_and_examples() }}
+
+-- name: claims_without_policy
+WITH faulty AS (
+    SELECT 1 AS source, file, line, reason AS detail FROM claim_entries WHERE without_policy
+)
+{{ count_and_examples() }}
+
+-- name: claims_without_exposure
+WITH faulty AS (
+    SELECT source, file, line, 'no {{ plan.weight }}' AS detail
+    FROM entries
+    WHERE lacks_weight AND status = {{ Status.KEPT }}
+)
+{{ count_and_examples() }}
+
+-- name: amounts_without_counts
+WITH faulty AS MATERIALIZED (
+    SELECT 0 AS source, file, line, 'amount ' || claim_amount::DOUBLE AS detail
+    FROM policy_entries
+    WHERE claim_amount <> 0 AND claim_count = 0 AND is_row AND status = {{ Status.KEPT }}
+)
+{{ count_and_examples() }}
