@@ -22,46 +22,71 @@ FamilyName = Literal[
     "lagrange_poisson",
     "tweedie",
 ]
-Inside = Annotated[float, Field(gt=0, lt=1)]
-PAIRS = "lists of two factors, as in [[age, power]]"
+Fraction = Annotated[float, Field(gt=0, lt=1)]  # Unlike a Share, never 0 or 1.
+PAIRS_EXAMPLE = "lists of two factors, as in [[age, power]]"
 ClassesKey = Literal["auto", "levels"]
-Pairs = Annotated[list[list[str]] | Literal["auto"], auto_or(list[list[str]], PAIRS)]
+Pairs = Annotated[list[list[str]] | Literal["auto"], auto_or(list[list[str]], PAIRS_EXAMPLE)]
 
 
 class AdequacySpec(Section):
-    tolerance: Inside = 0.1
-    confidence: Inside = 0.95
+    """The test of whether the data is enough for a tariff."""
+
+    tolerance: Fraction = 0.1
+    """The relative error that a rate may have."""
+    confidence: Fraction = 0.95
+    """The probability with which a rate should lie within the tolerance."""
     thin_share: Share = 0.05
+    """A level is thin if it has less than this share of its factor's weight."""
     on_failure: Literal["warn", "stop"] = "warn"
+    """Whether too little data gives a warning or stops the run."""
     factors: Annotated[Texts, Field(min_length=1)] | None = None
+    """The factors that the test uses; by default, all."""
     classes: ClassesKey | None = None
+    """Whether the test uses thick classes (`auto`) or the `levels`."""
 
 
 class SubdivisionSpec(Section):
+    """A search for the best way to group the levels of some factors."""
+
     factors: Annotated[Texts, Field(min_length=1)]
+    """The factors that are grouped jointly."""
     candidates: list[dict[str, list[Texts]]] = Field(default_factory=list)
+    """The only groupings to rank, each with the lists of levels that it merges; by default, a search."""
     min_volume: Annotated[float, Field(ge=0)] = 0.0
+    """The least weight of a class."""
     shortlist: Annotated[float, Field(gt=0, le=1)] = 0.85
+    """The share of the highest T that a grouping needs to reach the shortlist."""
     standardise: bool = False
+    """Whether the volume is multiplied by the other factors' relativities."""
     resamples: Annotated[int, Field(ge=0, le=10_000)] = 100
+    """The number of resamples that judge the stability of the recommendation."""
 
 
 class ValueTerm(Section):
+    """A numeric term of a GRM: a factor's value, to some power."""
+
     value: str
+    """The factor whose levels give the number."""
     exponent: float = 1.0
+    """The power to which the number is raised."""
 
 
 class IndicatorTerm(Section):
+    """A term of a GRM that is 1 for some levels, and 0 elsewhere."""
+
     name: str
+    """The term's name in the results."""
     where: Annotated[dict[str, Texts], Field(min_length=1)]
+    """For each factor, the levels at which the term is 1."""
 
 
-def _kind_of_term(given: Any) -> str:
-    if isinstance(given, dict):
-        return "<value>" if "value" in given else "<indicator>"
-    if isinstance(given, ValueTerm):
+def _kind_of_term(term: Any) -> str:
+    """Choose the branch of `TermSpec`. The brackets let messages tell these tags from the file's keys."""
+    if isinstance(term, dict):
+        return "<value>" if "value" in term else "<indicator>"
+    if isinstance(term, ValueTerm):
         return "<value>"
-    return "<indicator>" if isinstance(given, IndicatorTerm) else "<factor>"
+    return "<indicator>" if isinstance(term, IndicatorTerm) else "<factor>"
 
 
 TermSpec = Annotated[
@@ -74,6 +99,7 @@ Terms = Annotated[list[TermSpec], BeforeValidator(one_or_more)]
 
 
 def factors_in(term: TermSpec) -> list[str]:
+    """List the factors that a term reads."""
     if isinstance(term, IndicatorTerm):
         return list(term.where)
     return [term.value if isinstance(term, ValueTerm) else term]
@@ -87,20 +113,36 @@ KEYS_OF_METHOD = {
 
 
 class ModelSpec(Section):
+    """A model to fit."""
+
     method: Method
+    """The method of fitting."""
     target: Target | None = None
+    """What the model estimates; by default, the review's target."""
     family: FamilyName | None = None
+    """The distribution of a GRM; searched for where it is left out."""
     power: Annotated[float | Literal["estimate"], Field(union_mode="left_to_right")] | None = None
+    """The power of a tweedie or lognormal GRM, or `estimate`."""
     base: Terms | None = None
+    """The terms of a GRM that add up; `[]` makes it purely multiplicative."""
     multipliers: Terms | None = None
+    """The terms of a GRM that multiply the sum of the base terms."""
     terms: Terms | None = None
+    """More terms of a GRM, which the search places in the base or among the multipliers."""
     covariance: Literal["information", "outer_product", "sandwich"] | None = None
+    """How a GRM's standard errors are estimated; by default, from the `information`."""
     frequency: str | None = None
+    """The name of the frequency model of a `frequency_severity`."""
     severity: str | None = None
+    """The name of the severity model of a `frequency_severity`."""
     factors: Annotated[Texts, Field(min_length=1)] | None = None
+    """The factors that the model uses beside the controls; by default, all."""
     classes: ClassesKey | None = None
+    """Whether one of the papers' methods is fitted on thick classes (`auto`) or on the `levels`."""
     pairs: Pairs | None = None
+    """The interactions of a gam: `auto` to search, `[]` for none, or lists such as [[age, power]]."""
     max_pairs: Annotated[int, Field(ge=0, le=40)] | None = None
+    """The most pairs that a gam's search keeps; by default, 12."""
 
     @model_validator(mode="after")
     def _keys_fit_the_method(self) -> Self:
@@ -117,7 +159,7 @@ class ModelSpec(Section):
                 "Only the papers' methods are fitted on classes. For a gam, use `selection.classes`.", "classes"
             )
         if any(len(pair) != 2 or pair[0] == pair[1] for pair in self.declared_pairs):
-            raise KeyProblem(f"Give `auto`, or {PAIRS}.", "pairs")
+            raise KeyProblem(f"Give `auto`, or {PAIRS_EXAMPLE}.", "pairs")
         if self.max_pairs is not None and isinstance(self.pairs, list) and len(self.pairs) > self.max_pairs:
             raise KeyProblem("More pairs are listed than this allows. It limits the search; remove it.", "max_pairs")
         if self.power is not None and self.family not in (None, "tweedie", "lognormal"):
@@ -128,6 +170,7 @@ class ModelSpec(Section):
 
     @property
     def needs_thick_cells(self) -> bool:
+        """Whether it is one of the papers' methods, which do not smooth thin levels."""
         return self.method not in ("gam", "frequency_severity")
 
     @property
@@ -136,8 +179,9 @@ class ModelSpec(Section):
 
     @property
     def terms_by_key(self) -> dict[tuple[str, int], TermSpec]:
-        parts = ("base", "multipliers", "terms")
-        return {(part, number): term for part in parts for number, term in enumerate(getattr(self, part) or [])}
+        """Each term of a GRM, by the key that lists it and its position there."""
+        lists = {"base": self.base, "multipliers": self.multipliers, "terms": self.terms}
+        return {(key, number): term for key, terms in lists.items() for number, term in enumerate(terms or [])}
 
     @property
     def parts(self) -> list[str]:
@@ -146,9 +190,14 @@ class ModelSpec(Section):
 
 
 class Loadings(Section):
+    """What turns a rate into (rate + fixed_expense) / (1 - expenses - profit)."""
+
     fixed_expense: Annotated[float, Field(ge=0)] = 0.0
+    """An amount of money that is added to every rate."""
     expenses: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    """The share of the premium that goes to expenses."""
     profit: Annotated[float, Field(gt=-1, lt=1)] = 0.0
+    """The share of the premium that is profit."""
 
     @property
     def any(self) -> bool:
@@ -162,26 +211,46 @@ class Loadings(Section):
 
 
 class Rounding(Section):
+    """The decimals that the published numbers keep."""
+
     relativities: Annotated[int, Field(ge=0)] | None = None
+    """The decimals of the relativities."""
     base: int | None = None
+    """The decimals of the base rate and of the loaded fixed expense."""
 
 
 class SelectionSpec(Section):
+    """The actuary's rules that turn a fit into the tariff."""
+
     overrides: dict[str, dict[str, Positive]] = Field(default_factory=dict)
+    """For each factor, the levels whose relativities are given; the rest is refitted."""
     credibility: Texts = Field(default_factory=list)
+    """The factors whose levels get Bühlmann-Straub weights."""
     monotone: dict[str, Literal["increasing", "decreasing"]] = Field(default_factory=dict)
+    """The ordered factors whose relativities must only rise, or only fall."""
     classes: dict[str, Annotated[int, Field(ge=1, le=100)]] = Field(default_factory=dict)
-    max_change: Inside | None = None
+    """For each factor, the most classes that it keeps."""
+    max_change: Fraction | None = None
+    """The largest change of a relativity from the previous tariff, such as 0.1."""
     balance_to: Literal["fitted", "observed"] = "fitted"
+    """Whether the tariff is rebalanced to the model's `fitted` claims or to the `observed` ones."""
     loadings: Loadings = Field(default_factory=Loadings)
+    """Expenses and profit."""
     rounding: Rounding = Field(default_factory=Rounding)
+    """The decimals that the published numbers keep."""
 
 
 class Publish(Section):
+    """Which model becomes the tariff, and where it goes."""
+
     model: str | None = None
+    """A model's name, or `best`; by default `marginal_totals`, or else the first."""
     approval: bool = False
+    """Whether publishing waits for a person's approval."""
     previous: str | None = None
+    """The version folder that changes are measured from; by default, the latest of an earlier year."""
     copy_to: Place | None = None
+    """A folder or URL that receives each version."""
 
     @field_validator("previous")
     @classmethod
@@ -192,13 +261,22 @@ class Publish(Section):
 
 
 class Schedule(Section):
+    """When Dagster reviews the year before."""
+
     month: Annotated[int, Field(ge=1, le=12)] = 3
+    """The month of the yearly run."""
     day: Annotated[int, Field(ge=1, le=31)] = 1
+    """Its day of the month."""
     hour: Annotated[int, Field(ge=0, le=23)] = 6
+    """Its hour."""
     time_zone: str = "UTC"
+    """The time zone of that hour, such as Europe/Zurich."""
     enabled: bool = True
+    """Whether the schedule starts switched on."""
     sensor: bool = False
+    """Whether a review also starts when the source files change."""
     quiet_seconds: Annotated[int, Field(ge=1)] = 300
+    """How long the changed files must then stay as they are."""
 
     @field_validator("time_zone")
     @classmethod
@@ -212,7 +290,7 @@ class Schedule(Section):
     @model_validator(mode="after")
     def _every_year(self) -> Self:
         try:
-            date(2001, self.month, self.day)
+            date(2001, self.month, self.day)  # Not a leap year.
         except ValueError:
             raise KeyProblem("Choose a day that every year has.", "day") from None
         return self

@@ -10,6 +10,7 @@ from tariff_pipeline.review.schema import Review
 from tariff_pipeline.review.section import KeyProblem
 
 MOST_FACTORS = 100
+# No factor may have one of these names, since factors are columns of the same tables.
 OUTPUT_COLUMNS = (
     "year",
     "fold",
@@ -32,6 +33,7 @@ OUTPUT_COLUMNS = (
 
 
 def check_review(review: Review) -> None:
+    """Raise KeyProblem at the first key that does not fit the rest of the review."""
     _check_names(review)
     if review.perils:
         _check_perils(review)
@@ -48,16 +50,20 @@ def check_review(review: Review) -> None:
     _check_known([review.published_model], [*review.models, "best"], "model", "publish", "model")
     if review.published_model == "best" and review.target not in map(review.target_of, review.models):
         raise KeyProblem(f"`best` chooses among the models of {review.target}, and there is none.", "publish", "model")
+    _check_controls(review)
+    _check_selection(review)
+
+
+def _check_controls(review: Review) -> None:
     _check_known(review.controls, [*review.factors, "year"], "factor", "controls")
     if "year" in review.controls and not review.policies.has_years:
         raise KeyProblem("The policies have no years. Give `policies.year`, or dates.", "controls", "year")
     if not set(review.factors) - set(review.controls):
         raise KeyProblem("Every factor is a control. Leave at least one in the tariff.", "controls")
-    _check_selection(review)
 
 
 def _check_perils(review: Review) -> None:
-    owners: dict[str, str] = {}
+    peril_of_column: dict[str, str] = {}
     for name, peril in review.perils.items():
         if name.lower() == "note":
             raise KeyProblem("`rate_note` is a column of `tariff rate`. Rename this peril.", "perils", name)
@@ -70,29 +76,35 @@ def _check_perils(review: Review) -> None:
             raise KeyProblem(
                 "A dated row takes back its days if its premium is negative. Give `premium`.", "perils", name
             )
-        for key in (key for key in COLUMN_KEYS if getattr(peril, key)):
+        for key in COLUMN_KEYS:
+            column = getattr(peril, key)
+            if not column:
+                continue
             if review.claims and key != "premium":
                 raise KeyProblem(
                     "With a claims table, `where` picks a peril's claims. Remove this.", "perils", name, key
                 )
-            if (first := owners.setdefault(getattr(peril, key).lower(), name)) != name:
+            first = peril_of_column.setdefault(column.lower(), name)
+            if first != name:
                 problem = f"The peril {first!r} has this column too, so it would count twice. Give each its own."
                 raise KeyProblem(problem, "perils", name, key)
-        alone = review.of_peril(name)
-        try:
-            check_review(alone)
-        except KeyProblem as own:
-            raise KeyProblem(f"For the peril {name!r}: {own}", *alone.keys_in_file(own.keys)) from None
-        if (
-            alone.published_target not in ("pure_premium", "frequency")
-            or alone.published_target != review.published_target
-        ):
-            problem = (
-                f"The peril {name!r} would publish a {alone.published_target}, which does not add up with the others. "
-                "Publish the pure premium of every peril, or the frequency of every peril."
-            )
-            raise KeyProblem(problem, *alone.keys_in_file(("publish", "model")))
+        _check_peril_alone(review, name)
     _check_fixed_expense(review)
+
+
+def _check_peril_alone(review: Review, name: str) -> None:
+    peril_review = review.of_peril(name)
+    try:
+        check_review(peril_review)
+    except KeyProblem as problem:
+        raise KeyProblem(f"For the peril {name!r}: {problem}", *peril_review.keys_in_file(problem.keys)) from None
+    target = peril_review.published_target
+    if target not in ("pure_premium", "frequency") or target != review.published_target:
+        raise KeyProblem(
+            f"The peril {name!r} would publish a {target}, which does not add up with the others. "
+            "Publish the pure premium of every peril, or the frequency of every peril.",
+            *peril_review.keys_in_file(("publish", "model")),
+        )
 
 
 def _check_names(review: Review) -> None:
@@ -121,7 +133,7 @@ def _check_names(review: Review) -> None:
 
 def _check_nesting(review: Review) -> None:
     for name, spec in review.factors.items():
-        chain = [name]
+        chain = [name]  # From this factor to ever wider ones.
         while spec.within:
             _check_known([spec.within], review.factors, "factor", "factors", chain[-1], "within")
             if spec.within in chain:
@@ -130,20 +142,27 @@ def _check_nesting(review: Review) -> None:
             spec = review.factors[spec.within]
 
 
+def _key_of_measure(review: Review, measure: str) -> str:
+    """Name the key that would give a measure."""
+    if review.claims and measure == "claim_amount":
+        return "claims.amount"
+    if review.peril and not review.claims and measure != "exposure":
+        return f"perils.{review.peril}.{measure}"
+    return f"policies.{measure}"
+
+
 def _check_measures(review: Review) -> None:
     def require(measure: str, purpose: str, *keys: str) -> None:
         if measure not in review.measures:
-            key = "claims.amount" if review.claims and measure == "claim_amount" else f"policies.{measure}"
-            key = (
-                f"perils.{review.peril}.{measure}"
-                if review.peril and not review.claims and measure != "exposure"
-                else key
-            )
+            key = _key_of_measure(review, measure)
             raise KeyProblem(f"{purpose} needs `{key}`. Add it, or change this key.", *keys)
 
-    for keys, target in [(("target",), review.target), *((("models", m), review.target_of(m)) for m in review.models)]:
+    for measure in MEASURES[review.target]:
+        require(measure, f"The target {review.target}", "target")
+    for model in review.models:
+        target = review.target_of(model)
         for measure in MEASURES[target]:
-            require(measure, f"The target {target}", *keys)
+            require(measure, f"The target {target}", "models", model)
     for measure in ("claim_count", "claim_amount"):
         for kind in ("development", "trend"):
             if getattr(getattr(review.adjustments, kind), measure):
@@ -163,24 +182,30 @@ def _check_model(review: Review, name: str, model: ModelSpec) -> None:
     _check_known(model.factors or [], review.model_factors, "factor", "models", name, "factors")
     if model.factors and set(model.factors) <= set(review.controls):
         raise KeyProblem("These are all controls. Add a factor for the tariff.", "models", name, "factors")
-    own = review.model_factors if model.parts else review.factors_of(name)
+    factors = review.model_factors if model.parts else review.factors_of(name)
     for keys, term in model.terms_by_key.items():
-        _check_known(factors_in(term), own, "factor", "models", name, *keys)
-    estimated = [factor for factor in own if factor == "year" or review.factors[factor].fixed is None]
+        _check_known(factors_in(term), factors, "factor", "models", name, *keys)
+    estimated = [factor for factor in factors if factor == "year" or review.factors[factor].fixed is None]
     for number, pair in enumerate(model.declared_pairs):
         _check_known(pair, estimated, "estimated factor", "models", name, "pairs", number)
-    for target, other in zip(("frequency", "severity"), model.parts, strict=False):
-        _check_known([other], review.models, "model", "models", name, target)
-        if review.target_of(other) != target:
-            raise KeyProblem(
-                f"The model {other!r} is not one of {target}. Give it `target: {target}`.", "models", name, target
-            )
     if model.parts:
-        carried, sizes = map(review.factors_of, model.parts)
-        for factor in (f for f in sizes if f not in carried and review.factors[f].fixed):
+        _check_product(review, name, model)
+
+
+def _check_product(review: Review, name: str, model: ModelSpec) -> None:
+    """Check a `frequency_severity` against its two models."""
+    frequency, severity = model.parts
+    for target, part in (("frequency", frequency), ("severity", severity)):
+        _check_known([part], review.models, "model", "models", name, target)
+        if review.target_of(part) != target:
+            raise KeyProblem(
+                f"The model {part!r} is not one of {target}. Give it `target: {target}`.", "models", name, target
+            )
+    for factor in review.factors_of(severity):
+        if factor not in review.factors_of(frequency) and review.factors[factor].fixed:
             problem = f"In a product the frequency carries the fixed scale of {factor!r}. Add that factor here."
-            raise KeyProblem(problem, "models", model.parts[0], "factors")
-    if model.parts and model.target not in (None, "pure_premium"):
+            raise KeyProblem(problem, "models", frequency, "factors")
+    if model.target not in (None, "pure_premium"):
         raise KeyProblem("Frequency times severity is a pure premium. Remove this key.", "models", name, "target")
 
 
@@ -210,6 +235,7 @@ def _check_fixed_expense(review: Review) -> None:
 
 
 def _check_known(names: Iterable[str], known: Iterable[str], what: str, *keys: str | int) -> None:
+    """Refuse a name, written at `keys`, that is not known as a `what`."""
     for name in names:
         if name not in known:
             raise KeyProblem(f"There is no {what} {name!r}. {suggestion(name, known)}", *keys)

@@ -24,15 +24,22 @@ from tariff_pipeline.urls import is_url
 
 
 class FileOptions(Section):
-    """Each is detected where it is left out."""
+    """How a table's files are written. Each option is detected where it is left out."""
 
     encoding: str | None = None
+    """The files' encoding, by any name that Python knows, such as cp1250."""
     delimiter: str | None = None
+    """The one character between fields, or `tab`."""
     decimal: Literal[".", ",", "point", "comma"] | None = None
+    """The decimal mark: `point` or `comma`."""
     date_format: str | None = None
+    """How dates are written: `day_first`, `month_first`, or a pattern such as "%y-%m-%d"."""
     empty_values: Texts = Field(default_factory=list)
+    """Texts that mean empty in a column of numbers or dates, such as NA."""
     sheet: str | None = None
+    """The sheet to read in a workbook."""
     table: str | None = None
+    """The table to read in a DuckDB file, a zip or a folder."""
 
     @field_validator("encoding")
     @classmethod
@@ -59,22 +66,36 @@ class FileOptions(Section):
         return text
 
 
-Sql = Annotated[str, AfterValidator(lambda text: parsed(text).text)]
+Sql = Annotated[str, AfterValidator(lambda text: parsed(text).text)]  # An expression that reads only its row.
 
 
 class TableSource(FileOptions):
+    """The keys that the policies and the claims have in common."""
+
     path: Annotated[list[Place], BeforeValidator(one_or_more)] = Field(default_factory=list)
+    """A file, a dataset's folder, a glob or a URL, or a list of them; `{year}` stands for the review year."""
     query: str | None = None
+    """A SELECT from a database, in place of `path`."""
     connection_env: str | None = None
+    """The name of the environment variable that holds the database's URL."""
     watch: str | None = None
+    """A cheap query whose result changes when the rows of `query` do."""
     key: Texts = Field(default_factory=list)
+    """The column, or columns, that join claims to policies."""
     year: str | None = None
+    """A column of years or dates."""
     filter: dict[str, Texts] = Field(default_factory=dict)
+    """For each column, the values of the rows that are kept."""
     exclude: dict[str, Texts] = Field(default_factory=dict)
+    """For each column, the values of the rows that are left out."""
     derive: dict[str, Sql] = Field(default_factory=dict)
+    """New columns, each an SQL expression of the row, such as `year(start) - year(born)`."""
     where: Sql | None = None
+    """An SQL condition that the rows must meet, such as `premium > 0`."""
     cap: Positive | None = None
+    """The most that one claim, or one credit, counts for."""
     spread_excess: bool = True
+    """Whether the excess over the cap is spread over all capped amounts, so that the total is kept."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -96,17 +117,30 @@ class TableSource(FileOptions):
 
 
 class Policies(TableSource):
+    """Where the policies are, and what their columns mean."""
+
     exposure: Annotated[float | str, Field(union_mode="left_to_right")] | None = None
+    """The column of exposure, or a constant for every row."""
     exposure_unit: Literal["years", "months", "days"] = "years"
+    """The unit of `exposure`; a year has 365.25 days."""
     start: str | None = None
+    """The column with the first day of cover; with `end` it takes the place of `exposure` and `year`."""
     end: str | None = None
+    """The column with the end of cover."""
     end_inclusive: bool | None = None
+    """Whether the end date is covered; by default, what most policies' terms suggest."""
     valuation_date: Annotated[date, Field(ge=date(1900, 1, 1), lt=date(2200, 1, 1))] | None = None
+    """The last earned day, such as 2025-06-30; required where policies run into the current year."""
     claim_count: str | None = None
+    """The column with the number of claims, unless there is a claims table."""
     claim_amount: str | None = None
+    """The column with the amount of the claims, unless there is a claims table."""
     premium: str | None = None
+    """The column of premium."""
     cancelled: str | None = None
+    """A column with the last day of cover of a cancelled policy, and empty for the rest."""
     transactions: bool = False
+    """Whether rows may take back what other rows gave, as in a ledger."""
 
     @model_validator(mode="after")
     def _one_kind_of_exposure(self) -> Self:
@@ -132,10 +166,16 @@ class Policies(TableSource):
 
 
 class Claims(TableSource):
+    """Where the claims are, if they have a table apart from the policies, and what their columns mean."""
+
     id: Texts = Field(default_factory=list)
+    """The column, or columns, of the claim number, whose rows are payments of one claim."""
     amount: str | Annotated[list[str], Field(min_length=1)] | None = None
+    """The column with the amount, or several that add up, such as [paid, reserve]."""
     date: str | None = None
+    """The column with the date of loss, by which a claim matches its policy in time."""
     nil_claims: Literal["count", "ignore"] = "count"
+    """Whether claims of amount zero are counted."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -156,37 +196,64 @@ class Claims(TableSource):
 
 
 class Development(Section):
+    """Factors that develop each year's claims to their ultimate value."""
+
     claim_count: dict[int, Positive] = Field(default_factory=dict)
+    """For each year, the factor for its claim counts."""
     claim_amount: dict[int, Positive] = Field(default_factory=dict)
+    """For each year, the factor for its claim amounts."""
 
 
 class Trend(Section):
+    """Yearly rates that bring past claims to the time when the tariff applies."""
+
     claim_count: Annotated[float, Field(gt=-1, lt=1)] = 0.0
+    """The yearly trend of claim counts, such as 0.02."""
     claim_amount: Annotated[float, Field(gt=-1, lt=1)] = 0.0
+    """The yearly trend of the total amount, which includes any trend in counts."""
     years_ahead: float = 1.0
+    """How many years beyond the review year the claims are projected."""
 
 
 class Adjustments(Section):
+    """What is done to claims and premiums after the cap."""
+
     development: Development = Field(default_factory=Development)
+    """Factors that develop each year's claims to their ultimate value."""
     trend: Trend = Field(default_factory=Trend)
+    """Yearly rates that bring past claims to the time when the tariff applies."""
     on_level: dict[int, Positive] = Field(default_factory=dict)
+    """For each year, the factor that brings its premium to today's rate level."""
 
 
 Bands = Annotated[list[float] | Literal["auto"], auto_or(list[float], "a list of lower bounds such as [25, 60]")]
 
 
 class FactorSpec(Section):
+    """A rating factor, and how its levels come from a column."""
+
     column: str | None = None
+    """The column that is read; by default, the factor's name."""
     bands: Bands = Field(default_factory=list)
+    """The lower bounds of all bands but the first, such as [25, 60], or `auto` to find fine ones."""
     groups: dict[str, Texts] = Field(default_factory=dict)
+    """For each new level, the old levels or bands that it merges."""
     case_sensitive: bool = False
+    """Whether `a` and `A` are different levels."""
     levels: list[str] = Field(default_factory=list)
+    """The order of the levels; by default numbers by value, then text alphabetically."""
     ordered: bool = False
+    """Whether the levels are a scale, as bands always are."""
     base: str | None = None
+    """The level with relativity 1; by default, the one with most weight."""
     fixed: dict[str, Positive] | None = None
+    """A given multiplier for every level, so that the factor is not estimated."""
     values: dict[str, float] | None = None
+    """A number for each level, for numeric terms; by default, the level itself."""
     within: str | None = None
+    """The factor that this one is nested in, as a model is in its make."""
     location: Texts = Field(default_factory=list)
+    """The columns of longitude and latitude, in degrees."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -200,24 +267,24 @@ class FactorSpec(Section):
                 "Give the columns of longitude and latitude, as in [long, lat], for a factor without order or bands."
             )
             raise KeyProblem(problem, "location")
-        owners: dict[str, str] = {}
+        group_of_member: dict[str, str] = {}
         for group, members in self.groups.items():
             for member in members:
-                if owners.setdefault(self.key(member), group) != group:
+                if group_of_member.setdefault(self.key(member), group) != group:
                     raise KeyProblem(f"{member!r} is in two groups. Keep it in one.", "groups", group)
         return self
 
     def key(self, level: str) -> str:
-        """Levels with the same key are one level."""
+        """Return what identifies a level: spellings with the same key are one level."""
         return spelling_key(level, self.case_sensitive)
 
     def spellings(self, levels: Iterable[str]) -> dict[str, str]:
-        """Levels by their keys."""
+        """Index levels by their keys."""
         return {self.key(level): level for level in levels}
 
     @property
     def bounds(self) -> list[float]:
-        """Empty where there are no bands, or where they are still to be found."""
+        """The bands' lower bounds: none where there are no bands, or where they are still to be found."""
         return [] if self.bands == "auto" else self.bands
 
     @property

@@ -1,46 +1,46 @@
-"""The SQL expressions of `derive` and `where`. They travel with a tariff, so they may read only their own row."""
+"""The SQL expressions of `derive` and `where`. They travel with a tariff, so they may read only their row."""
 
-import json
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, Literal
+from typing import Literal, NamedTuple
 
-# What an expression needs of a column. With `any` the column's values decide, and with `term` between number and date.
+from tariff_pipeline.review.sql_functions import (
+    DATE_FUNCTIONS,
+    FUNCTIONS,
+    INTEGER_FUNCTIONS,
+    JOINING_FUNCTIONS,
+    NUMBER_FUNCTIONS,
+    TEXT_FUNCTIONS,
+)
+from tariff_pipeline.review.sql_tree import Node, cast_type_of, children_of, function_of, span_of, text_of, tree_of
+
+# What an expression needs of a column. With `any` the column's values decide. A `term` of a sum is a number or a date.
 Use = Literal["text", "number", "integer", "date", "term", "any"]
-Edit = tuple[int, int, str]  # Other text in place of some bytes.
 
-TEXT_FUNCTIONS = {
-    *("left", "right", "substring", "substr", "lower", "upper", "trim", "ltrim", "rtrim", "lpad", "rpad", "length"),
-    *("len", "replace", "translate", "reverse", "split_part", "starts_with", "ends_with", "contains", "strpos"),
-    *("instr", "position", "regexp_matches", "regexp_full_match", "regexp_extract", "regexp_replace", "strip_accents"),
-    *("strptime", "try_strptime", "prefix", "suffix", "~~", "!~~", "~~*", "!~~*", "like_escape", "ilike_escape"),
+ALLOWED_NODES = {
+    *("COLUMN_REF", "CONSTANT", "TYPE"),
+    *("FUNCTION", "OPERATOR", "COMPARISON", "CONJUNCTION", "CASE", "CAST", "BETWEEN"),
 }
-JOINING_FUNCTIONS = {"||", "concat", "concat_ws"}
-NUMBER_FUNCTIONS = {
-    *("*", "/", "**", "^", "abs", "sign", "floor", "ceil", "ceiling", "round", "trunc", "sqrt", "exp", "ln", "log"),
-    *("log10", "log2", "pow", "power", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "radians", "pi", "isnan"),
-}
-INTEGER_FUNCTIONS = {"//", "%", "mod", "make_date"}
-DATE_FUNCTIONS = {
-    *("year", "quarter", "month", "week", "day", "dayofweek", "dayofyear", "last_day", "date_part", "datepart"),
-    *("date_diff", "datediff", "date_sub", "datesub", "date_trunc", "datetrunc", "strftime"),
-}
-OTHER_FUNCTIONS = {"+", "-", "least", "greatest", "nullif", "ifnull", "if"}
-OTHER_FUNCTIONS |= {"to_days", "to_months", "to_years", "to_weeks", "pg_typeof"}
-FUNCTIONS = TEXT_FUNCTIONS | JOINING_FUNCTIONS | NUMBER_FUNCTIONS | INTEGER_FUNCTIONS | DATE_FUNCTIONS | OTHER_FUNCTIONS
-VALUES = {"COLUMN_REF", "CONSTANT", "TYPE"}
-PARTS = VALUES | {"FUNCTION", "OPERATOR", "COMPARISON", "CONJUNCTION", "CASE", "CAST", "BETWEEN"}
+REFUSED_NODE_NAMES = {"SUBQUERY": "a query", "COLUMN_REF": "a name with a dot"}
 TEXT_TYPES = ("VARCHAR", "TEXT", "STRING")
-CHOICES = ("ifnull", "least", "greatest", "if", "nullif")
+NUMBER_LITERALS = {"INTEGER", "DECIMAL", "NUMERIC", "FLOAT", "DOUBLE"}
+CHOOSING_FUNCTIONS = ("ifnull", "least", "greatest", "if", "nullif")  # They return one of their arguments.
 # A value as text, where 1 is '1' and never '1.0'.
 AS_TEXT = (
     "(CASE WHEN CAST(pg_typeof({0}) AS TEXT) LIKE 'double%' "
     r"THEN regexp_replace(CAST({0} AS TEXT), '^-(0)([.]0)?$|[.]0$', '\1') ELSE CAST({0} AS TEXT) END)"
 )
-LONGEST = 20_000
-PREFIX = "SELECT "
+MOST_CHARACTERS = 20_000
+
+
+class Edit(NamedTuple):
+    """Other text in place of some of an expression's bytes."""
+
+    start: int
+    stop: int
+    replacement: str
 
 
 @dataclass(frozen=True)
@@ -55,173 +55,162 @@ class Reference:
 
 @dataclass(frozen=True)
 class Expression:
+    """A checked expression, with the columns that it reads."""
+
     text: str
     references: tuple[Reference, ...]
-    edits: tuple[Edit, ...]  # They make DuckDB and PostgreSQL reckon alike.
+    edits: tuple[Edit, ...]  # They make DuckDB and PostgreSQL compute alike.
 
     def sql(self, column: Callable[[Reference], str]) -> str:
-        """With other SQL in place of each column's name."""
-        text, edits = self.text.encode(), [(own.start, own.stop, column(own)) for own in self.references]
-        for start, stop, new in sorted([*edits, *self.edits], reverse=True):
-            text = text[:start] + new.encode() + text[stop:]
+        """Write the expression with the SQL that `column` gives in place of each column's name."""
+        columns = [Edit(reference.start, reference.stop, column(reference)) for reference in self.references]
+        text = self.text.encode()
+        for edit in sorted([*columns, *self.edits], reverse=True):  # From the end, so that the places stay right.
+            text = text[: edit.start] + edit.replacement.encode() + text[edit.stop :]
         return f"({text.decode()}\n)"  # The line break ends any comment.
 
 
 @cache
 def parsed(text: str) -> Expression:
-    """Raises ValueError for anything but one expression of a row's columns."""
-    if len(text) > LONGEST or "\0" in text:
-        raise ValueError(f"An expression may have {LONGEST:,} characters. Split it into several columns.")
-    _tree(f"({text}\n)")
-    tree = _tree(text)
-    references = list(_references(tree, "any"))
+    """Parse and check an expression. Raise ValueError for anything but one expression of a row's columns."""
+    if len(text) > MOST_CHARACTERS or "\0" in text:
+        raise ValueError(f"An expression may have {MOST_CHARACTERS:,} characters. Split it into several columns.")
+    tree_of(f"({text}\n)")  # It must also parse in the brackets that `Expression.sql` gives it.
+    tree = tree_of(text)
+    references = list(_checked_references(tree, "any"))
     if _keep_whole_numbers(tree):
-        text = _text(tree)
-        references = list(_references(tree := _tree(text), "any"))
+        text = text_of(tree)
+        tree = tree_of(text)
+        references = list(_checked_references(tree, "any"))
     edits = {*_exact_divisions(text), *_commercial_rounding(tree, text.encode())}
-    return Expression(text, tuple({own.start: own for own in references}.values()), tuple(edits))
+    one_for_each_place = {reference.start: reference for reference in references}
+    return Expression(text, tuple(one_for_each_place.values()), tuple(edits))
 
 
 def needed(derive: Mapping[str, str], columns: list[str], key: Callable[[str], str]) -> dict[str, str]:
-    """The derivations that some columns rest on, in order. Names with the same `key` are one."""
-    wanted, found = set(map(key, columns)), {}
+    """Return the derivations that some columns rest on, in order. Names with the same `key` are one."""
+    wanted = set(map(key, columns))
+    last_first = {}
     for name, text in reversed([*derive.items()]):
         if key(name) in wanted:
-            found[name] = text
-            wanted = wanted - {key(name)} | {key(own.column) for own in parsed(text).references}
-    return dict(reversed(found.items()))
+            last_first[name] = text
+            wanted.remove(key(name))
+            wanted.update(key(reference.column) for reference in parsed(text).references)
+    return dict(reversed(last_first.items()))
 
 
-@cache
-def _parser() -> Any:
-    import duckdb  # Slow to import, and needed only by reviews with expressions.
+def _keep_whole_numbers(node: Node) -> bool:
+    """Rewrite a tree so that whole numbers behave as such, and say whether that changed it.
 
-    return duckdb.connect(config={"enable_external_access": False, "threads": 1})
-
-
-def _serialized(statement: str) -> Any:
-    with _parser().cursor() as cursor:
-        return cursor.execute("SELECT json_serialize_sql(?)", [statement]).fetchall()[0][0]
-
-
-def _tree(text: str) -> Any:
-    answer, bare = _serialized(PREFIX + text), json.loads(_serialized("SELECT 1"))["statements"][0]["node"]
-    try:
-        found = json.loads(answer)
-    except RecursionError:
-        raise ValueError("This expression is nested too deeply. Split it into several columns.") from None
-    if found["error"]:
-        raise ValueError(f"This is not an SQL expression: {found['error_message'].splitlines()[0]}.")
-    node = found["statements"][0]["node"]
-    same = all(node.get(key) == value for key, value in bare.items() if key not in ("select_list", "from_table"))
-    alone = same and len(found["statements"]) == 1 == len(node["select_list"]) and node["from_table"]["type"] == "EMPTY"
-    if not alone or node["select_list"][0]["alias"]:
-        raise ValueError("Give one expression of the row's columns, without SELECT, FROM or AS.")
-    return node["select_list"][0]
+    Numbers are read as doubles, for which `//` is plain division, and 1 as text is '1.0'.
+    """
+    children = children_of(node)
+    is_changed = False
+    for child in children:
+        is_changed |= _keep_whole_numbers(child)
+    if function_of(node) in JOINING_FUNCTIONS or cast_type_of(node) in TEXT_TYPES:
+        for child in filter(_may_compute_a_number, children):
+            _wrap(child, AS_TEXT)
+            is_changed = True
+    if function_of(node) == "//":
+        _wrap(node, "trunc({})")
+        is_changed = True
+    return is_changed
 
 
-def _text(tree: Any) -> str:
-    statement = json.loads(_serialized("SELECT 1"))
-    statement["statements"][0]["node"]["select_list"] = [tree]
-    with _parser().cursor() as cursor:
-        found = cursor.execute("SELECT json_deserialize_sql(?::JSON)", [json.dumps(statement)]).fetchall()
-    return str(found[0][0]).removeprefix(PREFIX)
+def _wrap(node: Node, template: str) -> None:
+    """Replace a node, in its tree, by the SQL of the template around it."""
+    wrapped = tree_of(template.format(text_of(node)))
+    node.clear()
+    node.update(wrapped)
 
 
-def _keep_whole_numbers(node: Any) -> bool:
-    """Numbers are read as doubles, for which `//` is plain division and 1 is '1.0'. Says whether it changed a node."""
-    children, function = list(_children(node)), node.get("function_name", "").lower()
-    changed = [_keep_whole_numbers(child) for child in children]
-    makes_text = function in JOINING_FUNCTIONS or _cast_type(node) in TEXT_TYPES
-    wraps = [(child, AS_TEXT) for child in children if makes_text and _may_compute_a_number(child)]
-    for inner, outer in wraps + [(node, "trunc({})")] * (function == "//"):
-        wrapped = _tree(outer.format(_text(inner)))
-        inner.clear()
-        inner.update(wrapped)
-    return any(changed) or bool(wraps) or function == "//"
-
-
-def _may_compute_a_number(node: Any) -> bool:
-    function = node.get("function_name", "").lower()
+def _may_compute_a_number(node: Node) -> bool:
+    function = function_of(node)
+    if function == "nullif":
+        return True
     if node["class"] == "CASE":
-        results = [*(own["then_expr"] for own in node["case_checks"]), node["else_expr"]]
-    elif node["type"] == "OPERATOR_COALESCE" or function in CHOICES:
-        results = list(_children(node))[function == "if" :]
+        results = [*(branch["then_expr"] for branch in node["case_checks"]), node["else_expr"]]
+    elif function == "if":
+        results = children_of(node)[1:]  # The first is the condition.
+    elif node["type"] == "OPERATOR_COALESCE" or function in CHOOSING_FUNCTIONS:
+        results = children_of(node)
     else:
         return function in NUMBER_FUNCTIONS or function in ("+", "-")
-    return function == "nullif" or not any(own.get("literal", {}).get("kind") == "STRING" for own in results)
+    return not any(result.get("literal", {}).get("kind") == "STRING" for result in results)
 
 
 def _exact_divisions(text: str) -> list[Edit]:
-    """PostgreSQL drops the fraction where it divides one integer by another, as it would days by 365."""
+    """Make each `/` keep its fraction. PostgreSQL drops that of two integers, as of days by 365."""
     import duckdb
 
-    written = text.encode()
-    return [(at, at + 1, " * 1.0 /") for at, _ in duckdb.tokenize(text) if re.match(rb"/(?![/*])", written[at:])]
+    encoded = text.encode()
+    divisions = [start for start, _ in duckdb.tokenize(text) if re.match(rb"/(?![/*])", encoded[start:])]
+    return [Edit(start, start + 1, " * 1.0 /") for start in divisions]
 
 
-def _commercial_rounding(node: Any, text: bytes) -> Iterator[Edit]:
-    """PostgreSQL rounds a double's half to the even neighbour."""
-    children = list(_children(node))
-    if node.get("function_name", "").lower() == "round" and len(children) == 1:
-        start = node["query_location"] - len(PREFIX)
-        stop = start + node["query_location_length"]
+def _commercial_rounding(node: Node, text: bytes) -> Iterator[Edit]:
+    """Make each `round(x)` round a half away from zero. PostgreSQL rounds a double's to the even neighbour."""
+    children = children_of(node)
+    if function_of(node) == "round" and len(children) == 1:
+        start, stop = span_of(node)
         bracket = text.index(b"(", start)
-        yield from ((bracket, bracket + 1, "(("), (stop - 1, stop, ")::DECIMAL(38, 15))::FLOAT8"))
+        yield Edit(bracket, bracket + 1, "((")
+        yield Edit(stop - 1, stop, ")::DECIMAL(38, 15))::FLOAT8")
     for child in children:
         yield from _commercial_rounding(child, text)
 
 
-def _cast_type(node: Any) -> str:
-    return str(node["type_expr"].get("type_name", "")).upper() if node["class"] == "CAST" else ""
-
-
-def _references(node: Any, use: Use) -> Iterator[Reference]:
-    kind, function = node["class"], node.get("function_name", "").lower()
-    if kind not in PARTS or len(node.get("column_names", [""])) > 1:
-        what = "a query" if kind == "SUBQUERY" else "a name with a dot" if kind == "COLUMN_REF" else kind.lower()
+def _checked_references(node: Node, use: Use) -> Iterator[Reference]:
+    """Yield the columns that a tree reads. Raise ValueError at a node that could read more than the row."""
+    kind, function = node["class"], function_of(node)
+    if kind not in ALLOWED_NODES or len(node.get("column_names", [])) > 1:
+        what = REFUSED_NODE_NAMES.get(kind, kind.lower())
         raise ValueError(f"An expression can read only its own row, so it cannot hold {what}.")
     if kind == "FUNCTION" and (function not in FUNCTIONS or node["schema"] not in ("", "main") or node["filter"]):
         raise ValueError(f"`{function}` is not among the functions that read only the row; see docs/inputs.md.")
     if kind == "COLUMN_REF":
-        start = node["query_location"] - len(PREFIX)
-        yield Reference(node["column_names"][0], start, start + node["query_location_length"], use)
-    children = list(_children(node))
+        yield Reference(node["column_names"][0], *span_of(node), use)
+    children = children_of(node)
+    literals = [child["literal"] for child in children if child["class"] == "CONSTANT"]
     for position, child in enumerate(children):
-        yield from _references(child, _use(node, function, children, position, use))
+        yield from _checked_references(child, _use_of_argument(node, position, literals, use_of_result=use))
 
 
-def _children(node: Any) -> Iterator[Any]:
-    for value in node.values() if isinstance(node, dict) else node if isinstance(node, list) else ():
-        if isinstance(value, dict) and "class" in value:
-            yield value
-        else:
-            yield from _children(value)
-
-
-def _use(node: Any, function: str, children: list[Any], position: int, outer: Use) -> Use:
-    constants = {child["literal"]["kind"] for child in children if child["class"] == "CONSTANT"} - {"NULL"}
+def _use_of_argument(node: Node, position: int, literals: list[Node], use_of_result: Use) -> Use:
+    """Say what a node needs of its argument at a position. `literals` are the constants among its arguments."""
+    function = function_of(node)
     if function in JOINING_FUNCTIONS or function == "pg_typeof" or node["type"] in ("ARRAY_SLICE", "ARRAY_EXTRACT"):
         return "text"
     if function in TEXT_FUNCTIONS:
-        counts = position and function in ("left", "right", "substring", "substr")
-        return "integer" if counts else "text"
-    if function in INTEGER_FUNCTIONS or (outer == "integer" and function in ("+", "-", "*")):
+        counts_characters = position > 0 and function in ("left", "right", "substring", "substr")
+        return "integer" if counts_characters else "text"
+    if function in INTEGER_FUNCTIONS or (use_of_result == "integer" and function in ("+", "-", "*")):
         return "integer"
-    if function in NUMBER_FUNCTIONS or function in DATE_FUNCTIONS:
-        return "number" if function in NUMBER_FUNCTIONS else "date"
+    if function in NUMBER_FUNCTIONS:
+        return "number"
+    if function in DATE_FUNCTIONS or cast_type_of(node) == "DATE":
+        return "date"
     if function in ("+", "-"):
         return "term"
     if node["class"] == "CAST":
-        return "text" if _cast_type(node) in TEXT_TYPES else "date" if _cast_type(node) == "DATE" else "any"
+        return "text" if cast_type_of(node) in TEXT_TYPES else "any"
     if node["class"] in ("COMPARISON", "BETWEEN") or node["type"] in ("COMPARE_IN", "COMPARE_NOT_IN"):
-        if constants & {"INTEGER", "DECIMAL", "NUMERIC", "FLOAT", "DOUBLE"}:
-            return "number"
-        # Text in quotes is matched as typed, unless it is an ISO date or is compared in size.
-        texts = [child["literal"].get("text", "") for child in children if child["class"] == "CONSTANT"]
-        is_date = any(len(text) == 10 and text[4] == text[7] == "-" for text in texts)
-        exact = node["type"] in ("COMPARE_EQUAL", "COMPARE_NOTEQUAL", "COMPARE_IN", "COMPARE_NOT_IN")
-        return "date" if is_date else "text" if "STRING" in constants and exact else "any"
-    if outer == "text" and "STRING" not in constants and (constants or function in ("least", "greatest")):
+        return _use_in_comparison(node, literals)
+    kinds = {literal["kind"] for literal in literals} - {"NULL"}
+    if use_of_result == "text" and "STRING" not in kinds and (kinds or function in ("least", "greatest")):
         return "any"  # The choice is among numbers, though its result becomes text.
-    return outer if node["type"] == "OPERATOR_COALESCE" or function in ("ifnull", "least", "greatest") else "any"
+    passes_argument_on = node["type"] == "OPERATOR_COALESCE" or function in ("ifnull", "least", "greatest")
+    return use_of_result if passes_argument_on else "any"
+
+
+def _use_in_comparison(node: Node, literals: list[Node]) -> Use:
+    """Judge by the constants. Text in quotes is matched as typed, unless it is an ISO date or is compared in size."""
+    kinds = {literal["kind"] for literal in literals}
+    if kinds & NUMBER_LITERALS:
+        return "number"
+    texts = [literal.get("text", "") for literal in literals]
+    if any(len(text) == len("2000-01-01") and text[4] == text[7] == "-" for text in texts):
+        return "date"
+    is_equality = node["type"] in ("COMPARE_EQUAL", "COMPARE_NOTEQUAL", "COMPARE_IN", "COMPARE_NOT_IN")
+    return "text" if "STRING" in kinds and is_equality else "any"
