@@ -36,7 +36,7 @@ class AdequacySpec(Section):
     confidence: Fraction = 0.95
     """The probability with which a rate should lie within the tolerance."""
     thin_share: Share = 0.05
-    """A level is thin if it has less than this share of its factor's weight."""
+    """A level is thin if it has less than this share of its factor's exposure."""
     on_failure: Literal["warn", "stop"] = "warn"
     """Whether too little data gives a warning or stops the run."""
     factors: Annotated[Texts, Field(min_length=1)] | None = None
