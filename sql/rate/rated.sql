@@ -1,55 +1,73 @@
--- rate = sum(base terms) * product(multipliers) + product(interaction scores), summed over the perils.
--- Terms are looked up by position instead of joined, which keeps the rows in order. An unseen level has code -1.
+-- The start of a query: `rated` is the file with `rate0`, `rate1`, ... for the perils, and their `total`.
+-- A peril's rate = sum(base terms) * product(multipliers) + product(interaction scores).
+-- Terms are looked up by position instead of joined, which keeps the rows in order.
 {% import 'read/columns.sql' as read %}
-{% macro terms(p, part, kind, operator, otherwise) -%}
-  ({% for table in part.tariff.tables %}{% if table.kind == kind %}
-    getvariable('terms_{{ p }}_{{ loop.index0 }}')[1
-    {%- for name in table.factors if name in part.factors %} + {{ table.values.strides[table.factors.index(name)] // 8 }}::BIGINT * code{{ p }}_{{ part.tariff.names.index(name) }}{% endfor %}] {{ operator }}
-  {% endif %}{% endfor %} {{ otherwise }})
+{% from 'rate/macros.sql' import is_covered, is_unreadable, parsed_rows %}
+{# The row's term of each table, joined by the operator. #}
+{% macro combined(tables, operator, neutral) -%}
+    (
+    {% for table in tables %}
+        getvariable('{{ table.variable }}')[1
+        {%- for code, stride in table.strides.items() %} + {{ stride }}::BIGINT * {{ code }}{% endfor -%}
+        ] {{ operator }}
+    {% endfor %}
+        {{ neutral }}
+    )
 {%- endmacro %}
 WITH parsed AS (
-    SELECT *, {% for key, column in file.columns.items() %}{{ read.value(column) }} AS {{ key }}, {% endfor %}
-
-    FROM {{ file.view }}
-), coded AS (
+    {{ parsed_rows(file) }}
+), with_levels AS (
+    -- The position of each factor's level in the tariff, or -1 for an unseen one.
     SELECT *,
     {% for part in parts %}
-    {% set p = loop.index0 %}
-        {% for name, own in part.factors.items() %}
-        {{ read.level(own.coding, own.key) }} AS found{{ p }}_{{ part.tariff.names.index(name) }},
-        {% endfor %}
+    {% for factor in part.factors.values() %}
+        {{ read.level(factor.coding, factor.key) }} AS {{ factor.level_column }},
+    {% endfor %}
     {% endfor %}
     FROM parsed
-), placed AS (
-    -- After a factor's own levels come the portfolio's average, and then that of each level of its parent.
+), with_codes AS (
+    -- The position that is rated. An unseen level may take the base level's, or that of an average:
+    -- after a factor's levels comes the portfolio's average, and then that of each level of its parent.
     SELECT *,
     {% for part in parts %}
-    {% set p = loop.index0 %}
-        {% for name, own in part.factors.items() %}
-        {% set found = 'found%d_%d' % (p, part.tariff.names.index(name)) %}
-        {% if own.levels %}
-        CASE WHEN {{ found }} >= 0 THEN {{ found }} ELSE {{ own.levels }}::INTEGER{{ ' + 1 + found%d_%d' % (p, part.tariff.names.index(own.parent)) if own.parent in part.factors }} END
-        {%- elif own.fallback is not none %}
-        CASE WHEN {{ found }} >= 0 THEN {{ found }} ELSE {{ own.fallback }} END
-        {%- else %}
-        {{ found }}
-        {%- endif %} AS code{{ p }}_{{ part.tariff.names.index(name) }},
-        {% endfor %}
+    {% for factor in part.factors.values() %}
+        {% if factor.has_unseen %}
+        CASE
+            WHEN {{ factor.level_column }} >= 0 THEN {{ factor.level_column }}
+            {% if factor.parent in part.factors %}
+            ELSE {{ factor.unseen_code }}::INTEGER + 1 + {{ part.factors[factor.parent].level_column }}
+            {% else %}
+            ELSE {{ factor.unseen_code }}::INTEGER
+            {% endif %}
+        END AS {{ factor.code_column }},
+        {% else %}
+        {{ factor.level_column }} AS {{ factor.code_column }},
+        {% endif %}
     {% endfor %}
-    FROM coded
+    {% endfor %}
+    FROM with_levels
 ), by_peril AS (
     SELECT *,
     {% for part in parts %}
-    {% set p = loop.index0 %}
-        CASE {{ 'WHEN fault IS NOT NULL THEN NULL' if file.has_faults }}
-            {{ 'WHEN %s IS NOT TRUE THEN 0' % file.columns[part.cover].slot if part.cover }}
-            WHEN least({% for name in part.factors %}code{{ p }}_{{ part.tariff.names.index(name) }}, {% endfor %}0) = 0
-                {% for own in part.factors.values() if own.coding.bounds %}AND NOT {{ read.unreadable(file.columns[own.key], own.key) }} {% endfor %}THEN
-            {{ terms(p, part, 'base', '+', 0) }} * {{ terms(p, part, 'multiplier', '*', 1) }}
-            {% if part.tariff.of_kind('interaction') %} + {{ terms(p, part, 'interaction', '*', 1) }}{% endif %}
-        END::DOUBLE AS rate{{ p }},
+        CASE
+            {% if file.has_faults %}
+            WHEN fault IS NOT NULL THEN NULL
+            {% endif %}
+            {% if part.cover %}
+            WHEN {{ is_covered(file, part.cover) }} IS NOT TRUE THEN 0
+            {% endif %}
+            WHEN least({% for factor in part.factors.values() %}{{ factor.code_column }}, {% endfor %}0) = 0
+            {% for factor in part.factors.values() if factor.coding.bounds %}
+                AND NOT {{ is_unreadable(file, factor.key) }}
+            {% endfor %}
+            THEN {{ combined(part.tables.base, '+', 0) }} * {{ combined(part.tables.multiplier, '*', 1) }}
+            {% if part.tables.interaction %}
+                + {{ combined(part.tables.interaction, '*', 1) }}
+            {% endif %}
+        END::DOUBLE AS rate{{ loop.index0 }},
     {% endfor %}
-    FROM placed
+    FROM with_codes
 ), rated AS (
-    SELECT *, {% for _ in parts %}rate{{ loop.index0 }} + {% endfor %}{{ expense | literal }} AS total FROM by_peril
+    SELECT *, {% for part in parts %}rate{{ loop.index0 }} + {% endfor %}{{ expense | literal }} AS total
+    FROM by_peril
 )

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from tariff_pipeline.errors import CheckError
 from tariff_pipeline.published.layout import damage, read_manifest, versions_in
@@ -13,52 +12,72 @@ from tariff_pipeline.urls import is_url
 
 
 def store_of(review: Review) -> Store:
+    """Open the place that `publish.copy_to` names."""
     place = str(review.publish.copy_to)
     return Store(place if is_url(place) else str(review.file.parent / Path(place).expanduser()))
 
 
 def copy_versions(store: Store, latest: Path) -> int:
-    """Copy what is lacking of one year's versions. Returns the number of files."""
+    """Copy what the store lacks of the year of the version `latest`, and return the number of files."""
     written = 0
-    for name, content in _lacking(store, latest):
+    for name, content in _pending_writes(store, latest):
         store.write(name, content.read_bytes() if isinstance(content, Path) else content)
         written += 1
     return written
 
 
 def is_copied(store: Store, latest: Path) -> bool:
-    return next(_lacking(store, latest), None) is None
+    """Say whether `copy_versions` would have nothing to do."""
+    return next(_pending_writes(store, latest), None) is None
 
 
-def _lacking(store: Store, latest: Path) -> Iterator[tuple[str, Path | bytes]]:
-    """In the order that keeps readers on a whole version: its files, its manifest, and then the pointers."""
-    name, year = (read_manifest(latest)[key] for key in ("name", "year"))
-    newest = store.read_json("latest.json")
-    if newest.get("name", name) != name:
+def _pending_writes(store: Store, latest: Path) -> Iterator[tuple[str, Path | bytes]]:
+    """Yield the name and content of each file to write.
+
+    The order keeps readers on a whole version: its files, its manifest, and then the pointers.
+    """
+    manifest = read_manifest(latest)
+    name, year = manifest["name"], manifest["year"]
+    newest_copy = store.read_json("latest.json")
+    if newest_copy.get("name", name) != name:
         raise CheckError(
-            f"{store.place} holds the tariffs of {newest['name']!r}. Give `publish.copy_to` another place."
+            f"{store.place} holds the tariffs of {newest_copy['name']!r}. Give `publish.copy_to` another place."
         )
     for version in versions_in(latest.parent):
-        folder, manifest = f"{year}/{version.name}", read_manifest(version)
-        there, theirs = store.listing(folder), store.read_json(f"{folder}/manifest.json")
-        if theirs and theirs.get("identity") != manifest["identity"]:
-            raise CheckError(
-                f"{store.place}/{folder} holds another tariff than {version}, and is never overwritten. "
-                "Restore the output folder that it came from, or give `publish.copy_to` another place."
-            )
-        sizes = {file: (version / file).stat().st_size for file in manifest["files"] if (version / file).is_file()}
-        # The same tariff from an output folder that was since made anew has its own manifests.
-        if theirs and theirs != manifest and all(f"{folder}/{file}" in there for file in theirs["files"]):
-            continue
-        files = [f for f in manifest["files"] if getattr(there.get(f"{folder}/{f}"), "size", -1) != sizes.get(f)]
-        if files or theirs != manifest:
-            if faults := damage(version):
-                raise CheckError(f"{version} is not copied, since {'; '.join(faults)}. Restore it.")
-            files = files if theirs == manifest else manifest["files"]
-            yield from ((f"{folder}/{file}", version / file) for file in [*files, "manifest.json"])
-    pointers: dict[str, dict[str, Any]] = {f"{year}/latest.json": {"version": latest.name}}
-    if year >= newest.get("year", year):  # A backfill does not take readers back to an earlier year.
+        folder = f"{year}/{version.name}"
+        for file in _files_to_copy(version, store, folder):
+            yield f"{folder}/{file}", version / file
+    pointers: dict[str, dict[str, str | int]] = {f"{year}/latest.json": {"version": latest.name}}
+    if year >= newest_copy.get("year", year):  # A backfill does not take readers back to an earlier year.
         pointers["latest.json"] = {"version": f"{year}/{latest.name}", "name": name, "year": year}
     for file, pointer in pointers.items():
         if store.read_json(file) != pointer:
             yield file, (json.dumps(pointer, indent=2) + "\n").encode()
+
+
+def _files_to_copy(version: Path, store: Store, folder: str) -> list[str]:
+    """List the files of a version that its `folder` in the store needs, with the manifest last."""
+    manifest = read_manifest(version)
+    listing = store.listing(folder)
+    copied_manifest = store.read_json(f"{folder}/manifest.json")
+    if copied_manifest and copied_manifest.get("identity") != manifest["identity"]:
+        raise CheckError(
+            f"{store.place}/{folder} holds another tariff than {version}, and is never overwritten. "
+            "Restore the output folder that it came from, or give `publish.copy_to` another place."
+        )
+
+    def has_same_size(file: str) -> bool:
+        copy, original = listing.get(f"{folder}/{file}"), version / file
+        return copy is not None and original.is_file() and copy.size == original.stat().st_size
+
+    if copied_manifest == manifest:
+        files = [file for file in manifest["files"] if not has_same_size(file)]
+        if not files:
+            return []
+    elif copied_manifest and all(f"{folder}/{file}" in listing for file in copied_manifest["files"]):
+        return []  # The same tariff, whole, from an output folder that was since made anew.
+    else:
+        files = list(manifest["files"])
+    if faults := damage(version):
+        raise CheckError(f"{version} is not copied, since {'; '.join(faults)}. Restore it.")
+    return [*files, "manifest.json"]

@@ -28,7 +28,8 @@ class Portfolio:
     @classmethod
     def of(cls, published: Published) -> "Portfolio":
         """Read the portfolio that was published with a tariff."""
-        columns = published.manifest.get("portfolio_columns", {**published.codings})
+        factor_columns: dict[str, FactorCoding | Cover] = dict(published.codings)
+        columns = published.manifest.get("portfolio_columns", factor_columns)  # Only a sum of perils has the key.
         require_intact(published.folder, "portfolio.parquet")
         level_columns = tuple(name for name, definition in columns.items() if "column" in definition)
         return cls(columns, read_table(published.folder / "portfolio.parquet", level_columns)[0])

@@ -2,216 +2,259 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 
 from tariff_models.factors import Factor
-from tariff_models.tariff import Tariff, Unseen
+from tariff_models.tariff import Kind, Tariff, Unseen
 from tariff_models.unseen import parent_of, with_average_levels
 from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.published.consumers import UNSEEN, level_codes
+from tariff_pipeline.published.level_codes import UNSEEN, level_codes, strides_of
+from tariff_pipeline.published.plan import Check, FactorPlan, PartPlan, RatingPlan, TablePlan
 from tariff_pipeline.published.tariff import Published, PublishedTariff
 from tariff_pipeline.reading.formats.opening import open_table
 from tariff_pipeline.reading.formats.table import Slot, header_key
 from tariff_pipeline.reading.values.conventions import settle_conventions
 from tariff_pipeline.reading.values.derived import WHERE, condition_of, passing_where, stage_derived
-from tariff_pipeline.reading.values.fields import Coding, Field, Lookup, count_values, lookup, passing
+from tariff_pipeline.reading.values.fields import Coding, Field, count_values, lookup, passing
 from tariff_pipeline.reading.values.levels import MOST_VALUES, band_names, most_values
 from tariff_pipeline.review.data import FactorSpec, FileOptions
 
-
-@dataclass(frozen=True)
-class Check:
-    """Notes the rows whose column lies beyond `ends`, or has no 1 in `passes`, or with neither cannot be read."""
-
-    note: str
-    key: str
-    ends: list[float] | None = None
-    passes: Lookup | None = None
-    cover: str | None = None
+MOST_LEVELS_SHOWN = 10
 
 
-@dataclass
-class Coded:
-    """One factor of one tariff. An unseen level takes the code `fallback`, or follows the `levels` as an average."""
+class Part(NamedTuple):
+    """A peril, or the whole of a tariff without perils, with the keys of the fields that it reads."""
 
-    key: str
-    coding: Coding
-    fallback: int | None = None
-    levels: int | None = None
-    parent: str | None = None
-
-
-@dataclass
-class Part:
-    """A peril, or the whole of a tariff without perils. `cover` is the field that says which rows have it."""
-
+    number: int
     name: str
-    cover: str | None
-    tariff: Tariff
-    factors: dict[str, Coded] = field(default_factory=dict)
+    published: PublishedTariff
+    factor_keys: dict[str, str]
+    cover_key: str | None
 
 
-def columns_of(published: Published, idle: bool) -> list[str]:
-    """Those of the covers and the factors; `idle` adds the factors that change no rate."""
+class RowFilter(NamedTuple):
+    """One column of the review's `filter` or `exclude`, which is the `setting`."""
+
+    key: str
+    setting: str
+    column: str
+    values: list[str]
+
+
+def columns_of(published: Published, with_idle: bool) -> list[str]:
+    """List the columns of a tariff's covers and factors. `with_idle` adds the factors that change no rate."""
     columns = [condition_of(name) for name in published.parts if published.cover(name)]
     for part in published.parts.values():
-        unused = () if idle else part.idle
-        columns += [coding["column"] for name, coding in part.codings.items() if name not in unused]
+        left_out = () if with_idle else part.idle
+        columns += [coding["column"] for name, coding in part.codings.items() if name not in left_out]
     return list(dict.fromkeys(columns))
 
 
 class Quotes:
-    """`lacking` has the rows of each level that the tariff lacks, by factor, once there is a `plan`."""
+    """A file that is staged in DuckDB with the fields that a tariff reads and, with `keep_columns`, all its columns.
+
+    After `plan`, `unseen_levels` has the number of rows of each level that the tariff lacks, by factor.
+    """
 
     def __init__(
-        self, database: Database, published: Published, source: Path, options: FileOptions, passed_on: bool = False
+        self, database: Database, published: Published, source: Path, options: FileOptions, keep_columns: bool = False
     ) -> None:
-        self.database, self.published = database, published
-        self.lacking: dict[str, dict[str, int]] = {}
-        needed, derivation = columns_of(published, idle=False), published.derivation
-        table = open_table(database, source, options, derivation.raw_columns(needed))
-        self._keys, fields = dict[tuple[str, bool], str](), dict[str, Field]()
-        for number, (peril, part) in enumerate(published.parts.items()):
-            for name, coding in part.codings.items():
-                key = self._keys.setdefault((coding["column"], bool(coding["bands"])), f"f{len(self._keys)}")
-                fields[key] = Field(coding["column"], "banded" if coding["bands"] else "text", f"The factor {name!r}")
-            if published.cover(peril):
-                fields[f"cover{number}"] = Field(condition_of(peril), "text", f"The cover of {peril}")
-        for setting, i, column, _ in self._filters():
-            fields[f"{setting}{i}"] = Field(column, "text", f"The review's {setting}")
-        fields |= {"passes": Field(WHERE, "text", "The review's where")} if derivation.gives(WHERE) else {}
+        self.database = database
+        self.published = published
+        self.unseen_levels: dict[str, dict[str, int]] = {}
+        self._parts = _parts_of(published)
+        self._filters = _filters_of(published)
+
+        required, derivation = columns_of(published, with_idle=False), published.derivation
+        table = open_table(database, source, options, derivation.raw_columns(required))
+        headers = set(map(header_key, table.columns))
+
+        def is_in_file(column: str) -> bool:
+            return headers.issuperset(map(header_key, derivation.raw_columns([column])))
+
         # A quote need not say what changes no rate.
-        given = {header_key(name) for name in table.columns}
         fields = {
-            key: own
-            for key, own in fields.items()
-            if own.column in needed or given.issuperset(map(header_key, derivation.raw_columns([own.column])))
+            key: field for key, field in self._fields().items() if field.column in required or is_in_file(field.column)
         }
-        kept = [*map(Slot, range(len(table.columns)))] if passed_on else []
+        kept = [Slot(position) for position in range(len(table.columns))] if keep_columns else []
         self.file = stage_derived(database, table, fields, options, derivation, kept)
         settle_conventions(database, [self.file], options)
 
     @cached_property
-    def checks(self) -> list[Check]:
-        database, file = self.database, self.file
-        checks = [Check("unreadable input of an expression", "fault")] if file.has_faults else []
-        if "passes" in file.columns:
-            note = "filtered out of the review by `where`"
-            checks.append(Check(note, "passes", passes=passing_where(database, [file], "")))
-        for _, part, cover in self._parts():
-            for name, key in self._read(part).items():
-                if file.columns[key].role == "banded":
-                    checks.append(Check(f"unreadable {name}", key, cover=cover))
-                    if ends := part.manifest.get("sources", {}).get(name, {}).get("range"):
-                        checks.append(Check(f"{name} outside the fitted range", key, ends=ends, cover=cover))
-        for setting, i, column, values in self._filters():
-            key = f"{setting}{i}"
-            if key in file.columns and (counts := count_values(database, [file], key, MOST_VALUES)):
-                passes = passing(database, counts, values, setting)
-                checks.append(Check(f"filtered out of the review by {column}", key, passes=passes))
-        return checks
-
-    @cached_property
     def notes(self) -> dict[str, list[Check]]:
-        """A row gets a note if it fails any of its checks, as those of several perils."""
+        """The checks behind each note. Several perils may give one note, and a row gets it if it fails any."""
         notes: dict[str, list[Check]] = {}
-        for check in self.checks:
-            if check not in notes.setdefault(check.note, []):
-                notes[check.note].append(check)
+        for check in self._checks():
+            checks = notes.setdefault(check.note, [])
+            if check not in checks:
+                checks.append(check)
         return notes
 
-    def count_doubts(self, unseen: Unseen) -> dict[str, int]:
-        """A number that cannot be read stops the batch only where an unseen level would."""
-        database, file = self.database, self.file
-        if bad := database.row("rate/unreadable", file=file, numbers=unseen == "error"):
-            remedy = "correct them" + ", or give them no rate with --unseen null" * (not bad["ragged"])
+    def refuse_unreadable(self, unseen: Unseen) -> None:
+        """Stop at a ragged row. A number that cannot be read stops the batch only where an unseen level would."""
+        first = self.database.row("rate/quotes.first_unreadable", file=self.file, stop_at_numbers=unseen == "error")
+        if first:
+            remedy = "correct them" if first["ragged"] else "correct them, or give them no rate with --unseen null"
             raise InputError(
-                f"{file.table.path}, line {bad['line']}: {bad['reason']}. "
-                f"{bad['rows']:,} rows cannot be read; {remedy}."
+                f"{self.file.table.path}, line {first['line']}: {first['reason']}. "
+                f"{first['rows']:,} rows cannot be read; {remedy}."
             )
-        counts = database.run("rate/count_doubts", file=file, notes=self.notes).fetchall()[0] if self.notes else ()
+
+    def count_notes(self) -> dict[str, int]:
+        """Count the rows of each note that some row gets."""
+        if not self.notes:
+            return {}
+        counts = self.database.run("rate/quotes.count_notes", file=self.file, notes=self.notes).fetchall()[0]
         return {note: count for note, count in zip(self.notes, counts, strict=True) if count}
 
-    def plan(self, unseen: Unseen) -> dict[str, Any]:
-        """Load the terms, and return the values for `sql/rate/rated.sql`."""
-        parts = [self._part(name, part, cover, unseen) for name, part, cover in self._parts()]
-        if self.lacking and unseen == "error":
+    def plan(self, unseen: Unseen) -> RatingPlan:
+        """Match the file's values to the tariff's levels, and load the tariff's terms into DuckDB."""
+        parts = [self._plan_part(part, unseen) for part in self._parts]
+        if self.unseen_levels and unseen == "error":
             raise InputError(
-                f"{self.file.table.path} has levels that the tariff lacks: {describe_unseen(self.lacking)}. Correct "
-                "them, or rate them with --unseen null (no rate), --unseen base (as the base level) "
+                f"{self.file.table.path} has levels that the tariff lacks: {describe_unseen(self.unseen_levels)}. "
+                "Correct them, or rate them with --unseen null (no rate), --unseen base (as the base level) "
                 "or --unseen average."
             )
-        for p, part in enumerate(parts):
-            for number, table in enumerate(part.tariff.tables):
-                terms = pd.DataFrame({"position": np.arange(table.values.size), "value": table.values.ravel()})
-                self.database.connection.register("terms", terms)
-                self.database.run("rate/set_terms", number=f"{p}_{number}")
-        return {"file": self.file, "parts": parts, "notes": self.notes, "expense": self.published.added_to_parts}
+        return RatingPlan(file=self.file, parts=parts, notes=self.notes, expense=self.published.added_to_parts)
 
-    def _part(self, name: str, published: PublishedTariff, cover: str | None, unseen: Unseen) -> Part:
-        part, averaged = Part(name, cover, published.tariff), []
-        for factor_name, key in self._read(published).items():
-            factor, spec = published.tariff.factor(factor_name), published.spec(factor_name)
-            codes, rows = self._code(factor, spec, key, cover)
-            part.factors[factor.name] = coded = Coded(key, Coding(spec.bounds, lookup(self.database, codes)))
-            if rows:
-                self.lacking[factor.name] = dict((Counter(self.lacking.get(factor.name, {})) | rows).most_common())
-                coded.fallback = factor.code(factor.base) if unseen == "base" else UNSEEN
-                if unseen == "average":
-                    coded.levels, coded.parent = len(factor.levels), parent_of(published.tariff, factor.name)
-                    averaged.append(factor.name)
-        if averaged:
-            levels, weight = published.portfolio()
-            part.tariff = with_average_levels(part.tariff, averaged, part.tariff.codes_of(levels), weight)
-        return part
+    def _fields(self) -> dict[str, Field]:
+        """Return all that the tariff could read from a file, by key."""
+        fields = {}
+        for part in self._parts:
+            for name, coding in part.published.codings.items():
+                key = part.factor_keys[name]
+                fields[key] = Field(coding["column"], "banded" if coding["bands"] else "text", f"The factor {name!r}")
+            if part.cover_key:
+                fields[part.cover_key] = Field(condition_of(part.name), "text", f"The cover of {part.name}")
+        for row_filter in self._filters:
+            fields[row_filter.key] = Field(row_filter.column, "text", f"The review's {row_filter.setting}")
+        if self.published.derivation.gives(WHERE):
+            fields["passes"] = Field(WHERE, "text", "The review's where")
+        return fields
 
-    def _code(
-        self, factor: Factor, spec: FactorSpec, key: str, cover: str | None
-    ) -> tuple[dict[str, int], Counter[str]]:
-        """Each value's code, and the rows with the cover of each level that the tariff lacks."""
+    def _factors_in_file(self, part: Part) -> dict[str, str]:
+        """Return the key of each of a part's factors that the file has."""
+        return {name: key for name, key in part.factor_keys.items() if key in self.file.columns}
+
+    def _checks(self) -> Iterator[Check]:
+        database, file = self.database, self.file
+        if file.has_faults:
+            yield Check("unreadable input of an expression", "fault")
+        if "passes" in file.columns:
+            yield Check("filtered out of the review by `where`", "passes", passes=passing_where(database, [file], ""))
+        for part in self._parts:
+            sources = part.published.manifest.get("sources", {})
+            for name, key in self._factors_in_file(part).items():
+                if file.columns[key].role != "banded":
+                    continue
+                yield Check(f"unreadable {name}", key, cover=part.cover_key)
+                fitted_range = sources[name].get("range") if name in sources else None
+                if fitted_range:
+                    yield Check(f"{name} outside the fitted range", key, fitted_range, cover=part.cover_key)
+        for key, setting, column, values in self._filters:
+            if key in file.columns and (counts := count_values(database, [file], key, MOST_VALUES)):
+                passes = passing(database, counts, values, setting)
+                yield Check(f"filtered out of the review by {column}", key, passes=passes)
+
+    def _plan_part(self, part: Part, unseen: Unseen) -> PartPlan:
+        tariff = part.published.tariff
+        factors = {
+            name: self._plan_factor(part, tariff.factor(name), key, unseen)
+            for name, key in self._factors_in_file(part).items()
+        }
+        with_unseen = [name for name, factor in factors.items() if factor.has_unseen]
+        if with_unseen and unseen == "average":
+            levels, weight = part.published.portfolio()
+            tariff = with_average_levels(tariff, with_unseen, tariff.codes_of(levels), weight)
+        return PartPlan(part.name, part.cover_key, factors, self._load_terms(part.number, tariff, factors))
+
+    def _plan_factor(self, part: Part, factor: Factor, key: str, unseen: Unseen) -> FactorPlan:
+        tariff, spec = part.published.tariff, part.published.spec(factor.name)
+        rows_by_value = self._count_values(spec, key, part.cover_key)
+        codes, unseen_rows = {}, Counter[str]()
+        for value, (level, code) in level_codes(factor, spec, rows_by_value).items():
+            codes[value] = code
+            unseen_rows[level] += rows_by_value[value] if code == UNSEEN else 0
+        suffix = f"{part.number}_{tariff.names.index(factor.name)}"
+        coding = Coding(spec.bounds, lookup(self.database, codes))
+        plan = FactorPlan(key, coding, level_column=f"level{suffix}", code_column=f"code{suffix}")
+        if not unseen_rows.total():
+            return plan
+
+        # Perils rate the same rows, so each level keeps its largest count.
+        largest = Counter(self.unseen_levels.get(factor.name, {})) | unseen_rows
+        self.unseen_levels[factor.name] = dict(largest.most_common())
+        if unseen == "average":
+            plan.unseen_code = len(factor.levels)  # Where `with_average_levels` puts it.
+            plan.parent = parent_of(tariff, factor.name)
+        else:
+            plan.unseen_code = factor.code(factor.base) if unseen == "base" else UNSEEN
+        return plan
+
+    def _count_values(self, spec: FactorSpec, key: str, cover: str | None) -> Counter[str]:
+        """Count the covered rows of each value of a field or, if it is banded, of each band."""
         database, file = self.database, self.file
         if spec.bands:
             bands = band_names(spec.bounds)
-            numbering = Coding(spec.bounds, lookup(database, {band: n for n, band in enumerate(bands)}))
-            found = database.run("rate/count_bands", file=file, key=key, factor=numbering, cover=cover).fetchall()
-            counts: Counter[str] | None = Counter({bands[n]: rows for n, rows in found})
-        else:
-            counts = count_values(database, [file], key, most_values(spec), cover)
+            by_position = Coding(spec.bounds, lookup(database, {band: number for number, band in enumerate(bands)}))
+            counted = database.rows("rate/quotes.count_bands", file=file, key=key, coding=by_position, cover=cover)
+            return Counter({bands[row["band"]]: row["rows"] for row in counted})
+        counts = count_values(database, [file], key, most_values(spec), cover)
         if counts is None:
             raise InputError(
                 f"{file.table.path}: {spec.column!r} has far more values than the tariff has levels. Check the column."
             )
-        codes, rows = level_codes(factor, spec, counts), Counter[str]()
-        for value, (level, code) in codes.items():
-            rows[level] += counts[value] * (code == UNSEEN)
-        return {value: code for value, (_, code) in codes.items()}, +rows
+        return counts
 
-    def _parts(self) -> Iterator[tuple[str, PublishedTariff, str | None]]:
-        for number, (name, part) in enumerate(self.published.parts.items()):
-            yield name, part, f"cover{number}" if self.published.cover(name) else None
-
-    def _read(self, part: PublishedTariff) -> dict[str, str]:
-        """The field of each factor that the file has."""
-        keys = {name: self._keys[own["column"], bool(own["bands"])] for name, own in part.codings.items()}
-        return {name: key for name, key in keys.items() if key in self.file.columns}
-
-    def _filters(self) -> Iterator[tuple[str, int, str, list[str]]]:
-        for setting in ("filter", "exclude"):
-            for i, (column, values) in enumerate(self.published.manifest["review"]["policies"][setting].items()):
-                yield setting, i, column, values
+    def _load_terms(self, number: int, tariff: Tariff, factors: dict[str, FactorPlan]) -> dict[Kind, list[TablePlan]]:
+        """Put each table in a variable. A factor that the file lacks changes no rate, so its first level is used."""
+        tables: dict[Kind, list[TablePlan]] = {kind: [] for kind in get_args(Kind)}
+        for position, table in enumerate(tariff.tables):
+            variable = f"terms_{number}_{position}"
+            terms = pd.DataFrame({"position": np.arange(table.values.size), "value": table.values.ravel()})
+            self.database.connection.register("terms", terms)
+            self.database.run("rate/quotes.set_terms", variable=variable)
+            strides = {factors[name].code_column: step for name, step in strides_of(table).items() if name in factors}
+            tables[table.kind].append(TablePlan(variable, strides))
+        return tables
 
 
-def describe_unseen(lacking: dict[str, dict[str, int]]) -> str:
-    return "; ".join(
-        f"{name} "
-        + ", ".join(f"{level!r} ({rows:,} rows)" for level, rows in [*own.items()][:10])
-        + (f" and {len(own) - 10:,} more" if len(own) > 10 else "")
-        for name, own in lacking.items()
-    )
+def _parts_of(published: Published) -> list[Part]:
+    """Give each factor and cover the key of a field. Factors share one if they read one column in the same way."""
+    keys: dict[tuple[str, bool], str] = {}
+    parts = []
+    for number, (name, tariff) in enumerate(published.parts.items()):
+        factor_keys = {}
+        for factor, coding in tariff.codings.items():
+            factor_keys[factor] = keys.setdefault((coding["column"], bool(coding["bands"])), f"f{len(keys)}")
+        cover_key = f"cover{number}" if published.cover(name) else None
+        parts.append(Part(number, name, tariff, factor_keys, cover_key))
+    return parts
+
+
+def _filters_of(published: Published) -> list[RowFilter]:
+    policies = published.manifest["review"]["policies"]
+    return [
+        RowFilter(f"{setting}{number}", setting, column, values)
+        for setting in ("filter", "exclude")
+        for number, (column, values) in enumerate(policies[setting].items())
+    ]
+
+
+def describe_unseen(unseen_levels: dict[str, dict[str, int]]) -> str:
+    """Put the levels that a tariff lacks in words, each with its number of rows."""
+    by_factor = []
+    for factor, rows_by_level in unseen_levels.items():
+        levels = [f"{level!r} ({rows:,} rows)" for level, rows in rows_by_level.items()]
+        text = f"{factor} {', '.join(levels[:MOST_LEVELS_SHOWN])}"
+        if len(levels) > MOST_LEVELS_SHOWN:
+            text += f" and {len(levels) - MOST_LEVELS_SHOWN:,} more"
+        by_factor.append(text)
+    return "; ".join(by_factor)

@@ -16,7 +16,7 @@ from tariff_models.frames import Frame, as_frame
 from tariff_models.tariff import Unseen
 from tariff_pipeline.database import connect
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.published.consumers import rating_warnings
+from tariff_pipeline.published.portable_sql import rating_warnings
 from tariff_pipeline.published.quotes import Quotes, columns_of
 from tariff_pipeline.published.quotes import describe_unseen as describe_unseen
 from tariff_pipeline.published.tariff import load_tariff
@@ -27,14 +27,24 @@ from tariff_pipeline.urls import local_path
 
 PathLike = str | os.PathLike[str]
 
-FORMATS = (".csv", ".csv.gz", ".tsv", ".parquet")
+OUTPUT_SUFFIXES = (".csv", ".csv.gz", ".tsv", ".parquet")
+UNLIKELY_COLUMN = " rate of the tariff"  # A frame may have a column `rate` already.
 
 
 @dataclass(frozen=True)
 class Rated:
-    """`unseen` has the rows of each level that the tariff lacks, by factor. `doubts` has those of each other note.
+    """What `rate_file` found in the policies.
 
-    `warnings` are about the whole file.
+    Attributes
+    ----------
+    rows : int
+        The number of rows that were written.
+    unseen : dict
+        For each factor, the levels that the tariff lacks, each with its number of rows.
+    doubts : dict
+        The number of rows with each other note, such as "age outside the fitted range".
+    warnings : list of str
+        Warnings about the whole file.
     """
 
     rows: int
@@ -52,16 +62,59 @@ def rate_file(
     column: str = "rate",
     **reading: Any,
 ) -> Rated:
-    """Write the policies, in order, with their rates. `reading` options are the review file's, such as `decimal`.
+    """Rate a file of raw policies, and write it out in the same order with a column of rates.
 
-    `notes=True` adds a column that says which rows are unseen, unreadable, filtered or outside the fitted range.
-    With perils, each has a column too.
+    With perils, each has a column too, such as `rate_fire`. The file need not fit in memory.
+
+    Parameters
+    ----------
+    tariff : str or path
+        The published tariff, as for `load_tariff`.
+    policies : str or path
+        A file in any format that a review reads. It needs the columns of the tariff's factors and covers, as the
+        review's source had them: bands, groups and derived columns are applied here.
+    output : str or path
+        The file to write, which ends in .csv, .csv.gz, .tsv or .parquet.
+    unseen : {"error", "null", "base", "average"}, default "error"
+        What happens at a level that the tariff lacks: an error, no rate, the base level's relativity, or the mean
+        relativity of the latest year's portfolio. A number that cannot be read is an error with "error", and gives no
+        rate with the others.
+    column : str, default "rate"
+        The name of the new column.
+    **reading
+        The review file's options for reading a file, such as `decimal` or `encoding`. Beside them, `notes=True` adds
+        a column that says which rows are unseen, unreadable, filtered or outside the fitted range.
+
+    Returns
+    -------
+    Rated
+        The number of rows, and counts of those that deserve a look.
+
+    Raises
+    ------
+    InputError
+        If the tariff or the policies cannot be read, if a column is missing or the new one exists already, or at an
+        unseen level with `unseen="error"`. Nothing is written then.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> from tariff_pipeline import rate_file
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     output = pathlib.Path(folder, "rated.csv")
+    ...     rated = rate_file("tests/fixtures/format_1", "tests/fixtures/format_1/policies.csv", output)
+    ...     print(output.read_text().splitlines()[0])
+    zone,age,exposure,claims,amount,rate
+    >>> rated.rows, rated.unseen
+    (5, {})
     """
-    note = f"{column}_note" if reading.pop("notes", False) else None
-    source, target = local_path(policies, "The file of policies"), local_path(output, "The output")
+    note_column = f"{column}_note" if reading.pop("notes", False) else None
+    source = local_path(policies, "The file of policies")
+    target = local_path(output, "The output")
     published = load_tariff(tariff)
-    if not (suffix := next((s for s in FORMATS if target.name.lower().endswith(s)), "")):
-        raise InputError(f"{target}: End the output's name in {', '.join(FORMATS)}.")
+    suffix = next((suffix for suffix in OUTPUT_SUFFIXES if target.name.lower().endswith(suffix)), None)
+    if not suffix:
+        raise InputError(f"{target}: End the output's name in {', '.join(OUTPUT_SUFFIXES)}.")
     if target.resolve() == source.resolve() or target.is_dir():
         raise InputError(f"{target} is a folder, or the policies' own file. Give the output another name.")
     if unseen not in get_args(Unseen):
@@ -71,38 +124,87 @@ def rate_file(
 
     target.parent.mkdir(parents=True, exist_ok=True)
     with connect(target.parent) as database, readable([source]):
-        quotes = Quotes(database, published, source, options, passed_on=True)
-        added = [*(f"{column}_{peril}" for peril in published.parts if peril), column, *filter(None, [note])]
-        if taken := [name for name in added if name.lower() in (own.lower() for own in quotes.file.table.columns)]:
-            raise InputError(f"{source} already has a column {taken[0]!r}. Name the new one with --column.")
-        doubts = quotes.count_doubts(unseen)
-        values, draft = quotes.plan(unseen), database.scratch / "rated"
-        rows = database.run(
-            "rate/rate", path=draft, format=suffix, column=column, note=note, lacking=quotes.lacking, **values
-        ).fetchall()[0][0]
+        quotes = Quotes(database, published, source, options, keep_columns=True)
+        headers = {header.lower() for header in quotes.file.table.columns}
+        peril_columns = [f"{column}_{peril}" for peril in published.parts if peril]
+        for new_column in (*peril_columns, column, note_column):
+            if new_column is not None and new_column.lower() in headers:
+                raise InputError(f"{source} already has a column {new_column!r}. Name the new one with --column.")
+        quotes.refuse_unreadable(unseen)
+        rows_by_note = quotes.count_notes()
+        plan = quotes.plan(unseen)
+        draft = database.scratch / "rated"
+        written = database.run(
+            "rate/quotes.write_rated",
+            path=draft,
+            suffix=suffix,
+            rate_column=column,
+            note_column=note_column,
+            unseen_levels=quotes.unseen_levels,
+            **plan,
+        )
+        rows = written.fetchall()[0][0]
         put_in_place(draft, target)
-    return Rated(rows, quotes.lacking, doubts, rating_warnings(published.manifest))
+    return Rated(rows, quotes.unseen_levels, rows_by_note, rating_warnings(published.manifest))
 
 
 def rate_frame(tariff: PathLike, policies: Frame, *, unseen: Unseen = "error") -> "pd.Series[float]":
-    """The rate of each row of raw policies."""
+    """Return the rate of each row of raw policies.
+
+    Parameters
+    ----------
+    tariff : str or path
+        The published tariff, as for `load_tariff`.
+    policies : DataFrame
+        A pandas or Polars frame, or an Arrow table. It needs the columns of the tariff's factors and covers, as the
+        review's source had them: bands, groups and derived columns are applied here.
+    unseen : {"error", "null", "base", "average"}, default "error"
+        What happens at a level that the tariff lacks, as for `rate_file`.
+
+    Returns
+    -------
+    Series
+        The rates for one unit of the target's weight, with the frame's index; NaN where a row has no rate. With
+        perils it is the sum of those that a row has, and the fixed expense.
+
+    Raises
+    ------
+    InputError
+        If the tariff cannot be opened or a column is missing; with `unseen="error"`, also at an unseen level or a
+        number that cannot be read.
+
+    Warns
+    -----
+    UserWarning
+        If every row gets the fixed expense, though the review's policies had a row for each cover.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from tariff_pipeline import rate_frame
+    >>> quotes = pd.DataFrame({"zone": ["North", "East", "Nowhere"], "age": [45, 22, 45]})
+    >>> rate_frame("tests/fixtures/format_1", quotes, unseen="null").round(2).tolist()
+    [100.0, 300.0, nan]
+    """
     policies = as_frame(policies)
+    published = load_tariff(tariff)
+    raw_columns = published.derivation.raw_columns(columns_of(published, with_idle=True))
+    wanted = set(map(header_key, raw_columns))
+    # The other columns go along only by name, for the message about a missing one.
+    columns = {
+        str(name): _storable(values) if header_key(str(name)) in wanted else "" for name, values in policies.items()
+    }
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "policies.parquet"), Path(folder, "rated.parquet")
-        published = load_tariff(tariff)
-        wanted = set(map(header_key, published.derivation.raw_columns(columns_of(published, idle=True))))
-        # The other columns go along only by name, for the message about a missing one.
-        columns = {
-            str(name): _storable(own) if header_key(str(name)) in wanted else "" for name, own in policies.items()
-        }
         pd.DataFrame(columns, policies.index).to_parquet(source, index=False)
-        for warning in rate_file(tariff, source, target, unseen=unseen, column=" rate of the tariff").warnings:
+        rated = rate_file(tariff, source, target, unseen=unseen, column=UNLIKELY_COLUMN)
+        for warning in rated.warnings:
             warnings.warn(warning, stacklevel=2)
         return pd.Series(pd.read_parquet(target).iloc[:, -1].to_numpy(), policies.index, name="rate")
 
 
 def _storable(column: "pd.Series[Any]") -> "pd.Series[Any]":
-    """Parquet cannot hold a column of mixed types."""
+    """Give a column one type, since Parquet cannot hold mixed ones."""
     if column.dtype != object and not isinstance(column.dtype, pd.CategoricalDtype):
         return column
     if pd.api.types.infer_dtype(column.astype(object)) in ("integer", "floating", "mixed-integer-float", "decimal"):

@@ -8,9 +8,11 @@ import pandas as pd
 
 from tariff_models.tariff import MOST_COMBINATIONS, Tariff
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.published.consumers import Consumers, rating_sql
 from tariff_pipeline.published.layout import damage, manifest_checksum, read_manifest, version_number, versions_in
+from tariff_pipeline.published.level_codes import CodedTariff
 from tariff_pipeline.published.manifest import ManifestBody, PlainTable
+from tariff_pipeline.published.plain_tables import plain_tables
+from tariff_pipeline.published.portable_sql import rating_sql
 from tariff_pipeline.storage.files import checksum, digest, plain, put_in_place, write_json
 from tariff_pipeline.storage.parquet import write_table
 from tariff_pipeline.versions import FORMAT_VERSION, PERILS_FORMAT_VERSION
@@ -45,8 +47,8 @@ class Single:
         return digest([inputs, manifest["target"], manifest["factors"], terms, bool(manifest["approval"])])
 
     @cached_property
-    def coded(self) -> Consumers:
-        return Consumers(self.tariff, plain(self.manifest))
+    def coded(self) -> CodedTariff:
+        return CodedTariff(self.tariff, plain(self.manifest))
 
     def write(self, folder: Path, version: str, scratch: Path) -> None:
         origin = _origin(self.manifest)
@@ -55,7 +57,7 @@ class Single:
         if self.lists_every_rate:
             write_table(folder / "rates.parquet", self.tariff.rates(), origin)
         tables = []
-        for name, table, rows in self.coded.tables():
+        for name, table, rows in plain_tables(self.coded):
             write_table(folder / "tables" / name, rows, origin | {"kind": table.kind})
             tables.append(PlainTable(file=f"tables/{name}", kind=table.kind, factors=list(table.factors)))
         _write_sql(folder, self.manifest, {"": self.coded})
@@ -118,7 +120,7 @@ def _origin(manifest: ManifestBody) -> dict[str, str | int]:
     return {"review": manifest["name"], "year": manifest["year"], "step": "tariff", "target": manifest["target"]}
 
 
-def _write_sql(folder: Path, manifest: ManifestBody, parts: dict[str, Consumers]) -> None:
+def _write_sql(folder: Path, manifest: ManifestBody, parts: dict[str, CodedTariff]) -> None:
     (folder / "rate.sql").write_text(rating_sql(plain(manifest), parts), encoding="utf-8", newline="\n")
 
 

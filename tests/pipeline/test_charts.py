@@ -25,14 +25,14 @@ def elements(url, tag):
 
 
 def labels(url):
-    return {own.text: [*map(float, re.findall(r"[\d.]+", own.get("transform")))] for own in elements(url, "text")}
+    return {text.text: [*map(float, re.findall(r"[\d.]+", text.get("transform")))] for text in elements(url, "text")}
 
 
 def test_a_relativity_is_drawn_over_its_level_at_the_height_of_its_tick():
     names = ["<b>&", "$x$\x00", "c"]
     levels = pd.DataFrame({"level": names, "weight": 1.0, "observed": [1, np.nan, 9], "fitted": [1, 0.5, 2]})
     url = factor_charts.factor(levels, {}, "exposure", ordered=False)
-    squares = next(own.get("d") for own in elements(url, "path") if own.get("fill") == BLUE)
+    squares = next(path.get("d") for path in elements(url, "path") if path.get("fill") == BLUE)
     places, text = np.array(re.findall(r"M([\d.]+) ([\d.]+)", squares), float), labels(url)
     assert places[:, 0] == pytest.approx([text[name][0] for name in ("<b>&", "$x$", "c")], abs=0.1)
     assert places[:, 1] == pytest.approx([text["1"][1], (text["0"][1] + text["1"][1]) / 2, text["2"][1]], abs=0.1)
@@ -52,5 +52,5 @@ def test_a_pair_is_red_where_it_charges_more_with_its_first_level_on_top():
 @given(st.lists(st.floats(-1e12, 1e12).map(lambda x: round(x, 9)) | st.just(np.nan), max_size=4), st.booleans())
 def test_a_scale_holds_its_values_and_has_a_few_ticks(values, from_zero):
     low, high = spanning(values, from_zero=from_zero)
-    assert all(low <= own <= high for own in values if not np.isnan(own))
+    assert all(low <= value <= high for value in values if not np.isnan(value))
     assert 2 <= len(round_values((low, high))) <= 6

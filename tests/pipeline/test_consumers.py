@@ -73,14 +73,14 @@ def case(request, tmp_path_factory):
 
 def as_text(quotes):
     ages = [repr(age) if age == age else "NA" for age in quotes[AGE].tolist()]
-    return quotes.assign(**{AGE: ages, "cover": [f"{own:g}" if own == own else "" for own in quotes["cover"]]})
+    return quotes.assign(**{AGE: ages, "cover": [f"{cover:g}" if cover == cover else "" for cover in quotes["cover"]]})
 
 
 def test_rate_sql_in_duckdb_and_the_command(case, tmp_path):
     published, quotes, expected = case
-    for own in (quotes, as_text(quotes)):
+    for frame in (quotes, as_text(quotes)):
         with duckdb.connect() as connection:
-            connection.register("quotes", own)
+            connection.register("quotes", frame)
             rated = connection.execute((published.folder / "rate.sql").read_text(encoding="utf-8")).df()
         assert list(rated.columns) == [*quotes.columns, "rate"]
         assert rated.sort_values("row")["rate"].to_numpy() == approx(expected, rel=1e-12, nan_ok=True)
@@ -112,8 +112,8 @@ def test_the_plain_tables(case):
     published = case[0]
     rows, terms = levels_from_tables(published), {"base": [], "multiplier": [], "interaction": []}
     for table in published.manifest["tables"]:
-        own = pd.read_parquet(published.folder / table["file"]).drop_duplicates(table["factors"] or "value")
-        joined = rows[table["factors"]].merge(own, "left", table["factors"]) if table["factors"] else own
+        listed = pd.read_parquet(published.folder / table["file"]).drop_duplicates(table["factors"] or "value")
+        joined = rows[table["factors"]].merge(listed, "left", table["factors"]) if table["factors"] else listed
         terms[table["kind"]].append(joined["value"].to_numpy() * np.ones(len(rows)))
     rates = sum(terms["base"]) * np.prod(terms["multiplier"], axis=0) + np.prod(terms["interaction"], axis=0)
     quotes = pd.DataFrame({ZONE: rows["zone"], AGE: rows["age_from"].clip(lower=0), "cover": rows["cover"]})

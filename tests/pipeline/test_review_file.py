@@ -24,7 +24,7 @@ def load(tmp_path, text, encoding="utf-8"):
 def test_defaults(tmp_path, encoding):
     review = load(tmp_path, GOOD, encoding)
     assert list(review.models) == ["bailey_simon", "marginal_totals", "ml_special", "anova", "grm"]
-    assert {name: own.factors for name, own in review.subdivisions.items()} == {"zone": ["zone"], "age": ["age"]}
+    assert {name: spec.factors for name, spec in review.subdivisions.items()} == {"zone": ["zone"], "age": ["age"]}
     assert (review.target, review.published_model, review.experience_years, review.max_rejected) == (
         "pure_premium",
         "marginal_totals",

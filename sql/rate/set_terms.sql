@@ -1,1 +1,0 @@
-SET VARIABLE terms_{{ number }} = (SELECT list(value ORDER BY position) FROM terms)
