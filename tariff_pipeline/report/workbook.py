@@ -2,100 +2,113 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 from xlsxwriter.exceptions import FileCreateError
-from xlsxwriter.utility import quote_sheetname
 
 from tariff_models.algebra import base_rate, is_product, relativities
 from tariff_pipeline.formatting import words
 from tariff_pipeline.published.tariff import Published, PublishedPerils, PublishedTariff
-from tariff_pipeline.report.calculator import calculator, perils_calculator
-from tariff_pipeline.report.sheets import Book
+from tariff_pipeline.report.calculator import write_calculator, write_perils_calculator
+from tariff_pipeline.report.sheets import TABLE_GAP, TABLE_ROW, Book, Sheet, on_sheet
 
 
 def write_workbook(
     path: Path, published: Published, selected: Mapping[str, pd.DataFrame], diagnostics: dict[str, pd.DataFrame]
 ) -> None:
-    """`selected` has the selection's relativities for each of the tariff's parts."""
+    """Write a tariff's summary, calculator, relativities and terms, and the `diagnostics` by their titles.
+
+    `selected` has the selection's relativities for each of the tariff's parts.
+    """
     book = Book(path)
-    summary, inputs = book.sheet("Tariff"), book.sheet("Calculator")
-    book.reserve("Terms", "Diagnostics", "History")
-    ranges = {name: _relativities(book, name, part, selected[name]) for name, part in published.parts.items()}
+    summary_sheet = book.add_sheet("Tariff")
+    calculator_sheet = book.add_sheet("Calculator")
+    book.reserve("Terms", "Diagnostics", "History")  # Excel keeps the last for itself.
+    level_ranges = {
+        peril: _write_relativities(book, peril, part, selected[peril]) for peril, part in published.parts.items()
+    }
     if isinstance(published, PublishedPerils):
-        _perils_summary(book, summary, published)
-        perils_calculator(book, inputs, published, ranges)
+        _write_perils_summary(book, summary_sheet, published)
+        write_perils_calculator(book, calculator_sheet, published, level_ranges)
     else:
-        _summary(book, summary, published)
-        calculator(book, inputs, published.tariff, ranges[""])
-    sheet, row = book.book.add_worksheet("Diagnostics"), 2
+        _write_summary(book, summary_sheet, published)
+        write_calculator(book, calculator_sheet, published.tariff, level_ranges[""])
+    diagnostics_sheet = book.workbook.add_worksheet("Diagnostics")
+    row = TABLE_ROW
     for title, table in diagnostics.items():
-        book.table(sheet, row, table.dropna(axis=1, how="all"), title)
-        row += len(table) + 5
+        book.write_table(diagnostics_sheet, row, table.dropna(axis=1, how="all"), title)
+        row += len(table) + TABLE_GAP
     try:
-        book.book.close()
+        book.workbook.close()
     except FileCreateError as error:
         raise OSError(str(error)) from None
 
 
-def _relativities(book: Book, peril: str, published: PublishedTariff, selected: pd.DataFrame) -> dict[str, str]:
-    """A sheet for each factor, or one for all the factors of a peril. Returns the ranges of their levels."""
-    ranges, shared, row = {}, book.sheet(peril) if peril else None, 2
+def _write_relativities(book: Book, peril: str, published: PublishedTariff, selected: pd.DataFrame) -> dict[str, str]:
+    """Write a sheet for each factor, or one for all the factors of a peril. Return the range of each one's levels."""
+    peril_sheet = book.add_sheet(peril) if peril else None
+    level_ranges = {}
+    row = TABLE_ROW
     for name in published.tariff.names:
-        sheet = shared or book.sheet(name)
+        sheet = peril_sheet or book.add_sheet(name)
         table = selected[selected["factor"] == name].drop(columns=["factor", "credibility_constant", "selected"])
         table.insert(1, "relativity", relativities(published.before_expense, name))
-        book.table(sheet, row, table.dropna(axis=1, how="all"), title=name)
-        ranges[name] = f"{quote_sheetname(sheet.name)}!$A${row + 2}:$A${row + 1 + len(table)}"
-        if shared:
-            row += len(table) + 5
+        book.write_table(sheet, row, table.dropna(axis=1, how="all"), title=name)
+        heading_number = row + 1  # As Excel counts.
+        level_ranges[name] = on_sheet(sheet, f"$A${heading_number + 1}:$A${heading_number + len(table)}")
+        if peril_sheet:
+            row += len(table) + TABLE_GAP
         else:
-            sheet.freeze_panes(3, 1)
-    return ranges
+            sheet.freeze_panes(TABLE_ROW + 1, 1)
+    return level_ranges
 
 
-def _perils_summary(book: Book, sheet: Any, published: PublishedPerils) -> None:
-    rows = [
-        (name, base_rate(part.tariff), part.manifest["model"], (published.cover(name) or {}).get("covered", "all"))
-        for name, part in published.perils.items()
-    ]
-    rows.append(("Fixed expense", published.fixed_expense, "", "all"))
-    book.table(sheet, 2, pd.DataFrame(rows, columns=["Peril", "Base rate", "Model", "Policies"]), published.label)
+def _write_perils_summary(book: Book, sheet: Sheet, published: PublishedPerils) -> None:
+    rows = []
+    for name, part in published.perils.items():
+        cover = published.cover(name)
+        rows.append([name, base_rate(part.tariff), part.manifest["model"], cover["covered"] if cover else "all"])
+    rows.append(["Fixed expense", published.fixed_expense, "", "all"])
+    table = pd.DataFrame(rows, columns=["Peril", "Base rate", "Model", "Policies"])
+    book.write_table(sheet, TABLE_ROW, table, published.label)
     sheet.set_column(2, 3, 28)
     lines = [
         "A rate is the sum of the perils that a policy has, plus the fixed expense. Each peril has a sheet.",
-        "Published at {published_at}, by Dagster run {run_id}.".format(**published.manifest),
+        f"Published at {published.manifest['published_at']}, by Dagster run {published.manifest['run_id']}.",
     ]
-    for row, line in enumerate(lines, len(rows) + 4):
+    for row, line in enumerate(lines, TABLE_ROW + len(table) + 2):
         sheet.write_string(row, 0, line)
 
 
-def _summary(book: Book, sheet: Any, published: PublishedTariff) -> None:
-    manifest = published.manifest
+def _write_summary(book: Book, sheet: Sheet, published: PublishedTariff) -> None:
     sheet.set_column(0, 0, 26)
     sheet.set_column(1, 1, 40)
     sheet.write_string(0, 0, published.label, book.title)
-    sheet.write_string(2, 0, "Base rate", book.bold)
-    number = book.book.add_format({"bold": True, "align": "left"})
-    sheet.write_number(2, 1, base_rate(published.before_expense), number)
-    if expense := published.fixed_expense:
-        sheet.write_string(3, 0, "Fixed expense", book.bold)
-        sheet.write_number(3, 1, expense, number)
+    amounts = {"Base rate": base_rate(published.before_expense)}
+    if published.fixed_expense:
+        amounts["Fixed expense"] = published.fixed_expense
+    amount_format = book.workbook.add_format({"bold": True, "align": "left"})
+    for row, (label, amount) in enumerate(amounts.items(), TABLE_ROW):
+        sheet.write_string(row, 0, label, book.bold)
+        sheet.write_number(row, 1, amount, amount_format)
+    manifest = published.manifest
     facts = {
         "Target": words(manifest["target"]),
         "Model": manifest["model"],
         "Published at": manifest["published_at"],
         "Dagster run": manifest["run_id"],
-        **{f"Base level of {f.name}": f.base for f in published.tariff.factors},
+        **{f"Base level of {factor.name}": factor.base for factor in published.tariff.factors},
     }
-    for row, (label, value) in enumerate(facts.items(), 3 + bool(expense)):
+    for row, (label, value) in enumerate(facts.items(), TABLE_ROW + len(amounts)):
         sheet.write_string(row, 0, label)
         sheet.write_string(row, 1, value, book.text)
-    formula = "Use the calculator: here a relativity holds only with the other factors at their base levels."
-    if is_product(published.before_expense):
-        formula = "A rate is the base rate times one relativity from each factor's sheet"
-        if any(len(table.factors) > 1 for table in published.tariff.tables):
-            formula += ", and one from each table over several factors"
-        formula += ", plus the fixed expense." if expense else "."
-    sheet.write_string(len(facts) + 5, 0, formula)
+    sheet.write_string(TABLE_ROW + len(facts) + 3, 0, _formula_in_words(published))
+
+
+def _formula_in_words(published: PublishedTariff) -> str:
+    if not is_product(published.before_expense):
+        return "Use the calculator: here a relativity holds only with the other factors at their base levels."
+    text = "A rate is the base rate times one relativity from each factor's sheet"
+    if any(len(table.factors) > 1 for table in published.tariff.tables):
+        text += ", and one from each table over several factors"
+    return f"{text}, plus the fixed expense." if published.fixed_expense else f"{text}."
