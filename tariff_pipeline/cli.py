@@ -10,6 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
+from tariff_pipeline import __version__
 from tariff_pipeline.errors import CheckError, TariffError
 
 app = typer.Typer(
@@ -27,7 +28,7 @@ TariffFolder = Annotated[
 ]
 Year = Annotated[int | None, typer.Option(help="The last year of experience. Default: the latest in the data.")]
 Out = Annotated[Path | None, typer.Option(help="The output folder. Default: output, beside the review file.")]
-WORKERS = "How many steps may run at once, each in a process."
+WORKERS_HELP = "How many steps may run at once, each in a process."
 FileOption = Annotated[
     str | None, typer.Option(help="As in the review file; detected by default.", rich_help_panel="Reading the file")
 ]
@@ -38,6 +39,21 @@ class Unseen(StrEnum):
     null = "null"
     base = "base"
     average = "average"
+
+
+def _print_version(is_asked_for: bool) -> None:
+    if is_asked_for:
+        print(f"tariff {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
 
 
 @app.command()
@@ -51,8 +67,9 @@ def demo(
     from tariff_pipeline.demo import YEARS, ensure_demo
 
     review = ensure_demo(folder)
-    for year in YEARS[-2 if two_years else -1 :]:
-        _run(review, year, None)
+    years = YEARS[-2:] if two_years else YEARS[-1:]
+    for year in years:
+        _run(review, year, out=None)
 
 
 @app.command()
@@ -67,7 +84,9 @@ def init(
     """Print a draft review file from a look at the data. Where that cannot settle a role, the draft asks."""
     from tariff_pipeline.draft.text import draft_review
 
-    text = draft_review(data, claims, **_given(encoding=encoding, delimiter=delimiter, sheet=sheet, table=table))
+    text = draft_review(
+        data, claims, **_options_given(encoding=encoding, delimiter=delimiter, sheet=sheet, table=table)
+    )
     sys.stdout.buffer.write(text.encode("utf-8"))
 
 
@@ -80,7 +99,7 @@ def run(
         list[str] | None, typer.Option(help="An asset to run, such as anova; anova+ adds all that follows.")
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Rerun even what is up to date.")] = False,
-    workers: Annotated[int, typer.Option(min=1, help=WORKERS)] = 1,
+    workers: Annotated[int, typer.Option(min=1, help=WORKERS_HELP)] = 1,
 ) -> None:
     """Run one review year. Work whose inputs, settings and code are unchanged is skipped."""
     _run(review, year, out, select=select or (), force=force, workers=workers)
@@ -102,14 +121,15 @@ def ui(
     reviews: Annotated[list[Path] | None, typer.Argument(help="Review files. Default: the demo.")] = None,
     out: Out = None,
     port: Annotated[int, typer.Option(min=1, max=65535, help="The port on 127.0.0.1.")] = 3000,
-    workers: Annotated[int, typer.Option(min=1, help=WORKERS)] = 1,
+    workers: Annotated[int, typer.Option(min=1, help=WORKERS_HELP)] = 1,
 ) -> None:
     """Start Dagster's UI and scheduler."""
     from tariff_pipeline.demo import DEFAULT_FOLDER, ensure_demo
     from tariff_pipeline.orchestration.ui import serve
     from tariff_pipeline.review import load_review
 
-    files, mistakes = reviews or [ensure_demo(DEFAULT_FOLDER)], []
+    files = reviews or [ensure_demo(DEFAULT_FOLDER)]
+    mistakes = []
     for file in files:
         try:
             load_review(file)
@@ -119,7 +139,13 @@ def ui(
         raise mistakes[0]
     for mistake in mistakes:
         print(f"Warning: {mistake}", file=sys.stderr)
-    serve(files, out, port, workers, lambda url: print(f"Dagster is at {url}. Ctrl+C stops it.", flush=True))
+    serve(
+        files,
+        out,
+        port=port,
+        workers=workers,
+        on_ready=lambda url: print(f"Dagster is at {url}. Ctrl+C stops it.", flush=True),
+    )
 
 
 @app.command()
@@ -146,12 +172,11 @@ def rate(
     """Write the policies, in order, with their rates."""
     from tariff_pipeline.published.rating import describe_unseen, rate_file
 
-    options = _given(decimal=decimal, encoding=encoding, delimiter=delimiter, sheet=sheet, table=table)
+    options = _options_given(decimal=decimal, encoding=encoding, delimiter=delimiter, sheet=sheet, table=table)
     rated = rate_file(tariff_dir, policies, output, unseen=unseen.value, column=column, notes=notes, **options)
     if rated.unseen:
-        treatment = {"null": "have no rate", "base": "were rated at the base level"}.get(
-            unseen, "were rated as the average"
-        )
+        treatments = {Unseen.null: "have no rate", Unseen.base: "were rated at the base level"}
+        treatment = treatments.get(unseen, "were rated as the average")
         print(f"Warning: these levels {treatment}: {describe_unseen(rated.unseen)}.", file=sys.stderr)
     for note, rows in rated.doubts.items():
         outcome = "have no rate" if note.startswith("unreadable") else "were rated all the same"
@@ -193,7 +218,7 @@ def _run(review: Path, year: int | None, out: Path | None, **options: Any) -> No
         raise outcome.error
 
 
-def _given(**options: str | None) -> dict[str, str]:
+def _options_given(**options: str | None) -> dict[str, str]:
     return {name: value for name, value in options.items() if value is not None}
 
 

@@ -5,7 +5,8 @@ import textwrap
 import threading
 import time
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from itertools import islice
+from typing import TYPE_CHECKING, Self
 
 from rich import box
 from rich.console import Console
@@ -14,14 +15,19 @@ from rich.text import Text
 
 from tariff_pipeline import progress
 from tariff_pipeline.formatting import change, fixed, number, of_peril, percent, rough, words
-from tariff_pipeline.steps.results import MOST_WORRIES, Decision, Proposal, notes_of, warnings_of
+from tariff_pipeline.published.manifest import Manifest
+from tariff_pipeline.steps.remarks import notes_of, warnings_of
+from tariff_pipeline.steps.results import MOST_WORRIES, Decision, Proposal
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from tariff_pipeline.published.changes import Changes
     from tariff_pipeline.running import Outcome
 
 MOST_ROWS = 25
-QUIET_SECONDS = 20
+MOST_DRIVERS = 6
+QUIET_SECONDS = 20  # How long a log may go without a line.
 
 _console = Console(markup=False, highlight=False, emoji=False)
 
@@ -34,11 +40,12 @@ class Progress:
     """Prints a line for each step as it ends. Meanwhile a terminal shows a counter, and a log gets it now and then."""
 
     def __init__(self) -> None:
-        self._running: dict[str, float] = {}
-        self._lock, self._ended = threading.Lock(), threading.Event()
+        self._start_times: dict[str, float] = {}
+        self._lock = threading.Lock()
+        self._ended = threading.Event()
 
     def __enter__(self) -> Self:
-        threading.Thread(target=self._count, daemon=True).start()
+        threading.Thread(target=self._show_counter, daemon=True).start()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -52,21 +59,24 @@ class Progress:
             if state == "waiting":
                 say(f"Waiting for {step}.")
             elif state == "started":
-                self._running[step] = time.monotonic()
+                self._start_times[step] = time.monotonic()
             else:
-                seconds = time.monotonic() - self._running.pop(step, time.monotonic())
+                seconds = time.monotonic() - self._start_times.pop(step, time.monotonic())
                 say(f"  {step:<52} {state:<8}{seconds:5.1f} s", "dim" if state == "done" else "red")
 
-    def _count(self) -> None:
+    def _show_counter(self) -> None:
         pause = 0.25 if _console.is_terminal else QUIET_SECONDS
         while not self._ended.wait(pause):
             with self._lock:
-                for step, start in [*self._running.items()][: not self._ended.is_set()]:
-                    line = f"  {step} ... {(seconds := time.monotonic() - start):.0f} s; {progress.describe()}"
-                    if _console.is_terminal:
-                        self._overwrite(line)
-                    elif seconds > pause:
-                        say(line)
+                if self._ended.is_set() or not self._start_times:
+                    continue
+                step, start = next(iter(self._start_times.items()))
+                seconds = time.monotonic() - start
+                line = f"  {step} ... {seconds:.0f} s; {progress.describe()}"
+                if _console.is_terminal:
+                    self._overwrite(line)
+                elif seconds > pause:
+                    say(line)
 
     def _overwrite(self, line: str) -> None:
         if _console.is_terminal:
@@ -74,34 +84,91 @@ class Progress:
 
 
 def print_outcome(outcome: "Outcome") -> None:
+    """Print the decision, the models, the warnings, and where the outputs are."""
     records = outcome.records
     # After a fault, what is stored may be from an earlier run, and would read as this one's result.
     if "cells" not in records or (outcome.error and outcome.error.exit_status == 1):
         return
     unchanged = "" if outcome.ran else ": nothing has changed since the last run"
     say(f"\n{outcome.review.name} {outcome.year}{unchanged}", "bold")
-    for caveat in Proposal.of(records["selection"]).caveats if "selection" in records else []:
-        say(f"Caution: {caveat}", "bold yellow")
-    said = _print_decision(Decision.of(records["impact"]), outcome) if "impact" in records else ""
-    if "impact" not in records and "adequacy" in records:
+    if "selection" in records:
+        for caveat in Proposal.of(records["selection"]).caveats:
+            say(f"Caution: {caveat}", "bold yellow")
+    already_said = ""
+    if "impact" in records:
+        decision = Decision.of(records["impact"])
+        _print_decision(decision, unit=" claims" if outcome.review.published_target == "frequency" else "")
+        already_said = " ".join(worry.text for worry in decision.worries[:MOST_WORRIES])
+    elif "adequacy" in records:
         say(records["adequacy"].findings[0].message)
     _print_models(outcome)
-    for warning in warnings_of(records, without="adequacy", models="impact" not in records):
-        if warning not in said:
+    for warning in warnings_of(records, with_fits="impact" not in records):
+        if warning not in already_said:
             say(f"Warning: {warning}", "yellow")
     for note in notes_of(records):
-        if note not in said:
+        if note not in already_said:
             say(f"Note: {note}")
+    _print_outputs(outcome)
+
+
+def _print_decision(decision: Decision, unit: str) -> None:
+    for question, answer in decision.answers.items():
+        _print_beside(question, answer)
+    if decision.drivers:
+        strongest = islice(decision.drivers.items(), MOST_DRIVERS)
+        _print_beside("Typical effects", ", ".join(f"{name} {percent(spread, 0)}" for name, spread in strongest))
+    _print_table(
+        ["Peril", "Average\nrate", "Share of\nthe total", "Loss\nratio", "Indicated\nchange"],
+        (
+            [
+                peril.peril,
+                number(peril.average_rate),
+                percent(peril.share_of_rate),
+                percent(peril.loss_ratio),
+                change(peril.indicated_change),
+            ]
+            for peril in decision.perils
+        ),
+    )
+    for worry in decision.worries[:MOST_WORRIES]:
+        stake = f" About {rough(worry.amount)}{unit} a year." if worry.amount else ""
+        say(f"Warning: {worry.text}{stake}", "yellow")
+
+
+def _print_models(outcome: "Outcome") -> None:
+    """List the models of one target, since only their scores compare: the published target, where it has any."""
+    models = [record.figures for step, record in outcome.records.items() if step.startswith("models/")]
+    models = [model for model in models if model["target"] == outcome.review.published_target] or models
+    if not models or (len(models) == 1 and "impact" in outcome.records):
+        return
+    target = models[0]["target"]
+    rows = []
+    for model in sorted(models, key=lambda model: -(model.get("holdout_gain") or -math.inf)):
+        if model["target"] != target:
+            continue
+        if model["converged"]:
+            scores = [number(model.get("holdout_gain")), fixed(model.get("holdout_gini")), percent(model["balance"])]
+        else:
+            scores = [model["status"], "", ""]
+        rows.append([model["model"], *scores])
+    _print_table([f"Model of {words(target)}", "Held-out\ngain", "Held-out\nGini", "Fitted /\nactual"], rows)
+
+
+def _print_outputs(outcome: "Outcome") -> None:
+    records = outcome.records
     if outcome.version:
-        chosen = Proposal.of(records["selection"])
-        what = chosen.reason if chosen.base_rate is None else f"{chosen.model}, base rate {number(chosen.base_rate)}"
-        expense = f", plus a fixed expense of {number(chosen.fixed_expense)}" if chosen.fixed_expense else ""
+        proposal = Proposal.of(records["selection"])
+        is_sum_of_perils = proposal.base_rate is None
+        what = proposal.reason if is_sum_of_perils else f"{proposal.model}, base rate {number(proposal.base_rate)}"
+        expense = f", plus a fixed expense of {number(proposal.fixed_expense)}" if proposal.fixed_expense else ""
         say(f"\nPublished {what}{expense}", "bold")
         say(f"  Tariff: {outcome.version}")
         if "copy" in records:
             say(f"  Copy:   {records['copy'].figures['place']}")
-    if has_report := (outcome.folder / "report.html").exists() and ("report" in records or outcome.error):
-        say(f"  Report: {outcome.folder / 'report.html'}")
+    report = outcome.folder / "report.html"
+    has_report = report.exists() and ("report" in records or outcome.error)
+    if has_report:
+        say(f"  Report: {report}")
     say(f"  Tables: {outcome.folder}")
     if outcome.version and has_report:
         say("Next: read the report, then price policies with `tariff rate TARIFF POLICIES --output rated.csv`.")
@@ -109,99 +176,28 @@ def print_outcome(outcome: "Outcome") -> None:
         say("Next: run without --select, to publish the tariff and write the report.")
 
 
-def _print_decision(decision: Decision, outcome: "Outcome") -> str:
-    """Returns the worries that it has stated."""
-    drivers = ", ".join(f"{name} {percent(spread, 0)}" for name, spread in [*decision.drivers.items()][:6])
-    for question, answer in (decision.answers | ({"Typical effects": drivers} if drivers else {})).items():
-        _wrapped(f"{question:<17}", answer)
-    if decision.perils:
-        columns = [("average_rate", number), ("share_of_rate", percent), ("loss_ratio", percent)]
-        _table(
-            ["Peril", "Average\nrate", "Share of\nthe total", "Loss\nratio", "Indicated\nchange"],
-            (
-                [own["peril"], *(shown(own[key]) for key, shown in columns), change(own["indicated_change"])]
-                for own in decision.perils
-            ),
-        )
-    unit = " claims" * (outcome.review.published_target == "frequency")
-    for worry in (worries := decision.worries[:MOST_WORRIES]):
-        stake = f" About {rough(worry.amount)}{unit} a year." if worry.amount else ""
-        say(f"Warning: {worry.text}{stake}", "yellow")
-    return " ".join(worry.text for worry in worries)
-
-
-def _print_models(outcome: "Outcome") -> None:
-    """Only those of the published target, whose scores compare."""
-    models = [record.figures for step, record in outcome.records.items() if step.startswith("models/")]
-    models = [m for m in models if m["target"] == outcome.review.published_target] or models
-    if len(models) > 1 or "impact" not in outcome.records:
-        _table(
-            [
-                f"Model of {words(models[0]['target'])}" if models else "",
-                "Held-out\ngain",
-                "Held-out\nGini",
-                "Fitted /\nactual",
-            ],
-            (
-                [m["model"], number(m.get("holdout_gain")), fixed(m.get("holdout_gini")), percent(m["balance"])]
-                if m["converged"]
-                else [m["model"], m["status"], "", ""]
-                for m in sorted(models, key=lambda m: -(m.get("holdout_gain") or -math.inf))
-                if m["target"] == models[0]["target"]
-            ),
-        )
-
-
-def _wrapped(label: str, text: str) -> None:
-    """Never inside a name."""
-    width, indent = max(_console.width - 1, 60), " " * len(label)
-    say(
-        textwrap.fill(
-            text, width, initial_indent=label, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
-        )
-    )
-
-
 def print_changes(changes: "Changes") -> None:
-    old, new = changes.base_rates
+    """Print what `tariff compare` found."""
+    old_base, new_base = changes.base_rates
     say(f"{changes.old} -> {changes.new}", "bold")
-    if not math.isnan(old):
-        say(f"Base rate: {number(old)} -> {number(new)} ({change(new / old - 1)})")
-    if changes.perils:
-        _table(
-            ["Peril", "Old base rate", "New base rate", "Overall change"],
-            (
-                [name, *map(number, own.base_rates), change(own.impact and own.impact.overall_change)]
-                for name, own in changes.perils.items()
-            ),
-        )
+    if not math.isnan(old_base):
+        say(f"Base rate: {number(old_base)} -> {number(new_base)} ({change(new_base / old_base - 1)})")
+    _print_table(
+        ["Peril", "Old base rate", "New base rate", "Overall change"],
+        (
+            [name, *map(number, peril.base_rates), change(peril.impact.overall_change if peril.impact else None)]
+            for name, peril in changes.perils.items()
+        ),
+    )
     if impact := changes.impact:
         say(f"Overall change, on the new tariff's portfolio: {change(impact.overall_change)}")
         if impact.uncompared_share:
             say(f"{percent(impact.uncompared_share)} of the portfolio has levels that one of the tariffs lacks.")
-        _table(
+        _print_table(
             ["Change", "Share of portfolio"],
             ([band, percent(share)] for band, share, _ in impact.distribution.to_numpy() if share),
         )
-    table = changes.relativities
-    moved = table[~(table["change"].abs() < 1e-9)].sort_values("change", key=abs, ascending=False, na_position="first")
-    if len(moved):
-        rows = moved.head(MOST_ROWS).to_dict("records")
-        _table(
-            ["Level", "Old", "New", "Change"],
-            (
-                [
-                    of_peril(row.get("peril", ""), f"{row['factor']} = {row['level']}"),
-                    fixed(row["old"]),
-                    fixed(row["new"]),
-                    change(row["change"]),
-                ]
-                for row in rows
-            ),
-        )
-    if len(table):
-        shown = f"; the largest {MOST_ROWS} are shown." if len(moved) > MOST_ROWS else "."
-        say(f"{len(moved)} of {len(table)} relativities changed{shown}")
+    _print_moved_relativities(changes.relativities)
     for cause, differences in (("Data", changes.data), ("Settings", changes.settings), ("Code", changes.code)):
         say(f"{cause}: {'differs' if differences else 'same'}", "bold")
         for difference in differences[:MOST_ROWS]:
@@ -210,34 +206,62 @@ def print_changes(changes: "Changes") -> None:
         say(f"Note: {note}")
 
 
-def print_lineage(manifest: dict[str, Any]) -> None:
-    say("{name} {year} {version}: all checksums match.".format(**manifest), "bold")
-    say("Model {model}, published at {published_at} by Dagster run {run_id}".format(**manifest))
+def _print_moved_relativities(relativities: "pd.DataFrame") -> None:
+    if relativities.empty:
+        return
+    is_unchanged = relativities["change"].abs() < 1e-9  # A level that one tariff lacks has NaN, and counts as moved.
+    moved = relativities[~is_unchanged].sort_values("change", key=abs, ascending=False, na_position="first")
+    rows = []
+    for row in moved.head(MOST_ROWS).to_dict("records"):
+        level = of_peril(row.get("peril", ""), f"{row['factor']} = {row['level']}")
+        rows.append([level, fixed(row["old"]), fixed(row["new"]), change(row["change"])])
+    _print_table(["Level", "Old", "New", "Change"], rows)
+    ending = f"; the largest {MOST_ROWS} are shown." if len(moved) > MOST_ROWS else "."
+    say(f"{len(moved)} of {len(relativities)} relativities changed{ending}")
+
+
+def print_lineage(manifest: Manifest) -> None:
+    """Print where a verified version came from."""
+    say(f"{manifest['name']} {manifest['year']} {manifest['version']}: all checksums match.", "bold")
+    say(f"Model {manifest['model']}, published at {manifest['published_at']} by Dagster run {manifest['run_id']}")
     if perils := manifest.get("perils"):
-        say("Perils: " + ", ".join(f"{name} ({own['model']})" for name, own in perils.items()))
-    if manifest["approval"]:
-        say("Approved by {by} at {at}".format(**manifest["approval"]))
+        say("Perils: " + ", ".join(f"{name} ({peril['model']})" for name, peril in perils.items()))
+    if approval := manifest["approval"]:
+        say(f"Approved by {approval['by']} at {approval['at']}")
     for step, override in manifest["overrides"].items():
         say(f"Override of {step}: {override}")
     for file in manifest["inputs"]:
-        say("{table}: {path}, sha256 {sha256}".format(**file))
+        say(f"{file['table']}: {file['path']}, sha256 {file['sha256']}")
         if "query" in file:
             say(textwrap.indent(file["query"], "  "))
-    say(
-        f"Code {manifest['code_version']}; "
-        + ", ".join(f"{name} {version}" for name, version in manifest["packages"].items())
+    packages = ", ".join(f"{name} {version}" for name, version in manifest["packages"].items())
+    say(f"Code {manifest['code_version']}; {packages}")
+
+
+def _print_beside(label: str, text: str) -> None:
+    """Print a wrapped paragraph to the right of its label. A name is never broken."""
+    label = f"{label:<17}"
+    paragraph = textwrap.fill(
+        text,
+        width=max(_console.width - 1, 60),
+        initial_indent=label,
+        subsequent_indent=" " * len(label),
+        break_long_words=False,
+        break_on_hyphens=False,
     )
+    say(paragraph)
 
 
-def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """A table that is too wide for the window stays whole, and columns that are empty are left out."""
-    if not (cells := list(rows)):
+def _print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Print the rows, if any, without their empty columns. A table that is too wide for the window stays whole."""
+    rows = list(rows)
+    if not rows:
         return
-    filled = [i for i in range(len(headings)) if any(row[i] for row in cells)]
+    filled = [i for i in range(len(headings)) if any(row[i] for row in rows)]
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for i in filled:
         table.add_column(headings[i], justify="right" if i else "left", no_wrap=True)
-    for row in cells:
+    for row in rows:
         table.add_row(*(Text(row[i]) for i in filled))
     table.width = _console.measure(table, options=_console.options.update_width(10_000)).maximum
     _console.print(table, crop=False)

@@ -8,7 +8,7 @@ import os
 from pathlib import Path
 
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.orchestration.build import own_definitions
+from tariff_pipeline.orchestration.build import standalone_definitions
 
 
 def _review_files() -> list[Path]:
@@ -21,4 +21,6 @@ def _review_files() -> list[Path]:
     return [ensure_demo(DEFAULT_FOLDER)]
 
 
-defs = own_definitions(_review_files(), os.environ.get("TARIFF_OUT"), int(os.environ.get("TARIFF_WORKERS", "1")))
+defs = standalone_definitions(
+    _review_files(), out=os.environ.get("TARIFF_OUT"), workers=int(os.environ.get("TARIFF_WORKERS", "1"))
+)

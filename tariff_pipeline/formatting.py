@@ -20,6 +20,7 @@ def number(value: Any, digits: int = 4) -> str:
 
 
 def fixed(value: Any, decimals: int = 3) -> str:
+    """With so many decimals. Adding zero keeps a small negative number from showing as -0.000."""
     if is_blank(value) or math.isinf(value):
         return number(value)
     return f"{round(value, decimals) + 0.0:,.{decimals}f}"
@@ -30,7 +31,9 @@ def percent(value: Any, decimals: int = 1) -> str:
 
 
 def change(value: Any) -> str:
-    return ("+" if not is_blank(value) and value >= 0.0005 else "") + percent(value)
+    """A percentage with its sign, unless it rounds to zero."""
+    sign = "+" if not is_blank(value) and value >= 0.0005 else ""
+    return sign + percent(value)
 
 
 def p_value(value: Any) -> str:
@@ -38,11 +41,12 @@ def p_value(value: Any) -> str:
 
 
 def words(name: str) -> str:
+    """A key such as `pure_premium`, as it is written in a sentence."""
     return name.replace("_", " ")
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def rough(value: Any) -> str:
@@ -51,4 +55,5 @@ def rough(value: Any) -> str:
 
 
 def of_peril(peril: str, message: str) -> str:
+    """Begin a message with the name of its peril, if it has one."""
     return f"{peril}: {message}" if peril and not message.startswith(f"{peril}: ") else message

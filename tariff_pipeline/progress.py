@@ -7,24 +7,28 @@ from typing import TypeVar
 Item = TypeVar("Item")
 
 # Each gives a few words on work that is under way. The last is the innermost.
-_sources: list[Callable[[], str]] = []
+_reporters: list[Callable[[], str]] = []
 
 
 def describe() -> str:
-    """May be called from another thread."""
-    return ", ".join(filter(None, (source() for source in _sources.copy())))
+    """Say in a few words what is under way. May be called from another thread."""
+    return ", ".join(filter(None, (reporter() for reporter in _reporters.copy())))
 
 
 @contextmanager
-def told_by(source: Callable[[], str]) -> Iterator[None]:
-    _sources.append(source)
+def told_by(reporter: Callable[[], str]) -> Iterator[None]:
+    """Within this block, `describe` includes what the reporter says."""
+    _reporters.append(reporter)
     try:
         yield
     finally:
-        _sources.remove(source)
+        _reporters.remove(reporter)
 
 
 def counting(items: Collection[Item], noun: str) -> Iterator[Item]:
-    for number, item in enumerate(items, 1):
-        with told_by(f"{noun} {number} of {len(items)}".__str__):
+    """Yield the items, and meanwhile report, say, "year 2 of 5"."""
+    position = ""
+    with told_by(lambda: position):
+        for number, item in enumerate(items, 1):
+            position = f"{noun} {number} of {len(items)}"
             yield item

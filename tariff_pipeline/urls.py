@@ -16,14 +16,14 @@ def is_url(path: str | os.PathLike[str]) -> bool:
 
 
 def local_path(path: str | os.PathLike[str], what: str) -> Path:
-    """A URL would otherwise become a folder named `s3:`."""
+    """Refuse a URL, which would otherwise become a folder named `s3:`. `what` begins the message."""
     if is_url(path):
         raise InputError(f"{what} cannot be a URL. Give a path on this machine, or on a mounted share.")
     return Path(path)
 
 
 def checked(path: str) -> str:
-    """A path, or the URL of an object store. No message repeats it, since it may hold a secret."""
+    """Check a path or an object store's URL, and return it tidied. No message repeats it: it may hold a secret."""
     if not (url := URL.fullmatch(path)):
         return path
     scheme, rest = url[1].lower(), url[2]

@@ -5,10 +5,7 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Finding:
-    """A finding that has not passed warns, and with `stops` it also stops all that depends on it.
-
-    `share` is roughly how much of the claims' cost is in question, where that can be told.
-    """
+    """A check's result. One that has not passed is a warning; with `stops`, it also stops all later steps."""
 
     name: str
     passed: bool
@@ -16,3 +13,4 @@ class Finding:
     examples: list[str] = field(default_factory=list)
     stops: bool = False
     share: float | None = None
+    """Roughly how much of the result is in question, where that can be told."""

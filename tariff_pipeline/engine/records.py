@@ -1,66 +1,86 @@
-"""The folder of one review year, with a record of what each step made and from what."""
+"""The output folder of a graph, with a record of what each step made and from what."""
 
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from filelock import FileLock
 
 from tariff_pipeline.engine.findings import Finding
 from tariff_pipeline.storage.files import checksum, digest, put_in_place, read_json, stamp, write_json
 
+PUBLISHED_FOLDER = "tariff"  # Nothing in it is ever removed.
+
+
+class FileState(NamedTuple):
+    size: int
+    modified: int
+    sha256: str
+
 
 @dataclass
 class Record:
-    """`fingerprint` sums up the code, the settings, the inputs' fingerprints, `override`, `content` and `left_out`.
-
-    `figures` are for people, `data` is the result for later steps, and `files` has each output's size, time and hash.
-    """
+    """What a step made when it last ran."""
 
     step: str
     fingerprint: str = ""
+    """A hash of the code, the settings, the inputs' fingerprints, `override`, `content` and `variant`."""
     run_id: str = ""
     override: dict[str, Any] = field(default_factory=dict)
+    """Options that replaced the step's settings for one run."""
     content: Any = None
+    """What the step took from outside the graph, such as the hashes of source files."""
+    variant: Any = None
+    """Anything else that must change the fingerprint, so that later steps run again."""
+    unshared_settings: str = ""
+    """A hash of the step's `unshared_settings`."""
     figures: dict[str, Any] = field(default_factory=dict)
+    """Headline numbers, for people to read."""
     data: dict[str, Any] = field(default_factory=dict)
+    """The result for later steps."""
     findings: list[Finding] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    files: dict[str, list[Any]] = field(default_factory=dict)
-    retry: bool = False  # The step met a fault that may pass.
-    own_settings: str = ""
-    left_out: int = 0  # Rows that no peril counts. One peril's columns may show them to be totals.
+    files: dict[str, FileState] = field(default_factory=dict)
+    retry: bool = False
+    """Whether the step met a fault that may pass, so that the next run tries it again."""
 
     @property
     def stop(self) -> Finding | None:
+        """The first failed check that stops the later steps."""
         return next((finding for finding in self.findings if finding.stops and not finding.passed), None)
 
 
 def read_record(path: Path) -> Record | None:
-    """One that cannot be read only means that its step runs again."""
+    """Read a stored record. One that cannot be read is None, which only means that its step runs again."""
     try:
         stored = read_json(path)
-        return Record(**stored | {"findings": [Finding(**finding) for finding in stored["findings"]]})
+        record = Record(**{key.name: stored[key.name] for key in fields(Record) if key.name in stored})
+        record.findings = [Finding(**finding) for finding in stored["findings"]]
+        record.files = {name: FileState(*state) for name, state in stored["files"].items()}
     except (TypeError, KeyError):
         return None
+    return record
 
 
 class YearFolder:
+    """The outputs of one review year. Records, locks and unfinished work are in its `.state`."""
+
     def __init__(self, out: Path, name: str, year: int) -> None:
-        self.year, self.path = year, out / name / str(year)
+        self.year = year
+        self.path = out / name / str(year)
         self.state = self.path / ".state"
 
     def lock(self, name: str) -> FileLock:
-        """The system releases it when its process ends, however that happens."""
+        """A lock that the system releases when its process ends, however that happens."""
         self.state.mkdir(parents=True, exist_ok=True)
         return FileLock(self.state / f"{digest(name)}.lock")
 
     @contextmanager
     def workspace(self, step: str) -> Iterator[Path]:
-        """An empty folder for one step, which only one process has at a time."""
+        """Give an empty folder for one step's work. Only one process has it at a time."""
         folder = self.state / f"{digest(step)}.work"
         with self.lock(step):
             shutil.rmtree(folder, ignore_errors=True)
@@ -71,27 +91,26 @@ class YearFolder:
                 shutil.rmtree(folder, ignore_errors=True)
 
     def records(self, steps: Iterable[str] | None = None) -> dict[str, Record]:
-        """Those whose files are as they were written: all, or those of some steps."""
+        """The records whose files are still as they were written: all, or those of some steps."""
         if not self.state.is_dir():
             return {}
         with self.lock("records"):
             return {record.step: record for record in self._all_records(steps) if self._is_intact(record)}
 
-    def commit(self, record: Record, workspace: Path, also: tuple[Path, ...] = ()) -> None:
-        """Move a step's files into place, and then vouch for them. `also` are files that it placed itself."""
-        drafts = {
-            p.relative_to(workspace / "files").as_posix(): p for p in (workspace / "files").rglob("*") if p.is_file()
-        }
+    def commit(self, record: Record, workspace: Path, placed_files: tuple[Path, ...] = ()) -> None:
+        """Move a step's files into place, and then write its record. `placed_files` are in place already."""
+        outputs = workspace / "files"
+        new_files = {path.relative_to(outputs).as_posix(): path for path in outputs.rglob("*") if path.is_file()}
         with self.lock("records"):
-            self._remove(record.step, keep=set(drafts))
-            for name, draft in drafts.items():
-                put_in_place(draft, self.path / name)
-            placed = [*drafts, *(path.relative_to(self.path).as_posix() for path in also)]
-            record.files = {name: [*stamp(self.path / name), checksum(self.path / name)] for name in placed}
+            self._remove(record.step, keep=set(new_files))
+            for name, path in new_files.items():
+                put_in_place(path, self.path / name)
+            names = [*new_files, *(path.relative_to(self.path).as_posix() for path in placed_files)]
+            record.files = {name: self._state_of(name) for name in names}
             write_json(self._record_path(record.step), asdict(record), workspace)
 
     def keep_only(self, steps: set[str]) -> None:
-        """Remove the outputs of models and subdivisions that the review no longer has."""
+        """Remove the outputs of the steps that the graph no longer has."""
         with self.lock("records"):
             for record in self._all_records():
                 if record.step not in steps:
@@ -99,12 +118,12 @@ class YearFolder:
 
     def _remove(self, step: str, keep: set[str]) -> None:
         path = self._record_path(step)
-        old = read_json(path) or {}
+        old_record = read_json(path) or {}
         path.unlink(missing_ok=True)
-        for name in set(old.get("files", ())) - keep:
-            if not name.startswith("tariff/"):  # What is published stays.
+        for name in set(old_record.get("files", ())) - keep:
+            if not name.startswith(f"{PUBLISHED_FOLDER}/"):
                 (self.path / name).unlink(missing_ok=True)
-                with suppress(OSError):
+                with suppress(OSError):  # A folder that is not empty stays.
                     for folder in Path(name).parents[:-1]:
                         (self.path / folder).rmdir()
 
@@ -112,16 +131,21 @@ class YearFolder:
         paths = self.state.glob("*.record") if steps is None else map(self._record_path, steps)
         return filter(None, map(read_record, paths))
 
+    def _state_of(self, name: str) -> FileState:
+        size, modified = stamp(self.path / name)
+        return FileState(size, modified, checksum(self.path / name))
+
     def _is_intact(self, record: Record) -> bool:
         try:
-            # An archive or a copy may change the times.
-            return all(
-                (now := stamp(self.path / name)) == own[:2]
-                or (now[0] == own[0] and [checksum(self.path / name)] == own[2:])
-                for name, own in record.files.items()
-            )
+            return all(self._is_unchanged(self.path / name, state) for name, state in record.files.items())
         except (FileNotFoundError, NotADirectoryError):
             return False
+
+    @staticmethod
+    def _is_unchanged(path: Path, written: FileState) -> bool:
+        size, modified = stamp(path)
+        # An archive or a copy may change the time, and then the hash decides.
+        return size == written.size and (modified == written.modified or checksum(path) == written.sha256)
 
     def _record_path(self, step: str) -> Path:
         return self.state / f"{step.replace('/', '.')}.record"

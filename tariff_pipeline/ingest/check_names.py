@@ -3,12 +3,17 @@
 from tariff_pipeline.review import Review
 
 PERIL_CHECKS = ("claims_in_no_peril", "claims_in_several_perils", "claims_without_cover")
+BLOCKING_PERIL_CHECKS = ("claims_in_several_perils",)
+WARNING_PERIL_CHECKS = tuple(name for name in PERIL_CHECKS if name not in BLOCKING_PERIL_CHECKS)
+
+# In a review with perils, these are made for each peril, and all others once for the whole book.
+CHECKS_OF_EACH_PERIL = ("claims_without_exposure", "amounts_without_counts", "revealing_factors", "large_claims")
 
 
 def data_checks(review: Review) -> list[str]:
-    """The checks that this review's columns allow."""
+    """The names of the checks that this review's columns allow."""
     policies, claims = review.policies, review.claims
-    applies = {
+    conditions = {
         "repeated_keys": claims or policies.key,
         "claims_without_policy": claims,
         "claims_without_exposure": "exposure" in review.measures,
@@ -21,8 +26,9 @@ def data_checks(review: Review) -> list[str]:
         "cancellations": policies.start or isinstance(policies.exposure, str),
         "large_claims": review.target != "frequency" and {"claim_count", "claim_amount"} <= set(review.measures),
     }
-    # The other checks would say for each peril what is said of the whole book.
-    own = ("claims_without_exposure", "amounts_without_counts", "revealing_factors", "large_claims")
+    possible = [name for name, condition in conditions.items() if condition]
     if review.perils:
-        return [name for name, condition in applies.items() if condition and name not in own]
-    return [name for name, condition in applies.items() if condition and (name in own or not review.peril)]
+        return [name for name in possible if name not in CHECKS_OF_EACH_PERIL]
+    if review.peril:
+        return [name for name in possible if name in CHECKS_OF_EACH_PERIL]
+    return possible

@@ -6,31 +6,43 @@ from typing import Any
 
 import dagster as dg
 
-from tariff_pipeline.errors import AwaitingApprovalError, TariffError
+from tariff_pipeline.errors import AwaitingApprovalError, InputError, TariffError
 from tariff_pipeline.orchestration.metadata import check_results, metadata_of
 from tariff_pipeline.orchestration.partitions import years_of
 from tariff_pipeline.review import Review
-from tariff_pipeline.steps.graph import Graph
+from tariff_pipeline.steps.graph import ReviewGraph
+from tariff_pipeline.steps.outline import ReviewStep, Work, steps_of
 from tariff_pipeline.storage.files import digest, identifier
 from tariff_pipeline.versions import code_version
-from tariff_pipeline.workflow.outline import Step, steps_of
+from tariff_pipeline.workflow.years import POSSIBLE_YEARS
 
-MODEL_CONFIG = {
-    "options": dg.Field(
-        dict, description="Keys of the model, such as `family`, that replace the review file's for this run."
-    )
+RUN_CONFIG = {
+    Work.MODEL: {
+        "options": dg.Field(
+            dict, description="Keys of the model, such as `family`, that replace the review file's for this run."
+        )
+    },
+    Work.PUBLISH: {"approved_by": dg.Field(str, is_required=False, description="Who approves the proposed tariff.")},
 }
-APPROVAL_CONFIG = {"approved_by": dg.Field(str, is_required=False, description="Who approves the proposed tariff.")}
 
-GROUPS = {"data": "data", "adequacy": "data", "models": "models", "subdivisions": "subdivisions"}
+# The UI's groups. Any other step is in `decision`.
+GROUPS = {
+    Work.SOURCE: "data",
+    Work.LOAD: "data",
+    Work.CELLS: "data",
+    Work.ADEQUACY: "data",
+    Work.MODEL: "models",
+    Work.SUBDIVISION: "subdivisions",
+}
+# The UI's badges. Any other step has those of Python and Parquet.
 KINDS = {
-    "source": {"file"},
-    "policies": {"duckdb"},
-    "claims": {"duckdb"},
-    "cells": {"duckdb", "parquet"},
-    "workbook": {"excel"},
-    "copy": {"file"},
-    "report": {"html"},
+    Work.SOURCE: {"file"},
+    Work.LOAD: {"duckdb"},
+    Work.CELLS: {"duckdb", "parquet"},
+    Work.CELLS_OF_ALL_PERILS: {"duckdb", "parquet"},
+    Work.WORKBOOK: {"excel"},
+    Work.COPY: {"file"},
+    Work.REPORT: {"html"},
 }
 
 
@@ -43,11 +55,12 @@ def assets_of(review: Review, out: Path) -> list[dg.AssetsDefinition]:
     return [_asset(review, out, step, steps) for step in steps.values()]
 
 
-def _asset(review: Review, out: Path, step: Step, steps: dict[str, Step]) -> dg.AssetsDefinition:
-    key, module = asset_key(review, step.name), step.function.partition(":")[0]
-    group = identifier(step.peril) if step.peril else GROUPS.get(module, "decision")
+def _asset(review: Review, out: Path, step: ReviewStep, steps: dict[str, ReviewStep]) -> dg.AssetsDefinition:
+    key = asset_key(review, step.name)
+    group = identifier(step.peril) if step.peril else GROUPS.get(step.work, "decision")
     checks = [
-        dg.AssetCheckSpec(n, asset=key, blocking=n in step.blocking_checks) for n in step.blocking_checks + step.checks
+        dg.AssetCheckSpec(name, asset=key, blocking=name in step.blocking_checks)
+        for name in step.blocking_checks + step.checks
     ]
 
     @dg.asset(
@@ -55,44 +68,59 @@ def _asset(review: Review, out: Path, step: Step, steps: dict[str, Step]) -> dg.
         deps=[asset_key(review, name) for name in step.inputs] or [*map(dg.AssetKey, review.upstream)],
         description=step.description,
         group_name=f"{identifier(review.name)}_{group}",
-        kinds=KINDS.get(step.local_name, {"python", "parquet"}),
+        kinds=KINDS.get(step.work, {"python", "parquet"}),
         partitions_def=years_of(review),
-        code_version=digest([code_version(), step.settings, step.own_settings]),
+        code_version=digest([code_version(), step.settings, step.unshared_settings]),
         check_specs=checks,
-        config_schema={"models": MODEL_CONFIG, "publish": APPROVAL_CONFIG}.get(module, {}),
+        config_schema=RUN_CONFIG.get(step.work, {}),
         output_required=False,
-        op_tags={"dagster/priority": _priority(review, step, module)},
+        op_tags={"dagster/priority": _priority(review, step)},
     )
     def run(context: dg.AssetExecutionContext) -> Iterator[dg.MaterializeResult[Any]]:
         from tariff_pipeline.workflow.runner import run_step  # The webserver and daemon need no pandas.
 
-        config, year = context.op_execution_context.op_config or {}, context.partition_key
-        if not (year.isascii() and year.isdigit() and 1900 <= int(year) < 2200):
-            raise dg.Failure(f"The partition {year!r} is not a year. Add one such as 2025.", {"exit_status": 2})
+        config = context.op_execution_context.op_config or {}
         try:
-            graph = Graph(review, out, int(year), steps)
-            done = run_step(graph, step.name, context.run.run_id, config.get("options"), config.get("approved_by"))
+            graph = ReviewGraph(review, out, _year(context.partition_key), steps)
+            finished = run_step(
+                graph,
+                step.name,
+                context.run.run_id,
+                override=config.get("options"),
+                approved_by=config.get("approved_by"),
+            )
         except AwaitingApprovalError as waiting:
-            context.log_event(dg.AssetObservation(key, partition=year, metadata={"waiting": str(waiting)}))
+            metadata = {"waiting": str(waiting)}
+            context.log_event(dg.AssetObservation(key, partition=context.partition_key, metadata=metadata))
             return
         except TariffError as error:
             raise dg.Failure(str(error), {"exit_status": error.exit_status}, allow_retries=False) from None
         yield dg.MaterializeResult(
-            metadata=metadata_of(done),
-            data_version=dg.DataVersion(done.record.fingerprint),
-            check_results=check_results(done),
+            metadata=metadata_of(finished),
+            data_version=dg.DataVersion(finished.record.fingerprint),
+            check_results=check_results(finished),
         )
 
     return run
 
 
-def _priority(review: Review, step: Step, module: str) -> int:
-    """Cells and adequacy first, whose faults are soon found. Then all evidence, for a stopped review's report.
+def _year(partition: str) -> int:
+    if not (partition.isascii() and partition.isdigit() and int(partition) in POSSIBLE_YEARS):
+        raise InputError(f"The partition {partition!r} is not a year. Add one such as 2025.")
+    return int(partition)
 
-    The perils take turns, since the steps of one share its cells in memory.
+
+def _priority(review: Review, step: ReviewStep) -> int:
+    """Which of the steps that are ready runs first: the one with the highest number.
+
+    Cells and adequacy lead, since their faults are soon found. Then come all the fits, so that the report of a stopped
+    review has its evidence. The perils take turns, since the steps of one peril share its cells in memory.
     """
-    if step.local_name in ("cells", "adequacy"):
-        return len(review.perils) + 2 + (step.local_name == "cells")
-    if module not in GROUPS:
+    perils = list(review.perils)
+    if step.local_name == "cells":
+        return len(perils) + 3
+    if step.work is Work.ADEQUACY:
+        return len(perils) + 2
+    if step.work not in GROUPS:
         return 0
-    return 1 + ([*review.perils][::-1].index(step.peril) + 1 if step.peril else 0)
+    return 1 + (len(perils) - perils.index(step.peril) if step.peril else 0)

@@ -12,7 +12,7 @@ from tariff_pipeline.storage.files import digest, identifier
 
 
 def broken_review_asset(file: Path, error: TariffError) -> dg.AssetsDefinition:
-    """Shows in the UI why a review is missing, and lets the others load."""
+    """An asset that shows in the UI why a review is missing, while the other reviews load."""
 
     @dg.asset(
         key=["broken_reviews", f"{identifier(file.stem)}_{digest(str(file))[:4]}"],
@@ -27,7 +27,10 @@ def broken_review_asset(file: Path, error: TariffError) -> dg.AssetsDefinition:
 
 
 def failing_automation(review: Salvaged, error: TariffError) -> dg.Definitions:
-    """Under the review's own names, since Dagster forgets the state of a schedule or sensor that is gone."""
+    """A schedule and sensors that fail with the mistake.
+
+    They have the review's usual names, since Dagster forgets the state of a schedule or sensor that is gone.
+    """
     name = identifier(review.name)
 
     @dg.op(name=f"{name}_review_file")
@@ -38,7 +41,7 @@ def failing_automation(review: Salvaged, error: TariffError) -> dg.Definitions:
     def job() -> None:
         fail()
 
-    def failing(suffix: str, running: bool) -> dg.SensorDefinition:
+    def failing_sensor(suffix: str, *, running: bool) -> dg.SensorDefinition:
         status = dg.DefaultSensorStatus.RUNNING if running else dg.DefaultSensorStatus.STOPPED
 
         @dg.sensor(name=f"{name}_{suffix}", job=job, minimum_interval_seconds=60, default_status=status)
@@ -47,5 +50,9 @@ def failing_automation(review: Salvaged, error: TariffError) -> dg.Definitions:
 
         return sensor
 
-    sensors = [failing("overdue", True), failing("years", True), failing("source_files", review.schedule.sensor)]
+    sensors = [
+        failing_sensor("overdue", running=True),
+        failing_sensor("years", running=True),
+        failing_sensor("source_files", running=review.schedule.sensor),
+    ]
     return dg.Definitions(jobs=[job], schedules=[yearly_schedule(review, job)], sensors=sensors)

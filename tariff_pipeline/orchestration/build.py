@@ -4,15 +4,14 @@ import multiprocessing
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import dagster as dg
 
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.orchestration.assets import assets_of
-from tariff_pipeline.orchestration.automation import source_sensor, year_finder, years_sensor
 from tariff_pipeline.orchestration.broken import broken_review_asset, failing_automation
 from tariff_pipeline.orchestration.schedules import overdue_sensor, yearly_schedule
+from tariff_pipeline.orchestration.sensors import source_sensor, year_finder, years_sensor
 from tariff_pipeline.review import Review, load_review
 from tariff_pipeline.review.loading import salvage
 from tariff_pipeline.storage.files import identifier
@@ -21,58 +20,98 @@ from tariff_pipeline.urls import local_path
 PathLike = str | os.PathLike[str]
 
 # Every event is in the run's log; the terminal need not repeat them.
-QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
+QUIET_CONFIG = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
 
 
 def build_definitions(
     reviews: Iterable[PathLike], out: PathLike | None = None, workers: int | None = None
 ) -> dg.Definitions:
-    """They can be merged with a host's, whose executor and loggers then apply.
+    """Build the assets, checks, jobs, schedules and sensors of some reviews, for a Dagster code location.
 
-    `out` defaults to `output` beside each review file. With `workers`, the reviews' jobs have an executor of their
-    own: one process, or with several a process for each step.
+    Parameters
+    ----------
+    reviews : iterable of path
+        The review files. One that has a mistake becomes an asset that shows the mistake, and the others still load.
+    out : path, optional
+        The output folder. By default, `output` beside each review file.
+    workers : int, optional
+        Gives the reviews' jobs an executor of their own: one process, or with more than 1 a process for each step,
+        of which so many run at once. By default the host's executor applies.
+
+    Returns
+    -------
+    dagster.Definitions
+        Merge them with a host's own through `Definitions.merge`. The host's loggers then apply.
+
+    Raises
+    ------
+    InputError
+        If a review file or `out` is given as a URL.
+
+    Examples
+    --------
+    >>> from tariff_pipeline import build_definitions
+    >>> definitions = build_definitions(["tests/fixtures/format_1/review.yaml"])
+    >>> [schedule.name for schedule in definitions.schedules]
+    ['fixture_yearly']
     """
-    return _build(reviews, out, {"executor_def": _executor(workers)} if workers else {})
+    return _build(reviews, out, executor=_executor(workers) if workers else None, quiet=False)
 
 
-def own_definitions(reviews: Iterable[PathLike], out: PathLike | None, workers: int) -> dg.Definitions:
-    """For a code location that has nothing else."""
-    return dg.Definitions.merge(dg.Definitions(executor=_executor(workers)), _build(reviews, out, {"config": QUIET}))
+def standalone_definitions(reviews: Iterable[PathLike], out: PathLike | None, workers: int) -> dg.Definitions:
+    """The definitions of a code location that has nothing but these reviews."""
+    executor = dg.Definitions(executor=_executor(workers))
+    return dg.Definitions.merge(executor, _build(reviews, out, executor=None, quiet=True))
 
 
 def job_name(review: Review) -> str:
     return f"{identifier(review.name)}_review"
 
 
-def _build(reviews: Iterable[PathLike], out: PathLike | None, job_options: dict[str, Any]) -> dg.Definitions:
-    parts, files, broken = [dg.Definitions()], dict[str, Path](), dict[Path, InputError]()
+def _build(
+    reviews: Iterable[PathLike], out: PathLike | None, *, executor: dg.ExecutorDefinition | None, quiet: bool
+) -> dg.Definitions:
+    definitions = [dg.Definitions()]
+    file_by_name: dict[str, Path] = {}
+    mistakes: dict[Path, InputError] = {}
     for file in dict.fromkeys(local_path(path, "A review file").absolute() for path in reviews):
         try:
             review = load_review(file)
-            if (first := files.setdefault(review.name.lower(), file)) != file:
+            first = file_by_name.setdefault(review.name.lower(), file)
+            if first != file:
                 raise InputError(f"{review.place('name')}: {first} has the same name. Rename one of the two.")
         except InputError as error:
-            broken[file] = error
+            mistakes[file] = error
         else:
-            parts.append(_definitions_of(review, review.output_folder(out), job_options))
-    for file, mistake in broken.items():
-        parts.append(dg.Definitions(assets=[broken_review_asset(file, mistake)]))
-        if (rest := salvage(file)) and files.setdefault(rest.name.lower(), file) == file:
-            parts.append(failing_automation(rest, mistake))
-    return dg.Definitions.merge(*parts)
+            definitions.append(_definitions_of(review, review.output_folder(out), executor=executor, quiet=quiet))
+    for file, mistake in mistakes.items():
+        definitions.append(dg.Definitions(assets=[broken_review_asset(file, mistake)]))
+        readable_part = salvage(file)
+        if readable_part and file_by_name.setdefault(readable_part.name.lower(), file) == file:
+            definitions.append(failing_automation(readable_part, mistake))
+    return dg.Definitions.merge(*definitions)
 
 
-def _definitions_of(review: Review, out: Path, job_options: dict[str, Any]) -> dg.Definitions:
-    assets, finder = assets_of(review, out), year_finder(review, out)
-    job = dg.define_asset_job(job_name(review), assets, description="The whole review of one year.", **job_options)
+def _definitions_of(
+    review: Review, out: Path, *, executor: dg.ExecutorDefinition | None, quiet: bool
+) -> dg.Definitions:
+    assets = assets_of(review, out)
+    job = dg.define_asset_job(
+        job_name(review),
+        assets,
+        description="The whole review of one year.",
+        executor_def=executor,
+        config=QUIET_CONFIG if quiet else None,
+    )
+    finder = year_finder(review, out)
     sensors = [years_sensor(review, out), source_sensor(review, out, job, finder), overdue_sensor(review, job)]
     return dg.Definitions(assets=assets, jobs=[job, finder], schedules=[yearly_schedule(review, job)], sensors=sensors)
 
 
 def _executor(workers: int) -> dg.ExecutorDefinition:
-    """Starting a process costs more than most steps do, so one process is the default."""
+    """One process by default, since starting another costs more than most steps do."""
     if workers <= 1:
         return dg.in_process_executor
-    preloaded = {"preload_modules": ["tariff_pipeline.orchestration.build", "tariff_pipeline.steps.models.model"]}
+    preloaded = {"preload_modules": [__name__, "tariff_pipeline.workflow.runner"]}
     method = {"forkserver": preloaded} if "forkserver" in multiprocessing.get_all_start_methods() else {"spawn": {}}
     return dg.multiprocess_executor.configured({"max_concurrent": workers, "start_method": method})

@@ -139,6 +139,8 @@ PATTERNS = {
 
 
 def meaning(column: str, factors: Collection[str]) -> str | None:
+    """What a column holds; None where that is unknown."""
     if column in factors:
         return "The level of this rating factor."
-    return MEANINGS.get(column) or next((own for text, own in PATTERNS.items() if re.fullmatch(text, column)), None)
+    by_pattern = (text for pattern, text in PATTERNS.items() if re.fullmatch(pattern, column))
+    return MEANINGS.get(column) or next(by_pattern, None)

@@ -31,14 +31,14 @@ concurrency:
 
 def dagster_home(out: Path) -> Path:
     """DAGSTER_HOME if it is set, else that of the output folder."""
-    if given := os.environ.get("DAGSTER_HOME"):
-        home = Path(given).expanduser().absolute()
+    if configured := os.environ.get("DAGSTER_HOME"):
+        home = Path(configured).expanduser().absolute()
         home.mkdir(parents=True, exist_ok=True)
         return home
-    return own_home(out)
+    return home_in_output(out)
 
 
-def own_home(out: Path) -> Path:
+def home_in_output(out: Path) -> Path:
     """`<out>/.dagster`, which is made on first use."""
     if set("%?") & set(str(out)):  # Dagster puts the path into a database URL as it is.
         out = Path.home() / ".tariff" / digest(str(out))
@@ -62,12 +62,15 @@ def serves_others(home: Path, location: str, names: Collection[str]) -> bool:
     prefixes = tuple(f"{identifier(name)}_" for name in names)
     try:
         with dg.DagsterInstance.from_config(str(home)) as instance:
-            found = [(own.repository_selector.location_name, own.name) for own in instance.all_instigator_state()]
+            # The location and name of each schedule, sensor and unfinished run.
+            served = [
+                (state.repository_selector.location_name, state.name) for state in instance.all_instigator_state()
+            ]
             waiting = [dg.DagsterRunStatus.QUEUED, dg.DagsterRunStatus.STARTING, dg.DagsterRunStatus.STARTED]
             for run in instance.get_runs(dg.RunsFilter(statuses=waiting)):
                 origin, assets = run.remote_job_origin, run.asset_selection or ()
                 name = next((f"{key.path[0]}_" for key in assets), run.job_name)
-                found.append((origin.location_name if origin else "", name))
+                served.append((origin.location_name if origin else "", name))
     except Exception:  # Its settings need a package or a server of that project.
         return True
-    return any(own != location or not name.startswith(prefixes) for own, name in found)
+    return any(its_location != location or not name.startswith(prefixes) for its_location, name in served)

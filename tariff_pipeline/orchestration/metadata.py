@@ -1,5 +1,6 @@
 """What Dagster's UI shows about a step that has run."""
 
+import math
 import re
 from typing import TYPE_CHECKING, Any
 
@@ -16,24 +17,24 @@ if TYPE_CHECKING:
 PREVIEW_ROWS = 60
 
 
-def metadata_of(done: "Context") -> dict[str, Any]:
-    """Numbers stay numbers, so that the UI plots them over the years."""
-    record = done.record
+def metadata_of(context: "Context") -> dict[str, Any]:
+    """The metadata of a step that has run. Numbers stay numbers, so that the UI plots them over the years."""
+    record = context.record
     metadata = {name: value for name, value in plain(record.figures).items() if value is not None}
-    if done.rows is not None:
-        factors = done.review.factors if done.step in ("cells", "tariff") else ()
-        columns = [dg.TableColumn(name, kind, meaning(name, factors)) for name, kind in done.schema.items()]
-        metadata |= {"dagster/row_count": done.rows, "dagster/column_schema": dg.TableSchema(columns)}
-    if done.preview is not None:
-        metadata["preview"] = dg.MetadataValue.md(markdown_table(done.preview.head(PREVIEW_ROWS)))
+    if context.row_count is not None:
+        factors = context.review.factors if context.step_name in ("cells", "tariff") else ()
+        columns = [dg.TableColumn(name, kind, meaning(name, factors)) for name, kind in context.column_types.items()]
+        metadata |= {"dagster/row_count": context.row_count, "dagster/column_schema": dg.TableSchema(columns)}
+    if context.preview is not None:
+        metadata["preview"] = dg.MetadataValue.md(markdown_table(context.preview.head(PREVIEW_ROWS)))
     if record.notes:
         metadata["notes"] = dg.MetadataValue.text("\n".join(record.notes))
     if record.override:
         metadata["override"] = dg.MetadataValue.json(record.override)
-    return metadata | {"folder": dg.MetadataValue.path(done.graph.folder.path), "outputs": ", ".join(record.files)}
+    return metadata | {"folder": dg.MetadataValue.path(context.graph.folder.path), "outputs": ", ".join(record.files)}
 
 
-def check_results(done: "Context") -> list[dg.AssetCheckResult]:
+def check_results(context: "Context") -> list[dg.AssetCheckResult]:
     return [
         dg.AssetCheckResult(
             check_name=finding.name,
@@ -42,14 +43,14 @@ def check_results(done: "Context") -> list[dg.AssetCheckResult]:
             metadata={"message": finding.message}
             | ({"examples": "\n".join(finding.examples)} if finding.examples else {}),
         )
-        for finding in done.record.findings
+        for finding in context.record.findings
     ]
 
 
 def markdown_table(frame: "pd.DataFrame") -> str:
     def cell(value: object) -> str:
         if isinstance(value, float):
-            return "" if value != value else f"{value:.6g}"
+            return "" if math.isnan(value) else f"{value:.6g}"
         # Any punctuation may be escaped in Markdown, so all of it is.
         return re.sub(r"([!-/:-@\[-`{-~])", r"\\\1", " ".join(str(value).split()))
 

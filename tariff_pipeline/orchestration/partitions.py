@@ -10,12 +10,12 @@ from tariff_pipeline.storage.files import identifier
 
 
 def years_of(review: Review | Salvaged) -> dg.DynamicPartitionsDefinition:
-    """Dynamic, since a year that has not ended is no time window."""
+    """The review's partitions. They are dynamic, since a year that has not ended is no time window."""
     return dg.DynamicPartitionsDefinition(name=f"{identifier(review.name)}_years")
 
 
 def add_years(instance: dg.DagsterInstance, review: Review | Salvaged, years: Iterable[int]) -> None:
-    """Plots and backfills follow the order in which partitions were added, so later years are added anew."""
+    """Add partitions. Plots and backfills follow the order of adding, so any later years are added anew."""
     name = str(years_of(review).name)
     known = list(instance.get_dynamic_partitions(name))
     wanted = sorted({*known, *map(str, years)})

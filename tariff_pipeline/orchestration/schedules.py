@@ -43,30 +43,33 @@ def overdue_sensor(review: Review, job: Any) -> dg.SensorDefinition:
         description="Starts a scheduled review that could not start on its day, as soon as it can.",
     )
     def overdue(context: dg.SensorEvaluationContext) -> dg.SensorResult:
-        instance, now, when = context.instance, datetime.now(UTC), review.schedule
+        instance, when = context.instance, review.schedule
+        now = datetime.now(UTC)
         due = datetime(now.year, when.month, when.day, when.hour, tzinfo=ZoneInfo(when.time_zone))
         due = due if due < now - GRACE else due.replace(year=now.year - 1)
-        # The cursor is the time until which nothing is owed. A new deployment owes nothing.
+        # The cursor is the time until which no review is owed. A new deployment owes none.
         settled = datetime.fromisoformat(context.cursor) if context.cursor else now - GRACE
         year = str(due.year - 1)
-        nothing = dg.SensorResult(skip_reason="No review is overdue.", cursor=max(settled, now - GRACE).isoformat())
-        if due <= settled or not _is_on(instance, review):
-            return nothing
+        nothing_overdue = dg.SensorResult(
+            skip_reason="No review is overdue.", cursor=max(settled, now - GRACE).isoformat()
+        )
+        if due <= settled or not _schedule_is_on(instance, review):
+            return nothing_overdue
         runs = instance.get_run_records(
             dg.RunsFilter(job_name=job.name, tags={"dagster/partition": year}, created_after=due)
         )
-        if any(not own.dagster_run.is_finished for own in runs):
+        if any(not run.dagster_run.is_finished for run in runs):
             return dg.SensorResult(skip_reason="The review is under way.")
-        if any(instance.get_run_stats(own.dagster_run.run_id).materializations for own in runs):
-            return nothing
+        if any(instance.get_run_stats(run.dagster_run.run_id).materializations for run in runs):
+            return nothing_overdue
         add_years(instance, review, [int(year)])
-        return dg.SensorResult([dg.RunRequest(partition_key=year)], cursor=nothing.cursor)
+        return dg.SensorResult([dg.RunRequest(partition_key=year)], cursor=nothing_overdue.cursor)
 
     return overdue
 
 
-def _is_on(instance: dg.DagsterInstance, review: Review) -> bool:
-    """As someone has switched the schedule in the UI, or else as the review file has it."""
+def _schedule_is_on(instance: dg.DagsterInstance, review: Review) -> bool:
+    """Whether the schedule is on: as someone has switched it in the UI, or else as the review file says."""
     name = f"{identifier(review.name)}_yearly"
-    switched = [own.status.value for own in instance.all_instigator_state() if own.name == name]
+    switched = [state.status.value for state in instance.all_instigator_state() if state.name == name]
     return "RUNNING" in switched or (review.schedule.enabled and "STOPPED" not in switched)

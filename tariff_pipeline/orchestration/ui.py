@@ -12,7 +12,7 @@ from pathlib import Path
 import yaml
 
 from tariff_pipeline.errors import InputError, TariffError
-from tariff_pipeline.orchestration.home import dagster_home, own_home, serves_others
+from tariff_pipeline.orchestration.home import dagster_home, home_in_output, serves_others
 from tariff_pipeline.orchestration.launch import DAEMON_MODULE, LOCATION, MODULE
 from tariff_pipeline.review.loading import salvage
 from tariff_pipeline.urls import local_path
@@ -21,15 +21,16 @@ HOST = "127.0.0.1"
 
 
 def serve(reviews: Sequence[Path], out: Path | None, port: int, workers: int, on_ready: Callable[[str], None]) -> None:
-    """Returns when interrupted or terminated. Without `out`, the history is that of the first review."""
+    """Serve the UI until interrupted. Without `out`, the history is kept beside the first review."""
     if _is_listening(port):
         raise InputError(f"Port {port} is in use. Choose another with --port.")
     files = [path.absolute() for path in reviews]
     folder = local_path(out, "The output folder").absolute() if out else files[0].parent / "output"
-    home, names = dagster_home(folder), [own.name for own in map(salvage, files) if own]
+    home = dagster_home(folder)
+    names = [review.name for review in map(salvage, files) if review]
     # The daemon would fail their queued runs, and forget their schedules.
     if os.environ.get("DAGSTER_HOME") and serves_others(home, LOCATION, names):
-        home = own_home(folder)
+        home = home_in_output(folder)
         print(f"Warning: DAGSTER_HOME serves another project, and is left alone. Using {home}.", file=sys.stderr)
     workspace = home / "tariff-workspace.yaml"
     location = {"module_name": MODULE, "location_name": LOCATION, "working_directory": str(home)}
@@ -61,7 +62,8 @@ def serve(reviews: Sequence[Path], out: Path | None, port: int, workers: int, on
             )
         ready = False
         while all(server.poll() is None for server in servers):
-            if not ready and (ready := _is_listening(port)):
+            if not ready and _is_listening(port):
+                ready = True
                 on_ready(f"http://{HOST}:{port}")
             time.sleep(0.3)
         raise TariffError("Dagster's webserver or daemon has stopped. Its own message is above.")

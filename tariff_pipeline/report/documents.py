@@ -1,4 +1,4 @@
-"""The report and the workbook."""
+"""The two steps that write the report and the workbook."""
 
 from tariff_pipeline.published.tariff import load_tariff
 from tariff_pipeline.report.page import render_report
@@ -6,19 +6,19 @@ from tariff_pipeline.report.workbook import write_workbook
 from tariff_pipeline.steps.context import Context
 
 
-def report(context: Context, stopped: str | None = None) -> None:
-    context.draft("report.html").write_text(render_report(context, stopped), encoding="utf-8")
+def write_report(context: Context, stopped: str | None = None) -> None:
+    """`stopped` is the reason why the review published nothing."""
+    context.output_path("report.html").write_text(render_report(context, stopped), encoding="utf-8")
     context.record.figures = {"path": str(context.graph.folder.path / "report.html")}
 
 
-def workbook(context: Context) -> None:
-    published = load_tariff(context.graph.folder.path / "tariff" / context.inputs["tariff"].content)
-    tables = {
-        f"{title}{f' of {peril}' * bool(peril)}": part.read(name)
-        for peril, part in context.parts.items()
-        for title, name in (("Models", "comparison"), ("Rate level", "selection/steps"))
-    }
-    tables["Reconciliation"] = context.read("reconciliation")
-    selected = {peril: part.read("selection/relativities") for peril, part in context.parts.items()}
-    write_workbook(context.draft("tariff.xlsx"), published, selected, tables)
+def write_tariff_workbook(context: Context) -> None:
+    sheets = {}
+    for name, peril in context.by_peril.items():
+        suffix = f" of {name}" if name else ""
+        sheets[f"Models{suffix}"] = peril.read("comparison")
+        sheets[f"Rate level{suffix}"] = peril.read("selection/steps")
+    sheets["Reconciliation"] = context.read("reconciliation")
+    relativities = {name: peril.read("selection/relativities") for name, peril in context.by_peril.items()}
+    write_workbook(context.output_path("tariff.xlsx"), load_tariff(context.published_version), relativities, sheets)
     context.record.figures = {"path": str(context.graph.folder.path / "tariff.xlsx")}

@@ -1,7 +1,7 @@
 """Each factor and pair of one tariff, as the report shows them."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,140 +9,169 @@ import pandas as pd
 from tariff_models.algebra import pair_tables, relativities
 from tariff_models.factors import Factor
 from tariff_models.targets import MEASURES
-from tariff_models.tariff import Tariff
+from tariff_pipeline.engine.context import Row
 from tariff_pipeline.formatting import is_blank, words
 from tariff_pipeline.progress import counting
 from tariff_pipeline.report import factor_charts
 from tariff_pipeline.steps.context import Context
-from tariff_pipeline.steps.models.experience import Experience
+from tariff_pipeline.steps.data.experience import Experience
 from tariff_pipeline.steps.models.stored import stored_tariff
 
-MOST_LISTED, MOST_DRAWN, MOST_IN_A_GRID = 200, 24, 150
+# The most levels of one factor.
+MOST_LISTED = 200
+MOST_DRAWN = 24
+MOST_IN_A_GRID = 150
+
 KEYS = ["factor", "level"]
 
 
 @dataclass(frozen=True)
 class FactorView:
-    """`levels` are those that are listed, and `has` their columns that hold something."""
-
     factor: Factor
-    levels: list[dict[Any, Any]]
-    has: set[str]
+    listed_levels: list[Row]
+    filled_columns: set[str]
     chart: str
-    drawn: int
+    levels_drawn: int
     map: str | None
 
 
+class PairView(NamedTuple):
+    name: str
+    chart: str
+
+
 def factor_views(context: Context, model: str) -> list[FactorView]:
-    """Of the factors that change a rate, the strongest first."""
-    fitted, target = stored_tariff(context, f"models/{model}"), context.model(model).target
-    table, parts = _with_evidence(context, model, _levels(context, model)), _parts(context, model)
-    ranked = [own["factor"] for own in context.rows_of("selection/importance") if is_blank(own["with"])]
-    used, views = _used_factors(context, model), []
-    for name in counting([name for name in dict.fromkeys([*ranked, *fitted.names]) if name in used], "factor"):
-        factor, levels = fitted.factor(name), table[table["factor"] == name]
-        has = set(levels.replace("", np.nan).dropna(axis=1, how="all").columns)
-        has -= {"claim_count"} if levels["claim_count"].isna().any() else set()  # Adequacy was judged on classes.
+    """A view of each factor that changes a rate, the strongest first."""
+    tariff = stored_tariff(context, f"models/{model}")
+    _, weight = MEASURES[context.model(model).target]
+    all_levels = _with_evidence(context, model, _relativities(context, model))
+    components = _frequency_and_severity(context, model)
+    strongest_first = [row["factor"] for row in context.rows_of("selection/importance") if is_blank(row["with"])]
+    used = _used_factors(context, model)
+    names = [name for name in dict.fromkeys([*strongest_first, *tariff.names]) if name in used]
+    views = []
+    for name in counting(names, "factor"):
+        factor, levels = tariff.factor(name), all_levels[all_levels["factor"] == name]
+        filled_columns = set(levels.replace("", np.nan).dropna(axis=1, how="all").columns)
+        if levels["claim_count"].isna().any():  # Adequacy was judged on classes, so it lacks some levels' counts.
+            filled_columns.discard("claim_count")
         drawn = levels if factor.ordered else _notable(levels, MOST_DRAWN).sort_values("fitted", kind="stable")
-        beside = {
-            title: drawn[KEYS].merge(own, "left") for title, own in parts.items() if (own["factor"] == name).any()
+        side_charts = {
+            title: drawn[KEYS].merge(component, how="left")
+            for title, component in components.items()
+            if (component["factor"] == name).any()
         }
-        chart = factor_charts.factor(drawn, beside, words(MEASURES[target][1]), factor.ordered)
-        listed = _notable(levels, MOST_LISTED).to_dict("records")
-        views.append(FactorView(factor, listed, has, chart, len(drawn), _map(context, name, levels)))
+        view = FactorView(
+            factor=factor,
+            listed_levels=_notable(levels, MOST_LISTED).to_dict("records"),
+            filled_columns=filled_columns,
+            chart=factor_charts.factor(drawn, side_charts, words(weight), factor.ordered),
+            levels_drawn=len(drawn),
+            map=_map(context, name, levels),
+        )
+        views.append(view)
     return views
 
 
-def pair_views(context: Context, model: str) -> list[dict[str, str]]:
-    """The strongest first."""
+def pair_views(context: Context, model: str) -> list[PairView]:
+    """A heat map of each pair, the strongest first."""
     tariff = stored_tariff(context, "selection" if "selection" in context.inputs else f"models/{model}")
     spreads: dict[tuple[str, ...], float] = {
-        (own["factor"], own["with"]): own["spread"] for own in context.rows_of("selection/importance")
+        (row["factor"], row["with"]): row["spread"] for row in context.rows_of("selection/importance")
     }
     views = []
-    for key, values in sorted(pair_tables(tariff).items(), key=lambda item: -spreads.get(item[0], 0)):
-        factors = [*map(tariff.factor, key)]
-        down, across = (pd.Index(f.levels, name=f.name) for f in factors)
-        table = pd.DataFrame(values, down, across)
-        # Of a long factor, evenly spaced levels.
-        table = table.iloc[:: len(table) // MOST_IN_A_GRID + 1, :: table.shape[1] // MOST_IN_A_GRID + 1]
-        views.append({"name": " x ".join(key), "chart": factor_charts.pair(table, [f.ordered for f in factors])})
+    for names, values in sorted(pair_tables(tariff).items(), key=lambda item: -spreads.get(item[0], 0)):
+        down, across = map(tariff.factor, names)
+        grid = pd.DataFrame(values, pd.Index(down.levels, name=down.name), pd.Index(across.levels, name=across.name))
+        # Of a long factor, only evenly spaced levels are drawn.
+        row_step, column_step = (length // MOST_IN_A_GRID + 1 for length in grid.shape)
+        chart = factor_charts.pair(grid.iloc[::row_step, ::column_step], [down.ordered, across.ordered])
+        views.append(PairView(" x ".join(names), chart))
     return views
 
 
-def _levels(context: Context, model: str) -> pd.DataFrame:
-    """On the scale of relativities. `observed` is the one that would balance the level, given the other factors."""
+def _relativities(context: Context, model: str) -> pd.DataFrame:
+    """Each level's fitted relativity with its interval, and the `observed` one that would balance the level."""
     step = f"models/{model}"
-    tariff, rates = stored_tariff(context, step), context.read(f"{step}/marginals")
+    tariff = stored_tariff(context, step)
     fitted = pd.concat(
-        pd.DataFrame({"factor": f.name, "level": f.levels, "fitted": relativities(tariff, f.name)})
-        for f in tariff.factors
+        pd.DataFrame({"factor": factor.name, "level": factor.levels, "fitted": relativities(tariff, factor.name)})
+        for factor in tariff.factors
     )
-    rates = rates[[*KEYS, "weight", "observed", "fitted"]].rename(columns={"observed": "rate", "fitted": "fitted_rate"})
+    rates = context.read(f"{step}/marginals")[[*KEYS, "weight", "observed", "fitted"]]
+    rates = rates.rename(columns={"observed": "rate", "fitted": "fitted_rate"})
     intervals = context.read(f"{step}/parameters").query("kind == 'multiplier'").dropna(subset="level")
-    levels = fitted.merge(rates, "left").merge(intervals[[*KEYS, "lower", "upper"]], "left")
+    levels = fitted.merge(rates, how="left").merge(intervals[[*KEYS, "lower", "upper"]], how="left")
     # A factor may have a multiplier and other terms too; the interval is then not that of its relativity.
-    inside = levels["fitted"].between(levels["lower"] * (1 - 1e-9), levels["upper"] * (1 + 1e-9))
-    levels.loc[~inside, ["lower", "upper"]] = np.nan
+    is_inside = levels["fitted"].between(levels["lower"] * (1 - 1e-9), levels["upper"] * (1 + 1e-9))
+    levels.loc[~is_inside, ["lower", "upper"]] = np.nan
     return levels.assign(observed=levels["fitted"] * levels["rate"] / levels["fitted_rate"].replace(0, np.nan))
 
 
 def _with_evidence(context: Context, model: str, levels: pd.DataFrame) -> pd.DataFrame:
+    """Add what the selection, adequacy and validation say about each level."""
     step = f"models/{model}"
-    wanted = {"selection/relativities": ["selected", "previous", "credibility", "reason"]}
-    wanted |= {"adequacy/levels": ["claim_count"]}
+    columns_by_table = {
+        "selection/relativities": ["selected", "previous", "credibility", "reason"],
+        "adequacy/levels": ["claim_count"],
+    }
     if not context.has("folds"):  # Over all folds, a fitted factor balances by construction.
-        wanted |= {f"{step}/actual_against_expected": ["actual_to_expected"]}
-    for name, columns in wanted.items():
-        table = context.read(name) if context.has(name) else levels.iloc[:0]
-        levels = levels.merge(table.reindex(columns=[*KEYS, *columns]), "left", KEYS)
+        columns_by_table[f"{step}/actual_against_expected"] = ["actual_to_expected"]
+    for name, columns in columns_by_table.items():
+        table = context.read(name) if context.has(name) else levels.head(0)
+        levels = levels.merge(table.reindex(columns=[*KEYS, *columns]), how="left", on=KEYS)
     if context.has(f"{step}/relativities_by_year"):
         yearly = context.read(f"{step}/relativities_by_year").groupby(KEYS, as_index=False)["relativity"]
-        levels = levels.merge(pd.DataFrame(yearly.agg(lowest_year="min", highest_year="max")), "left", KEYS)
+        levels = levels.merge(pd.DataFrame(yearly.agg(lowest_year="min", highest_year="max")), how="left", on=KEYS)
     return levels
 
 
-def _parts(context: Context, model: str) -> dict[str, pd.DataFrame]:
-    """Frequency and severity: as the two models have them or, for one model, as plain averages."""
-    own = context.model(model)
-    if own.spec.parts:
-        return {context.model(part).target: _levels(context, part) for part in own.spec.parts}
+def _frequency_and_severity(context: Context, model: str) -> dict[str, pd.DataFrame]:
+    """The relativities of frequency and of severity: those of the model's two parts, or else plain averages."""
+    result = context.model(model)
+    if result.spec.parts:
+        return {context.model(part).target: _relativities(context, part) for part in result.spec.parts}
     measures = ["exposure", "claim_count", "claim_amount"]
-    if own.target != "pure_premium" or not set(measures) <= set(context.review.measures):
+    if result.target != "pure_premium" or not set(measures) <= set(context.review.measures):
         return {}
-    frame, parts = Experience(context).frame, {}
+    cells = Experience(context).frame
     sums = {
-        name: frame.groupby(name, observed=True)[measures].sum().rename(index=str) for name in context.review.factors
+        name: cells.groupby(name, observed=True)[measures].sum().rename(index=str) for name in context.review.factors
     }
-    table = pd.concat(sums, names=KEYS).reset_index()
+    levels = pd.concat(sums, names=KEYS).reset_index()
+    averages = {}
     for target in ("frequency", "severity"):
         claims, weight = MEASURES[target]
-        observed = table[claims] / table[weight].replace(0, np.nan) / (frame[claims].sum() / frame[weight].sum())
-        parts[f"plain {target}"] = table[KEYS].assign(weight=table[weight], observed=observed)
-    return parts
+        observed = levels[claims] / levels[weight].replace(0, np.nan) / (cells[claims].sum() / cells[weight].sum())
+        averages[f"plain {target}"] = levels[KEYS].assign(weight=levels[weight], observed=observed)
+    return averages
 
 
 def _notable(levels: pd.DataFrame, most: int) -> pd.DataFrame:
-    """The largest levels, and those with the highest and lowest relativities."""
+    """At most so many levels: a quarter with the highest relativities, a quarter with the lowest, and the largest."""
     if len(levels) <= most:
         return levels
     extremes = levels["fitted"].nlargest(most // 4).index.union(levels["fitted"].nsmallest(most // 4).index)
-    return levels.loc[extremes.union(levels["weight"].drop(extremes).nlargest(most - len(extremes)).index)]
+    largest = levels["weight"].drop(extremes).nlargest(most - len(extremes)).index
+    return levels.loc[extremes.union(largest)]
 
 
 def _used_factors(context: Context, model: str) -> set[str]:
-    """Those that change a rate, as fitted or as selected. Only a model that may drop factors is asked."""
-    steps = [f"models/{model}", *(["selection"] if "selection" in context.inputs else [])]
-    tariffs: list[Tariff] = [stored_tariff(context, step) for step in steps]
+    """The factors to show: all, or for a model that may drop some, those that change a fitted or selected rate."""
+    fitted = stored_tariff(context, f"models/{model}")
     if not context.model(model).sparse:
-        return set(tariffs[0].names)
-    return {name for own in tariffs for t in own.tables if np.ptp(t.values) > 0 for name in t.factors}
+        return set(fitted.names)
+    tables = list(fitted.tables)
+    if "selection" in context.inputs:
+        tables += stored_tariff(context, "selection").tables
+    return {name for table in tables if np.ptp(table.values) > 0 for name in table.factors}
 
 
 def _map(context: Context, name: str, levels: pd.DataFrame) -> str | None:
-    if not (known := context.loaded("policies").places.get(name)):
+    coordinates = context.loaded("policies").places.get(name)
+    if not coordinates:
         return None
-    places = pd.DataFrame.from_dict(known, "index", columns=["longitude", "latitude"])
+    places = pd.DataFrame.from_dict(coordinates, orient="index", columns=["longitude", "latitude"])
     rated = levels.assign(relativity=levels["selected"].fillna(levels["fitted"])).query("relativity > 0 and weight > 0")
     rated = rated.join(places, on="level", how="inner")
     return factor_charts.location(rated) if len(rated) else None

@@ -2,56 +2,82 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from tariff_models.targets import MEASURES
+from tariff_pipeline.engine.context import Row
 from tariff_pipeline.engine.records import Record
 from tariff_pipeline.formatting import is_blank, words
 from tariff_pipeline.published.layout import read_manifest
 from tariff_pipeline.report import charts, factor_charts
-from tariff_pipeline.report.factors import FactorView, factor_views, pair_views
+from tariff_pipeline.report.factors import FactorView, PairView, factor_views, pair_views
 from tariff_pipeline.steps.context import Context
-from tariff_pipeline.workflow.outline import subdivision_step
+from tariff_pipeline.steps.outline import subdivision_step
+from tariff_pipeline.steps.results import CURRENT_PREMIUM, Decision
 
-Row = dict[Any, Any]
-MOST_STEPS = 10
+MOST_PRICE_STEPS = 10
+MOST_LEVELS_OF_A_CUSTOMER = 6
+MOST_GROUPINGS = 5
+
+
+class PriceLine(NamedTuple):
+    """A line of the example customers' prices, with a cell for each customer."""
+
+    kind: Literal["level", "step", "sum", "total"]
+    title: str
+    cells: list[Row]
+
+
+class SubdivisionView(NamedTuple):
+    name: str
+    record: Record
+    top: list[Row]  # The best groupings, and the recommended one.
+    can_be_drawn: bool
 
 
 class Scope:
-    """Any step's output may be absent, since the report of a stopped review shows what there is."""
+    """The whole book or one peril. Any step's output may be absent, since a stopped review has a report too."""
 
     def __init__(self, context: Context) -> None:
-        self._context, self.name, self.review, self.records = context, context.peril, context.review, context.inputs
+        self._context = context
+        self.name = context.peril
+        self.review = context.review
+        self.records = context.inputs
         self.rows = context.rows_of
+
+    # The models.
 
     @cached_property
     def models(self) -> dict[str, Record]:
         return {name: self.records[f"models/{name}"] for name in self.review.models if f"models/{name}" in self.records}
 
     @cached_property
-    def shown(self) -> str | None:
+    def shown_model(self) -> str | None:
         """The chosen model or, where the review stopped before the choice, the likeliest one that has a fit."""
         chosen = self._context.proposal.model if "selection" in self.records else self.review.published_model
         return next((name for name in (chosen, *self.models) if self._context.has(f"models/{name}/marginals")), None)
 
     @property
-    def weight(self) -> str:
-        return words(MEASURES[self._context.model(self.shown).target if self.shown else self.review.target][1])
+    def weight_name(self) -> str:
+        target = self._context.model(self.shown_model).target if self.shown_model else self.review.target
+        _, weight = MEASURES[target]
+        return words(weight)
 
     @cached_property
     def factors(self) -> list[FactorView]:
-        return factor_views(self._context, self.shown) if self.shown else []
+        return factor_views(self._context, self.shown_model) if self.shown_model else []
 
     @cached_property
-    def pairs(self) -> list[dict[str, str]]:
-        return pair_views(self._context, self.shown) if self.shown else []
+    def pairs(self) -> list[PairView]:
+        return pair_views(self._context, self.shown_model) if self.shown_model else []
 
     @cached_property
-    def spreads(self) -> dict[str, float]:
-        return {own["factor"]: own["spread"] for own in self.rows("selection/importance") if is_blank(own["with"])}
+    def importance(self) -> dict[str, Row]:
+        """The row of each single factor in `selection/importance`."""
+        return {row["factor"]: row for row in self.rows("selection/importance") if is_blank(row["with"])}
 
     @cached_property
     def has_folds(self) -> bool:
@@ -59,101 +85,128 @@ class Scope:
 
     @cached_property
     def fitted_factors(self) -> set[str]:
-        """Those that the model gives an effect, whatever the selection makes of it."""
+        """The factors that the model gives an effect, whatever the selection makes of it."""
         spread = self._context.read("selection/relativities").groupby("factor")["fitted"].std()
         return set(spread.index[spread > 1e-9])
 
+    @cached_property
+    def subdivisions(self) -> list[SubdivisionView]:
+        views = []
+        for name in self.review.subdivisions:
+            step = subdivision_step(name)
+            if step in self.records:
+                ranking = self._context.read(step)
+                top = ranking[(ranking.index < MOST_GROUPINGS) | ranking["recommended"]]
+                top = top.assign(grouping=top["grouping"].str.removeprefix(f"{name}: "))
+                can_be_drawn = bool(ranking["T"].notna().sum() > 2)
+                views.append(SubdivisionView(name, self.records[step], top.to_dict("records"), can_be_drawn))
+        return views
+
+    # Against today's prices.
+
     @property
     def refit_has_previous_years(self) -> bool:
-        previous, years = self._context.graph.previous(), self._context.summed.years
+        """Whether the refit without the latest year has just the years that the previous tariff had."""
+        previous, years = self._context.graph.previous(), self._context.cells_result.years
         return bool(previous and read_manifest(previous)["experience_years"] == years[:-1])
 
     @cached_property
     def impacts(self) -> list[Row]:
-        """Without loadings, a rate is a cost, and only its change beside the overall one can be set against premium."""
-        figures = self._context.of_peril("").inputs["impact"].figures if self._context.has("impact/summary") else {}
+        """The rows of `impact/summary`. Those marked `net` are shown beside the overall change.
+
+        Without loadings a rate is a cost, and only its net change can be set against premium.
+        """
+        rates_are_costs = not self._context.of_peril("").has_loadings
         return [
-            own | {"net": "expected_loss_ratio" in figures and own["against"] == "current premium"}
-            for own in self.rows("impact/summary")
+            row | {"net": rates_are_costs and row["against"] == CURRENT_PREMIUM and self._total_is_compared}
+            for row in self.rows("impact/summary")
         ]
 
-    def of_impact(self, table: str, impact: Row) -> pd.DataFrame:
-        return self._context.read(f"impact/{table}").groupby("against").get_group(impact["against"])
+    @property
+    def _total_is_compared(self) -> bool:
+        return any(row["against"] == CURRENT_PREMIUM for row in self._context.of_peril("").rows_of("impact/summary"))
 
     def movers(self, impact: Row) -> list[Row]:
-        """Levels that are large enough to matter, and no more than two of a factor."""
-        levels = self.of_impact("segments", impact)
+        """The levels that move most, of those that are large enough to matter, and no more than two of a factor."""
+        levels = self._impact_table("segments", impact)
         large = levels[levels["weight"] >= 0.01 * levels.groupby("factor")["weight"].transform("sum")]
         return large.groupby("factor").head(2).head(7).to_dict("records")
 
-    def double_lift(self, impact: Row) -> str:
-        return charts.double_lift(self.of_impact("double_lift", impact), impact["against"])
+    def _impact_table(self, name: str, impact: Row) -> pd.DataFrame:
+        return self._context.read(f"impact/{name}").groupby("against").get_group(impact["against"])
 
-    def changes(self, impact: Row) -> str:
-        return charts.changes(self.of_impact("distribution", impact), impact["net"])
+    def price_lines(self) -> Iterator[PriceLine]:
+        """The example customers' prices, built up line by line."""
+        table = self._context.of_peril("").read("impact/examples").fillna({"peril": "", "factor": ""})
+        lines = [rows.to_dict("records") for _, rows in table.groupby(["peril", "step", "factor"], sort=False)]
+        if self.review.perils:
+            yield from self._peril_lines(lines)
+        lines = [cells for cells in lines if cells[0]["peril"] == self.name]
+        yield from (PriceLine("sum", "Base rate", cells) for cells in lines if cells[0]["step"] == "base rate")
+        yield from _multiplier_lines([cells for cells in lines if cells[0]["step"] in ("factor", "pair")])
+        for cells in lines:
+            step = cells[0]["step"]
+            if step not in ("base rate", "factor", "pair"):
+                yield PriceLine("total" if step == "proposed" else "sum", step.capitalize(), cells)
 
-    def loss_ratios(self) -> str:
-        own = self.rows("rate_level/summary")[0]
-        permissible = own["permissible_loss_ratio"] - own["fixed_expense_ratio"]
+    def _peril_lines(self, lines: list[list[Row]]) -> Iterator[PriceLine]:
+        """The customers' levels of the strongest factors, and then each peril's final rate."""
+        first_by_factor = {cells[0]["factor"]: cells for cells in reversed(lines) if cells[0]["step"] == "factor"}
+        strongest = [name for name in Decision.of(self.records["impact"]).drivers if name in first_by_factor]
+        for name in strongest[:MOST_LEVELS_OF_A_CUSTOMER]:
+            yield PriceLine("level", name, first_by_factor[name])
+        last_by_peril = {cells[0]["peril"]: cells for cells in lines}
+        yield from (PriceLine("sum", name, cells) for name, cells in last_by_peril.items() if name)
+
+    # Charts, each as a data URL.
+
+    def double_lift_chart(self, impact: Row) -> str:
+        return charts.double_lift(self._impact_table("double_lift", impact), impact["against"])
+
+    def changes_chart(self, impact: Row) -> str:
+        return charts.changes(self._impact_table("distribution", impact), impact["net"])
+
+    def loss_ratio_chart(self) -> str:
+        summary = self.rows("rate_level/summary")[0]
+        permissible = summary["permissible_loss_ratio"] - summary["fixed_expense_ratio"]
         return charts.loss_ratios(self._context.read("rate_level/years"), permissible)
 
-    def trends(self) -> str:
-        return charts.trends(*(self._context.read(f"rate_level/{name}") for name in ("trend_years", "trends")))
+    def trend_chart(self) -> str:
+        return charts.trends(self._context.read("rate_level/trend_years"), self._context.read("rate_level/trends"))
 
-    def lift(self) -> str:
-        return charts.lift(self._context.read(f"models/{self.shown}/lift"))
+    def lift_chart(self) -> str:
+        return charts.lift(self._context.read(f"models/{self.shown_model}/lift"))
 
-    def groupings(self, name: str) -> str:
-        return charts.groupings(self._context.read(subdivision_step(name)))
+    def groupings_chart(self, subdivision: str) -> str:
+        return charts.groupings(self._context.read(subdivision_step(subdivision)))
 
-    @cached_property
-    def subdivisions(self) -> list[Row]:
-        found = []
-        for name in self.review.subdivisions:
-            if (step := subdivision_step(name)) in self.records:
-                ranking = self._context.read(step)
-                top = ranking[(ranking.index < 5) | ranking["recommended"]]
-                top = top.assign(grouping=top["grouping"].str.removeprefix(f"{name}: "))
-                own = {"name": name, "record": self.records[step], "top": top.to_dict("records")}
-                found.append(own | {"can_be_drawn": ranking["T"].notna().sum() > 2})
-        return found
-
-    def residuals(self, model: str) -> str | None:
-        """Of the pair of factors with the strongest interaction."""
+    def residuals_chart(self, model: str) -> str | None:
+        """The additive fit's standardised residuals, over the pair of factors with the strongest interaction."""
         context, step = self._context, f"models/{model}"
-        pair, seen = context.read(f"{step}/pairs").iloc[0], context.read(f"{step}/pair_residuals")
-        first, second = pair["first_factor"], pair["second_factor"]
-        seen = seen[(seen["first_factor"] == first) & (seen["second_factor"] == second)]
-        if not (variance := self.records[step].figures.get("residual_variance")):
+        variance = self.records[step].figures.get("residual_variance")
+        if not variance:
             return None
-        seen = seen.assign(z=seen["residual"] * np.sqrt(seen["weight"] / variance))
-        table, order = seen.pivot(index="first_level", columns="second_level", values="z"), context.summed.levels
-        if context.has(name := f"{step}/classes"):
-            order = order | {str(f): list(own.unique()) for f, own in context.read(name).groupby("factor")["class"]}
-        rows, columns = (
-            [level for level in order.get(name, axis) if level in axis]
-            for name, axis in ((first, table.index), (second, table.columns))
-        )
-        return factor_charts.residuals(table.loc[rows, columns].rename_axis(index=first, columns=second))
+        strongest = context.read(f"{step}/pairs").iloc[0]
+        first, second = strongest["first_factor"], strongest["second_factor"]
+        cells = context.read(f"{step}/pair_residuals").query("first_factor == @first and second_factor == @second")
+        cells = cells.assign(z=cells["residual"] * np.sqrt(cells["weight"] / variance))
+        grid = cells.pivot(index="first_level", columns="second_level", values="z")
+        order = dict(context.cells_result.levels)
+        if context.has(f"{step}/classes"):
+            for factor, classes in context.read(f"{step}/classes").groupby("factor")["class"]:
+                order[str(factor)] = list(classes.unique())
+        rows = [level for level in order.get(first, grid.index) if level in grid.index]
+        columns = [level for level in order.get(second, grid.columns) if level in grid.columns]
+        return factor_charts.residuals(grid.loc[rows, columns].rename_axis(index=first, columns=second))
 
-    def build_up(self) -> Iterator[tuple[str, str, list[Row]]]:
-        """The example customers' prices, as lines of a kind, a title and a cell for each customer."""
-        table = self._context.of_peril("").read("impact/examples").fillna({"peril": "", "factor": ""})
-        lines = [own.to_dict("records") for _, own in table.groupby(["peril", "step", "factor"], sort=False)]
-        own = [line for line in lines if line[0]["peril"] == self.name]
-        if self.review.perils:
-            levels = {line[0]["factor"]: line for line in reversed(lines) if line[0]["step"] == "factor"}
-            for name in [name for name in self.records["impact"].data["drivers"] if name in levels][:6]:
-                yield "level", name, levels[name]
-            yield from (("sum", name, line) for name, line in {n[0]["peril"]: n for n in lines}.items() if name)
-        steps = [line for line in own if line[0]["step"] in ("factor", "pair")]
-        yield from (("sum", "Base rate", line) for line in own if line[0]["step"] == "base rate")
-        yield from (("step", line[0]["factor"], line) for line in steps[:MOST_STEPS])
-        if steps[MOST_STEPS:]:
-            rest = [
-                last | {"level": None, "multiplier": last["rate"] / (before["rate"] or np.nan)}
-                for before, last in zip(steps[MOST_STEPS - 1], steps[-1], strict=True)
-            ]
-            yield "step", f"{len(steps) - MOST_STEPS} other tables", rest
-        for line in (line for line in own if line[0]["step"] not in ("base rate", "factor", "pair")):
-            yield "total" if line[0]["step"] == "proposed" else "sum", line[0]["step"].capitalize(), line
+
+def _multiplier_lines(lines: list[list[Row]]) -> Iterator[PriceLine]:
+    """A line for each of the first tables, and one for all the others together."""
+    shown, others = lines[:MOST_PRICE_STEPS], lines[MOST_PRICE_STEPS:]
+    yield from (PriceLine("step", cells[0]["factor"], cells) for cells in shown)
+    if others:
+        together = [
+            after | {"level": None, "multiplier": after["rate"] / (before["rate"] or np.nan)}
+            for before, after in zip(shown[-1], others[-1], strict=True)
+        ]
+        yield PriceLine("step", f"{len(others)} other tables", together)

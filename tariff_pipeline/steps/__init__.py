@@ -1,1 +1,1 @@
-"""The work of a review as plain functions. Dagster assets and the command line both run these."""
+"""The work of a review as plain functions, each of a `Context`. `outline.py` lists them in order."""

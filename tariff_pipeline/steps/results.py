@@ -1,22 +1,26 @@
 """What steps hand to later steps, beside their tables. A record's `figures` are only for people to read."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict
 
 from tariff_models.targets import Target
 from tariff_pipeline.engine.records import Record
-from tariff_pipeline.formatting import of_peril
-from tariff_pipeline.ingest.check_names import PERIL_CHECKS
+from tariff_pipeline.published.manifest import Cover, FactorCoding
 from tariff_pipeline.review.analysis import ModelSpec
 from tariff_pipeline.storage.files import plain
 
-MOST_WORRIES = 5
-PREMIUM, PREVIOUS = "current premium", "previous tariff"  # What a proposal is compared with.
+MOST_WORRIES = 5  # On the first page, and on the console.
+
+# What a proposal is compared with.
+CURRENT_PREMIUM = "current premium"
+PREVIOUS_TARIFF = "previous tariff"
 
 
 class Result(BaseModel):
+    """Stored as a record's `data`. JSON has no NaN, so a number that is unknown comes back as None."""
+
     model_config = ConfigDict(frozen=True, defer_build=True)
 
     @classmethod
@@ -27,59 +31,106 @@ class Result(BaseModel):
         record.data = plain(self)
 
 
-class Summed(Result):
-    """The levels and years that the cells have, and a claim's squared coefficient of variation if it is known.
+class Capping(Result):
+    """What the cap took off the large claims."""
 
-    `relative_variance` is that of the amount that is charged, if counts are Poisson.
-    """
+    claims_capped: float
+    excess: float
+    excess_load: float | None
+    """The share by which the excess raises every rate, once it is developed, trended and spread."""
+    excess_per_exposure: float | None = None
 
+
+class CellsResult(Result):
     cells: int
     levels: dict[str, list[str]]
     years: list[int]
+    totals: dict[str, float]
+    """The sum of each measure over the cells."""
+    capping: Capping | None
     size_variation: float | None
+    """The squared coefficient of variation of one claim's size."""
     relative_variance: float | None
+    """The variance of the total that is charged over its square, if counts are Poisson."""
 
 
-class Precision(Result):
-    """Whether nearly all of the book has its target rated precisely; None where that is unknown."""
-
+class AdequacyResult(Result):
     enough: bool | None
+    """Whether nearly all of the book has its target rated precisely; None where that is unknown."""
+    dispersion: float | None
+    """How many times as much as Poisson counts the claims vary."""
+
+
+class StoredFactor(Result):
+    """A `tariff_models.Factor` without its location."""
+
+    name: str
+    levels: Sequence[str]
+    ordered: bool
+    base: str | None
+    fixed: Mapping[str, float] | None
+    values: Mapping[str, float] | None
+    within: str | None
 
 
 class WithTariff(Result):
-    """`factors` are those of the tariff in the step's `terms` table."""
-
     target: Target
-    factors: list[dict[str, Any]] = []
+    factors: list[StoredFactor] = []
+    """Those of the tariff in the step's `terms` table."""
 
 
-class Modelled(WithTariff):
-    """`spec` has all that a search chose filled in. `problem` says why there is no fit."""
+class HoldoutScores(Result):
+    gain: float | None = None
+    lift: float | None = None
+    actual_to_expected: float | None = None
 
+
+class ModelResult(WithTariff):
     spec: ModelSpec
+    """The review file's entry, with all that a search chose filled in."""
     status: str
     problem: str = ""
+    """Why there is no fit."""
     sparse: bool = False
     parameters: float = 0.0
+    holdout: HoldoutScores = HoldoutScores()
 
     @property
     def converged(self) -> bool:
         return self.status == "converged"
 
 
-class Proposal(WithTariff):
-    """`previous` names the tariff that changes are measured from. `caveats` are the promises that it does not keep."""
+class Indication(Result):
+    """The row of `rate_level/summary.parquet`. The bounds are those of 95% intervals."""
 
+    premium: float | None
+    claims: float
+    loss_ratio: float | None
+    loss_ratio_lower: float | None
+    loss_ratio_upper: float | None
+    fixed_expense_ratio: float | None
+    permissible_loss_ratio: float | None
+    indicated_change: float | None
+    indicated_change_lower: float | None
+    indicated_change_upper: float | None
+
+
+class Proposal(WithTariff):
     model: str
     reason: str
+    """Why that model was chosen."""
     controls: dict[str, str]
     previous: str | None
-    base_rate: float | None  # A sum of perils has none.
+    """The name of the tariff that changes are measured from."""
+    base_rate: float | None
+    """None for a sum of perils."""
     average_rate: float
     fixed_expense: float
     balance: float
     caveats: list[str]
+    """The promises that the tariff does not keep."""
     holdout_gain: float | None
+    indication: Indication | None
 
     @property
     def figures(self) -> dict[str, Any]:
@@ -87,49 +138,33 @@ class Proposal(WithTariff):
 
 
 class Worry(Result):
-    """`amount` is roughly the yearly cost of claims that is in question; for a tariff of frequency, their number."""
-
     text: str
     amount: float | None
+    """Roughly the yearly cost of claims that is in question; for a tariff of frequency, their number."""
+
+
+class PerilSummary(Result):
+    peril: str
+    exposure: float
+    average_rate: float
+    share_of_rate: float | None
+    loss_ratio: float | None
+    indicated_change: float | None
 
 
 class Decision(Result):
-    """`answers` are by question. `drivers` has the spread of each factor in use, and `perils` a row for each."""
-
     answers: dict[str, str]
+    """By the committee's question."""
     worries: list[Worry]
     drivers: dict[str, float]
-    perils: list[dict[str, Any]]
+    """The typical effect of each factor in use, the strongest first."""
+    perils: list[PerilSummary]
+    portfolio_columns: dict[str, FactorCoding | Cover]
+    """What each column of `impact/portfolio` stands for."""
 
 
 class Recommendation(Result):
+    """The best grouping of a subdivision, and the same as text for the review file."""
+
     grouping: str
     review_text: str
-
-
-def warnings_of(records: Mapping[str, Record], without: str = "", models: bool = True) -> list[str]:
-    """The failed checks that stop nothing. A model's balance matters only once it is charged: see the caveats."""
-    return [
-        of_peril(peril, f"{place[1]}: {finding.message}" if place[0] == "models" else finding.message)
-        for peril, place, record in _placed(records)
-        for finding in record.findings
-        if not (finding.passed or finding.stops or finding.name in (without, "balance", "promises"))
-        and not (finding.name in PERIL_CHECKS and "selection" in records)
-        and (models or place[0] not in ("models", "subdivisions"))
-    ]
-
-
-def notes_of(records: Mapping[str, Record]) -> list[str]:
-    """Those of the steps that the tariff rests on. A note that all perils share is said once."""
-    perils: dict[str, list[str]] = {}
-    for peril, place, record in _placed(records):
-        for note in record.notes if place[0] not in ("models", "subdivisions") else []:
-            perils.setdefault(note, []).append(peril)
-    every = {peril for peril, _, _ in _placed(records) if peril}
-    return [note if "" in own or set(own) == every else of_peril(", ".join(own), note) for note, own in perils.items()]
-
-
-def _placed(records: Mapping[str, Record]) -> Iterator[tuple[str, list[str], Record]]:
-    for step, record in records.items():
-        place = step.split("/")
-        yield (place[1], place[2:], record) if place[0] == "perils" else ("", place, record)

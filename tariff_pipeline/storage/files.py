@@ -13,25 +13,26 @@ from typing import Any
 
 from tariff_pipeline.errors import TariffError
 
+LARGE_FILE_BYTES = 1 << 22
 WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
 
 
 def stamp(path: Path) -> list[int]:
-    """Changes whenever the file is written."""
+    """The file's size and time of modification, which change whenever it is written."""
     status = path.stat()
     return [status.st_size, status.st_mtime_ns]
 
 
 def checksum(path: Path) -> str:
-    """SHA-256. A large file is hashed once in a process, for as long as it is left alone."""
+    """The file's SHA-256. A large file is hashed only once in a process, unless it changes."""
     status = path.stat()
-    if status.st_size < 1 << 22:
+    if status.st_size < LARGE_FILE_BYTES:
         return hashlib.sha256(path.read_bytes()).hexdigest()
-    return _checksum(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
+    return _cached_checksum(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)
 
 
 @lru_cache(maxsize=4096)
-def _checksum(path: Path, *_state: int) -> str:
+def _cached_checksum(path: Path, *_state: int) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -42,7 +43,7 @@ def digest(value: Any) -> str:
 
 
 def plain(value: Any) -> Any:
-    """As strict JSON can hold it: NumPy's scalars as Python's, and null for what is not finite."""
+    """Convert a value to what strict JSON can hold: Python's scalars for NumPy's, and None for NaN or infinity."""
     if value is None or type(value) is str:
         return value
     if isinstance(value, dict):
@@ -56,7 +57,7 @@ def plain(value: Any) -> Any:
 
 
 def read_json(path: Path) -> Any:
-    """None where the file is absent or damaged."""
+    """Read a JSON file; None where it is absent or damaged."""
     try:
         return json.loads(path.read_bytes())
     except (FileNotFoundError, NotADirectoryError, ValueError):
@@ -64,22 +65,23 @@ def read_json(path: Path) -> Any:
 
 
 def write_json(path: Path, value: Any, scratch: Path) -> None:
-    """`scratch` is a folder on the same disk."""
-    draft = scratch / f".{uuid.uuid4().hex}"
-    draft.write_text(json.dumps(plain(value), indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
-    put_in_place(draft, path)
+    """Write a JSON file whole or not at all, by way of `scratch`, a folder on the same disk."""
+    finished = scratch / f".{uuid.uuid4().hex}"
+    finished.write_text(json.dumps(plain(value), indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
+    put_in_place(finished, path)
 
 
-def put_in_place(draft: Path, path: Path) -> None:
+def put_in_place(finished: Path, path: Path) -> None:
     """Flush a finished file, or folder of files, to disk and rename it in one step."""
-    for file in [own for own in draft.rglob("*") if own.is_file()] if draft.is_dir() else [draft]:
+    files = filter(Path.is_file, finished.rglob("*")) if finished.is_dir() else [finished]
+    for file in files:
         with file.open("rb+") as handle:
             os.fsync(handle.fileno())
     path.parent.mkdir(parents=True, exist_ok=True)
     # Windows cannot replace a file that is open. Readers and virus scanners usually let go soon.
     for pause in (0.1, 0.2, 0.5, 1, 2, 4, None):
         try:
-            draft.replace(path)
+            finished.replace(path)
             break
         except PermissionError:
             if pause is None:
@@ -101,6 +103,6 @@ def is_file_name(name: str) -> bool:
 
 
 def identifier(name: str) -> str:
-    """Only ASCII letters, digits and underscores, and different for different names."""
+    """Spell a name with ASCII letters, digits and underscores only. Different names stay different."""
     safe = re.sub(r"[^A-Za-z0-9_]+", "_", name)[:40]
     return name if safe == name and is_file_name(name) else f"{safe.strip('_') or 'x'}_{digest(name)[:6]}"

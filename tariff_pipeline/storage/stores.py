@@ -20,27 +20,28 @@ BLOCK = 8 << 20
 
 
 class Store:
-    """Names are relative to its `place`, with forward slashes. The empty name is the place itself."""
+    """A folder at a path or URL. Names are relative to it, with forward slashes; the empty name is itself."""
 
     def __init__(self, place: str) -> None:
         try:
             self.place = urls.checked(place)
         except ValueError as error:
             raise InputError(str(error)) from None
-        with self._faults():
+        with self._faults_explained():
             self._system, self._root = _open(self.place)
 
     def listing(self, under: str = "") -> dict[str, Any]:
         """Arrow's `FileInfo` of each file in a folder and below it, or of the file of that name."""
-        with self._faults():
-            found = [self._system.get_file_info(self._key(under))]
-            if found[0].type == fs.FileType.Directory:
-                found = self._system.get_file_info(fs.FileSelector(self._key(under), recursive=True))
-        return {own.path[len(self._root) + 1 :]: own for own in sorted(found, key=lambda own: own.path) if own.is_file}
+        with self._faults_explained():
+            entries = [self._system.get_file_info(self._key(under))]
+            if entries[0].type == fs.FileType.Directory:
+                entries = self._system.get_file_info(fs.FileSelector(self._key(under), recursive=True))
+        files = sorted((entry for entry in entries if entry.is_file), key=lambda entry: entry.path)
+        return {file.path[len(self._root) + 1 :]: file for file in files}
 
     def read_json(self, name: str) -> dict[str, Any]:
-        """Empty where the file is absent or damaged."""
-        with self._faults():
+        """Read a JSON object; an empty one where the file is absent or damaged."""
+        with self._faults_explained():
             if not self._system.get_file_info(self._key(name)).is_file:
                 return {}
             with self._system.open_input_stream(self._key(name), compression=None) as file:
@@ -55,28 +56,30 @@ class Store:
             raise InputError(f"{self.place} has an object {name!r}, which is no file's name. Remove it.")
         path.parent.mkdir(parents=True, exist_ok=True)
         with (
-            self._faults(),
+            self._faults_explained(),
             self._system.open_input_stream(self._key(name), compression=None) as source,
             path.open("wb") as target,
         ):
             shutil.copyfileobj(source, target, BLOCK)
 
     def write(self, name: str, content: bytes) -> None:
-        """A reader sees all of it or nothing."""
-        with self._faults():
+        """Write a file, so that a reader sees all of it or nothing."""
+        with self._faults_explained():
             if urls.is_url(self.place):
                 with self._system.open_output_stream(self._key(name), compression=None) as file:
                     file.write(content)
                 return
-            (path := Path(self._key(name))).parent.mkdir(parents=True, exist_ok=True)
-            (draft := path.with_name(f".{uuid.uuid4().hex}")).write_bytes(content)
-            put_in_place(draft, path)
+            path = Path(self._key(name))
+            path.parent.mkdir(parents=True, exist_ok=True)
+            temporary = path.with_name(f".{uuid.uuid4().hex}")
+            temporary.write_bytes(content)
+            put_in_place(temporary, path)
 
     def _key(self, name: str) -> str:
         return f"{self._root}/{name}" if name else self._root
 
     @contextmanager
-    def _faults(self) -> Iterator[None]:
+    def _faults_explained(self) -> Iterator[None]:
         try:
             yield
         except (OSError, pa.ArrowException) as error:
@@ -87,6 +90,7 @@ class Store:
 
 
 def _open(place: str) -> tuple[Any, str]:
+    """Arrow's file system for a place, and the place's path in it."""
     if not urls.is_url(place):
         return fs.LocalFileSystem(), Path(place).absolute().as_posix()
     scheme, _, key = place.partition("://")

@@ -1,1 +1,1 @@
-"""A review as a graph of steps: which steps it has, for which year, and how one of them is run."""
+"""Ties a review to the engine: the function for each step, how one step is run, and which year is reviewed."""

@@ -16,7 +16,7 @@ from tariff_pipeline.ingest.aggregate import aggregate
 from tariff_pipeline.ingest.load import load_table
 from tariff_pipeline.orchestration.home import dagster_home
 from tariff_pipeline.reading.sources import find_files
-from tariff_pipeline.steps.graph import Graph
+from tariff_pipeline.steps.graph import ReviewGraph
 from tariff_pipeline.workflow.runner import run_step
 
 COLUMNS = {"exposure": "exposure", "claim_count": "claims", "claim_amount": "amount"}
@@ -92,7 +92,7 @@ def motor(folder, frame=None, **keys):
 
 def run_steps(review_file, year=2024, until="tariff", only=False):
     """Run the steps in order, without Dagster. Returns the year's folder."""
-    graph = Graph(load_review(review_file), review_file.parent / "output", year)
+    graph = ReviewGraph(load_review(review_file), review_file.parent / "output", year)
     for name in [until] if only else [*graph.upstream([until]), until]:
         run_step(graph, name, "test")
     return graph.folder.path

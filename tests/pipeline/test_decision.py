@@ -11,7 +11,7 @@ from pytest import approx
 
 from tariff_pipeline import console, load_review, progress, rate_frame
 from tariff_pipeline.orchestration.metadata import metadata_of
-from tariff_pipeline.steps.graph import Graph
+from tariff_pipeline.steps.graph import ReviewGraph
 from tariff_pipeline.workflow.runner import run_step
 from tests.pipeline import perils
 from tests.pipeline.helpers import COLUMNS, FACTORS, motor, policies, run_steps, tariff
@@ -122,7 +122,7 @@ def test_every_column_in_dagster_is_described_and_the_headlines_are_numbers(tmp_
         if with_perils
         else motor(tmp_path, models=None, subdivisions=None, selection=loadings)
     )
-    graph = Graph(load_review(file), tmp_path / "output", 2024)
+    graph = ReviewGraph(load_review(file), tmp_path / "output", 2024)
     found = {name: metadata_of(run_step(graph, name, "test")) for name in graph.steps if name != "report"}
     schemas = [own["dagster/column_schema"] for own in found.values() if "dagster/column_schema" in own]
     assert [column.name for own in schemas for column in own.columns if not column.description] == []

@@ -12,7 +12,7 @@ import pytest
 
 from tariff_pipeline import CheckError, TariffError, load_tariff, run_review
 from tariff_pipeline.published.layout import versions_in
-from tariff_pipeline.steps.data import cells as data
+from tariff_pipeline.steps.data import cells, loading
 from tariff_pipeline.steps.models import model as models
 from tariff_pipeline.storage import files
 from tests.pipeline.helpers import motor, policies, run_steps
@@ -52,7 +52,7 @@ def test_a_full_disk_at_any_write_of_publishing(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_a_source_file_that_changes_while_it_is_read(tmp_path, monkeypatch):
-    review, load = motor(tmp_path), data.load_table
+    review, load = motor(tmp_path), loading.load_table
 
     def load_while_it_grows(*arguments):
         with (tmp_path / "policies.csv").open("a", encoding="utf-8") as file:
@@ -60,7 +60,7 @@ def test_a_source_file_that_changes_while_it_is_read(tmp_path, monkeypatch):
         return load(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(data, "load_table", load_while_it_grows)
+        patch.setattr(loading, "load_table", load_while_it_grows)
         with pytest.raises(CheckError, match="has changed since its hash was taken"):
             run_review(review)
     assert run_review(review).records["cells"].figures["rows"] == 6001
@@ -126,7 +126,7 @@ def test_a_file_that_cannot_be_replaced_is_named(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_an_interrupted_run_says_so_and_the_next_goes_on(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(data, "aggregate", lambda *_: signal.raise_signal(signal.SIGINT))
+        patch.setattr(cells, "aggregate", lambda *_: signal.raise_signal(signal.SIGINT))
         with pytest.raises(TariffError, match="^The run was interrupted"):
             run_review(motor(tmp_path))
     assert run_review(tmp_path / "review.yaml").ran[0] == "cells"

@@ -18,7 +18,7 @@ from pytest import approx
 import tariff_pipeline
 from tariff_pipeline import AwaitingApprovalError, InputError, build_definitions, load_tariff, run_review
 from tariff_pipeline.database import connect
-from tariff_pipeline.orchestration import automation
+from tariff_pipeline.orchestration import sensors
 from tariff_pipeline.orchestration.home import serves_others
 from tests.pipeline.helpers import COLUMNS, instance_of, motor, policies, ticks
 from tests.shared import ROOT
@@ -63,7 +63,7 @@ def test_an_extract_that_is_put_back_runs_again(tmp_path):
 
 def test_sensors_leave_large_files_to_a_run(tmp_path, monkeypatch):
     review = motor(tmp_path)
-    monkeypatch.setattr(automation, "MOST_BYTES", 1000)
+    monkeypatch.setattr(sensors, "MOST_BYTES", 1000)
     with instance_of(review) as instance:
         with monkeypatch.context() as patch:
             patch.setattr("tariff_pipeline.reading.sources.describe_file", None)

@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 from tariff_pipeline import CheckError, InputError, load_review, load_tariff, rate_file, rate_frame, run_review
-from tariff_pipeline.steps.graph import Graph
+from tariff_pipeline.steps.graph import ReviewGraph
 from tariff_pipeline.steps.results import Proposal
 from tests.pipeline.helpers import FACTORS, run_steps, write_review
 from tests.pipeline.perils import LOADINGS, PERILS, portfolio, sections, with_perils
@@ -31,7 +31,7 @@ def alone(folder, peril, tables=None, **keys):
 
 
 def records_of(review):
-    return Graph(load_review(review), review.parent / "output", 2024).current()
+    return ReviewGraph(load_review(review), review.parent / "output", 2024).current()
 
 
 def step(folder, name, measure="claim_amount"):

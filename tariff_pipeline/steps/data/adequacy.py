@@ -1,4 +1,4 @@
-"""How much of the book is rated precisely?"""
+"""Judge whether there are enough claims: how much of the book is rated precisely."""
 
 import math
 from contextlib import suppress
@@ -15,104 +15,117 @@ from tariff_pipeline.engine.findings import Finding
 from tariff_pipeline.formatting import words
 from tariff_pipeline.review import Review
 from tariff_pipeline.steps.context import Context
-from tariff_pipeline.steps.models.experience import Experience
-from tariff_pipeline.steps.results import Precision
+from tariff_pipeline.steps.data.experience import Experience
+from tariff_pipeline.steps.results import AdequacyResult
 
-NUMBERS = ("claims", "variance_bound", "scale_factor", "claims_needed", "exact_variance")
-ENOUGH = 0.95
+# The summary has these columns even where there are no claim counts to fill them.
+NUMBER_COLUMNS = ("claims", "variance_bound", "scale_factor", "claims_needed", "exact_variance")
+ENOUGH_PRECISE_SHARE = 0.95
 
 
-def adequacy(context: Context) -> None:
+def judge_adequacy(context: Context) -> None:
     review, record, spec = context.review, context.record, context.review.adequacy
-    record.content = context.inherited()
+    record.content = context.graph.scales_in_premium(context.peril)
     experience = Experience(context)
     # A mistake in a level's name shows here, once, before any model.
-    names = [name for name in experience.factors if name in (spec.factors or experience.factors)]
-    counted = {"exposure", "claim_count"} <= set(review.measures)
+    names = [name for name in experience.factors if not spec.factors or name in spec.factors]
+    has_frequency = {"exposure", "claim_count"} <= set(review.measures)
     classes: Classes = {}
-    result, share = None, math.nan
+    adequacy: Adequacy | None = None
+    share = math.nan
 
     def cells(target: Target) -> Cells:
         return in_classes(experience.cells(target, names), classes)
 
     try:
-        classes = experience.class_ladder("frequency" if counted else review.target, names, spec.classes)[0]
-        if counted:
+        classes = experience.class_ladder("frequency" if has_frequency else review.target, names, spec.classes)[0]
+        if has_frequency:
             variation = math.nan if review.target == "frequency" else _size_variation(context, cells("severity"))
-            result = sample_adequacy(
+            adequacy = sample_adequacy(
                 cells("frequency"),
-                spec.tolerance,
-                spec.confidence,
-                spec.thin_share,
+                tolerance=spec.tolerance,
+                confidence=spec.confidence,
+                thin_share=spec.thin_share,
                 target=review.target,
                 size_variation=variation,
             )
-        share = (
-            result.target_precise_exposure_share
-            if result
-            else precise_share(cells(review.target), spec.tolerance, spec.confidence)
-        )
-        message = _verdict(review, share, result, bool(classes))
+            share = adequacy.target_precise_exposure_share
+        else:
+            share = precise_share(cells(review.target), spec.tolerance, spec.confidence)
+        verdict = _verdict(review, share, adequacy, uses_classes=bool(classes))
     except ModelError as error:
-        message = f"Adequacy cannot be judged. {error}"
+        verdict = f"Adequacy cannot be judged. {error}"
 
-    if result:
-        record.figures = result.summary()
-        context.write("adequacy/summary", pd.DataFrame([result.summary() | {"verdict": message}]))
-        context.write("adequacy/cells", result.cells)
-        context.write("adequacy/levels", result.levels)
-        context.preview = result.levels.sort_values("contribution", ascending=False)
-    else:
-        unknown = {name: pd.array([None], "boolean") for name in ("bound_holds", "adequate")}
-        known = {"target_precise_exposure_share": share, "verdict": message}
-        context.write("adequacy/summary", pd.DataFrame(dict.fromkeys(NUMBERS, math.nan) | unknown | known))
-    Precision(enough=None if math.isnan(share) else share >= ENOUGH).store(record)
+    _write_tables(context, adequacy, share, verdict)
+    enough = share >= ENOUGH_PRECISE_SHARE
+    dispersion = adequacy.dispersion if adequacy else None
+    AdequacyResult(enough=None if math.isnan(share) else enough, dispersion=dispersion).store(record)
     stops = spec.on_failure == "stop"
-    passed = bool(result and result.adequate) if stops else share >= ENOUGH
+    passed = bool(adequacy and adequacy.adequate) if stops else enough
     if stops and not passed:
-        message += " The models were not fitted: group levels, add years, or set `adequacy.on_failure: warn`."
-    record.findings = [Finding("adequacy", passed, message, stops=stops)]
+        verdict += " The models were not fitted: group levels, add years, or set `adequacy.on_failure: warn`."
+    record.findings = [Finding("adequacy", passed, verdict, stops=stops)]
+
+
+def _write_tables(context: Context, adequacy: Adequacy | None, share: float, verdict: str) -> None:
+    if adequacy is None:
+        unknown_numbers = dict.fromkeys(NUMBER_COLUMNS, math.nan)
+        unknown_flags = {name: pd.array([None], "boolean") for name in ("bound_holds", "adequate")}
+        known = {"target_precise_exposure_share": share, "verdict": verdict}
+        context.write("adequacy/summary", pd.DataFrame(unknown_numbers | unknown_flags | known))
+        return
+    context.record.figures = adequacy.summary()
+    context.write("adequacy/summary", pd.DataFrame([adequacy.summary() | {"verdict": verdict}]))
+    context.write("adequacy/cells", adequacy.cells)
+    context.write("adequacy/levels", adequacy.levels)
+    context.preview = adequacy.levels.sort_values("contribution", ascending=False)
 
 
 def _size_variation(context: Context, sizes: Cells) -> float:
-    """From the claims where there are rows for them, and else from how the cells' averages scatter."""
-    if (variation := context.summed.size_variation) is not None:
+    """A claim's squared coefficient of variation: from the claims' rows, or else from the scatter of averages."""
+    if (variation := context.cells_result.size_variation) is not None:
         return variation
     with suppress(ModelError):
         fit = marginal_totals(sizes).require_converged()
-        live = fit.fitted > 0
-        squares = sizes.squares_about(fit.fitted)[live] / fit.fitted[live] ** 2 * (sizes.rows / sizes.weight)[live]
-        if (freedom := sizes.rows[live].sum() - fit.statistics["parameters"]) > 0:
-            return float(squares.sum() / freedom)
+        rated = fit.fitted > 0
+        rows_per_claim = (sizes.rows / sizes.weight)[rated]
+        relative_squares = sizes.squares_about(fit.fitted)[rated] / fit.fitted[rated] ** 2 * rows_per_claim
+        degrees_of_freedom = sizes.rows[rated].sum() - fit.statistics["parameters"]
+        if degrees_of_freedom > 0:
+            return float(relative_squares.sum() / degrees_of_freedom)
     return math.nan
 
 
-def _verdict(review: Review, share: float, result: Adequacy | None, in_classes: bool) -> str:
+def _verdict(review: Review, share: float, adequacy: Adequacy | None, *, uses_classes: bool) -> str:
     spec, target = review.adequacy, words(review.target)
-    aim = f"within {spec.tolerance * 100:g}% with {spec.confidence * 100:g}% confidence"
     if math.isnan(share):
         verdict = f"The precision of the {target} cannot be judged: the rows do not show how much the claims vary."
     else:
+        aim = f"within {spec.tolerance * 100:g}% with {spec.confidence * 100:g}% confidence"
         if spec.factors and set(review.factors) - set(spec.factors):
             aim += f", by {len(spec.factors)} of the factors"
-        verdict = f"{_share(share)} of the exposure has its {target} rated {aim}{', in thick classes' * in_classes}."
-    if not result:
-        return verdict
+        if uses_classes:
+            aim += ", in thick classes"
+        verdict = f"{_percent_short_of_all(share)} of the exposure has its {target} rated {aim}."
+    return f"{verdict}{_verdict_on_frequency(review, adequacy)}" if adequacy else verdict
+
+
+def _verdict_on_frequency(review: Review, adequacy: Adequacy) -> str:
+    text = ""
     if review.target != "frequency":
-        verdict += f" For frequency alone it is {_share(result.precise_exposure_share)}."
-    if result.dispersion > 1:
-        verdict += f" The counts vary {result.dispersion:.3g} times as much as Poisson counts."
-    if math.isinf(result.claims_needed):
-        return f"{verdict} {result.costliest_level} has no claims."
-    verdict += (
-        f" For every cell's frequency, {result.claims:,.0f} claims are {'enough' if result.adequate else 'too few'}: "
-    )
-    verdict += f"Schmitter's bound asks for {result.claims_needed:,.0f}"
-    if math.isfinite(result.claims_needed_exact):
-        verdict += f", the exact variance for {result.claims_needed_exact:,.0f}"
-    return verdict + ("." if result.adequate else f"; {result.costliest_level} costs most.")
+        text += f" For frequency alone it is {_percent_short_of_all(adequacy.precise_exposure_share)}."
+    if adequacy.dispersion > 1:
+        text += f" The counts vary {adequacy.dispersion:.3g} times as much as Poisson counts."
+    if math.isinf(adequacy.claims_needed):
+        return f"{text} {adequacy.costliest_level} has no claims."
+    judgement = "enough" if adequacy.adequate else "too few"
+    text += f" For every cell's frequency, {adequacy.claims:,.0f} claims are {judgement}: "
+    text += f"Schmitter's bound asks for {adequacy.claims_needed:,.0f}"
+    if math.isfinite(adequacy.claims_needed_exact):
+        text += f", the exact variance for {adequacy.claims_needed_exact:,.0f}"
+    return text + ("." if adequacy.adequate else f"; {adequacy.costliest_level} costs most.")
 
 
-def _share(share: float) -> str:
-    """Never rounded up to all of it."""
+def _percent_short_of_all(share: float) -> str:
+    """Format a share, without ever rounding it up to 100%."""
     return "100%" if share > 1 - 1e-12 else f"{min(share, 0.999):.1%}"

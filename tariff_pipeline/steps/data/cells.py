@@ -1,130 +1,106 @@
-"""From the source files to the cells."""
+"""Sum the loaded rows to cells, and store these with their reconciliation."""
 
-import os
-import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import asdict
-from pathlib import Path
+from dataclasses import replace
 
 import pandas as pd
 
-from tariff_pipeline.errors import CheckError
+from tariff_pipeline.ingest.across_perils import check_exceptions, list_exceptions, reconcile_perils
 from tariff_pipeline.ingest.aggregate import Aggregate, aggregate
-from tariff_pipeline.ingest.load import load_table
-from tariff_pipeline.reading.remote import extracts
-from tariff_pipeline.reading.sources import describe_file, describe_sources
+from tariff_pipeline.ingest.peril_rows import claim_measures
 from tariff_pipeline.review import Review
 from tariff_pipeline.steps.context import Context
-from tariff_pipeline.steps.results import Summed
-from tariff_pipeline.urls import is_url
+from tariff_pipeline.steps.results import Capping, CellsResult
 
 
-def source(context: Context) -> None:
-    review, year, record = context.review, context.graph.year, context.record
-    with extracts.fetching(review, context.workspace):
-        record.content = files = describe_sources(review, year)
-        for table in (table for table in review.tables if getattr(review, table).is_remote):
-            # The steps that follow read these, since the source may change meanwhile.
-            kept = context.draft(f"{extracts.FOLDER}/{table}")
-            shutil.copytree(extracts.fetched(review, table, year), kept, copy_function=_link)
-    record.figures = {"files": len(files), "bytes": sum(file["bytes"] or 0 for file in files)}
-    first: dict[str, str] = {}
-    for file in files:
-        if (twin := first.setdefault(file["table"] + file["sha256"], file["path"])) != file["path"]:
-            record.notes.append(f"{file['path']} is a copy of {twin}, and both are counted. Check the `path`.")
-    context.preview = pd.DataFrame(files)
-    context.describe(context.preview)
+def sum_cells(context: Context) -> None:
+    """Make the cells of a review without perils, or those of one peril."""
+    summed = aggregate(context.review, context.graph.year, context.stored_rows(), context.workspace)
+    _store(context, summed, _capping(context.review, summed))
+    if summed.folds is not None:
+        context.write("folds", summed.folds)
+    if summed.exceptions is not None:
+        context.write("uncovered", summed.exceptions)
+    if summed.large_losses:
+        context.write("large_losses", summed.large_losses.thresholds)
 
 
-def load(context: Context) -> None:
-    table = context.subject
-    context.record.content = bands = context.inherited()
-    with source_files(context, table) as paths:
-        loaded = load_table(context.review, table, paths, context.draft(f"{table}.duckdb"), bands)
-    context.record.data, context.record.notes = asdict(loaded), loaded.notes
-    context.record.figures, context.record.left_out = {"rows": loaded.rows}, loaded.left_out
-    context.rows, context.schema = loaded.rows, loaded.columns
+def sum_cells_of_all_perils(context: Context) -> None:
+    """Sum the whole book's exposure and premium, and check that every claim is in exactly one peril."""
+    review = context.review
+    book = aggregate(review.whole_book, context.graph.year, context.stored_rows(), context.workspace)
+    assert book.exceptions is not None
+
+    def by_peril(table: str) -> dict[str, pd.DataFrame]:
+        return {name: peril.read(table) for name, peril in context.by_peril.items()}
+
+    reconciliation, balances = reconcile_perils(
+        review, book.reconciliation, book.exceptions, by_peril("reconciliation")
+    )
+    reconciled, *other_findings = book.findings
+    if not balances:
+        problem = "The perils' claims do not add up to what was read. This is a fault of the program."
+        reconciled = replace(reconciled, passed=False, message=problem)
+    exceptions = list_exceptions(review, book.exceptions, by_peril("uncovered"))
+    reported = pd.concat(by_peril("by_year").values()).query("step == 'reported'")
+    reported_claims = reported[claim_measures(review)[-1]].sum()
+    # A row may be unreadable for one peril alone.
+    rejected = pd.concat([book.rejected, *by_peril("rejected").values()]).drop_duplicates(["table", "file", "line"])
+    claim_columns = ["claim_count", "claim_amount"]  # They are in the perils' cells.
+    book = replace(
+        book,
+        cells=book.cells.drop(columns=claim_columns, errors="ignore"),
+        by_year=book.by_year.drop(columns=claim_columns, errors="ignore"),
+        rejected=rejected.reset_index(drop=True),
+        reconciliation=reconciliation,
+        findings=[reconciled, *other_findings, *check_exceptions(review, exceptions, reported_claims)],
+    )
+    _store(context, book, capping=None)
+    context.write("peril_exceptions", exceptions)
 
 
-@contextmanager
-def source_files(context: Context, table: str) -> Iterator[list[Path]]:
-    """The files that `source` recorded. They must be those still, from before they are read until after."""
-    review, paths, recorded = context.review, [], {}
-    for file in (file for file in context.inputs["source"].content if file["table"] == table):
-        if "query" in file or is_url(file["path"]):
-            paths.append(context.graph.folder.path / extracts.FOLDER / table / extracts.local_name(file["path"]))
-        else:
-            paths.append(review.file.parent / file["path"])
-            recorded[paths[-1]] = file
-
-    def check() -> None:
-        for path, file in recorded.items():
-            if not (path.is_file() and describe_file(review, table, path) == file):
-                raise CheckError(
-                    f"{path} has changed since its hash was taken. When it is complete, run again from `source`."
-                )
-
-    check()
-    try:
-        yield paths
-    finally:
-        check()
-
-
-def _link(source: str, target: str) -> None:
-    try:
-        os.link(source, target)
-    except OSError:
-        shutil.copyfile(source, target)
-
-
-def cells(context: Context) -> None:
-    result = aggregate(context.review, context.graph.year, context.stored_rows(), context.workspace)
-    store_cells(context, result)
-    if result.folds is not None:
-        context.write("folds", result.folds)
-    if result.exceptions is not None:
-        context.write("uncovered", result.exceptions)
-    if result.large_losses:
-        context.write("large_losses", result.large_losses.thresholds)
-        context.record.figures |= _capping(context.review, result, result.large_losses.thresholds)
-
-
-def store_cells(context: Context, result: Aggregate) -> None:
+def _store(context: Context, summed: Aggregate, capping: Capping | None) -> None:
     review, record = context.review, context.record
-    for name in ("cells", "rejected", "reconciliation", "by_year"):
-        context.write(name, getattr(result, name))
-    record.findings, context.preview = result.findings, result.reconciliation
-    final = result.reconciliation.iloc[-1].dropna()
-    record.figures = {measure: final[measure] for measure in review.measures if measure in final}
-    record.figures |= {"rows": result.cells["rows"].sum(), "rows_set_aside": len(result.rejected)}
-    record.notes = [*([] if review.peril else _left_out(result)), *result.notes]
-    Summed(
-        cells=len(result.cells if result.folds is None else result.folds),
-        levels={name: list(result.cells[name].cat.categories) for name in review.factors},
-        years=sorted(result.cells["year"].unique().tolist()),
-        size_variation=result.size_variation,
-        relative_variance=result.large_losses.relative_variance if result.large_losses else None,
+    context.write("cells", summed.cells)
+    context.write("rejected", summed.rejected)
+    context.write("reconciliation", summed.reconciliation)
+    context.write("by_year", summed.by_year)
+    context.preview = summed.reconciliation
+
+    in_cells = summed.reconciliation.iloc[-1].dropna()
+    totals = {measure: in_cells[measure] for measure in review.measures if measure in in_cells}
+    record.figures = totals | {"rows": summed.cells["rows"].sum(), "rows_set_aside": len(summed.rejected)}
+    if capping:
+        record.figures |= capping.model_dump(exclude_none=True)
+    record.findings = summed.findings
+    record.notes = list(summed.notes) if review.peril else [*_notes_on_rows_left_out(summed), *summed.notes]
+    CellsResult(
+        cells=len(summed.cells if summed.folds is None else summed.folds),
+        levels={name: list(summed.cells[name].cat.categories) for name in review.factors},
+        years=sorted(summed.cells["year"].unique().tolist()),
+        totals=totals,
+        capping=capping,
+        size_variation=summed.size_variation,
+        relative_variance=summed.large_losses.relative_variance if summed.large_losses else None,
     ).store(record)
 
 
-def _capping(review: Review, result: Aggregate, thresholds: pd.DataFrame) -> dict[str, float]:
-    """How many claims were capped, and what their excess adds to the rate once it is developed and trended."""
-    if not (review.claims or review.policies).cap:
-        return {}
-    steps = result.reconciliation.set_index("step")["claim_amount"]
-    spread, exposure = float(steps.get("excess spread", 0)), result.cells.get("exposure")
-    return {
-        "claims_capped": float(thresholds["claims_above"][thresholds["is_cap"]].sum()),
-        "excess": -float(steps["large claims capped"]) + 0.0,
-        "excess_load": spread / (steps["in cells"] - spread),
-    } | ({} if exposure is None else {"excess_per_exposure": spread / exposure.sum()})
+def _capping(review: Review, summed: Aggregate) -> Capping | None:
+    if not (summed.large_losses and (review.claims or review.policies).cap):
+        return None
+    thresholds = summed.large_losses.thresholds
+    amounts = summed.reconciliation.set_index("step")["claim_amount"]
+    spread = float(amounts.get("excess spread", 0))
+    return Capping(
+        claims_capped=thresholds["claims_above"][thresholds["is_cap"]].sum(),
+        excess=-float(amounts["large claims capped"]) + 0.0,  # Adding zero turns -0.0 into 0.0.
+        excess_load=spread / (amounts["in cells"] - spread),
+        excess_per_exposure=spread / summed.cells["exposure"].sum() if "exposure" in summed.cells else None,
+    )
 
 
-def _left_out(result: Aggregate) -> Iterator[str]:
-    """What is set aside or filtered, for the console."""
-    for step in result.reconciliation.query("step in ('set aside', 'filtered') and rows > 0").to_dict("records"):
+def _notes_on_rows_left_out(summed: Aggregate) -> Iterator[str]:
+    for step in summed.reconciliation.query("step in ('set aside', 'filtered') and rows > 0").to_dict("records"):
         amount = f", with claims of {step['claim_amount']:,.0f}" if abs(step["claim_amount"]) > 0 else ""
         where = "; rejected.parquet says why" if step["step"] == "set aside" else ""
         yield f"{step['rows']:,} rows of the {step['table']} were {step['step']}{amount}{where}."

@@ -16,7 +16,7 @@ from tariff_pipeline.ingest.entries import Entries
 from tariff_pipeline.ingest.loaded import owner_of
 from tariff_pipeline.reading.formats.table import literal_glob
 from tariff_pipeline.steps.context import Context
-from tariff_pipeline.steps.models.experience import Experience
+from tariff_pipeline.steps.data.experience import Experience
 from tariff_pipeline.steps.models.holdout import held_out_cells
 from tariff_pipeline.steps.models.stored import stored_held_out_rates
 
@@ -26,7 +26,7 @@ def against_today(context: Context, database: Database, old: str) -> DoubleLift 
 
     None where the tariff has no refit, or the year no claims.
     """
-    paths = [_store_held_out_policies(part) for part in context.parts.values()]
+    paths = [_store_held_out_policies(part) for part in context.by_peril.values()]
     if not all(paths):
         return None
     sums = database.run(

@@ -1,6 +1,8 @@
-"""Whom the proposed tariff hits, among the policies of the latest year."""
+"""How the proposed tariff changes the price of each policy of the latest year."""
 
 import json
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,120 +19,185 @@ from tariff_pipeline.published.layout import is_in_premium
 from tariff_pipeline.published.portfolio import TOTAL, Portfolio, netted, with_total
 from tariff_pipeline.published.tariff import Published, load_tariff
 from tariff_pipeline.steps.context import Context
-from tariff_pipeline.steps.data.cells import source_files
+from tariff_pipeline.steps.data.experience import Experience
+from tariff_pipeline.steps.data.loading import unchanged_sources
 from tariff_pipeline.steps.decision.double_lift import against_today
 from tariff_pipeline.steps.decision.examples import write_examples
 from tariff_pipeline.steps.decision.latest_policies import LatestYear
 from tariff_pipeline.steps.decision.summary import write_decision
-from tariff_pipeline.steps.models.experience import Experience
 from tariff_pipeline.steps.models.stored import stored_tariff
-from tariff_pipeline.steps.results import PREMIUM, PREVIOUS
+from tariff_pipeline.steps.results import CURRENT_PREMIUM, PREVIOUS_TARIFF
 from tariff_pipeline.versions import FORMAT_VERSION
 
 
-def impact(context: Context) -> None:
-    _write_changes(context)
-    write_decision(context)
+class _OldPrices(NamedTuple):
+    """Current premium or the previous tariff, for each cell of the latest year."""
+
+    weight: Floats
+    rates: Floats
 
 
-def _write_changes(context: Context) -> None:
-    review, chosen = context.review, context.proposal
-    priced = chosen.target in ("pure_premium", "loss_ratio")
-    previous = load_tariff(path) if chosen.previous and (path := context.graph.previous()) else None
-    if not (previous or review.perils or (priced and "premium" in review.measures)):
-        _only_examples(context)
-        return
-    with connect(context.workspace) as database:
-        latest = LatestYear(database, review, context.stored_rows(), MEASURES[chosen.target][1])
-        old = _sum_with_previous(context, latest, previous)
-        portfolio, rates, old = latest.portfolio, {}, latest.portfolio.charged(old)
-        for name, part in context.parts.items():
-            tariff = stored_tariff(part, "selection")
-            levels = portfolio.levels({factor: coding_of(part.banded, factor) for factor in tariff.names})
-            own = tariff.predict(levels, unseen="null").to_numpy()
-            rates[name] = portfolio.with_cover(own, cover_of(review, name) if name else None), levels
-        new = with_total({n: own for n, (own, _) in rates.items()}, chosen.fixed_expense if review.perils else 0.0)
-        for scope, own in portfolio.charged(new).items():
-            levels = rates[scope][1] if scope in rates else portfolio.cells[[*review.factors]]
-            before = {PREMIUM: paying} if priced and (paying := latest.paying(scope)) else {}
-            before |= {PREVIOUS: (portfolio.weight, old[scope])} if scope in old else {}
-            _compare(context.of_peril(scope), latest, levels, before, own)
-            if scope == TOTAL:
-                if previous and old:
-                    context.record.notes += portfolio.doubts_about(previous, old[TOTAL], own)
-                write_examples(context, portfolio, own, {against: rates for against, (_, rates) in before.items()})
-        if review.perils:
-            keys = [*portfolio.cells.columns.drop("weight")]
-            cells = portfolio.cells[portfolio.weight != 0].groupby(keys, observed=True, dropna=False)
-            context.write("impact/portfolio", cells["weight"].sum().reset_index())
-            context.record.data = {"columns": portfolio.columns}
-    if (change := context.record.figures.get("change_from_current_premium")) is not None and not context.has_loadings:
+@dataclass
+class _Comparison:
+    """The proposal against one kind of old price."""
+
+    summary: dict[str, object]
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+
+
+def measure_impact(context: Context) -> None:
+    """Compare the proposal with today's prices, and put the decision into words."""
+    review, proposal = context.review, context.proposal
+    previous_folder = context.graph.previous() if proposal.previous else None
+    previous = load_tariff(previous_folder) if previous_folder else None
+    if previous or review.perils or (_rates_are_prices(context) and "premium" in review.measures):
+        with connect(context.workspace) as database:
+            _, weight = MEASURES[proposal.target]
+            latest = LatestYear(database, review, context.stored_rows(), weight)
+            _write_changes(context, latest, previous)
+        portfolio = latest.portfolio
+    else:
+        # With nothing to compare, the cells serve for the examples, and no policy is read.
+        portfolio = _portfolio_from_cells(context)
+        rates = stored_tariff(context, "selection").predict(portfolio.cells, unseen="null").to_numpy()
+        write_examples(context, portfolio, rates, old_rates={})
+    change = context.record.figures.get("change_from_current_premium")
+    if change is not None and not context.has_loadings:
         context.record.figures["expected_loss_ratio"] = 1 + change
+    write_decision(context, portfolio)
 
 
-def _only_examples(context: Context) -> None:
-    """With nothing to compare, the cells serve, and no policy is read."""
-    tariff, latest = stored_tariff(context, "selection"), Experience(context).latest
-    cells = latest[[*tariff.names]].assign(weight=latest[MEASURES[context.proposal.target][1]])
-    portfolio = Portfolio({name: coding_of(context.banded, name) for name in tariff.names}, cells)
-    write_examples(context, portfolio, tariff.predict(cells, unseen="null").to_numpy(), {})
+def _rates_are_prices(context: Context) -> bool:
+    """Whether the rates can be set against premiums, as those of frequency or severity cannot."""
+    return context.proposal.target in ("pure_premium", "loss_ratio")
 
 
-def _sum_with_previous(context: Context, latest: LatestYear, previous: Published | None) -> dict[str, Floats]:
-    """Sum the policies to cells, and return the previous tariff's rates for those."""
-    in_premium = previous and is_in_premium(previous.manifest, context.graph.year)
-    if previous and not in_premium and latest.portfolio.lacking(previous):
+def _portfolio_from_cells(context: Context) -> Portfolio:
+    names, latest = stored_tariff(context, "selection").names, Experience(context).latest
+    _, weight = MEASURES[context.proposal.target]
+    codings = {name: coding_of(context.review_with_bands, name) for name in names}
+    return Portfolio({**codings}, latest[[*names]].assign(weight=latest[weight]))
+
+
+def _write_changes(context: Context, latest: LatestYear, previous: Published | None) -> None:
+    review = context.review
+    previous_rates = _sum_and_rate_by_previous(context, latest, previous)
+    portfolio = latest.portfolio
+    previous_rates = portfolio.charged(previous_rates)
+
+    levels = {TOTAL: portfolio.cells[[*review.factors]]}
+    peril_rates = {}
+    for name, peril in context.by_peril.items():
+        tariff = stored_tariff(peril, "selection")
+        levels[name] = portfolio.levels({factor: coding_of(peril.review_with_bands, factor) for factor in tariff.names})
+        rates = tariff.predict(levels[name], unseen="null").to_numpy()
+        peril_rates[name] = portfolio.with_cover(rates, cover_of(review, name) if name else None)
+    # A single tariff holds its own fixed expense.
+    new_rates = with_total(peril_rates, context.proposal.fixed_expense if review.perils else 0.0)
+
+    for scope, rates in portfolio.charged(new_rates).items():
+        old_prices = {}
+        if _rates_are_prices(context) and (paying := latest.paying(scope)):
+            old_prices[CURRENT_PREMIUM] = _OldPrices(*paying)
+        if scope in previous_rates:
+            old_prices[PREVIOUS_TARIFF] = _OldPrices(portfolio.weight, previous_rates[scope])
+        if old_prices:
+            _write_comparisons(context.of_peril(scope), latest, levels[scope], old_prices, rates)
+        if scope == TOTAL:
+            if previous and previous_rates:
+                context.record.notes += portfolio.doubts_about(previous, previous_rates[TOTAL], rates)
+            write_examples(context, portfolio, rates, {against: old.rates for against, old in old_prices.items()})
+    if review.perils:
+        keys = [*portfolio.cells.columns.drop("weight")]
+        cells = portfolio.cells[portfolio.weight != 0].groupby(keys, observed=True, dropna=False)
+        context.write("impact/portfolio", cells["weight"].sum().reset_index())
+
+
+def _sum_and_rate_by_previous(context: Context, latest: LatestYear, previous: Published | None) -> dict[str, Floats]:
+    """Sum the latest policies to cells, and return the previous tariff's rates for these, by peril and in total."""
+    already_in_premium = previous and is_in_premium(previous.manifest, context.graph.year)
+    if previous and not already_in_premium and latest.portfolio.lacking(previous):
         try:
-            with source_files(context, "policies") as paths:
+            with unchanged_sources(context, "policies") as paths:
                 latest.rate_lines(previous, paths)
         except InputError as error:
             context.record.notes.append(f"This year's policies cannot be rated by the previous tariff. {error}")
             previous = None
-    latest.sum(context.graph.year, context.summed.years[-1])
-    if in_premium:
+    latest.sum(context.graph.year, context.cells_result.years[-1])
+    if already_in_premium:
         return {TOTAL: np.ones(len(latest.portfolio.cells))}
     return latest.previous_rates(previous) if previous else {}
 
 
-def _compare(
-    context: Context, latest: LatestYear, levels: pd.DataFrame, before: dict[str, tuple[Floats, Floats]], new: Floats
+def _write_comparisons(
+    context: Context, latest: LatestYear, levels: pd.DataFrame, old_prices: dict[str, _OldPrices], new_rates: Floats
 ) -> None:
-    """Of one peril, over the policies that have it, or of the total. `before` has weights and rates of cells."""
-    if not before:
+    """Compare the total, or one peril over the policies that have it, with each kind of old price."""
+    in_scope = new_rates != 0 if context.peril else np.ones(len(new_rates), bool)
+    previous_rates = old_prices[PREVIOUS_TARIFF].rates if PREVIOUS_TARIFF in old_prices else None
+    latest.price(context.peril, in_scope, previous_rates, new_rates)
+    comparisons = {}
+    for against, old in old_prices.items():
+        comparison = _compare(context, latest, against, levels=levels, in_scope=in_scope, old=old, new_rates=new_rates)
+        if comparison:
+            comparisons[against] = comparison
+    if not comparisons:
         return
-    in_scope, shares = (new != 0) | (not context.peril), latest.portfolio.shares(context.peril)
-    latest.price(context.peril, in_scope, before[PREVIOUS][1] if PREVIOUS in before else None, new)
-    summary, tables = [], {"distribution": dict[str, pd.DataFrame](), "segments": {}, "double_lift": {}}
-    for against, (weight, old) in before.items():
-        try:
-            known = np.where(old != 0, old, np.nan) if context.peril else old  # It may not have had the cover.
-            risks = netted(levels[in_scope], *(own[in_scope] for own in (shares, weight, known, new)))
-            own = rate_impact(*risks)
-        except ModelError as error:
-            note = f"The tariff cannot be compared with {'the ' * (against == PREVIOUS)}{against}. {error}"
-            context.record.notes.append(of_peril(context.peril, note))
-            continue
-        column = against.replace(" ", "_")
-        tables["segments"][against] = own.segments
-        tables["distribution"][against], figures = latest.distribution(column, own.overall_change)
-        compared = (1 - own.uncompared_share) * risks[1].sum() / (latest.portfolio.weight * shares)[in_scope].sum()
-        head = {"against": against, "overall_change": own.overall_change, "uncompared_share": round(1 - compared, 12)}
-        scores: dict[str, object] = {"holdout_gain": np.nan, "holdout_std_error": np.nan, "holdout_verdict": "unknown"}
-        if lift := against_today(context, latest.database, column):
-            tables["double_lift"][against] = lift.bands
-            scores = dict(zip(scores, (lift.gain, lift.std_error, lift.verdict), strict=True))
-        summary.append(head | figures | scores)
-        if not context.peril:
-            context.record.figures[f"change_from_{column}"] = own.overall_change
-    if not summary:
-        return
-    context.write("impact/summary", pd.DataFrame(summary))
-    for name, by_comparison in tables.items():
-        if by_comparison:
-            context.write(f"impact/{name}", pd.concat(by_comparison, names=["against"]).reset_index(level="against"))
+    context.write("impact/summary", pd.DataFrame([comparison.summary for comparison in comparisons.values()]))
+    for name in ("distribution", "segments", "double_lift"):
+        tables = {against: result.tables[name] for against, result in comparisons.items() if name in result.tables}
+        if tables:
+            context.write(f"impact/{name}", pd.concat(tables, names=["against"]).reset_index(level="against"))
     if not context.peril:
-        context.preview = pd.concat(tables["segments"], names=["against"]).reset_index(level="against")
-        path, origin = context.draft("impact/policies.parquet"), json.dumps(context.origin)
+        context.preview = context.read("impact/segments")
         latest.database.run(
-            "impact/store_policies", path=path, files=latest.files, format=FORMAT_VERSION, origin=origin
+            "impact/store_policies",
+            path=context.output_path("impact/policies.parquet"),
+            files=latest.files,
+            format=FORMAT_VERSION,
+            origin=json.dumps(context.origin),
         )
+
+
+def _compare(
+    context: Context,
+    latest: LatestYear,
+    against: str,
+    *,
+    levels: pd.DataFrame,
+    in_scope: np.ndarray,
+    old: _OldPrices,
+    new_rates: Floats,
+) -> _Comparison | None:
+    """None, with a note, where the two prices cannot be compared."""
+    shares = latest.portfolio.shares(context.peril)
+    # A peril's old rate of zero means that the policy did not have the cover.
+    old_rates = np.where(old.rates != 0, old.rates, np.nan) if context.peril else old.rates
+    try:
+        risks, weight, old_rates, new_rates = netted(
+            levels[in_scope], shares[in_scope], old.weight[in_scope], old_rates[in_scope], new_rates[in_scope]
+        )
+        impact = rate_impact(risks, weight, old_rates, new_rates)
+    except ModelError as error:
+        name = f"the {against}" if against == PREVIOUS_TARIFF else against
+        context.record.notes.append(of_peril(context.peril, f"The tariff cannot be compared with {name}. {error}"))
+        return None
+    column = against.replace(" ", "_")
+    distribution, figures = latest.distribution(column, impact.overall_change)
+    compared_share = (1 - impact.uncompared_share) * weight.sum() / (latest.portfolio.weight * shares)[in_scope].sum()
+    lift = against_today(context, latest.database, column)
+    summary = {
+        "against": against,
+        "overall_change": impact.overall_change,
+        "uncompared_share": round(1 - compared_share, 12),
+        **figures,
+        "holdout_gain": lift.gain if lift else np.nan,
+        "holdout_std_error": lift.std_error if lift else np.nan,
+        "holdout_verdict": lift.verdict if lift else "unknown",
+    }
+    tables = {"distribution": distribution, "segments": impact.segments}
+    if lift:
+        tables["double_lift"] = lift.bands
+    if not context.peril:
+        context.record.figures[f"change_from_{column}"] = impact.overall_change
+    return _Comparison(summary, tables)

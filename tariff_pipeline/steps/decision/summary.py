@@ -2,19 +2,20 @@
 
 import math
 from collections import Counter
-from typing import Any
+from collections.abc import Callable
 
 import pandas as pd
 
 from tariff_models.estimation.results import Z_95
 from tariff_models.targets import MEASURES
+from tariff_pipeline.engine.context import Row
 from tariff_pipeline.formatting import change, counted, is_blank, number, percent, words
 from tariff_pipeline.published.layout import read_manifest
+from tariff_pipeline.published.portfolio import Portfolio
 from tariff_pipeline.steps.context import Context
-from tariff_pipeline.steps.decision.worries import worries, yearly_cost
-from tariff_pipeline.steps.results import PREMIUM, Decision
+from tariff_pipeline.steps.decision.worries import find_worries, yearly_cost
+from tariff_pipeline.steps.results import CURRENT_PREMIUM, Decision, Indication, PerilSummary
 from tariff_pipeline.steps.selection.rate_level import relative_variance
-from tariff_pipeline.storage.files import plain
 
 UNITS = {
     "pure_premium": "for a year of cover",
@@ -23,104 +24,132 @@ UNITS = {
     "loss_ratio": "for each unit of premium",
 }
 VERDICTS = {"better": "clearly better", "worse": "clearly worse", "alike": "about as well"}
-HEADLINES = ("loss_ratio", "permissible_loss_ratio", "indicated_change")
+HEADLINES = {"loss_ratio", "permissible_loss_ratio", "indicated_change"}
 
 
-def write_decision(context: Context) -> None:
-    record, found, drivers = context.record, worries(context), _drivers(context)
+def write_decision(context: Context, portfolio: Portfolio) -> None:
+    record, indication = context.record, context.proposal.indication
+    worries, drivers = find_worries(context), _drivers(context)
+    comparisons = [_against_today(context, comparison) for comparison in context.rows_of("impact/summary")]
     answers = {
-        "Rate level": _rate_level(context),
-        "Proposed tariff": _proposal(context, len(drivers)),
-        "Against today": " ".join(_against(context, own) for own in context.rows_of("impact/summary"))
-        or "There is no current premium or previous tariff to compare with.",
-        "How sure": _confidence(context),
+        "Rate level": _rate_level(indication),
+        "Proposed tariff": _proposal(context, factor_count=len(drivers)),
+        "Against today": " ".join(comparisons) or "There is no current premium or previous tariff to compare with.",
+        "How sure": " ".join(_confidence(context)),
     }
-    record.data |= plain(Decision(answers=answers, worries=found, drivers=drivers, perils=_perils(context)))
-    level, cells = context.inputs["selection"].figures, context.inputs["cells"].figures
-    record.figures |= {key: level[key] for key in HEADLINES if key in level}
-    record.figures |= {measure: cells[measure] for measure in context.review.measures if measure in cells}
-    table = pd.DataFrame([own.model_dump() for own in found], columns=["text", "amount"])
+    Decision(
+        answers=answers,
+        worries=worries,
+        drivers=drivers,
+        perils=_peril_summaries(context),
+        portfolio_columns=portfolio.columns,
+    ).store(record)
+    if indication:
+        record.figures |= indication.model_dump(include=HEADLINES)
+    record.figures |= context.cells_result.totals
+    table = pd.DataFrame([worry.model_dump() for worry in worries], columns=["text", "amount"])
     context.write("worries", table.astype({"text": "str", "amount": float}))
 
 
-def _rate_level(context: Context) -> str:
-    if is_blank((own := context.inputs["selection"].figures).get("loss_ratio")):
+def _rate_level(indication: Indication | None) -> str:
+    if indication is None or is_blank(indication.loss_ratio):
         return "No change is indicated, since that needs both premium and claim amounts."
-    taken = f"Claims take {percent(own['loss_ratio'])} of the premium"
-    if is_blank(own["indicated_change"]):
-        return f"{taken}{_interval(own, 'loss_ratio', percent)}. Give `selection.loadings` for an indicated change."
-    fixed = f" and fixed expenses {percent(own['fixed_expense_ratio'])}" * bool(own["fixed_expense_ratio"])
+    taken = f"Claims take {percent(indication.loss_ratio)} of the premium"
+    if is_blank(indication.indicated_change):
+        interval = _interval(indication.loss_ratio_lower, indication.loss_ratio_upper, percent)
+        return f"{taken}{interval}. Give `selection.loadings` for an indicated change."
+    if indication.fixed_expense_ratio:
+        taken += f" and fixed expenses {percent(indication.fixed_expense_ratio)}"
+    interval = _interval(indication.indicated_change_lower, indication.indicated_change_upper, change)
     return (
-        f"A change of {change(own['indicated_change'])} is indicated{_interval(own, 'indicated_change', change)}. "
-        f"{taken}{fixed}, where {percent(own['permissible_loss_ratio'])} is permissible."
+        f"A change of {change(indication.indicated_change)} is indicated{interval}. "
+        f"{taken}, where {percent(indication.permissible_loss_ratio)} is permissible."
     )
 
 
-def _interval(figures: dict[str, Any], key: str, shown: Any) -> str:
-    lower, upper = figures[f"{key}_lower"], figures[f"{key}_upper"]
-    return "" if is_blank(lower) else f" (95%: {shown(lower)} to {shown(upper)})"
+def _interval(lower: float | None, upper: float | None, formatted: Callable[[float | None], str]) -> str:
+    return "" if is_blank(lower) else f" (95%: {formatted(lower)} to {formatted(upper)})"
 
 
-def _proposal(context: Context, factors: int) -> str:
-    chosen = context.proposal
-    kind = " with loadings" if context.has_loadings else " before loadings" * (chosen.target != "frequency")
-    text = f"On average {number(chosen.average_rate)} {UNITS[chosen.target]}{kind}, by {counted(factors, 'factor')}"
+def _proposal(context: Context, factor_count: int) -> str:
+    proposal = context.proposal
+    text = f"On average {number(proposal.average_rate)} {UNITS[proposal.target]}"
+    if context.has_loadings:
+        text += " with loadings"
+    elif proposal.target != "frequency":
+        text += " before loadings"
+    text += f", by {counted(factor_count, 'factor')}"
     if context.review.perils:
-        return f"{text} and {counted(len(context.parts), 'peril')}."
-    return f"{text}. The model is {chosen.model}, because {chosen.reason}."
+        return f"{text} and {counted(len(context.by_peril), 'peril')}."
+    return f"{text}. The model is {proposal.model}, because {proposal.reason}."
 
 
-def _against(context: Context, own: dict[Any, Any]) -> str:
-    """Like against like: a cost of claims is no change of premium."""
-    moved, fair = change(own["overall_change"]), ""
-    if own["against"] == PREMIUM or own["overall_change"] == context.record.figures.get("change_from_current_premium"):
-        name = "current premium" if own["against"] == PREMIUM else f"the previous tariff, {context.proposal.previous}"
-        moved = f"{moved} against {name}" if context.has_loadings else f"{percent(1 + own['overall_change'])} of {name}"
+def _against_today(context: Context, comparison: Row) -> str:
+    """One row of `impact/summary` in words."""
+    overall = comparison["overall_change"]
+    is_premium = comparison["against"] == CURRENT_PREMIUM
+    old_price = CURRENT_PREMIUM if is_premium else f"the previous tariff, {context.proposal.previous}"
+    text, reservation = f"It is {change(overall)} against {old_price}", ""
+    # A previous loss-ratio tariff is the current premium by another name.
+    if is_premium or overall == context.record.figures.get("change_from_current_premium"):
+        if not context.has_loadings:  # A cost of claims is no change of premium.
+            text = f"It is {percent(1 + overall)} of {old_price}"
     else:
         previous = read_manifest(context.graph.previous() or context.folder)
-        moved += f" against the previous tariff, {context.proposal.previous}"
         if previous["review"]["selection"]["loadings"] != context.review.selection.loadings.model_dump():
-            moved += ", which had other loadings"
-        if context.summed.years[-1] in previous["experience_years"] and own["holdout_verdict"] != "better":
-            fair = ", though that tariff had seen them"
-    verdict = VERDICTS.get(own["holdout_verdict"])
-    return f"It is {moved}, and follows held-out claims {verdict}{fair}." if verdict else f"It is {moved}."
+            text += ", which had other loadings"
+        if context.cells_result.years[-1] in previous["experience_years"] and comparison["holdout_verdict"] != "better":
+            reservation = ", though that tariff had seen them"
+    verdict = VERDICTS.get(comparison["holdout_verdict"])
+    return f"{text}, and follows held-out claims {verdict}{reservation}." if verdict else f"{text}."
 
 
-def _confidence(context: Context) -> str:
-    parts, sentences = context.parts.values(), []
-    if MEASURES[context.proposal.target][0] == "claim_amount":
-        costs = [yearly_cost(part) for part in parts]
-        error = math.sqrt(sum(c**2 * relative_variance(p) for c, p in zip(costs, parts, strict=True))) / sum(costs)
+def _confidence(context: Context) -> list[str]:
+    perils, proposal = context.by_peril.values(), context.proposal
+    sentences = []
+    claims, _ = MEASURES[proposal.target]
+    if claims == "claim_amount":
+        variance = sum(yearly_cost(peril) ** 2 * relative_variance(peril) for peril in perils)
+        error = math.sqrt(variance) / yearly_cost(context)
         if not math.isnan(error):
-            sentences.append(
-                f"The total cost of claims is known to within {percent(Z_95 * error, 0 if error > 0.05 else 1)}."
-            )
+            margin = percent(Z_95 * error, decimals=0 if error > 0.05 else 1)
+            sentences.append(f"The total cost of claims is known to within {margin}.")
     if context.review.perils:
-        proven = [name for name, part in context.parts.items() if (part.proposal.holdout_gain or 0) > 0]
-        return " ".join([*sentences, f"{len(proven)} of {len(parts)} perils beat a flat rate on held-out claims."])
-    if lift := context.inputs[f"models/{context.proposal.model}"].figures.get("holdout_lift"):
+        better = sum((peril.proposal.holdout_gain or 0) > 0 for peril in perils)
+        return [*sentences, f"{better} of {len(perils)} perils beat a flat rate on held-out claims."]
+    if lift := context.model(proposal.model).holdout.lift:
         sentences.append(
             f"On held-out claims, the tenth that the model rates dearest had {lift:.1f} times the "
-            f"{words(context.proposal.target)} of the cheapest."
+            f"{words(proposal.target)} of the cheapest."
         )
-    return " ".join([*sentences, context.inputs["adequacy"].findings[0].message.partition(". ")[0].rstrip(".") + "."])
+    first_sentence, _, _ = context.inputs["adequacy"].findings[0].message.partition(". ")
+    return [*sentences, first_sentence.rstrip(".") + "."]
 
 
 def _drivers(context: Context) -> dict[str, float]:
-    """Over the perils, each counts by its cost."""
-    spreads, total = Counter[str](), yearly_cost(context)
-    for part in context.parts.values():
-        share = yearly_cost(part) / total
-        for own in part.rows_of("selection/importance"):
-            if is_blank(own["with"]) and own["spread"] > 0:
-                spreads[own["factor"]] += own["spread"] * share
+    """The typical effect of each factor that has one, the strongest first. Each peril counts by its cost."""
+    spreads: Counter[str] = Counter()
+    total_cost = yearly_cost(context)
+    for peril in context.by_peril.values():
+        share = yearly_cost(peril) / total_cost
+        for table in peril.rows_of("selection/importance"):
+            if is_blank(table["with"]) and table["spread"] > 0:
+                spreads[table["factor"]] += table["spread"] * share
     return dict(spreads.most_common())
 
 
-def _perils(context: Context) -> list[dict[str, Any]]:
-    return [
-        {str(key): value for key, value in own.items()}
-        | {key: context.parts[own["peril"]].inputs["selection"].figures.get(key) for key in HEADLINES}
-        for own in context.rows_of("selection/perils")
-    ]
+def _peril_summaries(context: Context) -> list[PerilSummary]:
+    summaries = []
+    for row in context.rows_of("selection/perils"):
+        indication = context.by_peril[row["peril"]].proposal.indication
+        summaries.append(
+            PerilSummary(
+                peril=row["peril"],
+                exposure=row["exposure"],
+                average_rate=row["average_rate"],
+                share_of_rate=row["share_of_rate"],
+                loss_ratio=indication.loss_ratio if indication else None,
+                indicated_change=indication.indicated_change if indication else None,
+            )
+        )
+    return summaries

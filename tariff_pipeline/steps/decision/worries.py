@@ -4,6 +4,7 @@ The amounts are rough, and serve to rank. Only the published model counts.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,146 +18,176 @@ from tariff_pipeline.ingest.check_names import PERIL_CHECKS
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.results import Worry
 
-Doubts = Iterator[tuple[str, float | None]]  # Each a sentence, and the share of the cost.
-
 # Below these, a difference is no worry.
-USUAL_MISS, USUAL_SUBSIDY, USUAL_INTERVAL = 0.05, 0.01, 0.2
+USUAL_MISS = 0.05  # Of the held-out year's total.
+USUAL_SUBSIDY = 0.01
+USUAL_INTERVAL = 0.2
+VISIBLE_CHANGE = 0.0005
 
 
-def worries(context: Context) -> list[Worry]:
-    """The largest first, and those of unknown size last."""
-    found = []
-    for scope in {"": context, **context.parts}.values():
-        doubts = [*_about_the_data(scope), *_about_today(scope)]
+class Concern(NamedTuple):
+    text: str
+    share: float | None  # Of the cost of claims; None where it is unknown.
+
+
+def find_worries(context: Context) -> list[Worry]:
+    """The worries of the whole book and of each peril: the largest first, and those of unknown size last."""
+    scopes = [context, *context.by_peril.values()] if context.review.perils else [context]
+    worries = []
+    for scope in scopes:
+        concerns = [*_about_the_data(scope), *_about_todays_prices(scope)]
         if not scope.review.perils:
-            doubts += [*_about_the_model(scope), *_about_the_levels(scope), *_about_the_trend(scope)]
+            concerns += [*_about_the_model(scope), *_about_the_levels(scope), *_about_the_trend(scope)]
         cost = yearly_cost(scope)
-        found += [Worry(text=of_peril(scope.peril, text), amount=share and share * cost) for text, share in doubts]
-    return sorted(found, key=lambda worry: -(worry.amount or 0))
+        for text, share in concerns:
+            worries.append(Worry(text=of_peril(scope.peril, text), amount=None if share is None else share * cost))
+    return sorted(worries, key=lambda worry: -(worry.amount or 0))
 
 
 def yearly_cost(context: Context) -> float:
     """The claims that the latest year's volume brings, at the level of the whole experience."""
     if context.review.perils:
-        return sum(map(yearly_cost, context.parts.values()))
+        return sum(map(yearly_cost, context.by_peril.values()))
     claims, weight = MEASURES[context.proposal.target]
     years = context.read("by_year").groupby("year").last()
     return float(years[claims].sum() * years[weight].iloc[-1] / years[weight].sum())
 
 
-def _about_the_data(context: Context) -> Doubts:
-    records = context.inputs
-    for finding in records["cells"].findings:
+def _about_the_data(context: Context) -> Iterator[Concern]:
+    for finding in context.inputs["cells"].findings:
+        # The peril checks are caveats, and claims without a policy are among the rows set aside.
         if not (finding.passed or finding.name in (*PERIL_CHECKS, "claims_without_policy")):
-            yield finding.message, finding.share
+            yield Concern(finding.message, finding.share)
     if not context.peril:
-        yield from ((note, 1.0) for note in records["source"].notes)
+        yield from (Concern(note, share=1.0) for note in context.inputs["source"].notes)
         yield from _about_rows_set_aside(context)
-    if (excess := records["cells"].figures.get("excess")) and not records["cells"].figures["excess_load"]:
-        share = excess / (_reported(context, "claim_amount") - excess)
-        yield f"Claims of {excess:,.0f} lie above the cap, and no price pays for them.", share
-    for step, record in records.items():
+    capping = context.cells_result.capping
+    if capping and capping.excess and not capping.excess_load:
+        share = capping.excess / (_reported(context, "claim_amount") - capping.excess)
+        yield Concern(f"Claims of {capping.excess:,.0f} lie above the cap, and no price pays for them.", share)
+    for step, record in context.inputs.items():
         if record.override and step.removeprefix("models/") in _published_models(context):
-            yield f"{step} was run with other options than the review file's: {record.override}.", None
+            yield Concern(f"{step} was run with other options than the review file's: {record.override}.", share=None)
 
 
-def _about_rows_set_aside(context: Context) -> Doubts:
+def _about_rows_set_aside(context: Context) -> Iterator[Concern]:
     claims, weight = MEASURES[context.proposal.target]
-    aside = context.read("reconciliation").query("step == 'set aside'")
-    if not len(aside):
+    set_aside = context.read("reconciliation").query("step == 'set aside'")
+    if set_aside.empty:
         return
-    more_claims, more_weight = (1 + aside[own].sum() / _reported(context, own) for own in (claims, weight))
-    if abs(share := more_claims / more_weight - 1) >= 0.0005:
-        findings = context.inputs["cells"].findings
-        orphans = [f.message for f in findings if f.name == "claims_without_policy" and not f.passed]
-        text = f"{aside['rows'].sum():,} rows with claims of {aside[claims].sum():,.0f} were set aside."
-        yield " ".join([text, f"With them, the rates would change by {change(share)}.", *orphans]), abs(share)
+    claims_with_them = 1 + set_aside[claims].sum() / _reported(context, claims)
+    weight_with_them = 1 + set_aside[weight].sum() / _reported(context, weight)
+    rate_change = claims_with_them / weight_with_them - 1
+    if abs(rate_change) >= VISIBLE_CHANGE:
+        sentences = [
+            f"{set_aside['rows'].sum():,} rows with claims of {set_aside[claims].sum():,.0f} were set aside.",
+            f"With them, the rates would change by {change(rate_change)}.",
+        ]
+        for finding in context.inputs["cells"].findings:
+            if finding.name == "claims_without_policy" and not finding.passed:
+                sentences.append(finding.message)
+        yield Concern(" ".join(sentences), abs(rate_change))
 
 
 def _reported(context: Context, measure: str) -> float:
-    """Before any adjustment. Claims are in the perils' cells."""
-    scopes = context.parts.values() if measure.startswith("claim") else [context]
-    return float(sum(own.read("by_year").query("step == 'reported'")[measure].sum() for own in scopes))
+    """A measure's total before any adjustment. With perils, the claims are in the perils' cells."""
+    scopes = context.by_peril.values() if measure.startswith("claim") else [context]
+    return float(sum(scope.read("by_year").query("step == 'reported'")[measure].sum() for scope in scopes))
 
 
-def _about_today(context: Context) -> Doubts:
-    for own in context.rows_of("impact/summary"):
-        if own["holdout_verdict"] == "worse":
-            text = f"The {own['against']} follows held-out claims better than the proposal. A factor may be missing."
-            yield text, _typical_error(context, own["holdout_gain"])
+def _about_todays_prices(context: Context) -> Iterator[Concern]:
+    for comparison in context.rows_of("impact/summary"):
+        if comparison["holdout_verdict"] == "worse":
+            text = f"The {comparison['against']} follows held-out claims better than the proposal."
+            yield Concern(f"{text} A factor may be missing.", _typical_error(context, comparison["holdout_gain"]))
 
 
-def _about_the_model(context: Context) -> Doubts:
+def _about_the_model(context: Context) -> Iterator[Concern]:
     model = context.proposal.model
-    figures = context.inputs[f"models/{model}"].figures
-    if figures.get("holdout_gain") is None:
-        yield "The model could not be tested on claims that it had not seen.", None
+    holdout = context.model(model).holdout
+    if holdout.gain is None:
+        yield Concern("The model could not be tested on claims that it had not seen.", share=None)
         return
-    ratio = figures["holdout_actual_to_expected"] or 1
+    ratio = holdout.actual_to_expected or 1
     if not context.has("folds") and abs(ratio - 1) > USUAL_MISS:
-        year = context.summed.years[-1]
+        year = context.cells_result.years[-1]
         text = f"The claims of {year} were {percent(ratio, 0)} of what earlier years predicted."
-        yield f"{text} Check trend, development and large claims.", abs(ratio - 1)
-    if figures["holdout_gain"] < 0:
+        yield Concern(f"{text} Check trend, development and large claims.", abs(ratio - 1))
+    if holdout.gain < 0:
         text = "On claims that it had not seen, the model did worse than one flat rate."
-        yield text, _typical_error(context, figures["holdout_gain"])
-    ahead = context.read("differences").query("against == @model and difference > 2 * std_error")
-    for best in ahead.nlargest(1, "difference").to_dict("records"):
+        yield Concern(text, _typical_error(context, holdout.gain))
+    clearly_better = context.read("differences").query("against == @model and difference > 2 * std_error")
+    for best in clearly_better.nlargest(1, "difference").to_dict("records"):
         text = f"The model {best['model']} predicts held-out claims clearly better than {model}."
-        yield text, _typical_error(context, best["difference"])
+        yield Concern(text, _typical_error(context, best["difference"]))
 
 
-def _about_the_levels(context: Context) -> Doubts:
+def _about_the_levels(context: Context) -> Iterator[Concern]:
     step, keys = f"models/{context.proposal.model}", ["factor", "level"]
     intervals = context.read(f"{step}/parameters").query("kind == 'multiplier'")[[*keys, "lower", "upper"]]
     marginals = context.read(f"{step}/marginals")
-    levels = marginals[keys].assign(cost=marginals["weight"] * marginals["fitted"])
-    levels = levels.merge(context.read("selection/relativities")).merge(intervals, "left", keys)
-    levels["cost"] /= levels.groupby("factor")["cost"].transform("sum")
+    levels = marginals[keys].assign(cost_share=marginals["weight"] * marginals["fitted"])
+    levels = levels.merge(context.read("selection/relativities")).merge(intervals, how="left", on=keys)
+    levels["cost_share"] /= levels.groupby("factor")["cost_share"].transform("sum")
+    yield from _about_wide_intervals(levels)
+    yield from _about_subsidies(levels)
+
+
+def _about_wide_intervals(levels: pd.DataFrame) -> Iterator[Concern]:
+    """Name the factor whose uncertain relativities put the most at stake."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        levels["reach"] = np.log(levels["upper"] / levels["lower"]) / 2
-    used = levels.groupby("factor")["selected"].transform("nunique") > 1
-    wide = levels[used & (levels["reach"] > np.log1p(USUAL_INTERVAL))]
-    # The standard error, which is about what a level is mispriced by.
-    if len(stakes := (wide["cost"] * wide["reach"].clip(upper=1) / Z_95).groupby(wide["factor"]).sum()):
-        own = wide[wide["factor"] == stakes.idxmax()].sort_values("cost", ascending=False)
-        first = own.iloc[0]
-        yield (
-            f"The relativities of {first['factor']} are uncertain by more than {USUAL_INTERVAL:.0%} for "
-            f"{percent(own['cost'].sum(), 0)} of the cost: {listed(own['level'], 3)}. The first could be anywhere from "
-            f"{number(first['lower'], 2)} to {number(first['upper'], 2)}.",
-            stakes.max(),
-        )
-    moved = {str(name): _subsidy(own) for name, own in levels.query("fitted > 0").groupby("factor")}
-    if moved and moved[name := max(moved, key=moved.__getitem__)] > USUAL_SUBSIDY:
-        yield (
-            f"The selection moves {name} away from what the claims indicate, so some levels pay for others.",
-            moved[name],
-        )
+        levels = levels.assign(log_margin=np.log(levels["upper"] / levels["lower"]) / 2)
+    is_charged = levels.groupby("factor")["selected"].transform("nunique") > 1
+    uncertain = levels[is_charged & (levels["log_margin"] > np.log1p(USUAL_INTERVAL))]
+    # A level is mispriced by about one standard error.
+    stakes = (uncertain["cost_share"] * uncertain["log_margin"].clip(upper=1) / Z_95).groupby(uncertain["factor"]).sum()
+    if stakes.empty:
+        return
+    uncertain = uncertain[uncertain["factor"] == stakes.idxmax()].sort_values("cost_share", ascending=False)
+    largest = uncertain.iloc[0]
+    text = (
+        f"The relativities of {largest['factor']} are uncertain by more than {USUAL_INTERVAL:.0%} for "
+        f"{percent(uncertain['cost_share'].sum(), 0)} of the cost: {listed(uncertain['level'], 3)}. "
+        f"The first could be anywhere from {number(largest['lower'], 2)} to {number(largest['upper'], 2)}."
+    )
+    yield Concern(text, stakes.max())
+
+
+def _about_subsidies(levels: pd.DataFrame) -> Iterator[Concern]:
+    """Name the factor in which the selection moves the most money between levels."""
+    subsidies = {str(name): _subsidy(rows) for name, rows in levels.query("fitted > 0").groupby("factor")}
+    if subsidies and max(subsidies.values()) > USUAL_SUBSIDY:
+        name = max(subsidies, key=lambda name: subsidies[name])
+        text = f"The selection moves {name} away from what the claims indicate, so some levels pay for others."
+        yield Concern(text, subsidies[name])
 
 
 def _subsidy(levels: pd.DataFrame) -> float:
+    """The share of the cost that some levels of a factor pay for the others."""
     ratio = levels["selected"] / levels["fitted"]
-    return float(levels["cost"] @ (ratio / (levels["cost"] @ ratio) - 1).abs() / 2)
+    balanced_ratio = ratio / (levels["cost_share"] @ ratio)
+    return float(levels["cost_share"] @ (balanced_ratio - 1).abs() / 2)
 
 
-def _about_the_trend(context: Context) -> Doubts:
-    years = context.summed.years
-    span = context.graph.year + context.review.adjustments.trend.years_ahead - sum(years) / len(years)
+def _about_the_trend(context: Context) -> Iterator[Concern]:
+    years = context.cells_result.years
+    years_carried = context.graph.year + context.review.adjustments.trend.years_ahead - sum(years) / len(years)
     measure = "pure_premium" if context.proposal.target == "loss_ratio" else context.proposal.target
-    for own in context.rows_of("rate_level/trends"):
-        if own["measure"] == measure and not own["assumed_is_plausible"]:
-            yield (
-                f"The {words(measure)} moves by {change(own['trend'])} a year ({change(own['lower'])} to "
-                f"{change(own['upper'])}), but the review assumes {change(own['assumed'])}.",
-                min(abs(((1 + own["trend"]) / (1 + own["assumed"])) ** span - 1), 1.0),
+    for row in context.rows_of("rate_level/trends"):
+        if row["measure"] == measure and not row["assumed_is_plausible"]:
+            text = (
+                f"The {words(measure)} moves by {change(row['trend'])} a year ({change(row['lower'])} to "
+                f"{change(row['upper'])}), but the review assumes {change(row['assumed'])}."
             )
+            error = ((1 + row["trend"]) / (1 + row["assumed"])) ** years_carried - 1
+            yield Concern(text, min(abs(error), 1.0))
 
 
 def _typical_error(context: Context, deviance: float) -> float:
+    """The relative error of prices that would cost so much mean deviance."""
     claims, weight = MEASURES[context.proposal.target]
-    total = sum(part.inputs["cells"].figures[claims] for part in context.parts.values())
-    return typical_error(deviance, total / context.inputs["cells"].figures[weight], context.proposal.target)
+    total_claims = sum(peril.cells_result.totals[claims] for peril in context.by_peril.values())
+    return typical_error(deviance, total_claims / context.cells_result.totals[weight], context.proposal.target)
 
 
 def _published_models(context: Context) -> list[str]:

@@ -11,88 +11,94 @@ from tariff_models.product import without_fixed_scales
 from tariff_models.thick import Classes, on_classes, suited_classes
 from tariff_pipeline.review.analysis import ModelSpec, factors_in
 from tariff_pipeline.steps.context import Context
-from tariff_pipeline.steps.models.experience import Experience, Sample
-from tariff_pipeline.steps.models.methods import METHODS, Request
-from tariff_pipeline.steps.models.stored import required, stored_refits, stored_tariff
+from tariff_pipeline.steps.data.experience import Experience, Sample
+from tariff_pipeline.steps.models.methods import METHODS, FitRequest
+from tariff_pipeline.steps.models.stored import refit_to, stored_refits, stored_tariff
 
 
 class Fitter:
     """Fits one model, to all of the experience or to a sample."""
 
-    def __init__(self, context: Context, experience: Experience, name: str, spec: ModelSpec) -> None:
-        self.context, self.experience, self.name, self.spec = context, experience, name, spec
-        review = context.review.model_copy(update={"models": context.review.models | {name: spec}})
-        self.target, self.names = review.target_of(name), review.factors_of(name)
-        self.asked = spec
+    def __init__(self, context: Context, experience: Experience, model: str, spec: ModelSpec) -> None:
+        self.context = context
+        self.experience = experience
+        self.model = model
+        self.asked_spec = spec
+        # `fit_all` fills these two in with what it chooses.
+        self.spec = spec
         self.classes: Classes = {}
+        review = context.review.model_copy(update={"models": context.review.models | {model: spec}})
+        self.target = review.target_of(model)
+        self.factor_names = review.factors_of(model)
         if spec.parts:  # One of them may have been run with other factors than the review file's.
-            used = {factor["name"] for part in spec.parts for factor in context.model(part).factors}
-            self.names = [name for name in review.model_factors if name in used]
+            used = {factor.name for part in spec.parts for factor in context.model(part).factors}
+            self.factor_names = [name for name in review.model_factors if name in used]
 
     def cells(self, sample: Sample | None = None) -> Cells:
-        cells = self.experience.cells(self.target, self.names, sample)
-        return without_fixed_scales(cells) if self.context.review.is_severity_part(self.name) else cells
+        cells = self.experience.cells(self.target, self.factor_names, sample)
+        return without_fixed_scales(cells) if self.context.review.is_severity_part(self.model) else cells
 
-    def settle(self) -> Fit:
-        """Fit with the searches and tests, and fill in the spec with all that they chose."""
-        request = self._request(self.asked, self.cells(), tests=True)
-        self.classes = self._suited_classes(request, None)
-        fit = self._fit(request, self.classes)
+    def fit_all(self) -> Fit:
+        """Fit to all the experience, with searches and tests, and remember what the searches chose."""
+        request = self._request(self.asked_spec, self.cells(), with_tests=True)
+        self.classes = self._suited_classes(request, sample=None)
+        fit = on_classes(request.cells, _as_method(request), self.classes)
         if fit.converged:
-            chosen = METHODS[self.spec.method].chosen(request, fit)
-            self.spec = self.spec.model_copy(update={"target": self.target} | chosen)
+            choices = METHODS[self.spec.method].choices(request, fit)
+            self.spec = self.spec.model_copy(update={"target": self.target, **choices})
         return fit
 
-    def search(self, sample: Sample) -> Fit:
-        """Make every choice again, from a sample alone."""
-        request = self._request(self.asked, self.cells(sample), tests=False)
-        return self._fit(request, self._suited_classes(request, sample))
+    def fit_afresh(self, sample: Sample) -> Fit:
+        """Fit to a sample, and make every choice again from that sample alone."""
+        request = self._request(self.asked_spec, self.cells(sample), with_tests=False)
+        return on_classes(request.cells, _as_method(request), self._suited_classes(request, sample))
 
     def refit(self, cells: Cells) -> Fit:
-        """With the choices that were settled."""
-        return self._fit(self._request(self.spec, cells, tests=False), self.classes)
+        """Fit to other cells, with the choices that `fit_all` made."""
+        return on_classes(cells, _as_method(self._request(self.spec, cells, with_tests=False)), self.classes)
 
-    def _request(self, spec: ModelSpec, cells: Cells, tests: bool) -> Request:
+    def _request(self, spec: ModelSpec, cells: Cells, *, with_tests: bool) -> FitRequest:
         parts = [stored_fit(self.context, self.experience, part) for part in spec.parts]
-        return Request(self.name, spec, self.experience, cells, parts, tests)
+        return FitRequest(
+            model=self.model, spec=spec, experience=self.experience, cells=cells, parts=parts, with_tests=with_tests
+        )
 
-    def _fit(self, request: Request, classes: Classes) -> Fit:
-        return on_classes(request.cells, _method(request), classes)
-
-    def _suited_classes(self, request: Request, sample: Sample | None) -> Classes:
+    def _suited_classes(self, request: FitRequest, sample: Sample | None) -> Classes:
         if not self.spec.needs_thick_cells:
             return {}
         # Numeric terms and indicators name levels, which must stay.
-        terms = [term for term in self.asked.terms_by_key.values() if not isinstance(term, str)]
-        named = sorted({name for term in terms for name in factors_in(term)})
-        ladder = self.experience.class_ladder(self.target, self.names, self.spec.classes, named, sample)
-        return suited_classes(request.cells, _method(replace(request, tests=False)), ladder)
+        terms = [term for term in self.asked_spec.terms_by_key.values() if not isinstance(term, str)]
+        in_terms = sorted({name for term in terms for name in factors_in(term)})
+        ladder = self.experience.class_ladder(
+            self.target, self.factor_names, self.spec.classes, keep=in_terms, sample=sample
+        )
+        return suited_classes(request.cells, _as_method(replace(request, with_tests=False)), ladder)
 
 
-def _method(request: Request) -> Callable[[Cells], Fit]:
+def _as_method(request: FitRequest) -> Callable[[Cells], Fit]:
     return lambda cells: METHODS[request.spec.method].fit(replace(request, cells=cells))
 
 
-def stored_fit(context: Context, experience: Experience, name: str, sample: Sample | None = None) -> Fit:
-    """A model as its own step fitted it, to all the experience or to a sample, without fitting it again."""
-    result, step = context.model(name), f"models/{name}"
-    fitter = Fitter(context, experience, name, result.spec)
-    tariff = required(stored_refits(context, name).get(str(sample), "")) if sample else stored_tariff(context, step)
+def stored_fit(context: Context, experience: Experience, model: str, sample: Sample | None = None) -> Fit:
+    """Read back a model as its own step fitted it, to all the experience or to a sample."""
+    result, step = context.model(model), f"models/{model}"
+    fitter = Fitter(context, experience, model, result.spec)
+    tariff = refit_to(stored_refits(context, model), sample) if sample else stored_tariff(context, step)
     cells = fitter.cells(sample)
     # A stored tariff has no locations, and a refit needs them.
-    located = [replace(f, location=at) if (at := cells.factor(f.name).location) else f for f in tariff.factors]
+    located = [replace(factor, location=cells.factor(factor.name).location or None) for factor in tariff.factors]
     tariff = replace(tariff, factors=tuple(located))
     if context.has(f"{step}/classes"):
-        by_factor = context.read(f"{step}/classes").groupby("factor")
         fitter.classes = {
-            str(f): dict(zip(own["level"], pd.factorize(own["class"])[0], strict=True)) for f, own in by_factor
+            str(factor): dict(zip(levels["level"], pd.factorize(levels["class"])[0], strict=True))
+            for factor, levels in context.read(f"{step}/classes").groupby("factor")
         }
     return Fit(
-        result.spec.method,
-        cells.over(tariff.factors),
-        tariff,
-        context.read(f"{step}/parameters"),
-        fitter.refit,
+        method=result.spec.method,
+        cells=cells.over(tariff.factors),
+        tariff=tariff,
+        parameters=context.read(f"{step}/parameters"),
+        refit=fitter.refit,
         statistics={"parameters": result.parameters},
         parts=tuple(stored_fit(context, experience, part, sample) for part in result.spec.parts),
         sparse=result.sparse,

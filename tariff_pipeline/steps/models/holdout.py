@@ -1,8 +1,7 @@
 """Refit a model to samples of the experience, and score it on what it has not seen."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,69 +14,100 @@ from tariff_models.targets import Target
 from tariff_models.tariff import Tariff
 from tariff_pipeline.progress import counting
 from tariff_pipeline.steps.context import Context
-from tariff_pipeline.steps.models.experience import Experience, Sample
+from tariff_pipeline.steps.data.experience import Experience, Sample
 from tariff_pipeline.steps.models.fitting import Fitter
-from tariff_pipeline.steps.models.stored import required, store_held_out_rates, store_refits, stored_refits
-
-Trial = tuple[Tariff, Cells, Cells]
+from tariff_pipeline.steps.models.stored import refit_to, store_held_out_rates, store_refits, stored_refits
 
 
-def validate(context: Context, fitter: Fitter, fit: Fit) -> dict[str, Any]:
+class Trial(NamedTuple):
+    """A refitted tariff, the cells that it was fitted to, and those that it is scored on."""
+
+    tariff: Tariff
+    seen: Cells
+    held_out: Cells
+
+
+class _Refitter:
+    """Refits one model to samples, and keeps each tariff, or the reason why there is none."""
+
+    def __init__(self, context: Context, fitter: Fitter) -> None:
+        self._fitter = fitter
+        self._parts = [stored_refits(context, part) for part in fitter.spec.parts]
+        self.refits: dict[str, Tariff | str] = {}
+
+    def tariff_for(self, sample: Sample) -> Tariff:
+        if str(sample) not in self.refits:
+            try:
+                self.refits[str(sample)] = self._fit(sample)
+            except ModelError as error:
+                self.refits[str(sample)] = str(error)
+        return refit_to(self.refits, sample)
+
+    def _fit(self, sample: Sample) -> Tariff:
+        if self._parts:
+            return algebra.frequency_times_severity(*(refit_to(part, sample) for part in self._parts))
+        if sample.inverted:
+            return self._fitter.fit_afresh(sample).require_converged().tariff
+        # A single year's fit is only compared with the whole, so it keeps the choices.
+        return self._fitter.refit(self._fitter.cells(sample)).require_converged().tariff
+
+
+def validate(context: Context, fitter: Fitter, fit: Fit) -> dict[str, str | float]:
     """Write the model's validation tables, and return its scores."""
-    step, experience, years = context.step, fitter.experience, fitter.experience.years
-    scores: dict[str, Any] = {"validation": f"held-out {years[-1]}" if experience.folds is None else "five folds"}
-    parts, refits = [stored_refits(context, part) for part in fitter.spec.parts], dict[str, Tariff | str]()
-    rates: list[Floats] = []
+    step, experience = context.step_name, fitter.experience
+    scored_on = f"held-out {experience.years[-1]}" if experience.folds is None else "five folds"
+    scores: dict[str, str | float] = {"validation": scored_on}
+    refitter = _Refitter(context, fitter)
+    held_out_rates: list[Floats] = []
 
-    def refit(sample: Sample) -> Tariff | str:
-        try:
-            if parts:
-                own = algebra.frequency_times_severity(*(required(part.get(str(sample), "")) for part in parts))
-            else:  # A single year's fit is only compared with the whole, so it keeps the choices.
-                again = fitter.search(sample) if sample.but else fitter.refit(fitter.cells(sample))
-                own = again.require_converged().tariff
-            refits[str(sample)] = own
-        except ModelError as error:
-            refits[str(sample)] = str(error)
-        return refits[str(sample)]
-
-    def noted() -> Iterator[Trial]:
-        for (tariff, seen, held_out), sample in zip(
-            trials(experience, fitter.target, refit), experience.held_out, strict=True
-        ):
-            fitted = seen.weight @ required(refits[str(replace(sample, but=True))]).rates_of(seen)
-            rates.append(np.outer([1, seen.claims.sum() / fitted], validation.held_out_rates(tariff, seen, held_out)))
-            yield tariff, seen, held_out
+    def recorded_trials() -> Iterator[Trial]:
+        # One at a time, so that the cells of only one trial are in memory.
+        all_trials = trials(experience, fitter.target, refitter.tariff_for)
+        for trial, sample in zip(all_trials, experience.held_out, strict=True):
+            fitted_claims = trial.seen.weight @ refitter.tariff_for(sample.rest).rates_of(trial.seen)
+            to_balance = trial.seen.claims.sum() / fitted_claims
+            held_out_rates.append(np.outer([1, to_balance], validation.held_out_rates(*trial)))
+            yield trial
 
     try:
-        result = validation.validate(noted())
+        result = validation.validate(recorded_trials())
     except ModelError as error:
-        context.record.notes.append(f"The model could not be validated on {scores['validation']}. {error}")
+        context.record.notes.append(f"The model could not be validated on {scored_on}. {error}")
     else:
         scores |= result.scores
-        store_held_out_rates(context, np.hstack(rates))
+        store_held_out_rates(context, np.hstack(held_out_rates))
         context.write(f"{step}/lift", result.lift)
         context.write(f"{step}/actual_against_expected", result.actual_against_expected)
-        # A single year may be too thin to fit; the table then lacks it.
-        alone = {year: refit(Sample("year", year)) for year in counting(years, "year") if len(years) > 1}
-        if len(yearly := {year: own for year, own in alone.items() if isinstance(own, Tariff)}) > 1:
+        yearly = _fits_by_year(refitter, experience.years)
+        if len(yearly) > 1:
             table, scores["relativity_drift"] = validation.relativities_by_year(fit.tariff, fit.cells, yearly)
             context.write(f"{step}/relativities_by_year", table[table["factor"] != "year"])
-    store_refits(context, refits)
+    store_refits(context, refitter.refits)
     return scores
 
 
-def trials(experience: Experience, target: Target, refit: Callable[[Sample], Tariff | str]) -> Iterator[Trial]:
-    """Each refit, with the cells that it saw and those held out."""
-    for held_out in counting(experience.held_out, "refit"):
-        rest = replace(held_out, but=True)
-        tariff = required(refit(rest))
-        seen = experience.cells(target, [name for name in experience.factors if name in tariff.names], rest)
-        if "year" in tariff.names and held_out.column == "year":  # It is rated at the level of the year before.
+def _fits_by_year(refitter: _Refitter, years: list[int]) -> dict[int, Tariff]:
+    """A tariff from each single year that is not too thin to fit."""
+    tariffs = {}
+    if len(years) > 1:
+        for year in counting(years, "year"):
+            try:
+                tariffs[year] = refitter.tariff_for(Sample("year", year))
+            except ModelError:
+                continue
+    return tariffs
+
+
+def trials(experience: Experience, target: Target, tariff_for: Callable[[Sample], Tariff]) -> Iterator[Trial]:
+    """A trial for each held-out sample. `tariff_for` gives the tariff that is fitted to the rest."""
+    for sample in counting(experience.held_out, "refit"):
+        tariff = tariff_for(sample.rest)
+        seen = experience.cells(target, [name for name in experience.factors if name in tariff.names], sample.rest)
+        if "year" in tariff.names and sample.column == "year":  # It is rated at the level of the year before.
             tariff = algebra.at_levels(tariff, {"year": seen.factor("year").levels[-1]})
-        yield tariff, seen, held_out_cells(experience, target, held_out)
+        yield Trial(tariff, seen, held_out_cells(experience, target, sample))
 
 
 def held_out_cells(experience: Experience, target: Target, sample: Sample) -> Cells:
-    """By all the factors, so that they are the same for every model."""
+    """A sample's cells by all the factors, so that they are the same for every model."""
     return experience.cells(target, experience.factors, sample)

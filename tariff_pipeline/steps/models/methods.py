@@ -1,8 +1,7 @@
 """How a model's entry in the review file becomes a call to the library. A new method needs a line in `METHODS`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,74 +9,81 @@ import tariff_models as models
 from tariff_models.product import product_of
 from tariff_models.terms import Term
 from tariff_pipeline.review.analysis import IndicatorTerm, ModelSpec, TermSpec, ValueTerm
-from tariff_pipeline.steps.models.experience import Experience
+from tariff_pipeline.steps.data.experience import Experience
 
 
 @dataclass(frozen=True)
-class Request:
-    """`parts` are the fits that the model is made of. Tests are slow, so refits go without them."""
-
-    name: str
+class FitRequest:
+    model: str
     spec: ModelSpec
     experience: Experience
     cells: models.Cells
     parts: list[models.Fit]
-    tests: bool
+    """The fits that the model is made of."""
+    with_tests: bool
+    """Significance tests are slow, so refits go without them."""
 
 
 @dataclass(frozen=True)
 class Method:
-    """`chosen` gives the keys that fix what a search has found."""
+    fit: Callable[[FitRequest], models.Fit]
+    choices: Callable[[FitRequest, models.Fit], Mapping[str, object]] = lambda request, fit: {}
+    """What the method's search has chosen, as keys of the model's entry. Refits keep these."""
 
-    fit: Callable[[Request], models.Fit]
-    chosen: Callable[[Request, models.Fit], dict[str, Any]] = lambda request, fit: {}
 
-
-def _grm(request: Request) -> models.Fit:
+def _fit_grm(request: FitRequest) -> models.Fit:
     spec = request.spec
-    base, multipliers, terms = (_terms(request, part) for part in ("base", "multipliers", "terms"))
-    options: dict[str, Any] = {"power": spec.power, "covariance": spec.covariance or "information"}
-    options["only_rivals"] = not request.tests
     return models.search_grm(
-        request.cells, spec.family, base, multipliers, terms=terms or (), tests=request.tests, **options
+        request.cells,
+        family=spec.family,
+        base=_terms(request, "base"),
+        multipliers=_terms(request, "multipliers"),
+        terms=_terms(request, "terms") or (),
+        power=spec.power,
+        covariance=spec.covariance or "information",
+        tests=request.with_tests,
+        only_rivals=not request.with_tests,
     )
 
 
-def _grm_chosen(request: Request, fit: models.Fit) -> dict[str, Any]:
+def _grm_choices(request: FitRequest, fit: models.Fit) -> Mapping[str, object]:
     spec = request.spec
-    given = [*(spec.base or []), *(spec.multipliers or []), *(spec.terms or [])]
-    by_label = {str(_term(request, "terms", term)): term for term in given}
-    placed = fit.parameters.dropna(subset="term").drop_duplicates("term").groupby("kind")["term"].agg(list)
-    base, multipliers = (
-        [by_label.get(label, label) for label in placed.get(kind, [])] for kind in ("base", "multiplier")
-    )
+    offered = [*(spec.base or []), *(spec.multipliers or []), *(spec.terms or [])]
+    by_label = {str(_term(request, "terms", term)): term for term in offered}
+    labels_by_kind = fit.parameters.dropna(subset="term").drop_duplicates("term").groupby("kind")["term"].agg(list)
     power = float(fit.statistics["power"])
-    chosen = {"family": fit.statistics["family"], "power": None if np.isnan(power) else power}
-    return chosen | {"base": base, "multipliers": multipliers, "terms": None}
+    return {
+        "family": fit.statistics["family"],
+        "power": None if np.isnan(power) else power,
+        "base": [by_label.get(label, label) for label in labels_by_kind.get("base", [])],
+        "multipliers": [by_label.get(label, label) for label in labels_by_kind.get("multiplier", [])],
+        "terms": None,
+    }
 
 
-def _terms(request: Request, part: str) -> list[Term] | None:
-    given = getattr(request.spec, part)
-    return None if given is None else [_term(request, part, term) for term in given]
+def _terms(request: FitRequest, key: str) -> list[Term] | None:
+    """The terms under one key of the model's entry; None where the key is left out."""
+    specs = getattr(request.spec, key)
+    return None if specs is None else [_term(request, key, spec) for spec in specs]
 
 
-def _term(request: Request, part: str, term: TermSpec) -> Term:
-    if isinstance(term, IndicatorTerm):
+def _term(request: FitRequest, key: str, spec: TermSpec) -> Term:
+    if isinstance(spec, IndicatorTerm):
         where = {
-            factor: [request.experience.level(factor, level, "models", request.name, part) for level in levels]
-            for factor, levels in term.where.items()
+            factor: [request.experience.level(factor, level, "models", request.model, key) for level in levels]
+            for factor, levels in spec.where.items()
         }
-        return models.Indicator(term.name, where)
-    return models.Value(term.value, term.exponent) if isinstance(term, ValueTerm) else term
+        return models.Indicator(spec.name, where)
+    return models.Value(spec.value, spec.exponent) if isinstance(spec, ValueTerm) else spec
 
 
-def _gam(request: Request) -> models.Fit:
-    keys = request.spec.model_dump(include={"pairs", "max_pairs"}, exclude_none=True)
-    # The tariff would keep the pattern of the one level at which a control is held.
-    return models.gam(request.cells, **keys, unpaired=list(request.experience.controls))
+def _fit_gam(request: FitRequest) -> models.Fit:
+    options = request.spec.model_dump(include={"pairs", "max_pairs"}, exclude_none=True)
+    # A control is in no pair: the tariff would keep the pattern of the one level at which it is held.
+    return models.gam(request.cells, **options, unpaired=list(request.experience.controls))
 
 
-def _gam_chosen(request: Request, fit: models.Fit) -> dict[str, Any]:
+def _gam_choices(request: FitRequest, fit: models.Fit) -> Mapping[str, object]:
     return {"pairs": [list(table.factors) for table in fit.tariff.tables if len(table.factors) == 2]}
 
 
@@ -85,8 +91,8 @@ METHODS = {
     "bailey_simon": Method(lambda request: models.bailey_simon(request.cells)),
     "marginal_totals": Method(lambda request: models.marginal_totals(request.cells)),
     "ml_special": Method(lambda request: models.ml_special(request.cells)),
-    "anova": Method(lambda request: models.anova(request.cells, test=request.tests)),
-    "grm": Method(_grm, _grm_chosen),
-    "gam": Method(_gam, _gam_chosen),
+    "anova": Method(lambda request: models.anova(request.cells, test=request.with_tests)),
+    "grm": Method(_fit_grm, _grm_choices),
+    "gam": Method(_fit_gam, _gam_choices),
     "frequency_severity": Method(lambda request: product_of(request.cells, *request.parts)),
 }

@@ -1,5 +1,7 @@
 """Fit one model, and score it on what it has not seen."""
 
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -13,121 +15,137 @@ from tariff_pipeline.errors import TariffError
 from tariff_pipeline.review import Review
 from tariff_pipeline.review.loading import changed
 from tariff_pipeline.steps.context import Context
-from tariff_pipeline.steps.models.experience import Experience
+from tariff_pipeline.steps.data.experience import Experience
 from tariff_pipeline.steps.models.fitting import Fitter
 from tariff_pipeline.steps.models.holdout import validate
 from tariff_pipeline.steps.models.stored import store_tariff
-from tariff_pipeline.steps.results import Modelled
+from tariff_pipeline.steps.results import HoldoutScores, ModelResult, StoredFactor
 from tariff_pipeline.storage.files import plain
 
+Summary = dict[str, Any]  # The row of a model's summary table. Its columns depend on the method.
+
 USUAL_IMBALANCE = 0.02
-MEASURE_NAMES = ("chi_square", "balance", "variance_reduction", "average_error", "squared_error", "chi_square_relative")
+IMBALANCE_OF_THIN_CELLS = 0.1
+NO_MEASURES = dict.fromkeys(
+    ("chi_square", "balance", "variance_reduction", "average_error", "squared_error", "chi_square_relative"), math.nan
+)
+TABLES_WITHOUT_RATES = ("ranking", "pairs", "pair_residuals", "additive")
 
 
-def model(context: Context) -> None:
-    """A model that cannot be fitted says why in its summary, and leaves the decision to later steps."""
+def fit_model(context: Context) -> None:
+    """Fit and validate a model. One that cannot be fitted says why, and leaves the decision to later steps."""
     name, record = context.subject, context.record
     review = _with_override(context.review, name, record.override)
     spec = review.models[name]
-    factors: list[dict[str, Any]] = []
+    factors: list[StoredFactor] = []
     sparse = False
-    summary: dict[str, Any] = {"model": name, "method": spec.method, "target": review.target_of(name)}
+    summary: Summary = {"model": name, "method": spec.method, "target": review.target_of(name)}
     try:
         for part in spec.parts:
-            if not (own := context.model(part)).converged:
-                raise ModelError(f"Its model {part!r} has no fit. {own.problem}")
+            if not context.model(part).converged:
+                raise ModelError(f"Its model {part!r} has no fit. {context.model(part).problem}")
         fitter = Fitter(context, Experience(context), name, spec)
         with threadpool_limits(1, "blas"):  # The matrices are small, and idle threads spin.
-            fit = fitter.settle()
-            summary |= _describe(context, fitter, fit)
+            fit = fitter.fit_all()
+            summary |= _write_fit(context, fitter, fit)
         if fit.converged:
-            spec, factors, sparse = fitter.spec, store_tariff(context, fit.tariff), fit.sparse
+            spec = fitter.spec
+            factors = store_tariff(context, fit.tariff)
+            sparse = fit.sparse
     except (OSError, TariffError):
         raise
     except Exception as error:
-        refused = isinstance(error, ModelError)
-        if not refused and _may_be_published(review, name):
+        # A fault of the program stops the review only if this model may be published.
+        if not isinstance(error, ModelError) and _may_be_published(review, name):
             raise
-        record.retry = not refused
-        record.notes = [str(error) if refused else f"The program failed: {error!r}"]
-        for draft in context.draft(f"{context.step}/summary.parquet").parent.iterdir():
-            draft.unlink()
-        summary |= {"status": "refused" if refused else "error", "converged": False}
-        summary |= dict.fromkeys(MEASURE_NAMES, float("nan"))
+        summary |= _record_failure(context, error)
 
     record.figures = summary
-    texts = {"notes": " ".join(record.notes), "override": str(plain(record.override) or "")}
-    context.write(f"{context.step}/summary", pd.DataFrame([summary | texts]))
-    problem = "" if summary["converged"] else texts["notes"]
-    Modelled(
+    notes = " ".join(record.notes)
+    texts = {"notes": notes, "override": str(plain(record.override) or "")}
+    context.write(f"{context.step_name}/summary", pd.DataFrame([summary | texts]))
+    result = ModelResult(
         target=summary["target"],
         factors=factors,
         spec=spec,
         status=summary["status"],
-        problem=problem,
+        problem="" if summary["converged"] else notes,
         sparse=sparse,
         parameters=summary.get("parameters", 0),
-    ).store(record)
-    balance = summary["balance"] if summary["converged"] else 1.0
-    record.findings = [
-        Finding("convergence", summary["converged"], problem or "The fit converged."),
-        Finding(
-            "balance",
-            bool(abs(balance - 1) <= USUAL_IMBALANCE),
-            f"Fitted claims are {summary['balance']:.1%} of the observed."
-            if summary["converged"]
-            else "There is no fit to balance.",
+        holdout=HoldoutScores(
+            gain=summary.get("holdout_gain"),
+            lift=summary.get("holdout_lift"),
+            actual_to_expected=summary.get("holdout_actual_to_expected"),
         ),
+    )
+    result.store(record)
+    record.findings = [
+        Finding("convergence", summary["converged"], result.problem or "The fit converged."),
+        _balance_finding(summary),
     ]
 
 
-def _with_override(review: Review, name: str, override: dict[str, Any]) -> Review:
+def _with_override(review: Review, name: str, override: Mapping[str, object]) -> Review:
+    """The review, with the options that Dagster's UI gave for this run of the model."""
     if not override:
         return review
     if {"frequency", "severity"} & set(override) or (review.models[name].parts and "method" in override):
         raise ModelError("Which models a model is made of can be changed only in the review file.")
     specs = review.model_dump()["models"]
-    return changed(review, models=specs | {name: specs[name] | override})
+    return changed(review, models=specs | {name: {**specs[name], **override}})
 
 
 def _may_be_published(review: Review, name: str) -> bool:
-    return any(name == m or name in review.models[m].parts for m in review.publishable)
+    return any(name == model or name in review.models[model].parts for model in review.publishable)
 
 
-def _describe(context: Context, fitter: Fitter, fit: Fit) -> dict[str, Any]:
-    record, step = context.record, context.step
+def _write_fit(context: Context, fitter: Fitter, fit: Fit) -> Summary:
+    """Write the fit's tables, validate it, and return its summary."""
+    record, step = context.record, context.step_name
     record.notes = [*fit.cells.notes, *fit.notes]
     summary = {"status": fit.status, "converged": fit.converged, "cells": len(fit.cells), **fit.statistics}
     if not fit.converged:
         # Its rates are not written: nothing would tell a reader of that table that they are no good.
-        for table in {"ranking", "pairs", "pair_residuals", "additive"} & set(fit.tables):
-            context.write(f"{step}/{table}", fit.tables[table])
-        return summary | dict.fromkeys(MEASURE_NAMES, float("nan"))
+        for name in TABLES_WITHOUT_RATES:
+            if name in fit.tables:
+                context.write(f"{step}/{name}", fit.tables[name])
+        return summary | NO_MEASURES
 
-    marginals, balance = fit.marginals, fit.measures["balance"]
-    if fitter.spec.needs_thick_cells and not fit.sparse and abs(balance - 1) > 5 * USUAL_IMBALANCE:
+    marginals = fit.marginals
+    imbalance = abs(fit.measures["balance"] - 1)
+    if fitter.spec.needs_thick_cells and not fit.sparse and imbalance > IMBALANCE_OF_THIN_CELLS:
         record.notes.append(
             "The cells are too thin for this method. Give the model `classes: auto`, or fewer `factors`."
         )
     context.preview = fit.parameters[["kind", "term", "level", "estimate", "lower", "upper"]]
-    for table, frame in {
-        "parameters": fit.parameters,
-        "fitted": fit.to_frame(),
-        "marginals": marginals,
-        **fit.tables,
-    }.items():
-        context.write(f"{step}/{table}", frame)
-    lowest = algebra.lowest_rate(fit.tariff)
-    return (
-        summary
-        | fit.measures
-        | {
-            "base_rate": algebra.base_rate(fit.tariff),
-            "lowest_rate": lowest,
-            "lowest_level_balance": marginals["balance"].min(),
-            "highest_level_balance": marginals["balance"].max(),
-            "lowest_level_variance_reduction": marginals["variance_reduction"].min(),
-            "levels_below_size_requirement": int((~marginals["meets_size_requirement"]).sum()),
-            **validate(context, fitter, fit),
-        }
-    )
+    tables = {"parameters": fit.parameters, "fitted": fit.to_frame(), "marginals": marginals, **fit.tables}
+    for name, table in tables.items():
+        context.write(f"{step}/{name}", table)
+    return {
+        **summary,
+        **fit.measures,
+        "base_rate": algebra.base_rate(fit.tariff),
+        "lowest_rate": algebra.lowest_rate(fit.tariff),
+        "lowest_level_balance": marginals["balance"].min(),
+        "highest_level_balance": marginals["balance"].max(),
+        "lowest_level_variance_reduction": marginals["variance_reduction"].min(),
+        "levels_below_size_requirement": int((~marginals["meets_size_requirement"]).sum()),
+        **validate(context, fitter, fit),
+    }
+
+
+def _record_failure(context: Context, error: Exception) -> Summary:
+    """Note why there is no fit, and discard the tables that were written so far."""
+    was_refused = isinstance(error, ModelError)
+    context.record.retry = not was_refused
+    context.record.notes = [str(error) if was_refused else f"The program failed: {error!r}"]
+    for table in context.output_path(f"{context.step_name}/summary.parquet").parent.iterdir():
+        table.unlink()
+    return {"status": "refused" if was_refused else "error", "converged": False, **NO_MEASURES}
+
+
+def _balance_finding(summary: Summary) -> Finding:
+    if not summary["converged"]:
+        return Finding("balance", passed=True, message="There is no fit to balance.")
+    is_balanced = bool(abs(summary["balance"] - 1) <= USUAL_IMBALANCE)
+    return Finding("balance", is_balanced, f"Fitted claims are {summary['balance']:.1%} of the observed.")

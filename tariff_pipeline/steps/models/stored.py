@@ -1,9 +1,7 @@
-"""Tariffs as one step stores them for the next."""
+"""Tariffs and held-out rates, as one step stores them for the next."""
 
 import json
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -12,65 +10,77 @@ from tariff_models.errors import ModelError
 from tariff_models.factors import Factor
 from tariff_models.tariff import RateTable, Tariff
 from tariff_pipeline.steps.context import Context
-from tariff_pipeline.steps.results import WithTariff
+from tariff_pipeline.steps.data.experience import Sample
+from tariff_pipeline.steps.results import StoredFactor, WithTariff
 
-# By sample: the model's tariff when it is fitted to that, or why there is none.
+# By the name of a sample: the model's tariff when it is fitted to that, or the reason why there is none.
 Refits = Mapping[str, Tariff | str]
 
 
-def required(refit: Tariff | str) -> Tariff:
+def refit_to(refits: Refits, sample: Sample) -> Tariff:
+    """The tariff that was fitted to a sample. Where there is none, raises the reason, which may be empty."""
+    refit = refits.get(str(sample), "")
     if isinstance(refit, str):
         raise ModelError(refit)
     return refit
 
 
-def store_tariff(context: Context, tariff: Tariff) -> list[dict[str, Any]]:
-    """Returns the `factors` for the step's result."""
-    context.write(f"{context.step}/terms", tariff.terms())
-    return _factors(tariff)
+def store_tariff(context: Context, tariff: Tariff) -> list[StoredFactor]:
+    """Write the tariff's terms, and return its factors for the step's result."""
+    context.write(f"{context.step_name}/terms", tariff.terms())
+    return _stored_factors(tariff)
 
 
 def stored_tariff(context: Context, step: str) -> Tariff:
-    factors = [Factor(**factor) for factor in WithTariff.of(context.inputs[step]).factors]
+    factors = _factors(WithTariff.of(context.inputs[step]).factors)
     return Tariff.from_terms(context.read(f"{step}/terms"), factors)
 
 
 def store_refits(context: Context, refits: Refits) -> None:
-    plain = {
-        sample: own
-        if isinstance(own, str)
-        else {"factors": _factors(own), "tables": [(t.kind, t.factors, t.values.tolist()) for t in own.tables]}
-        for sample, own in refits.items()
-    }
-    context.draft(_refits_file(context.step)).write_text(json.dumps(plain), encoding="utf-8")
+    stored: dict[str, object] = {}
+    for sample, refit in refits.items():
+        if isinstance(refit, str):
+            stored[sample] = refit
+        else:
+            stored[sample] = {
+                "factors": [factor.model_dump(mode="json") for factor in _stored_factors(refit)],
+                "tables": [(table.kind, table.factors, table.values.tolist()) for table in refit.tables],
+            }
+    context.output_path(_refits_file(context.step_name)).write_text(json.dumps(stored), encoding="utf-8")
 
 
 def stored_refits(context: Context, model: str) -> Refits:
-    plain = json.loads((context.folder / _refits_file(f"models/{model}")).read_bytes())
-    return {
-        sample: own
-        if isinstance(own, str)
-        else Tariff(
-            tuple(Factor(**factor) for factor in own["factors"]),
-            tuple(RateTable(kind, tuple(names), np.array(values)) for kind, names, values in own["tables"]),
-        )
-        for sample, own in plain.items()
-    }
+    refits: dict[str, Tariff | str] = {}
+    for sample, stored in json.loads((context.folder / _refits_file(f"models/{model}")).read_bytes()).items():
+        if isinstance(stored, str):
+            refits[sample] = stored
+        else:
+            factors = _factors(map(StoredFactor.model_validate, stored["factors"]))
+            tables = (RateTable(kind, tuple(names), np.array(values)) for kind, names, values in stored["tables"])
+            refits[sample] = Tariff(tuple(factors), tuple(tables))
+    return refits
 
 
 def store_held_out_rates(context: Context, rates: Floats) -> None:
-    """Over the held-out cells of all trials. A model has two rows: as fitted, and balanced to the claims it saw."""
-    np.save(context.draft(f".state/{context.step}.npy"), rates)
+    """Store a rate for each held-out cell of all trials. A model has two rows: as fitted, and balanced."""
+    np.save(context.output_path(_rates_file(context.step_name)), rates)
 
 
 def stored_held_out_rates(context: Context, step: str) -> Floats | None:
-    name = f".state/{step}.npy"
-    return np.load(context.folder / name) if context.has_file(name) else None
+    return np.load(context.folder / _rates_file(step)) if context.has_file(_rates_file(step)) else None
 
 
 def _refits_file(step: str) -> str:
     return f".state/{step}.refits"
 
 
-def _factors(tariff: Tariff) -> list[dict[str, Any]]:
-    return [vars(replace(factor, location=None)) for factor in tariff.factors]
+def _rates_file(step: str) -> str:
+    return f".state/{step}.npy"
+
+
+def _stored_factors(tariff: Tariff) -> list[StoredFactor]:
+    return [StoredFactor.model_validate(factor, from_attributes=True) for factor in tariff.factors]
+
+
+def _factors(stored: Iterable[StoredFactor]) -> list[Factor]:
+    return [Factor(**dict(factor)) for factor in stored]

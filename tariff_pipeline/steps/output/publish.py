@@ -1,113 +1,147 @@
 """Publish the proposed tariff, once it has any approval that the review asks for."""
 
 from datetime import UTC, datetime
-from typing import Any
 
+import pandas as pd
+
+from tariff_models.factors import Factor
 from tariff_models.targets import MEASURES
+from tariff_models.tariff import Tariff
+from tariff_pipeline.engine.records import PUBLISHED_FOLDER
 from tariff_pipeline.errors import AwaitingApprovalError
 from tariff_pipeline.published.coding import coding_of, cover_of
+from tariff_pipeline.published.manifest import Approval, ManifestBody, PublishedFactor, PublishedPeril
 from tariff_pipeline.published.portfolio import Portfolio
 from tariff_pipeline.published.writing import Perils, Single, publish_version
 from tariff_pipeline.steps.context import Context
-from tariff_pipeline.steps.models.experience import Experience
+from tariff_pipeline.steps.data.experience import Experience
 from tariff_pipeline.steps.models.stored import stored_tariff
+from tariff_pipeline.steps.results import Decision
 from tariff_pipeline.storage.files import read_json, write_json
 from tariff_pipeline.versions import code_version, package_versions
 
 
-def publish(context: Context) -> None:
+def publish_tariff(context: Context) -> None:
     review, record = context.review, context.record
     approval = _approval(context) if review.publish.approval else None
-    singles = {name: _single(part, approval) for name, part in context.parts.items()}
-    proposed = _perils(context, singles, approval) if review.perils else singles[""]
-    folder = context.graph.folder.path / "tariff"
+    by_peril = {name: _single_tariff(peril, approval) for name, peril in context.by_peril.items()}
+    proposed = _sum_of_perils(context, by_peril, approval) if review.perils else by_peril[""]
+    folder = context.graph.folder.path / PUBLISHED_FOLDER
     version, is_new = publish_version(folder, proposed, context.workspace)
-    context.placed = (folder / "latest.json", *(path for path in version.rglob("*") if path.is_file()))
-    context.preview = context.read("selection/perils") if review.perils else singles[""].tariff.terms()
+
+    context.placed_files = (folder / "latest.json", *(path for path in version.rglob("*") if path.is_file()))
+    context.preview = context.read("selection/perils") if review.perils else by_peril[""].tariff.terms()
     context.describe(context.preview)
-    record.content, record.notes = version.name, proposed.notes
+    record.content = version.name
+    record.notes = proposed.notes
     record.figures = {"version": version.name, "new_version": is_new, **context.proposal.figures}
     record.figures |= context.inputs["impact"].figures
 
 
-def _single(context: Context, approval: dict[str, Any] | None) -> Single:
-    review, chosen, tariff = context.review, context.proposal, stored_tariff(context, "selection")
-    selected, sources = context.read("selection/relativities"), context.loaded("policies").sources
-    manifest = _manifest(context, approval) | {
-        "model_settings": {m: context.model(m).spec for m in (chosen.model, *review.models[chosen.model].parts)},
-        "controls": chosen.controls,
-        "factors": [
-            {
-                "name": f.name,
-                "coding": coding_of(context.banded, f.name),
-                "levels": f.levels,
-                "base": f.base,
-                "ordered": f.ordered,
-            }
-            | ({"within": f.within} if f.within in tariff.names else {})
-            for f in tariff.factors
-        ],
-        "sources": {name: sources[name] for name in tariff.names},
-        "relativities": {name: list(rows["selected"]) for name, rows in selected.groupby("factor", sort=False)},
-    }
-    weight = MEASURES[chosen.target][1]
+def _single_tariff(context: Context, approval: Approval | None) -> Single:
+    """The tariff of a review without perils, or of one peril."""
+    proposal, tariff = context.proposal, stored_tariff(context, "selection")
+    models = [proposal.model, *context.review.models[proposal.model].parts]
+    sources = context.loaded("policies").sources
+    relativities = context.read("selection/relativities").groupby("factor", sort=False)["selected"]
+
+    factors = [_published_factor(context, tariff, factor) for factor in tariff.factors]
+    manifest = _common_manifest(context, factors, approval)
+    manifest["model_settings"] = {name: context.model(name).spec.model_dump(mode="json") for name in models}
+    manifest["controls"] = proposal.controls
+    manifest["sources"] = {name: sources[name] for name in tariff.names}
+    manifest["relativities"] = {str(name): list(selected) for name, selected in relativities}
+    if context.peril:
+        manifest["peril"] = context.peril
+    return Single(tariff, _latest_portfolio(context, tariff), manifest)
+
+
+def _published_factor(context: Context, tariff: Tariff, factor: Factor) -> PublishedFactor:
+    assert factor.base is not None
+    published = PublishedFactor(
+        name=factor.name,
+        coding=coding_of(context.review_with_bands, factor.name),
+        levels=list(factor.levels),
+        base=factor.base,
+        ordered=factor.ordered,
+    )
+    if factor.within and factor.within in tariff.names:
+        published["within"] = factor.within
+    return published
+
+
+def _latest_portfolio(context: Context, tariff: Tariff) -> pd.DataFrame:
+    """The latest year's weight, by the tariff's factors."""
+    _, weight = MEASURES[context.proposal.target]
     portfolio = Experience(context).latest[[*tariff.names, weight]].rename(columns={weight: "weight"})
-    if not set(review.factors) - set(review.controls) <= set(tariff.names):
-        portfolio = portfolio.groupby(list(tariff.names), observed=True, as_index=False).sum()
-    return Single(tariff, portfolio, manifest | ({"peril": context.peril} if context.peril else {}))
+    unused_factors = set(context.review.factors) - set(context.review.controls) - set(tariff.names)
+    if unused_factors:
+        return portfolio.groupby(list(tariff.names), observed=True, as_index=False).sum()
+    return portfolio
 
 
-def _perils(context: Context, singles: dict[str, Single], approval: dict[str, Any] | None) -> Perils:
-    review, used = context.review, {name for own in singles.values() for name in own.tariff.names}
-    portfolio = Portfolio(context.inputs["impact"].data["columns"], context.read("impact/portfolio"))
-    manifest = _manifest(context, approval) | {
-        "factors": [{"name": n, "coding": coding_of(context.banded, n)} for n in review.factors if n in used],
-        "fixed_expense": context.proposal.fixed_expense,
-        "perils": {
-            name: {"cover": cover_of(review, name), "identity": own.identity}
-            | {key: own.manifest[key] for key in ("model", "auto_bands")}
-            for name, own in singles.items()
-        },
-        "portfolio_columns": portfolio.columns,
-        "rows_by_cover": portfolio.is_by_cover,
+def _sum_of_perils(context: Context, perils: dict[str, Single], approval: Approval | None) -> Perils:
+    review = context.review
+    portfolio = Portfolio(Decision.of(context.inputs["impact"]).portfolio_columns, context.read("impact/portfolio"))
+    used = {name for peril in perils.values() for name in peril.tariff.names}
+    factors = [
+        PublishedFactor(name=name, coding=coding_of(context.review_with_bands, name))
+        for name in review.factors
+        if name in used
+    ]
+    manifest = _common_manifest(context, factors, approval)
+    manifest["fixed_expense"] = context.proposal.fixed_expense
+    manifest["perils"] = {
+        name: PublishedPeril(
+            cover=cover_of(review, name),
+            identity=peril.identity,
+            model=peril.manifest["model"],
+            auto_bands=peril.manifest["auto_bands"],
+        )
+        for name, peril in perils.items()
     }
-    return Perils(singles, portfolio.cells, manifest)
+    manifest["portfolio_columns"] = portfolio.columns
+    manifest["rows_by_cover"] = portfolio.is_by_cover
+    return Perils(perils, portfolio.cells, manifest)
 
 
-def _manifest(context: Context, approval: dict[str, Any] | None) -> dict[str, Any]:
-    review, chosen, loaded = context.review, context.proposal, context.loaded("policies")
-    steps = context.inputs if context.peril else context.upstream
-    return {
-        "name": review.name,
-        "year": context.graph.year,
-        "target": chosen.target,
-        "model": chosen.model,
-        "model_chosen_because": chosen.reason,
-        "overrides": {step: own.override for step, own in steps.items() if own.override},
-        "balance": chosen.balance,
-        "caveats": chosen.caveats,
-        "experience_years": context.summed.years,
-        "previous": chosen.previous,
-        "expression_inputs": loaded.expression_inputs,
-        "auto_bands": {name: coding_of(context.banded, name) for name in review.auto_banded},
-        "inputs": context.inputs["source"].content,
-        "review": review,
-        "approval": approval,
-        "packages": package_versions(),
-        "code_version": code_version(),
-        "run_id": context.record.run_id,
-        "step_runs": {step: own.run_id for step, own in steps.items()},
-        "published_at": _now(),
-    }
+def _common_manifest(context: Context, factors: list[PublishedFactor], approval: Approval | None) -> ManifestBody:
+    review, proposal = context.review, context.proposal
+    records = context.inputs if context.peril else context.upstream
+    return ManifestBody(
+        name=review.name,
+        year=context.graph.year,
+        target=proposal.target,
+        model=proposal.model,
+        model_chosen_because=proposal.reason,
+        overrides={step: record.override for step, record in records.items() if record.override},
+        balance=proposal.balance,
+        caveats=proposal.caveats,
+        experience_years=context.cells_result.years,
+        previous=proposal.previous,
+        factors=factors,
+        expression_inputs=context.loaded("policies").expression_inputs,
+        auto_bands={name: coding_of(context.review_with_bands, name) for name in review.auto_banded},
+        inputs=context.source_files,
+        review=review.model_dump(mode="json"),
+        approval=approval,
+        packages=package_versions(),
+        code_version=code_version(),
+        run_id=context.record.run_id,
+        step_runs={step: record.run_id for step, record in records.items()},
+        published_at=_now(),
+    )
 
 
-def _approval(context: Context) -> dict[str, Any]:
-    """An approval holds for one proposal: other data or settings need a new one."""
-    proposal, path = context.inputs["selection"], context.graph.folder.state / "approval.json"
+def _approval(context: Context) -> Approval:
+    """The approval of this very proposal. Other data or settings need a new one."""
+    proposal = context.inputs["selection"]
+    path = context.graph.folder.state / "approval.json"
+    # Nobody can have read a proposal that this same run has made.
     if context.approved_by and proposal.run_id != context.record.run_id:
-        write_json(path, {"by": context.approved_by, "at": _now(), "proposal": proposal.fingerprint}, context.workspace)
-    approval: dict[str, Any] = read_json(path) or {}
-    if approval.get("proposal") != proposal.fingerprint:
+        write_json(path, Approval(by=context.approved_by, at=_now(), proposal=proposal.fingerprint), context.workspace)
+    approval: Approval | None = read_json(path)
+    if not approval or approval.get("proposal") != proposal.fingerprint:
         raise AwaitingApprovalError(
             "The tariff is waiting for approval. Read report.html, then run "
             f"`tariff approve {context.review.file.name} --year {context.graph.year} --by NAME`, or in Dagster "

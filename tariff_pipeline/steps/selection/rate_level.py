@@ -1,4 +1,4 @@
-"""The indication that a committee votes on: loss ratios by year against the permissible one, and the trends."""
+"""The indication that a committee votes on: loss ratios by year against the permissible one."""
 
 import math
 
@@ -8,6 +8,7 @@ import pandas as pd
 from tariff_models.estimation.results import Z_95
 from tariff_pipeline.review.analysis import Loadings
 from tariff_pipeline.steps.context import Context
+from tariff_pipeline.steps.results import AdequacyResult, Indication
 from tariff_pipeline.steps.selection.trends import write_total_trends, write_trends
 
 # The adjustments in their order, and what the claims are called after each.
@@ -18,99 +19,132 @@ STAGES = {
     "trend": "trended",
     "excess spread": "with_excess",
 }
+USUAL_PREMIUM_GAP = 0.01  # Between the sum of the perils' premiums and the policies' own.
 
 
-def write_rate_level(context: Context) -> None:
+def write_rate_level(context: Context) -> Indication | None:
+    """Write the trends and, where there are premiums and claim amounts, the indication."""
     write_trends(context)
-    if {"premium", "claim_amount"} <= set(context.review.measures):
-        years = _with_premium(_claims(context), context.read("by_year"))
-        _indicate(context, years, context.review.selection.loadings, relative_variance(context))
+    if not {"premium", "claim_amount"} <= set(context.review.measures):
+        return None
+    loadings = context.review.selection.loadings
+    years = _with_premium(_claims_by_stage(context), context.read("by_year"))
+    permissible = _permissible_loss_ratio(loadings) if loadings.any else math.nan
+    return _write_indication(context, years, relative_variance(context), permissible)
 
 
-def write_total_rate_level(context: Context) -> None:
-    """Each peril's claims are loaded by its own expenses and profit."""
-    parts, loadings = context.parts.values(), context.review.selection.loadings
+def write_total_rate_level(context: Context) -> Indication | None:
+    """Write the same for the sum of the perils. Each peril's claims are loaded by its own expenses and profit."""
     write_total_trends(context)
-    if not ("premium" in context.review.measures and all("claim_amount" in part.review.measures for part in parts)):
-        _list_perils(context, None)
-        return
-    claims = [_claims(part) for part in parts]
+    have_amounts = all("claim_amount" in peril.review.measures for peril in context.by_peril.values())
+    indication = _write_total_indication(context) if have_amounts and "premium" in context.review.measures else None
+    _write_indications_by_peril(context, indication)
+    return indication
+
+
+def relative_variance(context: Context) -> float:
+    """The variance of the total claims over their square, allowing for counts that vary more than Poisson's."""
+    poisson_variance = context.cells_result.relative_variance
+    if poisson_variance is None:
+        return math.nan
+    claims = context.read("by_year").query("step == 'reported'")["claim_count"].sum()
+    dispersion = AdequacyResult.of(context.inputs["adequacy"]).dispersion or 1
+    return float(poisson_variance + (dispersion - 1) / claims)
+
+
+def _write_total_indication(context: Context) -> Indication:
+    perils = list(context.by_peril.values())
+    claims = [_claims_by_stage(peril) for peril in perils]
     years = _with_premium(pd.concat(claims).groupby("year").sum(), context.read("by_year"))
-    # A peril may have its own factors for its part of the premium.
-    for part in (part for part in parts if "premium" in part.review.measures):
-        own_years = part.read("by_year").groupby("year")["premium"]
-        by_book = own_years.first().mul(pd.Series(context.review.adjustments.on_level, dtype=float), fill_value=1)
-        years["premium_on_level"] += years["year"].map(own_years.last() - by_book).fillna(0.0)
-    amounts = np.array([own.iloc[:, -1].sum() for own in claims])
-    loaded = amounts / [_permissible(part.review.selection.loadings) for part in parts]
-    variance = float(loaded**2 @ [*map(relative_variance, parts)] / loaded.sum() ** 2)
-    is_loaded = loadings.any or all(part.review.selection.loadings.any for part in parts)
-    summary = _indicate(context, years, loadings, variance, amounts.sum() / loaded.sum() if is_loaded else None)
-    _list_perils(context, summary)
-    own = [part.read("by_year").query("step == 'reported'").filter(["premium"]).to_numpy().sum() for part in parts]
-    if all(own) and abs(share := sum(own) / years["premium"].sum() - 1) > 0.01:
+    # A peril may have its own on-level factors, which replace the book's for its part of the premium.
+    book_factors = pd.Series(context.review.adjustments.on_level, dtype=float)
+    for peril in perils:
+        if "premium" in peril.review.measures:
+            premium = peril.read("by_year").groupby("year")["premium"]
+            correction = premium.last() - premium.first().mul(book_factors, fill_value=1)
+            years["premium_on_level"] += years["year"].map(correction).fillna(0.0)
+
+    amounts = np.array([of_peril["claims_with_excess"].sum() for of_peril in claims])
+    loaded = amounts / [_permissible_loss_ratio(peril.review.selection.loadings) for peril in perils]
+    variance = float(loaded**2 @ [relative_variance(peril) for peril in perils] / loaded.sum() ** 2)
+    is_loaded = context.review.selection.loadings.any or all(peril.review.selection.loadings.any for peril in perils)
+    indication = _write_indication(context, years, variance, amounts.sum() / loaded.sum() if is_loaded else math.nan)
+
+    premiums = [_reported_premium(peril) for peril in perils]
+    share = sum(premiums) / years["premium"].sum()
+    if all(premiums) and abs(share - 1) > USUAL_PREMIUM_GAP:
         context.record.notes.append(
-            f"The perils' premiums are {1 + share:.0%} of `policies.premium`. The total is set against all of that."
+            f"The perils' premiums are {share:.0%} of `policies.premium`. The total is set against all of that."
         )
+    return indication
 
 
-def _claims(context: Context) -> pd.DataFrame:
-    """A column for each stage. One that does not apply repeats the one before."""
+def _reported_premium(context: Context) -> float:
+    reported = context.read("by_year").query("step == 'reported'")
+    return reported["premium"].sum() if "premium" in reported else 0.0
+
+
+def _claims_by_stage(context: Context) -> pd.DataFrame:
+    """A row for each year and a column for each stage. A stage that does not apply repeats the one before."""
     amounts = context.read("by_year").pivot(index="year", columns="step", values="claim_amount")
     return amounts.reindex(columns=[*STAGES]).ffill(axis=1).rename(columns=STAGES).add_prefix("claims_")
 
 
 def _with_premium(claims: pd.DataFrame, by_year: pd.DataFrame) -> pd.DataFrame:
-    first, last = by_year.groupby("year").first(), by_year.groupby("year").last()
-    book = first.reindex(columns=["exposure", "premium"]).assign(premium_on_level=last["premium"])
+    reported, adjusted = by_year.groupby("year").first(), by_year.groupby("year").last()
+    book = reported.reindex(columns=["exposure", "premium"]).assign(premium_on_level=adjusted["premium"])
     years = book.join(claims).fillna(dict.fromkeys(claims, 0.0)).rename_axis(columns=None)
     return years.reset_index()
 
 
-def relative_variance(context: Context) -> float:
-    """Of the total claims, over their square. More varied counts add their share."""
-    if (variance := context.summed.relative_variance) is None:
-        return math.nan
-    counts = context.read("by_year").query("step == 'reported'")["claim_count"].sum()
-    return float(variance + ((context.inputs["adequacy"].figures.get("dispersion") or 1) - 1) / counts)
-
-
-def _permissible(loadings: Loadings) -> float:
+def _permissible_loss_ratio(loadings: Loadings) -> float:
     return 1 - loadings.expenses - loadings.profit
 
 
-def _indicate(
-    context: Context, years: pd.DataFrame, loadings: Loadings, variance: float, permissible: float | None = None
-) -> dict[str, float]:
-    """Without loadings there is no permissible loss ratio, and so no indicated change."""
+def _write_indication(context: Context, years: pd.DataFrame, variance: float, permissible: float) -> Indication:
+    """`variance` is relative. Without loadings `permissible` is NaN, and so is the indicated change."""
     for stage in STAGES.values():
         years[f"loss_ratio_{stage}"] = years[f"claims_{stage}"] / years["premium"].where(years["premium"] > 0)
     years["loss_ratio"] = years["claims_with_excess"] / years["premium_on_level"].where(years["premium_on_level"] > 0)
     context.write("rate_level/years", years)
 
-    premium, claims = years["premium_on_level"].sum() or math.nan, years["claims_with_excess"].sum()
-    permissible = permissible or (_permissible(loadings) if loadings.any else math.nan)
-    fixed = loadings.fixed_expense * years["exposure"].sum() / premium if loadings.fixed_expense else 0.0
+    loadings = context.review.selection.loadings
+    premium = years["premium_on_level"].sum() or math.nan
+    claims = years["claims_with_excess"].sum()
+    fixed_ratio = loadings.fixed_expense * years["exposure"].sum() / premium if loadings.fixed_expense else 0.0
+    loss_ratio = claims / premium
     # A total of claims is skewed, so its interval is symmetric in the log.
-    ratios = claims / premium * np.exp(np.array([0, -1, 1]) * Z_95 * math.sqrt(variance))
-    ratios[0] = claims / premium
-    changes = ratios / permissible + fixed / _permissible(loadings) - 1
-    summary = {"premium": premium, "claims": claims}
-    summary |= dict(zip(("loss_ratio", "loss_ratio_lower", "loss_ratio_upper"), ratios, strict=True))
-    summary |= {"fixed_expense_ratio": fixed, "permissible_loss_ratio": permissible}
-    summary |= dict(zip(("indicated_change", "indicated_change_lower", "indicated_change_upper"), changes, strict=True))
-    context.record.figures |= summary
-    context.write("rate_level/summary", pd.DataFrame([summary]))
-    return summary
+    lower, upper = loss_ratio * np.exp(np.array([-1, 1]) * Z_95 * math.sqrt(variance))
+
+    def change_for(ratio: float) -> float:
+        return ratio / permissible + fixed_ratio / _permissible_loss_ratio(loadings) - 1
+
+    indication = Indication(
+        premium=premium,
+        claims=claims,
+        loss_ratio=loss_ratio,
+        loss_ratio_lower=lower,
+        loss_ratio_upper=upper,
+        fixed_expense_ratio=fixed_ratio,
+        permissible_loss_ratio=permissible,
+        indicated_change=change_for(loss_ratio),
+        indicated_change_lower=change_for(lower),
+        indicated_change_upper=change_for(upper),
+    )
+    context.record.figures |= indication.model_dump()
+    context.write("rate_level/summary", pd.DataFrame([indication.model_dump()]))
+    return indication
 
 
-def _list_perils(context: Context, summary: dict[str, float] | None) -> None:
+def _write_indications_by_peril(context: Context, total: Indication | None) -> None:
+    """A row for each peril that has an indication, and one without a name for the total."""
     rows = [
-        part.read("rate_level/summary").assign(peril=name)
-        for name, part in context.parts.items()
-        if part.has("rate_level/summary")
+        peril.read("rate_level/summary").assign(peril=name)
+        for name, peril in context.by_peril.items()
+        if peril.has("rate_level/summary")
     ]
-    if rows := rows + ([pd.DataFrame([summary])] if summary else []):
-        table = pd.concat(rows, ignore_index=True)
-        table = table.reindex(columns=list(dict.fromkeys(["peril", *table]))).astype({"peril": "str"})
-        context.write("rate_level/perils", table)
+    if total:
+        rows.append(pd.DataFrame([total.model_dump()]))
+    if rows:
+        table = pd.concat(rows, ignore_index=True).reindex(columns=["peril", *Indication.model_fields])
+        context.write("rate_level/perils", table.astype({"peril": "str"}))

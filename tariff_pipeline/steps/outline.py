@@ -1,0 +1,237 @@
+"""The steps of a review, with the inputs and settings of each."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+
+from tariff_pipeline.engine.step import Step
+from tariff_pipeline.ingest.check_names import BLOCKING_PERIL_CHECKS, WARNING_PERIL_CHECKS, data_checks
+from tariff_pipeline.review import Review
+from tariff_pipeline.storage.files import identifier, is_file_name
+
+
+class Work(Enum):
+    """What a step does. `workflow/functions.py` has the function for each."""
+
+    SOURCE = auto()
+    LOAD = auto()
+    CELLS = auto()
+    CELLS_OF_ALL_PERILS = auto()
+    ADEQUACY = auto()
+    MODEL = auto()
+    SUBDIVISION = auto()
+    COMPARISON = auto()
+    SELECTION = auto()
+    SUM_OF_PERILS = auto()
+    IMPACT = auto()
+    PUBLISH = auto()
+    WORKBOOK = auto()
+    REPORT = auto()
+    COPY = auto()
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReviewStep(Step):
+    work: Work
+    subject: str = ""
+    """The table, model or subdivision that the step is for."""
+    peril: str = ""
+
+    @property
+    def local_name(self) -> str:
+        """The name that the step would have in a review of its peril alone."""
+        return self.name.removeprefix(peril_prefix(self.peril))
+
+
+def peril_prefix(peril: str) -> str:
+    """What begins the names of a peril's steps and files."""
+    return f"perils/{peril}/" if peril else ""
+
+
+def subdivision_step(name: str) -> str:
+    """The step's name. A subdivision is named after its factor by default, and that name may be any text."""
+    return f"subdivisions/{name if is_file_name(name) else identifier(name)}"
+
+
+def steps_of(review: Review) -> dict[str, ReviewStep]:
+    """All the steps by name, each after its inputs."""
+    steps = [*_loading_steps(review), *(_peril_steps(review) if review.perils else _pricing_steps(review))]
+    subdivisions = [step.name for step in steps if step.work is Work.SUBDIVISION]
+    return {step.name: step for step in [*steps, *_closing_steps(review, subdivisions)]}
+
+
+def _review_keys(review: Review, *keys: str) -> object:
+    return review.model_dump(mode="json", include=set(keys))
+
+
+def _loading_steps(review: Review) -> Iterator[ReviewStep]:
+    """From the sources to rows in DuckDB. These steps serve all perils."""
+    locating_keys = {"path", "table", "query", "connection_env"}
+    yield ReviewStep(
+        name="source",
+        work=Work.SOURCE,
+        description="The source files or queries, and their hashes.",
+        settings=[getattr(review, table).model_dump(include=locating_keys) for table in review.tables],
+    )
+    coding_keys = {"bands", "groups", "case_sensitive", "levels", "location"}
+    coding = {
+        name: [review.column_of(name), factor.model_dump(include=coding_keys)]
+        for name, factor in review.factors.items()
+    }
+    yield _load_step(
+        review,
+        "policies",
+        description="Every policy row in DuckDB, typed and coded; unreadable rows are marked, not dropped.",
+        settings=[review.policies, review.claims and review.claims.key, coding],
+    )
+    if review.claims:
+        yield _load_step(review, "claims", description="Every claim row in DuckDB.", settings=review.claims)
+
+
+def _load_step(review: Review, table: str, *, description: str, settings: object) -> ReviewStep:
+    # A change to one peril's columns loads the rows again, but leaves the other perils' steps current.
+    peril_columns = {name: peril.reading(table) for name, peril in review.perils.items()}
+    return ReviewStep(
+        name=table,
+        work=Work.LOAD,
+        subject=table,
+        description=description,
+        inputs=("source",),
+        settings=settings,
+        unshared_settings=peril_columns or None,
+    )
+
+
+def _cells_step(review: Review) -> ReviewStep:
+    settings: list[object] = [_review_keys(review, "max_rejected", "experience_years", "adjustments", "target")]
+    if review.peril:
+        claims = review.claims or review.policies
+        settings += [review.policies, claims.where, claims.cap, claims.spread_excess]
+    blocking_checks = ["reconciliation", "rejected_rows"]
+    if review.policies.has_years:
+        blocking_checks.append("review_year")
+    return ReviewStep(
+        name="cells",
+        work=Work.CELLS,
+        description="Exposure, claims and premium for each cell and year, reconciled with the files.",
+        inputs=tuple(review.tables),
+        settings=settings,
+        checks=tuple(data_checks(review)),
+        blocking_checks=tuple(blocking_checks),
+    )
+
+
+def _pricing_steps(review: Review) -> Iterator[ReviewStep]:
+    """From the loaded rows to the proposed tariff, for a review or for one of its perils."""
+    yield _cells_step(review)
+    adequacy_stops = review.adequacy.on_failure == "stop"
+    yield ReviewStep(
+        name="adequacy",
+        work=Work.ADEQUACY,
+        description="Whether there are enough claims for these factors (Schmitter).",
+        inputs=("cells",),
+        settings=[_review_keys(review, "factors", "controls", "target"), review.adequacy],
+        checks=() if adequacy_stops else ("adequacy",),
+        blocking_checks=("adequacy",) if adequacy_stops else (),
+    )
+    # A model that is made of others comes after them.
+    for name, model in sorted(review.models.items(), key=lambda item: bool(item[1].parts)):
+        description = f"The {review.target_of(name)} by {model.method}, with its diagnostics and validation."
+        yield ReviewStep(
+            name=f"models/{name}",
+            work=Work.MODEL,
+            subject=name,
+            description=description.replace("_", " "),
+            inputs=("adequacy", *(f"models/{part}" for part in model.parts)),
+            settings=[model, review.is_severity_part(name)],
+            checks=("convergence", "balance"),
+        )
+    for name, subdivision in review.subdivisions.items():
+        yield ReviewStep(
+            name=subdivision_step(name),
+            work=Work.SUBDIVISION,
+            subject=name,
+            description="Groupings of levels, ranked by W and T (Schmitter and Straub).",
+            inputs=("adequacy",),
+            settings=subdivision,
+            checks=("ranked",),
+        )
+    yield ReviewStep(
+        name="comparison",
+        work=Work.COMPARISON,
+        description="The models' measures side by side.",
+        inputs=tuple(f"models/{name}" for name in review.models),
+        settings=list(review.models),
+    )
+    yield ReviewStep(
+        name="selection",
+        work=Work.SELECTION,
+        description="The rate level; and the chosen model with the actuary's rules and loadings: the proposed tariff.",
+        inputs=("comparison",),
+        settings=[review.selection, review.published_model, "balance_to" in review.selection.model_fields_set],
+        checks=("promises",),
+    )
+
+
+def _peril_steps(review: Review) -> Iterator[ReviewStep]:
+    """The pricing steps of each peril, and the two steps that bring the perils together."""
+    for peril in review.perils:
+        prefix = peril_prefix(peril)
+        for step in _pricing_steps(review.of_peril(peril)):
+            inputs = tuple(name if name in review.tables else prefix + name for name in step.inputs)
+            yield replace(step, name=prefix + step.name, inputs=inputs, peril=peril)
+
+    def in_each_peril(step: str) -> list[str]:
+        return [peril_prefix(peril) + step for peril in review.perils]
+
+    cells = _cells_step(review)
+    yield replace(
+        cells,
+        work=Work.CELLS_OF_ALL_PERILS,
+        description="The exposure and premium of the whole book, and its claims reconciled across the perils.",
+        inputs=(*cells.inputs, *in_each_peril("cells")),
+        checks=(*cells.checks, *WARNING_PERIL_CHECKS),
+        blocking_checks=(*cells.blocking_checks, *BLOCKING_PERIL_CHECKS),
+    )
+    yield ReviewStep(
+        name="selection",
+        work=Work.SUM_OF_PERILS,
+        description="The rate level; and the sum of the perils and the fixed expense: the proposed tariff.",
+        inputs=("cells", *in_each_peril("selection")),
+        settings=[review.selection.loadings, review.selection.rounding],
+        checks=("promises",),
+    )
+
+
+def _closing_steps(review: Review, subdivisions: list[str]) -> Iterator[ReviewStep]:
+    """From the proposal to what is published."""
+    yield ReviewStep(
+        name="impact",
+        work=Work.IMPACT,
+        description="Each policy's change from today's prices, and what a committee is to decide.",
+        inputs=("selection",),
+    )
+    yield ReviewStep(
+        name="tariff",
+        work=Work.PUBLISH,
+        description="The published, immutable tariff.",
+        inputs=("impact",),
+        settings=review.publish.approval,
+    )
+    yield ReviewStep(
+        name="workbook",
+        work=Work.WORKBOOK,
+        description="The published tariff as a workbook with a calculator.",
+        inputs=("tariff",),
+    )
+    yield ReviewStep(
+        name="report", work=Work.REPORT, description="The review in one page.", inputs=("tariff", *subdivisions)
+    )
+    if review.publish.copy_to:
+        yield ReviewStep(
+            name="copy",
+            work=Work.COPY,
+            description="The published versions, where others read them.",
+            inputs=("tariff",),
+            settings=review.publish.copy_to,
+        )
