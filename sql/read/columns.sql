@@ -1,84 +1,129 @@
-{# A staged column's value, for its role and for the type that its file gives it. #}
+{# Macros that give a staged column's value, for its role and for the type that its file gives it.
+   A `column` is a `Column` of reading/values/fields.py. Numbers of 1e18 and beyond count as unreadable. #}
 
+{# The casts for the kinds of an expression's input that are whole numbers. #}
 {% set whole = {'integer': '::BIGINT', 'days': '::INTEGER'} %}
+{# The usual words for no value. #}
 {% set nothing = ['NA', 'N/A', 'n/a', 'NaN', 'nan', 'NULL', 'null', 'None'] %}
 
-{% macro text(c) -%}
-  {% if c.type == 'VARCHAR' %}{{ c.slot }}
-  {%- elif c.type in ('DOUBLE', 'FLOAT') -%}
-    CASE WHEN NOT isnan({{ c.slot }}) THEN regexp_replace(({{ c.slot }} + 0)::VARCHAR, '\.0$', '') END
-  {%- elif c.type.startswith('DECIMAL') -%}
-    regexp_replace({{ c.slot }}::VARCHAR, '\.0*$|(\.\d*?[1-9])0+$', '\1')
-  {%- else %}{{ c.slot }}::VARCHAR
+{# As text. A stored number loses the zeros that end its decimals, and `+ 0` turns -0 into 0. #}
+{% macro text(column) -%}
+  {% if column.type == 'VARCHAR' -%}
+    {{ column.slot }}
+  {%- elif column.type in ('DOUBLE', 'FLOAT') -%}
+    CASE WHEN NOT isnan({{ column.slot }}) THEN regexp_replace(({{ column.slot }} + 0)::VARCHAR, '\.0$', '') END
+  {%- elif column.type.startswith('DECIMAL') -%}
+    regexp_replace({{ column.slot }}::VARCHAR, '\.0*$|(\.\d*?[1-9])0+$', '\1')
+  {%- else -%}
+    {{ column.slot }}::VARCHAR
   {%- endif %}
 {%- endmacro %}
 
 {# True and false as an expression's source spelled them, whatever a reader made of them since. #}
-{% macro respelled(text, held) -%}
-  {% if held.get('truths') %}CASE lower({{ text }}) {% for word, spelling in held.truths.items() %}WHEN {{ word | literal }} THEN {{ spelling | literal }} {% endfor %}ELSE {{ text }} END
-  {%- else %}{{ text }}
-  {%- endif %}
-{%- endmacro %}
-
-{% macro number(c) -%}
-  {% if c.type == 'FLOAT' %}{{ c.slot }}::VARCHAR::DOUBLE
-  {%- elif c.kind == 'number' %}{{ c.slot }}::DOUBLE
-  {%- else %}number_with_{{ 'comma' if c.convention == ',' else 'point' }}({{ text(c) }})
-  {%- endif %}
-{%- endmacro %}
-
-{% macro date(c, order=none) -%}
-  {% if c.kind == 'date' %}{{ c.slot }}::DATE
-  {%- elif '%' in (c.convention or '') %}try_strptime(trimmed({{ text(c) }}), {{ c.convention | literal }})::DATE
-  {%- else %}any_date({{ text(c) }}, '{{ '%m/%d' if (order or c.convention) == 'month_first' else '%d/%m' }}')
-  {%- endif %}
-{%- endmacro %}
-
-{# A column of years may also hold dates. #}
-{% macro year(c) -%}
-  {% if c.kind == 'date' %}as_year(year({{ c.slot }}))
-  {%- elif c.kind == 'number' %}coalesce(as_year({{ c.slot }}), as_year(year({{ date(c) }})))
+{% macro respelled(text, format) -%}
+  {% if format.get('truths') -%}
+    CASE lower({{ text }})
+    {%- for truth, spelling in format.truths.items() %} WHEN {{ truth | literal }} THEN {{ spelling | literal }}
+    {%- endfor %} ELSE {{ text }} END
   {%- else -%}
-    coalesce(as_year({{ number(c) }}), as_year(number_with_comma({{ text(c) }})),
-             as_year(year(coalesce({{ date(c) }}, {{ date(c, 'month_first') }}))))
+    {{ text }}
   {%- endif %}
 {%- endmacro %}
 
-{% macro value(c) -%}
-  {% if c.role == 'text' %}coalesce({{ text(c) }}, '')
-  {%- elif c.role == 'year' %}{{ year(c) }}
-  {%- elif c.role == 'date' %}{{ date(c) }}
-  {%- else %}{{ number(c) }}{% if c.empty_values %} * CASE WHEN NOT {{ empty(c) }} THEN 1 END{% endif %}
+{# As a double. A single-precision float goes by way of text, so that 0.1 stays 0.1. #}
+{% macro number(column) -%}
+  {% if column.type == 'FLOAT' -%}
+    {{ column.slot }}::VARCHAR::DOUBLE
+  {%- elif column.kind == 'number' -%}
+    {{ column.slot }}::DOUBLE
+  {%- elif column.convention == ',' -%}
+    number_with_comma({{ text(column) }})
+  {%- else -%}
+    number_with_point({{ text(column) }})
   {%- endif %}
 {%- endmacro %}
 
-{# SAS writes a dot for nothing, and accounting formats a dash. #}
-{% macro empty(c) -%}
-  {% set words = c.empty_values + (nothing if c.role in ('banded', 'date') else []) %}
-  ({{ c.slot }} IS NULL
-  {%- if c.kind == 'text' %} OR bare_number({{ text(c) }}) IN ('', '.', '-'){% endif %}
-  {%- if c.role == 'banded' and c.type in ('DOUBLE', 'FLOAT') %} OR isnan({{ c.slot }}){% endif %}
-  {%- if c.empty_values or c.kind == 'text' %} OR list_contains({{ (words + ['']) | literal }}, coalesce(trimmed({{ text(c) }}), '')){% endif %})
+{# As a date. `order` overrides the column's order of day and month, but not a pattern. #}
+{% macro date(column, order=none) -%}
+  {% if column.kind == 'date' -%}
+    {{ column.slot }}::DATE
+  {%- elif '%' in (column.convention or '') -%}
+    try_strptime(trimmed({{ text(column) }}), {{ column.convention | literal }})::DATE
+  {%- elif (order or column.convention) == 'month_first' -%}
+    any_date({{ text(column) }}, '%m/%d')
+  {%- else -%}
+    any_date({{ text(column) }}, '%d/%m')
+  {%- endif %}
+{%- endmacro %}
+
+{# As a year. A column of years may also hold dates. #}
+{% macro year(column) -%}
+  {% if column.kind == 'date' -%}
+    as_year(year({{ column.slot }}))
+  {%- elif column.kind == 'number' -%}
+    coalesce(as_year({{ column.slot }}), as_year(year({{ date(column) }})))
+  {%- else -%}
+    coalesce(as_year({{ number(column) }}), as_year(number_with_comma({{ text(column) }})),
+             as_year(year(coalesce({{ date(column) }}, {{ date(column, 'month_first') }}))))
+  {%- endif %}
+{%- endmacro %}
+
+{# As its role asks. A number that is among the `empty_values` becomes null. #}
+{% macro value(column) -%}
+  {% if column.role == 'text' -%}
+    coalesce({{ text(column) }}, '')
+  {%- elif column.role == 'year' -%}
+    {{ year(column) }}
+  {%- elif column.role == 'date' -%}
+    {{ date(column) }}
+  {%- elif column.empty_values -%}
+    {{ number(column) }} * CASE WHEN NOT {{ empty(column) }} THEN 1 END
+  {%- else -%}
+    {{ number(column) }}
+  {%- endif %}
+{%- endmacro %}
+
+{# Whether nothing is written. SAS writes a dot for nothing, and accounting formats a dash. #}
+{% macro empty(column) -%}
+  {% set words = column.empty_values + (nothing if column.role in ('banded', 'date') else []) + [''] %}
+  ({{ column.slot }} IS NULL
+  {% if column.kind == 'text' %}
+    OR bare_number({{ text(column) }}) IN ('', '.', '-')
+  {% endif %}
+  {% if column.role == 'banded' and column.type in ('DOUBLE', 'FLOAT') %}
+    OR isnan({{ column.slot }})
+  {% endif %}
+  {% if column.empty_values or column.kind == 'text' %}
+    OR list_contains({{ words | literal }}, coalesce(trimmed({{ text(column) }}), ''))
+  {% endif %}
+  )
 {%- endmacro %}
 
 {# Whether a parsed value is no good, though something was written. #}
-{% macro unreadable(c, parsed) -%}
-  CASE WHEN {{ 'abs(%s) < 1e18' % parsed if c.role in ('number', 'banded') else parsed ~ ' IS NOT NULL' }} THEN false
-       ELSE NOT {{ empty(c) }} END
+{% macro unreadable(column, parsed) -%}
+  {% if column.role in ('number', 'banded') -%}
+    CASE WHEN abs({{ parsed }}) < 1e18 THEN false ELSE NOT {{ empty(column) }} END
+  {%- else -%}
+    CASE WHEN {{ parsed }} IS NOT NULL THEN false ELSE NOT {{ empty(column) }} END
+  {%- endif %}
 {%- endmacro %}
 
-{% macro look_up(table, value) -%}
-  ({{ table.numbers | literal }}::{{ table.type }}[])[enum_code(TRY_CAST({{ value }} AS {{ table.texts }}))::INTEGER + 1]
+{# The number that a `Lookup` has for a text, or null. #}
+{% macro look_up(lookup, value) -%}
+  ({{ lookup.numbers | literal }}::{{ lookup.type }}[])[
+      enum_code(TRY_CAST({{ value }} AS {{ lookup.texts }}))::INTEGER + 1]
 {%- endmacro %}
 
-{# The code of a factor's level. The last band is that of rows without a value. #}
-{% macro level(factor, value) -%}
-  {% if factor.bounds -%}
-    CASE WHEN {{ value }} IS NULL OR isnan({{ value }}) THEN {{ factor.lookup.numbers[-1] }}
-    {% for bound in factor.bounds %}
-      WHEN {{ value }} < {{ bound | literal }} THEN {{ factor.lookup.numbers[loop.index0] }}
+{# The code of a factor's level, by its `Coding`. The last band is that of rows without a value. #}
+{% macro level(coding, value) -%}
+  {% set codes = coding.lookup.numbers %}
+  {% if coding.bounds -%}
+    CASE WHEN {{ value }} IS NULL OR isnan({{ value }}) THEN {{ codes[-1] }}
+    {% for bound in coding.bounds %}
+      WHEN {{ value }} < {{ bound | literal }} THEN {{ codes[loop.index0] }}
     {% endfor %}
-    ELSE {{ factor.lookup.numbers[-2] }} END::{{ factor.lookup.type }}
-  {%- else %}{{ look_up(factor.lookup, value) }}
+    ELSE {{ codes[-2] }} END::{{ coding.lookup.type }}
+  {%- else -%}
+    {{ look_up(coding.lookup, value) }}
   {%- endif %}
 {%- endmacro %}

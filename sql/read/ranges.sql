@@ -1,5 +1,7 @@
+-- The lowest and highest value of some fields. One without values has its low above its high.
 SELECT
-    {% for key in wanted %}
-    coalesce(min({{ key }}) FILTER (abs({{ key }}) < 1e18), 1) AS low_{{ key }}, coalesce(max({{ key }}) FILTER (abs({{ key }}) < 1e18), 0) AS high_{{ key }},
+    {% for alias in wanted %}
+    coalesce(min({{ alias }}) FILTER (abs({{ alias }}) < 1e18), 1) AS low_{{ alias }},
+    coalesce(max({{ alias }}) FILTER (abs({{ alias }}) < 1e18), 0) AS high_{{ alias }},
     {% endfor %}
 FROM ({% include 'read/passing.sql' %})

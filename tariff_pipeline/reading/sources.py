@@ -105,7 +105,7 @@ def describe_file(review: Review, table: str, path: Path) -> SourceFile:
     if source.query:
         return SourceFile(table=table, path=shown, bytes=None, **extracts.lineage_of_query(path.parent))
     if fingerprint := _fingerprint_of_database(path, source.table):
-        return SourceFile(table=table, path=shown, bytes=None, **fingerprint)
+        return SourceFile(table=table, path=shown, bytes=None, rows=fingerprint["rows"], sha256=fingerprint["sha256"])
     return SourceFile(table=table, path=shown, bytes=path.stat().st_size, sha256=checksum(path))
 
 

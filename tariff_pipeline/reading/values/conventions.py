@@ -1,5 +1,7 @@
 """Settle how each file writes its numbers and dates: the decimal mark, and the order of day and month."""
 
+from typing import NamedTuple
+
 import duckdb
 
 from tariff_pipeline.database import Database
@@ -8,76 +10,116 @@ from tariff_pipeline.reading.values.fields import Column, Staged
 from tariff_pipeline.review.data import FileOptions
 
 DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
-CHOICES = {"number": (".", ","), "date": ("day_first", "month_first")}
 
-Example = tuple[Staged, Column, int, str]  # With its line and its text.
+
+class Choice(NamedTuple):
+    """Two conventions, the statement that counts the values for each, and what to ask where that settles nothing."""
+
+    default: str
+    alternative: str
+    statement: str
+    question: str
+
+
+DECIMAL_MARK = Choice(
+    default=".",
+    alternative=",",
+    statement="read/conventions.decimal_mark",
+    question="has either a decimal mark or a thousands separator. Give `decimal: point` or `decimal: comma`",
+)
+DATE_ORDER = Choice(
+    default="day_first",
+    alternative="month_first",
+    statement="read/conventions.date_order",
+    question="has either the day or the month first. Give `date_format: day_first` or `date_format: month_first`",
+)
+
+
+class AmbiguousValue(NamedTuple):
+    """A value that the two conventions read differently."""
+
+    file: Staged
+    column: Column
+    line: int
+    text: str
 
 
 def settle_conventions(database: Database, files: list[Staged], options: FileOptions) -> None:
-    """Each column of numbers has its own, and the dates share one."""
-    roles = {key: column.role for key, column in files[0].columns.items()}
-    for key in (key for key, role in roles.items() if role in ("number", "banded")):
-        _settle(database, files, [key], DECIMAL_MARKS.get(options.decimal or ""), "number")
-    _settle(database, files, [key for key, role in roles.items() if role == "date"], options.date_format, "date")
+    """Set the `convention` of the files' columns. Each column of numbers has its decimal mark; the dates share one."""
+    columns = files[0].columns
+    for key, column in columns.items():
+        if column.role in ("number", "banded"):
+            _settle(database, files, [key], DECIMAL_MARK, stated=DECIMAL_MARKS.get(options.decimal or ""))
+    date_keys = [key for key, column in columns.items() if column.role == "date"]
+    _settle(database, files, date_keys, DATE_ORDER, stated=options.date_format)
     _check_date_pattern(database, options.date_format)
-    for column in (c for file in files for c in file.columns.values() if c.role == "year"):
-        column.convention = options.date_format
+    for file in files:
+        for column in file.columns.values():
+            if column.role == "year":
+                column.convention = options.date_format
 
 
-def _settle(database: Database, files: list[Staged], keys: list[str], given: str | None, what: str) -> None:
-    """A file that does not show its convention takes that of the others."""
-    open_questions, shown = [], set()
+def _settle(database: Database, files: list[Staged], keys: list[str], choice: Choice, stated: str | None) -> None:
+    """Give some fields one convention in each file. A file that does not show its own takes that of the others."""
+    conventions = set()
+    undecided = []
     for file in files:
         columns = [file.columns[key] for key in keys if file.columns[key].kind == "text"]
-        decided, example = (given, None) if given else _shown_by(database, file, columns, what)
+        convention, ambiguous = (stated, None) if stated else _convention_shown(database, file, columns, choice)
         for column in columns:
-            column.convention = decided or CHOICES[what][0]
-        if decided:
-            shown.add(decided)
-        elif example:
-            open_questions.append((columns, example))
-    for columns, example in open_questions:
-        if len(shown) != 1:
-            raise _ambiguous(what, *example)
+            column.convention = convention or choice.default
+        if convention:
+            conventions.add(convention)
+        elif ambiguous:
+            undecided.append((columns, ambiguous))
+    for columns, ambiguous in undecided:
+        if len(conventions) != 1:
+            raise _ask(choice, ambiguous)
         for column in columns:
-            column.convention = next(iter(shown))
+            column.convention = next(iter(conventions))
 
 
-def _shown_by(database: Database, file: Staged, columns: list[Column], what: str) -> tuple[str | None, Example | None]:
-    """The convention that most values show, and a value that could be read both ways."""
-    votes, examples, both_ways = [0, 0], list[Example](), 0
+def _convention_shown(
+    database: Database, file: Staged, columns: list[Column], choice: Choice
+) -> tuple[str | None, AmbiguousValue | None]:
+    """Return the convention that most values show, if any do, and the first value that could be read both ways."""
+    for_default = for_alternative = both_ways = 0
+    ambiguous = None
     for column in columns:
-        if what == "number" and database.row("read/has_plain_numbers", file=file, column=column)["plain"]:
-            votes[0] += 1
+        if choice is DECIMAL_MARK and _has_plain_numbers(database, file, column):
+            for_default += 1
             continue
-        evidence = database.row(f"read/{what}_evidence", file=file, column=column)
-        votes = [votes[0] + evidence["for_first"], votes[1] + evidence["for_second"]]
-        if evidence["line"] is not None:
-            both_ways += evidence["both_ways"]
-            examples.append((file, column, evidence["line"], evidence["example"]))
+        counts = database.row(choice.statement, view=file.view, slot=column.slot)
+        for_default += counts["for_default"]
+        for_alternative += counts["for_alternative"]
+        if counts["line"] is not None:
+            both_ways += counts["both_ways"]
+            ambiguous = ambiguous or AmbiguousValue(file, column, counts["line"], counts["example"])
     # Where there is a minority, its rows become unreadable, and are set aside.
-    decided = CHOICES[what][votes[1] > votes[0]]
+    majority = choice.alternative if for_alternative > for_default else choice.default
+    votes = for_default + for_alternative
     # One stray 12.5 does not show that hundreds of values like 1.250 are decimals.
-    if examples and 20 * sum(votes) < both_ways and decided in examples[0][3]:
-        return None, examples[0]
-    if all(votes) and examples:
-        raise _ambiguous(what, *examples[0])
-    return decided if any(votes) else None, next(iter(examples), None)
+    if ambiguous and 20 * votes < both_ways and majority in ambiguous.text:
+        return None, ambiguous
+    if ambiguous and for_default and for_alternative:
+        raise _ask(choice, ambiguous)
+    return (majority if votes else None), ambiguous
 
 
-def _check_date_pattern(database: Database, given: str | None) -> None:
-    if given and "%" in given:
+def _has_plain_numbers(database: Database, file: Staged, column: Column) -> bool:
+    return bool(database.row("read/conventions.has_plain_numbers", view=file.view, slot=column.slot)["plain"])
+
+
+def _check_date_pattern(database: Database, date_format: str | None) -> None:
+    if date_format and "%" in date_format:
         try:
-            database.run("read/try_date_format", pattern=given)
+            database.run("read/conventions.try_date_pattern", pattern=date_format)
         except duckdb.Error as error:
-            raise InputError(f"The `date_format` {given!r} is not a usable pattern: {error}") from None
+            raise InputError(f"The `date_format` {date_format!r} is not a usable pattern: {error}") from None
 
 
-def _ambiguous(what: str, file: Staged, column: Column, line: int, value: str) -> InputError:
-    question = {
-        "number": "has either a decimal mark or a thousands separator. Give `decimal: point` or `decimal: comma`",
-        "date": "has either the day or the month first. Give `date_format: day_first` or `date_format: month_first`",
-    }
+def _ask(choice: Choice, value: AmbiguousValue) -> InputError:
     return InputError(
-        f"{file.table.path}, line {line}: {value!r} in the column {column.name!r} {question[what]} for this file."
+        f"{value.file.table.path}, line {value.line}: {value.text!r} in the column {value.column.name!r} "
+        f"{choice.question} for this file."
     )

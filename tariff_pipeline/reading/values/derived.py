@@ -1,9 +1,9 @@
-"""Stage a file with the columns that a review derives from its own."""
+"""Stage a file with the columns that a review's expressions derive from its raw ones."""
 
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import duckdb
 
@@ -16,68 +16,114 @@ from tariff_pipeline.review.data import FileOptions
 from tariff_pipeline.review.expressions import AS_TEXT, Reference, needed, parsed
 
 WHERE = "(where)"  # The derived column that says whether a row passes `where`.
+# The role in which a raw column is staged, for each kind that an expression may read it as.
 ROLES: dict[str, Role] = {"text": "text", "number": "banded", "integer": "banded", "days": "banded", "date": "date"}
+OPEN_USES = ("any", "term")  # Uses of a column that leave its kind to what it holds.
 
 
 def condition_of(peril: str) -> str:
-    """The derived column that says whether a row is a peril's. Columns' names ignore spacing, and perils' do not."""
+    """Name the derived column that says whether a row is a peril's.
+
+    The peril is written in hex, since columns' names ignore spacing, and perils' do not.
+    """
     return f"(peril {peril.encode().hex()})"
 
 
 @dataclass
 class Derivation:
-    """`places` begin the messages. `held` has how each raw column is written: a review finds it, a tariff keeps it."""
+    """Expressions by the name of the column that each gives. One may read those before it.
+
+    `places` begin the messages about them. `input_formats` says how each raw column is written, by its `header_key`:
+    a review finds that out, and a tariff keeps it as the manifest's `expression_inputs`.
+    """
 
     expressions: Mapping[str, str]
     places: Mapping[str, str]
-    held: dict[str, dict[str, Any]] = field(default_factory=dict)
+    input_formats: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def gives(self, column: str) -> str | None:
+        """Return the name of the expression that gives a column, if one does."""
         return next((name for name in self.expressions if header_key(name) == header_key(column)), None)
 
     def for_columns(self, columns: Sequence[str]) -> "Derivation":
-        return Derivation(needed(self.expressions, list(columns), header_key), self.places, self.held)
+        """Keep only the expressions that these columns need."""
+        return Derivation(needed(self.expressions, list(columns), header_key), self.places, self.input_formats)
 
     def inputs(self) -> list[tuple[str, Reference]]:
-        """Each derived column's references to raw ones."""
-        found, earlier = [], set()
+        """List the references to raw columns, each after the name of its expression."""
+        inputs = []
+        earlier = set()
         for name, text in self.expressions.items():
-            found += [(name, own) for own in parsed(text).references if header_key(own.column) not in earlier]
+            for reference in parsed(text).references:
+                if header_key(reference.column) not in earlier:
+                    inputs.append((name, reference))
             earlier.add(header_key(name))
-        return found
+        return inputs
+
+    def readings(self) -> list[tuple[str, str]]:
+        """List each way in which a raw column is read, once, as its `header_key` and its kind."""
+        readings = ((header_key(reference.column), self.kind(name, reference)) for name, reference in self.inputs())
+        return list(dict.fromkeys(readings))
 
     def raw_columns(self, columns: Sequence[str]) -> list[str]:
-        """Those that a file must have, to give these."""
-        inputs = [own.column for _, own in self.for_columns(columns).inputs()]
-        return list(dict.fromkeys([*(column for column in columns if not self.gives(column)), *inputs]))
+        """List the columns that a file must have, to give these."""
+        not_derived = [column for column in columns if not self.gives(column)]
+        inputs = [reference.column for _, reference in self.for_columns(columns).inputs()]
+        return list(dict.fromkeys(not_derived + inputs))
 
     def kind(self, name: str, reference: Reference) -> str:
-        """How a raw column is read at one place in an expression."""
-        held: str = self.held[header_key(reference.column)]["kind"]
-        if reference.use == "integer" and held == "number":
+        """Say how a raw column is read at one place in the expression `name`. The kinds are the keys of `ROLES`."""
+        written = self._written_kind(reference)
+        if reference.use == "integer" and written == "number":
             return "number"
-        if reference.use not in ("any", "term"):
+        if reference.use not in OPEN_USES:
             return reference.use
-        if held == "date" or (held == "text" and reference.use == "any"):
-            return held
+        if written == "date" or (written == "text" and reference.use == "any"):
+            return written
         # Only whole days can be added to a date.
-        dated = any(self.held[header_key(own.column)]["kind"] == "date" for at, own in self.inputs() if at == name)
-        return "days" if held == "integer" and dated and reference.use == "term" else "number"
+        has_dates = any(self._written_kind(other) == "date" for reader, other in self.inputs() if reader == name)
+        return "days" if written == "integer" and has_dates and reference.use == "term" else "number"
 
     def compiled(self, raw: Mapping[tuple[str, str], str], derived: str) -> dict[str, str]:
-        """Each expression's SQL, from that of the raw columns by key and kind, and a pattern for earlier ones."""
-        found: dict[str, str] = {}
+        """Write each expression as SQL.
+
+        `raw` has the SQL for each of the `readings`. `derived` is that for an earlier expression, with `{}` for its
+        number.
+        """
+        compiled: dict[str, str] = {}
         earlier: dict[str, str] = {}
         for number, (name, text) in enumerate(self.expressions.items()):
 
-            def column(own: Reference, name: str = name) -> str:
-                if (key := header_key(own.column)) not in earlier:
-                    return raw[key, self.kind(name, own)]
-                return AS_TEXT.format(earlier[key]) if own.use == "text" else earlier[key]
+            def column_sql(reference: Reference, name: str = name) -> str:
+                key = header_key(reference.column)
+                if key not in earlier:
+                    return raw[key, self.kind(name, reference)]
+                return AS_TEXT.format(earlier[key]) if reference.use == "text" else earlier[key]
 
-            found[name] = parsed(text).sql(column)
+            compiled[name] = parsed(text).sql(column_sql)
             earlier[header_key(name)] = derived.format(number)
-        return found
+        return compiled
+
+    def _written_kind(self, reference: Reference) -> str:
+        return str(self.input_formats[header_key(reference.column)]["kind"])
+
+
+class Input(NamedTuple):
+    """A raw column, read as one kind. In SQL, its value is `input<number>`, and what is wrong `fault<number>`."""
+
+    number: int
+    key: str
+    kind: str
+    column: Column
+    format: dict[str, Any]
+
+
+class CompiledExpression(NamedTuple):
+    """An expression's SQL, and the numbers of the inputs that it rests on."""
+
+    name: str
+    sql: str
+    inputs: list[int]
 
 
 def stage_derived(
@@ -88,82 +134,126 @@ def stage_derived(
     derivation: Derivation,
     passed_on: Sequence[Slot] = (),
 ) -> Staged:
-    """As `stage_table`, where a field may be a derived column.
+    """Stage the fields of a table, any of which may be a derived column, and after them the slots `passed_on`.
 
     The view's `fault` names an unreadable input of the shared fields, and `<owner>fault` one of that owner's.
     """
-    derivation = derivation.for_columns([own.column for own in fields.values()])
-    plain = {key: own for key, own in fields.items() if not derivation.gives(own.column)}
-    inputs = {
-        f"{role} {header_key(own.column)}": Field(own.column, role, derivation.places[name])
-        for name, own in derivation.inputs()
-        for role in ("text", "banded", "date")
-        if own.use in ("any", "term") or role in ("text", ROLES.get(own.use))
-    }
-    slots = [Slot(table.position(own.column, own.place), own.role) for own in (plain | inputs).values()]
-    raw = stage_table(database, table, [*slots, *passed_on], options, plain | inputs)
+    derivation = derivation.for_columns([wanted.column for wanted in fields.values()])
+    plain_fields = {key: wanted for key, wanted in fields.items() if not derivation.gives(wanted.column)}
+    raw_fields = plain_fields | _input_fields(derivation)
+    slots = [Slot(table.position(wanted.column, wanted.place), wanted.role) for wanted in raw_fields.values()]
+    raw = stage_table(database, table, [*slots, *passed_on], options, raw_fields)
     if not derivation.expressions:
         return raw
 
-    for _, own in derivation.inputs():
-        if (key := header_key(own.column)) not in derivation.held:
-            derivation.held[key] = _held_by(database, raw, raw.columns[f"text {key}"])
-    read = {(header_key(own.column), derivation.kind(name, own)): None for name, own in derivation.inputs()}
-    columns = {(key, kind): raw.columns[f"{ROLES[kind]} {key}"] for key, kind in read}
-    settle_conventions(
-        database, [Staged(table, raw.view, {f"{own.role} {own.slot}": own for own in columns.values()})], options
-    )
-    sql = derivation.compiled({own: f"input{number}" for number, own in enumerate(read)}, "derived{}")
+    inputs = _settle_inputs(database, raw, derivation, options)
+    compiled = derivation.compiled({(read.key, read.kind): f"input{read.number}" for read in inputs}, "derived{}")
+    expressions = [CompiledExpression(name, sql, _inputs_of(derivation, [name])) for name, sql in compiled.items()]
+    _try_expressions(database, raw, inputs, expressions, derivation.places)
 
-    def inputs_of(names: list[str]) -> list[int]:
-        used = derivation.for_columns(names).inputs()
-        return sorted({[*read].index((header_key(own.column), derivation.kind(name, own))) for name, own in used})
-
-    owners = dict.fromkeys(["", *(own.owner for own in fields.values())])
-    owned = {owner: inputs_of([own.column for own in fields.values() if own.owner == owner]) for owner in owners}
-    expressions = [(text, inputs_of([name])) for name, text in sql.items()]
-    written = [(kind, column, derivation.held[key]) for (key, kind), column in columns.items()]
-    values = {"raw": raw, "inputs": written, "owned": owned}
-    for count, name in enumerate(sql, 1):
-        try:
-            database.run("read/try_derived", expressions=expressions[:count], **values).fetchall()
-        except (duckdb.ProgrammingError, duckdb.DataError, duckdb.NotSupportedError) as error:
-            reason = str(error).splitlines()[0]
-            for number, column in reversed(list(enumerate(columns.values()))):
-                reason = reason.replace(f"input{number}", column.name)
-            raise InputError(f"{derivation.places[name]}: This fails on {table.path.name}. {reason}") from None
-
-    position = {name: f"derived{number}" for number, name in enumerate(sql)}
-    outputs = [
-        raw.columns[key].slot if key in plain else position[str(derivation.gives(own.column))]
-        for key, own in fields.items()
-    ]
+    # The view's slots are the fields, what is passed on, and the texts and dates that the expressions read.
+    derived_slots = {name: f"derived{number}" for number, name in enumerate(compiled)}
+    outputs = []
+    for key, wanted in fields.items():
+        name = derivation.gives(wanted.column)
+        outputs.append(derived_slots[name] if name else raw.columns[key].slot)
     outputs += [f"c{len(slots) + number}" for number in range(len(passed_on))]
-    staged = Staged(table, f"derived_{uuid.uuid4().hex}", has_faults=True)
-    staged.commas = {key for (key, _), column in columns.items() if column.convention == ","}
-    for key in dict.fromkeys(key for key, _ in read if derivation.held[key]["kind"] in ("text", "date")):
-        staged.inputs.append(replace(label := raw.columns[f"text {key}"], slot=f"c{len(outputs)}"))
+    commas = {read.key for read in inputs if read.column.convention == ","}
+    staged = Staged(table, f"derived_{uuid.uuid4().hex}", has_faults=True, commas=commas)
+    for key in dict.fromkeys(read.key for read in inputs if read.format["kind"] in ("text", "date")):
+        label = raw.columns[f"text {key}"]
+        staged.inputs.append(replace(label, slot=f"c{len(outputs)}"))
         outputs.append(label.slot)
-    database.run("read/stage_derived", view=staged.view, expressions=expressions, outputs=outputs, **values)
+
+    inputs_by_owner = {}
+    for owner in dict.fromkeys(["", *(wanted.owner for wanted in fields.values())]):
+        columns = [wanted.column for wanted in fields.values() if wanted.owner == owner]
+        inputs_by_owner[owner] = _inputs_of(derivation, columns)
+    database.run(
+        "read/derived.stage",
+        view=staged.view,
+        raw_view=raw.view,
+        inputs=inputs,
+        expressions=expressions,
+        outputs=outputs,
+        inputs_by_owner=inputs_by_owner,
+    )
     staged.describe(database, fields, options)
     for key, column in staged.columns.items():
-        column.is_derived = key not in plain
+        column.is_derived = key not in plain_fields
     return staged
 
 
-def _held_by(database: Database, file: Staged, column: Column) -> dict[str, Any]:
-    """Its `kind`, and what a reader with types would lose: leading zeros, and the spellings of true and false."""
-    found = database.row("read/kind_of_column", file=file, column=column)
-    if column.kind == "date" or found["dates"] > 0.9 * found["filled"] > found["numbers"]:
-        return {"kind": "date"}
-    if column.kind == "number" or (found["numbers"] > 0.9 * found["filled"] and not found["codes"]):
-        return {"kind": "number" if found["fractions"] else "integer"}
-    truths = {word: found[word][0] for word in ("true", "false") if len(found[word] or ()) == 1}
-    return {"kind": "text", "is_code": bool(found["codes"]), "truths": truths}
-
-
 def passing_where(database: Database, files: Sequence[Staged], place: str, key: str = "passes") -> Lookup:
-    """1 for the rows that meet the condition in a field. As in SQL, a condition that is null fails."""
-    if (kind := files[0].columns[key].type) != "BOOLEAN":
-        raise InputError(f"{place}: This gives {kind}, not true or false. Give a condition, such as `premium > 0`.")
+    """Make a look-up that gives 1 for the rows that meet the condition in a field. As in SQL, null fails."""
+    sql_type = files[0].columns[key].type
+    if sql_type != "BOOLEAN":
+        raise InputError(f"{place}: This gives {sql_type}, not true or false. Give a condition, such as `premium > 0`.")
     return lookup(database, {"true": 1, "false": 0, "": 0})
+
+
+def _input_fields(derivation: Derivation) -> dict[str, Field]:
+    """Ask for each raw column as text, and in every other role that it may be read in, under `<role> <key>`."""
+    return {
+        f"{role} {header_key(reference.column)}": Field(reference.column, role, derivation.places[name])
+        for name, reference in derivation.inputs()
+        for role in ("text", "banded", "date")
+        if reference.use in OPEN_USES or role in ("text", ROLES.get(reference.use))
+    }
+
+
+def _settle_inputs(database: Database, raw: Staged, derivation: Derivation, options: FileOptions) -> list[Input]:
+    """Find how each raw column is written, where that is not yet known, and settle its convention."""
+    formats = derivation.input_formats
+    for _, reference in derivation.inputs():
+        key = header_key(reference.column)
+        if key not in formats:
+            formats[key] = _format_of(database, raw, raw.columns[f"text {key}"])
+    inputs = [
+        Input(number, key, kind, column=raw.columns[f"{ROLES[kind]} {key}"], format=formats[key])
+        for number, (key, kind) in enumerate(derivation.readings())
+    ]
+    columns_in_use = {f"{read.column.role} {read.column.slot}": read.column for read in inputs}
+    settle_conventions(database, [Staged(raw.table, raw.view, columns_in_use)], options)
+    return inputs
+
+
+def _format_of(database: Database, file: Staged, column: Column) -> dict[str, Any]:
+    """Find a column's `kind`, and what a reader with types would lose: leading zeros, and how truths are spelled."""
+    counts = database.row("read/derived.count_kinds", view=file.view, column=column)
+    nearly_all = 0.9 * counts["filled"]
+    if column.kind == "date" or counts["dates"] > nearly_all > counts["numbers"]:
+        return {"kind": "date"}
+    if column.kind == "number" or (counts["numbers"] > nearly_all and not counts["has_codes"]):
+        return {"kind": "number" if counts["has_fractions"] else "integer"}
+    spellings = {truth: counts[f"spellings_of_{truth}"] or [] for truth in ("true", "false")}
+    truths = {truth: texts[0] for truth, texts in spellings.items() if len(texts) == 1}
+    return {"kind": "text", "is_code": bool(counts["has_codes"]), "truths": truths}
+
+
+def _inputs_of(derivation: Derivation, columns: list[str]) -> list[int]:
+    """Return the numbers of the inputs that some columns rest on, directly or through earlier expressions."""
+    used = {
+        (header_key(reference.column), derivation.kind(name, reference))
+        for name, reference in derivation.for_columns(columns).inputs()
+    }
+    return [number for number, reading in enumerate(derivation.readings()) if reading in used]
+
+
+def _try_expressions(
+    database: Database,
+    raw: Staged,
+    inputs: list[Input],
+    expressions: list[CompiledExpression],
+    places: Mapping[str, str],
+) -> None:
+    """Compute one expression after another on all rows, so that a failure is reported at the one that has it."""
+    for count, expression in enumerate(expressions, start=1):
+        so_far = expressions[:count]
+        try:
+            database.run("read/derived.try_last", raw_view=raw.view, inputs=inputs, expressions=so_far).fetchall()
+        except (duckdb.ProgrammingError, duckdb.DataError, duckdb.NotSupportedError) as error:
+            reason = str(error).splitlines()[0]
+            for read in reversed(inputs):  # So that input10 is replaced before input1.
+                reason = reason.replace(f"input{read.number}", read.column.name)
+            raise InputError(f"{places[expression.name]}: This fails on {raw.table.path.name}. {reason}") from None

@@ -14,7 +14,10 @@ from tariff_pipeline.review.section import spelling_key
 
 @dataclass(frozen=True)
 class Field:
-    """`place` is the key that asks for the column, for messages. `owner` is set where only one peril reads it."""
+    """A column that is asked for, and what it will be read as.
+
+    `place` is the key that asks for it, for messages. `owner` is set where only one peril reads it.
+    """
 
     column: str
     role: Role
@@ -24,7 +27,11 @@ class Field:
 
 @dataclass
 class Column:
-    """A field in one file. `convention` is its decimal mark, or its order of day and month."""
+    """A field in one file.
+
+    `slot` is its name in the staged view, and `type` its SQL type there. `convention` is its decimal mark, or its order
+    of day and month.
+    """
 
     name: str
     role: Role
@@ -37,6 +44,7 @@ class Column:
 
     @property
     def kind(self) -> Literal["number", "date", "text"]:
+        """What the file stores it as. Text has yet to be parsed."""
         if self.type.startswith(("DATE", "TIMESTAMP")):
             return "date"
         numeric = self.type.endswith(("INT", "INTEGER")) or self.type.startswith(("DECIMAL", "DOUBLE", "FLOAT"))
@@ -45,6 +53,8 @@ class Column:
 
 @dataclass
 class Staged:
+    """A file as a view, with its fields by their keys. `has_faults` says that the view has a column `fault`."""
+
     table: Table
     view: str
     columns: dict[str, Column] = field(default_factory=dict)
@@ -55,15 +65,21 @@ class Staged:
     @property
     def labels(self) -> list[Column]:
         """The columns that describe a row, as written. The fields `column0` and on only repeat the whole row."""
-        own = (column for key, column in self.columns.items() if not key.startswith("column"))
-        return [column for column in own if column.role != "number" and not column.is_derived] + self.inputs
+        columns = [column for key, column in self.columns.items() if not key.startswith("column")]
+        return [column for column in columns if column.role != "number" and not column.is_derived] + self.inputs
 
     def describe(self, database: Database, fields: Mapping[str, Field], options: FileOptions) -> None:
-        """The view's first slots are those of the fields."""
-        types = [row[1] for row in database.run("read/describe", view=self.view).fetchall()[2:]]
-        for i, (key, wanted) in enumerate(fields.items()):
+        """Fill `columns` from the view, whose first slots are those of the fields."""
+        types = {row["column_name"]: row["column_type"] for row in database.rows("read/describe", view=self.view)}
+        for number, (key, wanted) in enumerate(fields.items()):
+            slot = f"c{number}"
             self.columns[key] = Column(
-                wanted.column, wanted.role, f"c{i}", types[i], options.empty_values, owner=wanted.owner
+                wanted.column,
+                wanted.role,
+                slot,
+                type=types[slot],
+                empty_values=options.empty_values,
+                owner=wanted.owner,
             )
 
 
@@ -76,6 +92,7 @@ class Lookup:
 
     @property
     def type(self) -> str:
+        """The SQL type that holds the numbers."""
         return "SMALLINT" if max(self.numbers) < 2**15 else "INTEGER"
 
 
@@ -90,7 +107,7 @@ class Coding:
 def stage_table(
     database: Database, table: Table, slots: Sequence[Slot], options: FileOptions, fields: Mapping[str, Field]
 ) -> Staged:
-    """The first slots are those of the fields."""
+    """Stage some columns of a table. The first slots are those of the fields."""
     staged = Staged(table, f"staged_{uuid.uuid4().hex}")
     table.stage(database, staged.view, slots)
     staged.describe(database, fields, options)
@@ -100,28 +117,42 @@ def stage_table(
 def count_values(
     database: Database, files: Sequence[Staged], key: str, most: int, condition: str | None = None
 ) -> Counter[str] | None:
-    """The rows of each value of a text field, where another is true; None where there are more than `most` values."""
+    """Count the rows of each value of a text field; None where it has more than `most` values.
+
+    `condition` is the key of another field, which must be true for a row to count.
+    """
     counts: Counter[str] = Counter()
     for file in files:
         # The first rows show an identifier for what it is, without a pass over the file.
-        for rows in (4 * most, None):
-            found = database.run(
-                "read/count_values", file=file, column=file.columns[key], rows=rows, most=most, condition=condition
+        for last_line in (4 * most, None):
+            counts_in_file = database.run(
+                "read/texts.count_values",
+                view=file.view,
+                column=file.columns[key],
+                condition=file.columns[condition] if condition else None,
+                last_line=last_line,
+                most=most,
             ).fetchall()
-            if len(found) > most:
+            if len(counts_in_file) > most:
                 return None
-        for value, count in found:
+        for value, count in counts_in_file:
             counts[value] += count
     return counts
 
 
 def lookup(database: Database, numbers: Mapping[str, int]) -> Lookup:
-    made = Lookup(f"texts_{uuid.uuid4().hex}", [*numbers.values()] or [0])
-    database.run("read/create_texts", type=made.texts, texts=[*numbers] or [""])
-    return made
+    """Make a look-up from texts to numbers. An empty one gets an entry, which SQL needs."""
+    numbers = numbers or {"": 0}
+    enum_type = f"texts_{uuid.uuid4().hex}"
+    database.run("read/texts.create_enum", type=enum_type, texts=list(numbers))
+    return Lookup(enum_type, list(numbers.values()))
 
 
-def passing(database: Database, found: Iterable[str], named: Iterable[str], setting: str) -> Lookup:
-    """1 for the values that a `filter` or an `exclude` lets pass, and 0 for the rest."""
-    keys = {spelling_key(value) for value in named}
-    return lookup(database, {value: int((spelling_key(value) in keys) == (setting == "filter")) for value in found})
+def passing(database: Database, values: Iterable[str], named: Iterable[str], setting: str) -> Lookup:
+    """Make a look-up that gives 1 for those of a column's values that pass, and 0 for the rest.
+
+    With the `setting` `filter`, the `named` values pass; with `exclude`, all others do.
+    """
+    named_keys = {spelling_key(value) for value in named}
+    named_pass = setting == "filter"
+    return lookup(database, {value: int((spelling_key(value) in named_keys) == named_pass) for value in values})

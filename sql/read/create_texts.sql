@@ -1,1 +1,0 @@
-CREATE TYPE {{ type }} AS ENUM (SELECT unnest({{ texts | literal }}))

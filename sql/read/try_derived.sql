@@ -1,3 +1,0 @@
-{% include 'read/derived.sql' %}
-
-SELECT max(hash(derived{{ expressions | length - 1 }})) FROM step{{ expressions | length + 1 }}
