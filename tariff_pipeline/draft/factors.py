@@ -1,142 +1,148 @@
 """Which of the remaining columns are factors, and of what kind."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from tariff_models.arrays import Floats, combinations
 from tariff_pipeline.draft import names
+from tariff_pipeline.draft.cover_dates import is_cancellation
 from tariff_pipeline.draft.keys import is_identifier
 from tariff_pipeline.draft.outline import Section
-from tariff_pipeline.draft.sample import SampleColumn, distinct_rows
+from tariff_pipeline.draft.sample import SampleColumn, count_combinations
 from tariff_pipeline.ingest.factors import MOST_LEVELS
-from tariff_pipeline.ingest.ledgers import CANCELLATION
 from tariff_pipeline.ingest.suspicions import gives_claims_away
-from tariff_pipeline.reading.formats.table import header_key
 from tariff_pipeline.review.consistency import MOST_FACTORS, OUTPUT_COLUMNS
 
 
-@dataclass
-class Proposal:
+@dataclass(eq=False)
+class ProposedFactor:
+    """A column to rate on. `within` names a coarser factor, and `location` the longitude and the latitude."""
+
     column: SampleColumn
-    keys: dict[str, Any] = field(default_factory=dict)
+    is_banded: bool
+    within: str | None = None
+    location: list[str] | None = None
 
     @property
     def name(self) -> str:
-        return self.column.name + "_level" * (self.column.name.lower() in OUTPUT_COLUMNS)
+        """The column's name, unless the output has a column of that name."""
+        return f"{self.column.name}_level" if self.column.name.lower() in OUTPUT_COLUMNS else self.column.name
 
     @property
     def is_protected(self) -> bool:
+        """Whether it is often unlawful to rate on."""
         return self.column.is_called(names.PROTECTED) or {"male", "female"} <= set(self.column.values[:5].str.lower())
 
 
-def propose_factors(policies: Section, weight: Floats, claims: Floats) -> list[Proposal]:
-    """The other columns go to `left_out`, each with its reason."""
-    for column in policies.free:
-        if reason := _why_not(column, weight, claims):
+def propose_factors(policies: Section, exposure: Floats, claims: Floats) -> list[ProposedFactor]:
+    """Propose the unused columns as factors. Those that are none go to `left_out`, each with its reason."""
+    for column in policies.unused:
+        if reason := _reason_to_leave_out(column, exposure, claims):
             policies.left_out[column] = reason
-    proposals = [Proposal(c, {"bands": "auto"} if _is_quantity(c) else {}) for c in policies.free]
-    codes = [own for own in proposals if not own.keys]
-    for own in codes:
-        # The finest of the factors that this one determines.
-        parents = [
-            p for p in codes if 2 < 2 * p.column.distinct <= own.column.distinct and _determines(own.column, p.column)
-        ]
-        own.keys |= {"within": max(parents, key=lambda p: p.column.distinct).name} if parents else {}
-    place = [
-        next((own for own in proposals if own.column.is_called(pattern) and own.column.within(-most, most)), None)
-        for pattern, most in ((names.LONGITUDE, 360), (names.LATITUDE, 90))
-    ]
-    if (longitude := place[0]) and (latitude := place[1]):
-        located = [own for own in codes if _locates(own.column, [longitude.column, latitude.column])]
-        if located:
-            max(located, key=lambda own: own.column.distinct).keys["location"] = [
-                longitude.column.name,
-                latitude.column.name,
-            ]
-            proposals = [own for own in proposals if own not in place]
-    policies.left_out |= {
-        own.column: f"a review has at most {MOST_FACTORS} factors" for own in proposals[MOST_FACTORS:]
-    }
-    return proposals[:MOST_FACTORS]
+    factors = [ProposedFactor(column, is_banded=_is_quantity(column)) for column in policies.unused]
+    categorical = [factor for factor in factors if not factor.is_banded]
+    for factor in categorical:
+        if parents := [other for other in categorical if _lies_within(factor.column, other.column)]:
+            factor.within = _finest(parents).name
+
+    longitude = _coordinate(factors, names.LONGITUDE, most_degrees=360)
+    latitude = _coordinate(factors, names.LATITUDE, most_degrees=90)
+    if longitude and latitude:
+        coordinates = [longitude, latitude]
+        if places := [factor for factor in categorical if _has_places(factor.column, coordinates)]:
+            _finest(places).location = [longitude.name, latitude.name]
+            factors = [factor for factor in factors if factor.column not in coordinates]
+
+    for factor in factors[MOST_FACTORS:]:
+        policies.left_out[factor.column] = f"a review has at most {MOST_FACTORS} factors"
+    return factors[:MOST_FACTORS]
 
 
-def _why_not(column: SampleColumn, weight: Floats, claims: Floats) -> str | None:
+def _finest(factors: list[ProposedFactor]) -> ProposedFactor:
+    return max(factors, key=lambda factor: factor.column.distinct)
+
+
+def _coordinate(factors: list[ProposedFactor], pattern: str, most_degrees: float) -> SampleColumn | None:
+    for factor in factors:
+        if factor.column.is_called(pattern) and factor.column.within(-most_degrees, most_degrees):
+            return factor.column
+    return None
+
+
+def _reason_to_leave_out(column: SampleColumn, exposure: Floats, claims: Floats) -> str | None:
     if column.distinct < 2:
         return "it has one value"
     if column.dates is not None and (column.numbers is None or column.is_called("date|datum")):
         return "it holds dates; `derive` can make an age of them"
-    if _is_outcome(column, weight, claims):
+    if _describes_claims(column, exposure, claims):
         return "it seems to describe the claims"
-    if is_identifier(column) or (
-        column.is_called(r"(^|_)(name|address|street|e_?mail|phone)$") and column.distinct > 0.2 * len(claims)
-    ):
+    if is_identifier(column) or (column.is_called(names.PERSONAL) and column.distinct > 0.2 * len(claims)):
         return "it seems to be an identifier"
     if column.is_called(names.PREMIUM):
         return "it seems to be a premium"
-    if column.is_called(names.SPLIT) or (
-        column.distinct < 6 and column.values.str.lower().isin(names.SPLIT_VALUES).sum() > 1
-    ):
+    has_split_values = column.distinct < 6 and column.values.str.lower().isin(names.SPLIT_VALUES).sum() > 1
+    if column.is_called(names.SPLIT) or has_split_values:
         return "it seems to split the rows for testing"
-    if CANCELLATION.search(header_key(column.name)):
+    if is_cancellation(column):
         return "it is not known when the policy is priced"
     if column.distinct > MOST_LEVELS and not _is_quantity(column):
         return f"it has {column.distinct:,} values, and needs `groups`"
     return None
 
 
-def _is_outcome(column: SampleColumn, weight: Floats, claims: Floats) -> bool:
-    claimed, codes = claims > 0, column.codes
-    if _is_quantity(column) and column.distinct > 100:  # Single values are too thin to judge.
-        codes = np.where(
-            column.filled == 0, 0, 1 + np.digitize(column.filled, np.quantile(column.filled, np.arange(1, 10) / 10))
-        )
-    if gives_claims_away(np.bincount(codes, weight), np.bincount(codes, np.maximum(claims, 0))):
+def _describes_claims(column: SampleColumn, exposure: Floats, claims: Floats) -> bool:
+    """Whether a column looks like an outcome of the claims (target leakage), by its values or by its name."""
+    codes = column.codes
+    if _is_quantity(column) and column.distinct > 100:  # Single values are too thin to judge, so take deciles and zero.
+        deciles = np.quantile(column.filled, np.arange(1, 10) / 10)
+        codes = np.where(column.filled == 0, 0, 1 + np.digitize(column.filled, deciles))
+    if gives_claims_away(np.bincount(codes, exposure), np.bincount(codes, np.maximum(claims, 0))):
         return True
     # It says something only on rows with claims, more often than chance would have it.
+    claimed = claims > 0
     unusual = codes != np.bincount(codes[~claimed], minlength=1).argmax()
-    if (
-        unusual.any()
-        and claimed[unusual].mean() > 0.98
-        and claimed.mean() ** unusual.sum() < 1e-4
-        and claimed.mean() < 0.7
-    ):
+    by_chance = claimed.mean() ** unusual.sum()
+    if unusual.any() and claimed[unusual].mean() > 0.98 and by_chance < 1e-4 and claimed.mean() < 0.7:
         return True
     # A small count that does not agree with the claims is that of earlier years.
-    counts = column.is_whole and column.within(0, 30) and column.is_called(names.COUNT)
-    return column.is_called(names.CLAIM) and not (counts or column.is_called(names.EARLIER))
+    is_small_count = column.is_whole and column.within(0, 30) and column.is_called(names.COUNT)
+    return column.is_called(names.CLAIM) and not (is_small_count or column.is_called(names.EARLIER))
 
 
 def _is_quantity(column: SampleColumn) -> bool:
-    """Numbers that are codes have a name that says so, leading zeros, or letters in some."""
-    if column.numbers is None or column.distinct - len(column.words) < 3:
+    """Whether it holds numbers to band. Codes have a name that says so, leading zeros, or letters in some."""
+    if column.numbers is None or column.distinct - len(column.words) < 3 or len(column.words) > 4:
         return False
     if not column.is_whole:
-        return len(column.words) < 5
-    lettered = len(column.words) > 4 or any(char.isdigit() for word in column.words for char in word)
-    return not (lettered or column.is_called(f"{names.CODE}|_id$") or column.values.str.match(r"0\d").any())
-
-
-def _determines(child: SampleColumn, parent: SampleColumn) -> bool:
-    if child.distinct > 0.5 * len(child.codes):
-        return False
-    pair, example = combinations([child.codes, parent.codes], [child.distinct, parent.distinct], len(child.codes))
-    commonest = np.zeros(child.distinct)
-    np.maximum.at(commonest, child.codes[example], np.bincount(pair))
-    stray, without = len(pair) - commonest.sum(), len(pair) - np.bincount(parent.codes).max()
-    return bool(stray < 0.01 * without)
-
-
-def _locates(code: SampleColumn, coordinates: list[SampleColumn]) -> bool:
-    """Whether its levels are places: each has one point, or its rows lie close together."""
-    if code.distinct < 10:
-        return False
-    if distinct_rows([code, *coordinates]) < 1.1 * code.distinct:
         return True
-    rows = np.bincount(code.codes)
-    means = (np.bincount(code.codes, own.filled) / rows for own in coordinates)
-    return all(
-        (own.filled - mean[code.codes]).var() < 0.1 * own.filled.var()
-        for own, mean in zip(coordinates, means, strict=True)
-    )
+    has_lettered_codes = any(character.isdigit() for word in column.words for character in word)
+    return not (has_lettered_codes or column.is_called(names.CODE, "_id$") or column.values.str.match(r"0\d").any())
+
+
+def _lies_within(child: SampleColumn, parent: SampleColumn) -> bool:
+    """Whether a column is at least twice as fine as another, and nearly always determines it."""
+    rows = len(child.codes)
+    if parent.distinct < 2 or not 2 * parent.distinct <= child.distinct <= 0.5 * rows:
+        return False
+    pair_codes, example_rows = combinations([child.codes, parent.codes], [child.distinct, parent.distinct], rows)
+    rows_in_commonest_parent = np.zeros(child.distinct)
+    np.maximum.at(rows_in_commonest_parent, child.codes[example_rows], np.bincount(pair_codes))
+    misses_with_child = rows - rows_in_commonest_parent.sum()
+    misses_without = rows - np.bincount(parent.codes).max()
+    return bool(misses_with_child < 0.01 * misses_without)
+
+
+def _has_places(column: SampleColumn, coordinates: list[SampleColumn]) -> bool:
+    """Whether a column's levels are places: each has one point, or its rows lie close together."""
+    if column.distinct < 10:
+        return False
+    if count_combinations([column, *coordinates]) < 1.1 * column.distinct:
+        return True
+    rows = np.bincount(column.codes)
+
+    def is_close_within_levels(degrees: Floats) -> bool:
+        level_means = np.bincount(column.codes, degrees) / rows
+        return bool((degrees - level_means[column.codes]).var() < 0.1 * degrees.var())
+
+    return all(is_close_within_levels(coordinate.filled) for coordinate in coordinates)

@@ -1,11 +1,17 @@
-"""What columns tend to be called. A name is only a hint; the values decide."""
+"""What columns tend to be called. A name is only a hint; the values decide.
 
+The patterns are searched in a name written as lower-case words joined by `_`.
+"""
+
+# Exposure
 EXPOSURE = r"expo|earned_?(years|days|months|units)|jahreseinh|^(ecy|eey)$"
 PLAIN_EXPOSURE = r"^(earned_)?expo(sure|sition)?(_years?)?$"
 TIME_AT_RISK = (
     r"durat|dauer|dur[eé]e|^insured$|(policy|car|risk|vehicle|person|member)_?(years|months)|days|hours|"
     r"months|weeks|at_risk"
 )
+
+# Claims and money
 COUNT = (
     r"^n(b|um|o|r)?_|n_?claims?|claims?_?(count|cnt|nb|no|n$|num|ind)|num\w*claims|^claims?$|count$|"
     r"antskad|anzahl|nb_?sin|freq"
@@ -15,20 +21,30 @@ RESERVE = r"reserv|outstanding|^os(_|$)|r[uü]ckstell|provision"
 TOTAL = r"incurred|total|aufwand|ultimate"
 AVERAGE = r"aver|avg|mean|moyen|severity|per_claim"
 CLAIM = r"claim|clm|sinistr|schaden|skad|(^|_)loss|accident|incurred|fault|injur"
+# The claims of earlier years, which are a factor and no outcome.
 EARLIER = r"prev|prior|past|last_?(y|\d)|hist|earlier|(^|_)lag|no_claim|claims?_free|ncd|ncb|vorj"
 INSURED = r"insured|(^|_)value|limit|deduct|excess|franchise|price"
 PREMIUM = r"prem|pr[aä]e?mie|^prime|^(gwp|gep)$"
+
+# Years and dates
 YEAR = r"(^|_)(year|yr|jahr|ann[eé]e|jaar|år)$"
 PERIOD = YEAR + r"|period|wave|^t$|^time$"
+# Years and dates that describe the risk, and not the period of cover.
 NOT_EXPERIENCE = r"birth|born|buil|model|veh|car|constr|manuf|licen|regist|since|join|first"
-START, END = r"start|beg(in|$)|incept|from|effective|d[eé]but", r"(^|_)(end|to|until|fin)(_|$)|expir|ablauf|ende"
-LOSS_DATE, OTHER_DATE = r"occur|accident|loss|incident|surven|schaden", r"paid|pay|report|notif|clos|settl|trans|book"
+START = r"start|beg(in|$)|incept|from|effective|d[eé]but"
+END = r"(^|_)(end|to|until|fin)(_|$)|expir|ablauf|ende"
+LOSS_DATE = r"occur|accident|loss|incident|surven|schaden"
+OTHER_DATE = r"paid|pay|report|notif|clos|settl|trans|book"
+
+# Identifiers and factors
+PERSONAL = r"(^|_)(name|address|street|e_?mail|phone)$"
 IDENTIFIER = r"^id|_id$|(^|_)(key|no|nr|number|ref|contract)$|^polic[ye]$"
 CODE = (
     r"post_?(al)?_?code|zip|plz|code|(^|_)(zone?|region|area|make|brand|model|district|dep\w*|county|"
     r"state|territory|agent|broker|occupation|colou?r|type|body|channel)$"
 )
-LONGITUDE, LATITUDE = r"(^|_)(lon|long|lng|longitude)$", r"(^|_)(lat|latitude)$"
+LONGITUDE = r"(^|_)(lon|long|lng|longitude)$"
+LATITUDE = r"(^|_)(lat|latitude)$"
 SPLIT = r"(^|_)(fold|split|holdout|train|test|random|rand|sample)(_|$)"
 SPLIT_VALUES = {
     "train",
@@ -44,10 +60,12 @@ SPLIT_VALUES = {
     "dev",
 }
 PROTECTED = r"(^|_)(sex|sexe|gender|kon|kön|male|female|geschlecht|nationality|ethnic\w*|race|religion|disab\w*)(_|$)"
+
+# Perils
 PERIL = (
     r"peril|g[ua]+rant|cover|benefit|cause|(claim|loss|damage)_?(type|kind|categ\w*)|type_of|schadenart|gefahr|sparte"
 )
 PERIL_VALUES = (
     r"tpl|liab|third.party|bodily|injur|damage|collision|kasko|glas|windsc|theft|burgl|fire|storm|water|flood|hail|"
-    r"dental|hospital|^(vol|incendie|feuer|diebstahl|haftpflicht)$"
+    r"dental|hospital|^(?:vol|incendie|feuer|diebstahl|haftpflicht)$"
 )

@@ -8,60 +8,99 @@ from tariff_models.arrays import Floats
 from tariff_models.errors import listed
 from tariff_pipeline.database import name as quoted
 from tariff_pipeline.draft import names
-from tariff_pipeline.draft.outline import PerilOutline, Section
+from tariff_pipeline.draft.outline import PerilOutline, Section, Setting
 from tariff_pipeline.draft.perils import peril_name
-from tariff_pipeline.draft.sample import SampleColumn
+from tariff_pipeline.draft.sample import SampleColumn, row_sums
+
+LOWEST_COUNT = -3  # A ledger may reverse a few claims.
+COUNT_WORDS = f"{names.COUNT}|{names.CLAIM}|^(n|nb|no|nr|num|number|of)$"  # They say nothing of a count's peril.
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """Several `amounts` add up, as paid and reserve do."""
+    """A claim count, and the amount that agrees with it. Several `amounts` add up, as paid and reserve do."""
 
     count: SampleColumn
     amounts: list[SampleColumn]
 
     @property
     def total(self) -> Floats:
-        return np.asarray(np.sum([own.filled for own in self.amounts], axis=0))
+        """Each row's whole amount."""
+        return row_sums(self.amounts)
 
 
 def settle_claims(policies: Section) -> tuple[Floats, Floats | None]:
-    """Returns each row's claims, and their amount if there is one."""
-    free = [c for c in policies.free if c.numbers is not None and c.filled.any() and not c.is_called(names.EARLIER)]
-    counts = [c for c in free if c.is_whole and c.within(-3, 1e9) and c.distinct > 1 and not _is_money(c)]
-    amounts = [c for c in free if _may_be_amount(c)]
-    found = _outcomes(counts, amounts)
-    outcomes = _distinct(found)
-    if len(outcomes) > 1 and not all(_is_named(own) for own in outcomes):
-        pairs = "; ".join(f"{own.count.name!r} with {own.amounts[0].name!r}" for own in outcomes[:4])
+    """Settle the claim count and amount, or those of each peril. Return each row's count, and its amount if any."""
+    numeric = [
+        column
+        for column in policies.unused
+        if column.numbers is not None and column.filled.any() and not column.is_called(names.EARLIER)
+    ]
+    counts = [column for column in numeric if _may_be_count(column)]
+    amounts = [column for column in numeric if _may_be_amount(column)]
+    agreeing = _agreeing_outcomes(counts, amounts)
+    outcomes = _one_for_each_peril(agreeing)
+    if not outcomes:
+        return _settle_by_name(policies, counts, amounts)
+    if len(outcomes) > 1 and not all(map(_has_fitting_name, outcomes)):
+        pairs = "; ".join(f"{outcome.count.name!r} with {outcome.amounts[0].name!r}" for outcome in outcomes[:4])
         policies.questions.append(
             f"Which columns hold the claims? Each of these could: {pairs}. Check `claim_count` and `claim_amount`."
         )
         outcomes = outcomes[:1]
-    if not outcomes:
-        return _by_name_alone(policies, counts, amounts)
 
     if len(outcomes) == 1:
-        for key, columns, why in (
-            ("claim_count", [outcomes[0].count], "it is above zero where there is an amount"),
-            ("claim_amount", outcomes[0].amounts, "it is zero where there is no claim"),
-        ):
-            policies.keys[key] = policies.summed(key, columns, "the parts of the amount"), "" if columns[1:] else why
-            policies.used |= dict.fromkeys(columns, key)
-        _ask_if_average(policies, outcomes[0])
-    for own in outcomes if outcomes[1:] else _parts_of(outcomes[0], found):
-        name = peril_name(own.count.name, policies.perils, f"{names.COUNT}|{names.CLAIM}|^(n|nb|no|nr|num|number|of)$")
-        amount = policies.summed(f"amount_{name}", own.amounts, "the parts of the amount")
-        keys = {"claim_count": (own.count.name, "it agrees with the amount"), "claim_amount": (amount, "")}
-        policies.perils[name] = PerilOutline(dict(keys), own.total, own.count.filled)
-        policies.used |= dict.fromkeys([own.count, *own.amounts], "perils")
+        _use_as_claims(policies, outcomes[0])
+        for part in _parts_of(outcomes[0], agreeing):
+            _add_peril(policies, part, suspect_average=False)
+    else:
         # Beside totals, an amount that hardly grows is more likely a benefit with a limit.
-        if own.amounts[0].is_called(names.AVERAGE) or 2 * sum(map(_is_flat, outcomes)) > len(outcomes) > 1:
-            _ask_if_average(policies, own, f"perils.{name}.")
-    return np.sum([own.count.filled for own in outcomes], axis=0), np.sum([own.total for own in outcomes], axis=0)
+        most_are_flat = 2 * sum(map(_is_flat, outcomes)) > len(outcomes)
+        for outcome in outcomes:
+            _add_peril(policies, outcome, suspect_average=most_are_flat)
+    return row_sums([outcome.count for outcome in outcomes]), np.sum([outcome.total for outcome in outcomes], axis=0)
 
 
-def agree(count: SampleColumn, amount: SampleColumn) -> bool:
+def _use_as_claims(policies: Section, outcome: Outcome) -> None:
+    policies.use("claim_count", outcome.count, "it is above zero where there is an amount")
+    amount = policies.add_sum("claim_amount", outcome.amounts, "the parts of the amount")
+    reason = "it is zero where there is no claim" if len(outcome.amounts) == 1 else ""
+    policies.settings["claim_amount"] = Setting(amount, reason)
+    policies.roles |= dict.fromkeys(outcome.amounts, "claim_amount")
+    _ask_if_average(policies, outcome)
+
+
+def _add_peril(policies: Section, outcome: Outcome, *, suspect_average: bool) -> None:
+    name = peril_name(outcome.count.name, taken=policies.perils, without=COUNT_WORDS)
+    settings = {
+        "claim_count": Setting(outcome.count.name, "it agrees with the amount"),
+        "claim_amount": Setting(policies.add_sum(f"amount_{name}", outcome.amounts, "the parts of the amount")),
+    }
+    policies.perils[name] = PerilOutline(settings, amounts=outcome.total, counts=outcome.count.filled)
+    policies.roles |= dict.fromkeys([outcome.count, *outcome.amounts], "perils")
+    if suspect_average or outcome.amounts[0].is_called(names.AVERAGE):
+        _ask_if_average(policies, outcome, key=f"perils.{name}.claim_amount")
+
+
+def _is_called_money(column: SampleColumn) -> bool:
+    return column.is_called(names.AMOUNT, names.PREMIUM, names.RESERVE) and not column.is_called(names.COUNT)
+
+
+def _may_be_count(column: SampleColumn) -> bool:
+    return column.is_whole and column.within(LOWEST_COUNT, 1e9) and column.distinct > 1 and not _is_called_money(column)
+
+
+def _may_be_amount(column: SampleColumn) -> bool:
+    if column.is_called(names.PREMIUM) or (column.is_called(names.INSURED) and not column.is_called(names.CLAIM)):
+        return False
+    return _is_called_money(column) or not (column.is_called(names.COUNT) or column.within(-100, 100))
+
+
+def _has_fitting_name(outcome: Outcome) -> bool:
+    return outcome.count.is_called(names.COUNT, names.CLAIM) or _is_called_money(outcome.amounts[0])
+
+
+def _agree(count: SampleColumn, amount: SampleColumn) -> bool:
     """Whether there is money only where there are claims, and for most of them. A recovery may stand anywhere."""
     claimed, paid = count.filled > 0, amount.filled > 0
     if count is amount or claimed.all() or not (claimed.any() and paid.any()):
@@ -69,124 +108,139 @@ def agree(count: SampleColumn, amount: SampleColumn) -> bool:
     return bool(claimed[paid].mean() > 0.98 and paid[~claimed].mean() < 0.01 and paid[claimed].mean() > 0.4)
 
 
-def _is_money(column: SampleColumn) -> bool:
-    return column.is_called(f"{names.AMOUNT}|{names.PREMIUM}|{names.RESERVE}") and not column.is_called(names.COUNT)
+def _agreeing_outcomes(counts: list[SampleColumn], amounts: list[SampleColumn]) -> list[Outcome]:
+    """List the counts that agree with an amount, largest first; only those with fitting names, if any have."""
+    outcomes = []
+    for count in counts:
+        # Large numbers are a count only by name: an average agrees with its total too.
+        if not (count.within(LOWEST_COUNT, 100) or count.is_called(names.COUNT)):
+            continue
+        if agreeing := [amount for amount in amounts if _agree(count, amount)]:
+            outcomes.append(Outcome(count, _whole_amount(count, agreeing, amounts)))
+    outcomes = [outcome for outcome in outcomes if _has_fitting_name(outcome)] or outcomes
+    return sorted(outcomes, key=lambda outcome: (-outcome.count.filled.sum(), not outcome.count.is_called(names.COUNT)))
 
 
-def _may_be_amount(column: SampleColumn) -> bool:
-    if column.is_called(names.PREMIUM) or (column.is_called(names.INSURED) and not column.is_called(names.CLAIM)):
-        return False
-    return _is_money(column) or not (column.is_called(names.COUNT) or column.within(-100, 100))
+def _whole_amount(count: SampleColumn, agreeing: list[SampleColumn], amounts: list[SampleColumn]) -> list[SampleColumn]:
+    """Choose the columns that add up to a count's amount: the largest that agrees, or paid and reserve."""
+    money = [column.filled for column in agreeing if _is_called_money(column)]
+
+    def rank(column: SampleColumn) -> tuple[float, ...]:
+        # Whatever it is called, a total equals its part on the rows that have no other.
+        holds_money = any(np.mean((column.filled == part)[part > 0]) > 0.3 for part in money)
+        return not column.is_called(names.AVERAGE), holds_money, column.filled.sum()
+
+    largest = max(agreeing, key=rank)
+    if largest.is_called(names.TOTAL):
+        return [largest]
+    no_claim = count.filled <= 0
+    parts = [
+        column for column in amounts if column.is_called(names.RESERVE, "paid") and not column.filled[no_claim].any()
+    ]
+    return parts if largest in parts and any(column.is_called(names.RESERVE) for column in parts) else [largest]
 
 
-def _is_named(outcome: Outcome) -> bool:
-    return outcome.count.is_called(f"{names.COUNT}|{names.CLAIM}") or _is_money(outcome.amounts[0])
-
-
-def _outcomes(counts: list[SampleColumn], amounts: list[SampleColumn]) -> list[Outcome]:
-    """The counts that agree with an amount, largest first."""
-    found = []
-    # Large numbers are a count only by name: an average agrees with its total too.
-    for count in (c for c in counts if c.within(-3, 100) or c.is_called(names.COUNT)):
-        if agreeing := [amount for amount in amounts if agree(count, amount)]:
-            found.append(Outcome(count, _whole_amount(agreeing, amounts, count)))
-    found = [own for own in found if _is_named(own)] or found
-    return sorted(found, key=lambda own: (-own.count.filled.sum(), not own.count.is_called(names.COUNT)))
-
-
-def _parts_of(total: Outcome, found: list[Outcome]) -> list[Outcome]:
-    """The perils that stand beside their total, if they add up to it."""
-    parts = _distinct([own for own in found if own.amounts != total.amounts])
-    return parts if parts[1:] and np.isclose(np.sum([own.total for own in parts]), total.total.sum(), 1e-3) else []
-
-
-def _distinct(found: list[Outcome]) -> list[Outcome]:
-    """One for each peril. A flag beside its count, or a peril beside the total, is left out."""
+def _one_for_each_peril(outcomes: list[Outcome]) -> list[Outcome]:
+    """Leave out the outcomes that repeat an earlier one: a flag beside its count, or a peril beside the total."""
     kept: list[Outcome] = []
-    for own in found:
-        if not any(own.amounts == other.amounts or _is_part(own.count, other.count) for other in kept):
-            kept.append(own)
+    for outcome in outcomes:
+        if not any(outcome.amounts == other.amounts or _is_part(outcome.count, other.count) for other in kept):
+            kept.append(outcome)
     return kept
 
 
+def _parts_of(whole: Outcome, outcomes: list[Outcome]) -> list[Outcome]:
+    """List the perils that stand beside their total, if they add up to it."""
+    parts = _one_for_each_peril([outcome for outcome in outcomes if outcome.amounts != whole.amounts])
+    if len(parts) > 1 and np.isclose(np.sum([part.total for part in parts]), whole.total.sum(), rtol=1e-3):
+        return parts
+    return []
+
+
 def _is_part(count: SampleColumn, whole: SampleColumn) -> bool:
+    """Whether a count hardly ever exceeds another."""
     return bool((count.filled <= whole.filled)[count.filled > 0].mean() > 0.995)
 
 
-def _whole_amount(agreeing: list[SampleColumn], amounts: list[SampleColumn], count: SampleColumn) -> list[SampleColumn]:
-    def holds_money(column: SampleColumn) -> bool:
-        """Whatever it is called, a total equals its part on the rows that have no other."""
-        return any(np.mean((column.filled == c.filled)[c.filled > 0]) > 0.3 for c in agreeing if _is_money(c))
-
-    largest = max(agreeing, key=lambda c: (not c.is_called(names.AVERAGE), holds_money(c), c.filled.sum()))
-    if largest.is_called(names.TOTAL):
-        return [largest]
-    parts = [c for c in amounts if c.is_called(f"{names.RESERVE}|paid") and not c.filled[count.filled <= 0].any()]
-    return parts if largest in parts and any(c.is_called(names.RESERVE) for c in parts) else [largest]
-
-
 def _is_flat(outcome: Outcome) -> bool:
-    """A total grows with the count, and an average does not."""
+    """Whether the amount hardly grows with the count, as an average would. A total's slope in logs is 1."""
     count, amount = outcome.count.filled, outcome.total
     paid = (count > 0) & (amount > 0)
-    x, y = np.log(count[paid]), np.log(amount[paid])
-    if np.count_nonzero(x) < 10 or not x.std() > 0:
+    log_count, log_amount = np.log(count[paid]), np.log(amount[paid])
+    if np.count_nonzero(log_count) < 10 or not log_count.std() > 0:
         return False
-    slope = np.cov(x, y)[0, 1] / x.var(ddof=1)
-    return bool(slope < 0.5 and slope + 3 * y.std() / x.std() / np.sqrt(len(x)) < 1)
+    slope = np.cov(log_count, log_amount)[0, 1] / log_count.var(ddof=1)
+    three_errors = 3 * log_amount.std() / log_count.std() / np.sqrt(len(log_count))
+    return bool(slope < 0.5 and slope + three_errors < 1)
 
 
-def _ask_if_average(policies: Section, outcome: Outcome, section: str = "") -> None:
-    column, flat = outcome.amounts[0], _is_flat(outcome)
-    if flat or (column.is_called(names.AVERAGE) and (outcome.count.filled > 1).any()):
-        product = f"{quoted(column.name)} * {quoted(outcome.count.name)}"
-        policies.questions.append(
-            f"Is {column.name!r} the average amount of a row's claims, and not their total? "
-            f"{'It hardly grows with their number' if flat else 'Its name says so'}. If so, add to `policies`: "
-            f"`derive: {{total: '{product}'}}`, and set `{section}claim_amount: total`."
-        )
+def _ask_if_average(policies: Section, outcome: Outcome, key: str = "claim_amount") -> None:
+    """Ask about an amount that may be the average of a row's claims, by its growth or by its name."""
+    amount = outcome.amounts[0]
+    if _is_flat(outcome):
+        sign = "It hardly grows with their number"
+    elif amount.is_called(names.AVERAGE) and (outcome.count.filled > 1).any():
+        sign = "Its name says so"
+    else:
+        return
+    product = f"{quoted(amount.name)} * {quoted(outcome.count.name)}"
+    policies.questions.append(
+        f"Is {amount.name!r} the average amount of a row's claims, and not their total? {sign}. If so, add to "
+        f"`policies`: `derive: {{total: '{product}'}}`, and set `{key}: total`."
+    )
 
 
-def _by_name_alone(
+def _settle_by_name(
     policies: Section, counts: list[SampleColumn], amounts: list[SampleColumn]
 ) -> tuple[Floats, Floats | None]:
-    """Only a count, only an amount, or cells that all have claims."""
-    named = sorted(
-        (c for c in counts if c.is_called(names.CLAIM) or c.is_called("antskad|anzahl|^count$")),
-        key=lambda c: -c.filled.sum(),
+    """Settle the claims where nothing agrees: there is only a count, only an amount, or cells that all have claims."""
+    counts = [
+        column
+        for column in counts
+        if column.is_called(names.COUNT) and column.is_called(names.CLAIM, "antskad|anzahl|^count$")
+    ]
+    counts.sort(key=lambda column: -column.filled.sum())
+    amounts = [column for column in amounts if _is_called_money(column)]
+    amounts.sort(key=lambda column: (not column.is_called(names.TOTAL), -column.filled.sum()))
+    rows_are_cells = bool(
+        counts and amounts and (counts[0].filled > 0).mean() > 0.9 and (amounts[0].filled > 0).mean() > 0.9
     )
-    named = [c for c in named if c.is_called(names.COUNT)]
-    money = sorted(filter(_is_money, amounts), key=lambda c: (not c.is_called(names.TOTAL), -c.filled.sum()))
-    rivals = [c for c in named[1:] if not _is_part(c, named[0])]
-    in_cells = bool(named and money and (named[0].filled > 0).mean() > 0.9 and (money[0].filled > 0).mean() > 0.9)
-    if money and not in_cells:
-        money = [
-            c for c in money if (c.filled <= 0).mean() > 0.3 and c.is_called(f"{names.CLAIM}|paid|amount|amt|cost")
+    if not rows_are_cells:
+        amounts = [
+            column
+            for column in amounts
+            if (column.filled <= 0).mean() > 0.3 and column.is_called(names.CLAIM, "paid|amount|amt|cost")
         ]
-    if named and (in_cells or not money):
-        policies.take("claim_count", named[0], "its name")
-    if money:
-        policies.take("claim_amount", money[0], "its name")
-    count = policies.column("claim_count")
-    if not (named or money):
+    amount = amounts[0] if amounts else None
+    count = counts[0] if counts and (rows_are_cells or not amount) else None
+    if count:
+        policies.use("claim_count", count, "its name")
+    if amount:
+        policies.use("claim_amount", amount, "its name")
+
+    if not (count or amount):
         policies.questions.append(
             "Which column holds the claims? None was found. Give `policies.claim_count` or `claim_amount`, or draft "
             "again with --claims."
         )
-    elif count and rivals:
+    elif count and (rivals := [column for column in counts[1:] if not _is_part(column, count)]):
         policies.questions.append(
-            f"Which of {listed(c.name for c in [count, *rivals])} counts the claims? Check `claim_count`."
+            f"Which of {listed(column.name for column in [count, *rivals])} counts the claims? Check `claim_count`."
         )
-    elif named and not count:
+    elif counts and not count:
         policies.questions.append(
-            f"Does {named[0].name!r} count the claims of {money[0].name!r}? They do not agree row by row. "
+            f"Does {counts[0].name!r} count the claims of {amounts[0].name!r}? They do not agree row by row. "
             "Check `claim_amount`, and give `claim_count` if there is one."
         )
-    elif len(money) > 1 and not money[0].is_called(names.TOTAL):
+    elif len(amounts) > 1 and not amounts[0].is_called(names.TOTAL):
         policies.questions.append(
-            f"Which of {listed(c.name for c in money)} is the claim amount? Check `claim_amount`."
+            f"Which of {listed(column.name for column in amounts)} is the claim amount? Check `claim_amount`."
         )
-    elif in_cells and count:
-        _ask_if_average(policies, Outcome(count, money[:1]))
-    amount = money[0].filled if money else None
-    return count.filled if count else np.zeros(policies.sample.rows) if amount is None else 1.0 * (amount > 0), amount
+    elif count and amount:
+        _ask_if_average(policies, Outcome(count, [amount]))
+
+    if count:
+        return count.filled, amount.filled if amount else None
+    if amount:
+        return (amount.filled > 0).astype(float), amount.filled
+    return np.zeros(policies.sample.rows), None

@@ -1,60 +1,87 @@
 """What a draft has settled so far, and what it must ask."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from tariff_models.arrays import Floats, Mask
 from tariff_pipeline.database import name as quoted
 from tariff_pipeline.draft.sample import Sample, SampleColumn
 
 
+class Setting(NamedTuple):
+    """The value of a key in the review file. One with a `reason` is marked as a guess."""
+
+    value: Any
+    reason: str = ""
+
+
 @dataclass
 class PerilOutline:
-    """`amounts` and `counts` are those of its rows, and `rows` marks them among the claims."""
+    """A peril's keys in the review file, with its claims.
 
-    keys: dict[str, tuple[Any, str]]
+    A peril from a pair of columns has `amounts` and `counts` for each row of the policies. One from a table of claims
+    has `amounts` for each claim, its `claim_type`, and `claim_rows`, which marks its rows in that table.
+    """
+
+    settings: dict[str, Setting]
     amounts: Floats | None
     counts: Floats | None = None
-    rows: Mask | None = None
+    claim_rows: Mask | None = None
     claim_type: str = ""
     premiums: list[SampleColumn] = field(default_factory=list)
 
 
 @dataclass
 class Section:
-    """`keys` has each key's value and the reason for it. `left_out` says why a column is no factor."""
+    """The `policies` or `claims` of a review file, as far as they are settled.
+
+    `roles` has the key that each column in use serves, and `left_out` says why a column is no factor.
+    """
 
     sample: Sample
-    keys: dict[str, tuple[Any, str]] = field(default_factory=dict)
-    derive: dict[str, tuple[str, str]] = field(default_factory=dict)
-    used: dict[SampleColumn, str] = field(default_factory=dict)
+    settings: dict[str, Setting] = field(default_factory=dict)
+    derive: dict[str, Setting] = field(default_factory=dict)
+    roles: dict[SampleColumn, str] = field(default_factory=dict)
     left_out: dict[SampleColumn, str] = field(default_factory=dict)
     questions: list[str] = field(default_factory=list)
     perils: dict[str, PerilOutline] = field(default_factory=dict)
 
     @property
-    def free(self) -> list[SampleColumn]:
-        return [c for c in self.sample.columns if c not in self.used and c not in self.left_out]
+    def unused(self) -> list[SampleColumn]:
+        """The columns that have no role yet, and are not left out."""
+        return [column for column in self.sample.columns if column not in self.roles and column not in self.left_out]
 
-    def take(self, key: str, columns: SampleColumn | list[SampleColumn], why: str) -> None:
-        several = columns if isinstance(columns, list) else [columns]
-        self.keys[key] = [c.name for c in several] if len(several) > 1 else several[0].name, why
-        self.used |= dict.fromkeys(several, key)
+    def use(self, key: str, columns: SampleColumn | list[SampleColumn], reason: str) -> None:
+        """Set a key to a column, or to a list of several."""
+        if not isinstance(columns, list):
+            columns = [columns]
+        names = [column.name for column in columns]
+        self.settings[key] = Setting(names if len(names) > 1 else names[0], reason)
+        self.roles |= dict.fromkeys(columns, key)
 
-    def take_derived(self, key: str, columns: list[SampleColumn], expression: str, why: str) -> None:
-        self.keys[key] = self.derived(key, expression, why), ""
-        self.used |= dict.fromkeys(columns, key)
+    def use_derived(self, key: str, column: SampleColumn, expression: str, reason: str) -> None:
+        """Set a key to an expression of a column."""
+        self.settings[key] = Setting(self.add_derived(key, expression, reason))
+        self.roles[column] = key
 
-    def derived(self, name: str, expression: str, why: str) -> str:
-        while name in {c.name.lower() for c in self.sample.columns}:
+    def add_derived(self, name: str, expression: str, reason: str) -> str:
+        """Add a derived column, and return its name, which is changed if the file has such a column."""
+        while name in {column.name.lower() for column in self.sample.columns}:
             name = f"derived_{name}"
-        self.derive[name] = expression, why
+        self.derive[name] = Setting(expression, reason)
         return name
 
-    def summed(self, name: str, columns: list[SampleColumn], why: str) -> str:
-        """The one column's name, or that of a derived sum of several."""
-        expression = " + ".join(f"coalesce({quoted(c.name)}, 0)" for c in columns)
-        return self.derived(name, expression, why) if columns[1:] else columns[0].name
+    def add_sum(self, name: str, columns: list[SampleColumn], reason: str) -> str:
+        """Derive the sum of several columns, and return its name. A single column stands for itself."""
+        if len(columns) == 1:
+            return columns[0].name
+        expression = " + ".join(f"coalesce({quoted(column.name)}, 0)" for column in columns)
+        return self.add_derived(name, expression, reason)
 
-    def column(self, key: str) -> SampleColumn | None:
-        return next((column for column, own in self.used.items() if own == key), None)
+    def columns_for(self, key: str) -> list[SampleColumn]:
+        """List the columns that serve a key."""
+        return [column for column, role in self.roles.items() if role == key]
+
+    def column_for(self, key: str) -> SampleColumn | None:
+        """Return the first column that serves a key, if any does."""
+        return next(iter(self.columns_for(key)), None)

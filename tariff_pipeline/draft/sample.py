@@ -17,17 +17,20 @@ from tariff_pipeline.errors import InputError
 from tariff_pipeline.ingest.totals import TOTAL
 from tariff_pipeline.reading.formats.opening import open_table, readable
 from tariff_pipeline.reading.formats.table import Slot
-from tariff_pipeline.reading.values.fields import Column, Field, stage_table
+from tariff_pipeline.reading.values.fields import Field, stage_table
 from tariff_pipeline.review.data import FileOptions
 
-# A sample has about this many values, so that a narrow file is seen whole.
-MOST_VALUES, FEWEST_ROWS = 15_000_000, 100_000
-NOTHING = ["", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "None", ".", "-"]
+SAMPLE_VALUES = 15_000_000  # Rows times columns, so that a narrow file is seen whole.
+FEWEST_ROWS = 100_000
+EMPTY_WORDS = ["", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "None", ".", "-"]
 
 
 @dataclass(frozen=True, eq=False)
 class SampleColumn:
-    """`codes` are positions in the distinct `values`. `numbers` and `dates` are None unless nearly all are such."""
+    """A column of the sample. `codes` are each row's position in the distinct `values`.
+
+    `numbers` and `dates` have a value for each row, and are None unless nearly all the values are such.
+    """
 
     name: str
     codes: Codes
@@ -38,6 +41,7 @@ class SampleColumn:
 
     @property
     def distinct(self) -> int:
+        """The number of distinct values."""
         return len(self.values)
 
     @cached_property
@@ -47,7 +51,23 @@ class SampleColumn:
 
     @cached_property
     def is_whole(self) -> bool:
+        """Whether it holds whole numbers."""
         return self.numbers is not None and bool((self.filled % 1 == 0).all())
+
+    @property
+    def may_be_code(self) -> bool:
+        """Whether it holds text or whole numbers."""
+        return self.numbers is None or self.is_whole
+
+    @property
+    def holds_only_dates(self) -> bool:
+        """Whether it holds dates that cannot be numbers, as 20241231 can."""
+        return self.dates is not None and self.numbers is None
+
+    @property
+    def may_be_years(self) -> bool:
+        """Whether it holds numbers in the range of calendar years."""
+        return self.within(1950, 2100)
 
     @cached_property
     def as_key(self) -> "pd.Series[str]":
@@ -58,23 +78,26 @@ class SampleColumn:
 
     @property
     def last_day(self) -> date | None:
-        """But for a stray few."""
-        known: Any = [] if self.dates is None else np.sort(self.dates.dropna().to_numpy())
-        return pd.Timestamp(known[-1 - len(known) // 1000]).date() if len(known) else None
+        """The latest date, but for a stray one in a thousand."""
+        if self.dates is None or self.dates.isna().all():
+            return None
+        days = np.sort(self.dates.dropna().to_numpy())
+        strays = len(days) // 1000
+        return pd.Timestamp(days[-1 - strays]).date()
 
     def within(self, low: float, high: float) -> bool:
         """Whether it holds numbers, of which all but a stray few lie in a range."""
         return self.numbers is not None and bool(((self.numbers < low) | (self.numbers > high)).mean() < 0.001)
 
-    def is_called(self, pattern: str) -> bool:
-        """Whether the name, as lower-case words joined by `_`, holds the pattern."""
+    def is_called(self, *patterns: str) -> bool:
+        """Whether the name, as lower-case words joined by `_`, holds any of the patterns."""
         words = re.sub(r"[\W_]+", "_", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", self.name)).lower()
-        return bool(re.search(pattern, words))
+        return any(re.search(pattern, words) for pattern in patterns)
 
 
 @dataclass(frozen=True)
 class Sample:
-    """`share` is how much of the file it holds."""
+    """Some rows of a file. `share` is how much of the file they are."""
 
     columns: list[SampleColumn]
     share: float
@@ -84,48 +107,67 @@ class Sample:
         return len(self.columns[0].codes)
 
 
-def distinct_rows(columns: Sequence[SampleColumn]) -> int:
-    """How many combinations of their values there are."""
-    return len(combinations([c.codes for c in columns], [c.distinct for c in columns], len(columns[0].codes))[1])
+def count_combinations(columns: Sequence[SampleColumn]) -> int:
+    """Count the distinct combinations of some columns' values."""
+    codes = [column.codes for column in columns]
+    _, examples = combinations(codes, [column.distinct for column in columns], len(codes[0]))
+    return len(examples)
+
+
+def row_sums(columns: Sequence[SampleColumn]) -> Floats:
+    """Add up some columns, row by row."""
+    return np.asarray(np.sum([column.filled for column in columns], axis=0))
 
 
 def sample_of(path: Path, options: FileOptions) -> Sample:
+    """Sample the rows of a file, in every column that has a name of its own."""
     with connect() as database, readable([path]):
         table = open_table(database, path, options)
-        named = {i: name for i, name in enumerate(table.columns) if name and table.columns.count(name) == 1}
-        if not named:
+        names = {i: name for i, name in enumerate(table.columns) if name and table.columns.count(name) == 1}
+        if not names:
             raise InputError(f"{path} has no column with a name of its own. Give it a header.")
-        fields = {f"c{n}": Field(name, "text", str(path)) for n, name in enumerate(named.values())}
-        file = stage_table(database, table, [Slot(i) for i in named], options, fields)
-        whole = database.row("draft/count_rows", file=file)["rows"]
-        if not whole:
+        fields = {f"c{i}": Field(name, "text", str(path)) for i, name in enumerate(names.values())}
+        file = stage_table(database, table, [Slot(position) for position in names], options, fields)
+        file_rows = database.row("draft/sample.count_rows", file=file)["rows"]
+        if not file_rows:
             raise InputError(f"{path} has no rows under its header. Export it again, or give --delimiter.")
-        size = min(whole, max(MOST_VALUES // len(fields), FEWEST_ROWS))
-        rows = database.run("draft/sample", file=file, rows=size, whole=whole).df()
-        rows = _without_totals(rows)
-        readings = {key: database.run("draft/readings", key=key).df() for key in fields}
-        return Sample([_column(column, rows[key], readings[key]) for key, column in file.columns.items()], size / whole)
+        sample_rows = min(file_rows, max(SAMPLE_VALUES // len(fields), FEWEST_ROWS))
+        texts = database.run("draft/sample.draw", file=file, sample_rows=sample_rows, file_rows=file_rows).df()
+        texts = _without_totals(texts)
+        columns = [
+            _sample_column(column.name, texts[key], database.run("draft/sample.readings", column=key).df())
+            for key, column in file.columns.items()
+        ]
+        return Sample(columns, share=sample_rows / file_rows)
 
 
 def _without_totals(rows: pd.DataFrame) -> pd.DataFrame:
-    """The run tells totals from levels with care. A sample can spare both."""
-    worded = np.zeros(len(rows), dtype=bool)
+    """Drop the rows with a word such as `Total`, unless they are many.
+
+    The run tells totals from levels with care, by the figures that it knows the roles of. A sample can spare both.
+    """
+    has_word = np.zeros(len(rows), dtype=bool)
     for _, texts in rows.items():
         codes, values = pd.factorize(texts, use_na_sentinel=False)
-        worded |= np.asarray(values.str.contains(TOTAL.pattern, case=False, na=False))[codes]
-    return rows[~worded] if worded.mean() < 0.1 else rows
+        has_word |= np.asarray(values.str.contains(TOTAL.pattern, case=False, na=False))[codes]
+    return rows[~has_word] if has_word.mean() < 0.1 else rows
 
 
-def _column(column: Column, texts: "pd.Series[Any]", readings: pd.DataFrame) -> SampleColumn:
+def _sample_column(name: str, texts: "pd.Series[Any]", readings: pd.DataFrame) -> SampleColumn:
+    """Read a column in the conventions that fit most of its rows. `readings` has each text in every convention."""
     codes, values = pd.factorize(texts)
     readings = readings.set_index("text").reindex(values)
-    filled = readings["rows"].where(~values.isin(NOTHING), 0)
+    filled_rows = readings["rows"].where(~values.isin(EMPTY_WORDS), 0)
 
-    def share(name: str) -> float:
-        return float(filled[readings[name].notna()].sum() / max(filled.sum(), 1))
+    def share_read(convention: str) -> float:
+        return float(filled_rows[readings[convention].notna()].sum() / max(filled_rows.sum(), 1))
 
-    mark, order = max(("with_point", "with_comma"), key=share), max(("day_first", "month_first"), key=share)
-    numbers = readings[mark].to_numpy(float, na_value=np.nan)[codes] if share(mark) > 0.9 else None
-    dates = pd.Series(readings[order].to_numpy()[codes]) if share(order) > 0.98 else None
-    unread = readings[mark].isna() & ~values.isin(["", ".", "-"])
-    return SampleColumn(column.name, codes, values, numbers, dates, [] if numbers is None else sorted(values[unread]))
+    numbers, dates, words = None, None, []
+    decimal_mark = max("with_point", "with_comma", key=share_read)
+    if share_read(decimal_mark) > 0.9:
+        numbers = readings[decimal_mark].to_numpy(float, na_value=np.nan)[codes]
+        words = sorted(values[readings[decimal_mark].isna() & ~values.isin(["", ".", "-"])])
+    date_order = max("day_first", "month_first", key=share_read)
+    if share_read(date_order) > 0.98:
+        dates = pd.Series(readings[date_order].to_numpy()[codes])
+    return SampleColumn(name, codes, values, numbers=numbers, dates=dates, words=words)

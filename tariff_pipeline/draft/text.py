@@ -1,156 +1,110 @@
-"""Draft a review file from the data, with the reason for each guess and a question for each doubt."""
+"""Draft a review file from the data, with the reason for each guess and a question for what the data cannot settle."""
 
-import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from tariff_models.arrays import Floats
 from tariff_pipeline.draft import names
-from tariff_pipeline.draft.exposure import settle_exposure, settle_valuation
-from tariff_pipeline.draft.factors import Proposal, propose_factors
-from tariff_pipeline.draft.keys import ask_about_orphans, settle_claims_table, settle_key, settle_year
+from tariff_pipeline.draft.claims_table import ask_about_orphans, settle_claims_table
+from tariff_pipeline.draft.cover_dates import settle_valuation
+from tariff_pipeline.draft.exposure import settle_exposure
+from tariff_pipeline.draft.factors import propose_factors
+from tariff_pipeline.draft.keys import settle_key, settle_year
 from tariff_pipeline.draft.outcomes import settle_claims
-from tariff_pipeline.draft.outline import PerilOutline, Section
+from tariff_pipeline.draft.outline import Section, Setting
 from tariff_pipeline.draft.perils import settle_premiums
-from tariff_pipeline.draft.sample import NOTHING, sample_of
+from tariff_pipeline.draft.sample import EMPTY_WORDS, SampleColumn, sample_of
+from tariff_pipeline.draft.writing import Draft, as_yaml
 from tariff_pipeline.ingest.sizes import is_heavy_tail, suggested_cap
 from tariff_pipeline.reading.formats.opening import file_options
-from tariff_pipeline.review.schema import DEFAULT_METHODS
 from tariff_pipeline.storage.files import identifier
 from tariff_pipeline.urls import local_path
 
-YAML_WORDS = ("null", "true", "false", "yes", "no", "on", "off")
-
 
 def draft_review(data: Path, claims: Path | None = None, **options: str) -> str:
-    """`options` say how to read the policies, as in a review file."""
+    """Return the text of a review file for the policies in `data`, and for a table of `claims` if there is one.
+
+    `options` say how to read the policies, as in a review file.
+    """
     for path in filter(None, (data, claims)):
         local_path(path, "A file to draft from")
-    policies = Section(sample_of(data, file_options(options)))
-    policies.keys = {"path": (data.absolute().as_posix(), "")} | {key: (value, "") for key, value in options.items()}
-    sections = {"policies": policies}
-    premiums = [c for c in policies.free if c.numbers is not None and c.is_called(names.PREMIUM) and c.distinct > 2]
-    if premiums:
-        policies.take("premium", max(premiums, key=lambda c: (c.is_called("earned"), c.filled.sum())), "its name")
-    last_claim = None
-    if claims:
-        sections["claims"] = table = Section(
-            sample_of(claims, file_options({})), {"path": (claims.absolute().as_posix(), "")}
-        )
-        counts, amounts = settle_claims_table(table, policies)
-        last_claim = day.last_day if (day := table.column("date")) else None
-        _settle_caps(table, policies, amounts, None)
+    policies = _section_of(data, options)
+    _settle_premium(policies)
+    claims_table = _section_of(claims, {}) if claims else None
+    if claims_table:
+        counts, amounts = settle_claims_table(claims_table, policies)
+        _settle_caps(claims_table, policies, amounts, counts=None)
     else:
         settle_key(policies)
         counts, amounts = settle_claims(policies)
-        settle_premiums(policies, None)
+        settle_premiums(policies, keys=None)
         _settle_caps(policies, policies, amounts, counts)
-    weight = settle_exposure(policies, counts)
-    settle_valuation(policies, last_claim)
+    exposure = settle_exposure(policies, counts)
+    loss_date = claims_table.column_for("date") if claims_table else None
+    settle_valuation(policies, last_claim=loss_date.last_day if loss_date else None)
     years = settle_year(policies)
-    if claims:
-        ask_about_orphans(sections["claims"], policies)
-    proposals = propose_factors(policies, weight, counts)
-    for section in sections.values():
-        _settle_empty_values(section, [own for own in proposals if section is policies])
-    questions = [question for section in sections.values() for question in section.questions]
-    questions += [] if proposals else ["Which columns are rating factors? None was found. List them in `factors`."]
+    factors = propose_factors(policies, exposure, counts)
+    _settle_empty_values(policies, banded=[factor.column for factor in factors if factor.is_banded])
+    if claims_table:
+        ask_about_orphans(claims_table, policies)
+        _settle_empty_values(claims_table)
 
-    lines = ["# A draft. Check each line marked GUESS, then: tariff run THIS_FILE"]
-    if questions:
-        lines.append("questions:  # The run stops until these are answered and deleted.")
-    lines += [f"  - {_yaml(question)}" for question in questions]
     stem = re.sub(r"[^A-Za-z0-9]+", "_", data.name.partition(".")[0]).strip("_")
-    lines.append(f"name: {identifier(stem or 'review')}")
-    for name, section in sections.items():
-        lines += [f"{name}:", *_section_lines(section)]
-    if policies.perils:
-        lines.append("perils:  # Each gets a tariff of its own, and a policy pays for those that it has.")
-    for name, peril in policies.perils.items():
-        lines += [f"  {_yaml(name)}:", *(f"  {line}" for line in _key_lines(peril))]
-    lines += [f"experience_years: {min(years, 100)}  # GUESS: all that the data has"] * (years > 5)
-    lines.append("factors:  # Those that carry nothing drop out. Remove what may not be rated on.")
-    lines += map(_factor_line, proposals)
-    lines += [f"  # {_yaml(column.name)} is left out: {reason}." for column, reason in policies.left_out.items()]
-    lines += _model_lines(
-        counted=bool(claims or policies.perils) or "claim_count" in policies.keys, has_amounts=amounts is not None
-    )
-    return "\n".join(lines) + "\n"
+    name = identifier(stem or "review")
+    return as_yaml(Draft(name, policies, claims_table, factors, years=years, has_amounts=amounts is not None))
 
 
-def _settle_caps(section: Section, policies: Section, amounts: Floats | None, counts: Floats | None) -> None:
+def _section_of(path: Path, options: dict[str, str]) -> Section:
+    """Sample a file, and begin its section with the keys that say how it is read."""
+    settings = {"path": path.absolute().as_posix(), **options}
+    return Section(sample_of(path, file_options(options)), {key: Setting(value) for key, value in settings.items()})
+
+
+def _settle_premium(policies: Section) -> None:
+    """Use the largest column that is named like a premium, and an earned one before any other."""
+    premiums = [
+        column
+        for column in policies.unused
+        if column.numbers is not None and column.is_called(names.PREMIUM) and column.distinct > 2
+    ]
+    if premiums:
+        premium = max(premiums, key=lambda column: (column.is_called("earned"), column.filled.sum()))
+        policies.use("premium", premium, "its name")
+
+
+def _settle_caps(with_claims: Section, policies: Section, amounts: Floats | None, counts: Floats | None) -> None:
+    """Propose a cap for each peril that needs one; without perils, in the section that holds the claims."""
     for peril in policies.perils.values():
-        _settle_cap(peril, peril.amounts, peril.counts)
-    if not policies.perils:
-        _settle_cap(section, amounts, counts)
+        if cap := _cap_for(peril.amounts, peril.counts):
+            peril.settings["cap"] = cap
+    if not policies.perils and (cap := _cap_for(amounts, counts)):
+        with_claims.settings["cap"] = cap
 
 
-def _settle_cap(section: Section | PerilOutline, amounts: Floats | None, counts: Floats | None) -> None:
-    if amounts is None or not (paid := amounts > 0).any():
-        return
-    number = np.ones(np.count_nonzero(paid)) if counts is None else np.maximum(counts[paid], 1)
-    sizes = amounts[paid] / number
-    mean = float(np.average(sizes, weights=number))
-    if is_heavy_tail(float(sizes.max()), mean, float(number @ sizes**2)):
-        why = f"the largest claim is {sizes.max() / mean:,.0f} times the average; the excess is spread over all rates"
-        section.keys["cap"] = suggested_cap(mean), why
+def _cap_for(amounts: Floats | None, counts: Floats | None) -> Setting | None:
+    """Propose a cap if the claims' sizes have a heavy tail. Without `counts`, each amount is one claim."""
+    if amounts is None or not (amounts > 0).any():
+        return None
+    paid = amounts > 0
+    claims = np.ones(np.count_nonzero(paid)) if counts is None else np.maximum(counts[paid], 1)
+    sizes = amounts[paid] / claims
+    mean = float(np.average(sizes, weights=claims))
+    if not is_heavy_tail(float(sizes.max()), mean, float(claims @ sizes**2)):
+        return None
+    reason = f"the largest claim is {sizes.max() / mean:,.0f} times the average; the excess is spread over all rates"
+    return Setting(suggested_cap(mean), reason)
 
 
-def _settle_empty_values(section: Section, proposals: list[Proposal]) -> None:
-    """A measure knows no word for nothing. A banded factor knows the usual ones."""
-    measures = [c for c, key in section.used.items() if key not in ("key", "id")]
-    words = {word for column in measures for word in column.words if word in NOTHING}
-    words |= {word for own in proposals if "bands" in own.keys for word in own.column.words if word not in NOTHING}
+def _settle_empty_values(section: Section, banded: Iterable[SampleColumn] = ()) -> None:
+    """List the words among numbers that the run must be told mean nothing.
+
+    A measure, such as an amount, knows no word for nothing. A banded factor knows the usual ones.
+    """
+    measures = [column for column, role in section.roles.items() if role not in ("key", "id")]
+    words = {word for column in measures for word in column.words if word in EMPTY_WORDS}
+    words |= {word for column in banded for word in column.words if word not in EMPTY_WORDS}
     if words:
-        section.keys["empty_values"] = sorted(words), "they stand among numbers"
-
-
-def _key_lines(section: Section | PerilOutline) -> Iterator[str]:
-    for key, (value, why) in section.keys.items():
-        yield f"  {key}: {_yaml(value)}".rstrip() + f"  # GUESS: {why}" * bool(why)
-
-
-def _section_lines(section: Section) -> Iterator[str]:
-    yield from _key_lines(section)
-    yield from ["  derive:"] * bool(section.derive)
-    for name, (expression, why) in section.derive.items():
-        yield f"    {name}: {_yaml(expression)}  # GUESS: {why}"
-
-
-def _factor_line(proposal: Proposal) -> str:
-    keys = ({} if proposal.name == proposal.column.name else {"column": proposal.column.name}) | proposal.keys
-    remarks = [] if "bands" in keys else [f"{proposal.column.distinct:,} levels"]
-    remarks += ["it is often unlawful to rate on this; `controls` can average it out"] * proposal.is_protected
-    entries = ", ".join(f"{key}: {_yaml(value)}" for key, value in keys.items())
-    return f"  {_yaml(proposal.name)}: {{{entries}}}" + f"  # {'; '.join(remarks)}" * bool(remarks)
-
-
-def _model_lines(counted: bool, has_amounts: bool) -> Iterator[str]:
-    yield f"target: {'pure_premium' if has_amounts else 'frequency'}"
-    yield "models:"
-    if product := counted and has_amounts:
-        yield "  frequency: {method: gam, target: frequency}"
-        yield "  severity: {method: gam, target: severity}"
-        yield "  frequency_severity: {method: frequency_severity, frequency: frequency, severity: severity}"
-    else:
-        yield "  gam: {method: gam}"
-    yield from (f"  {method}: {{method: {method}, classes: auto}}" for method in DEFAULT_METHODS)
-    yield "adequacy: {classes: auto}"
-    yield "selection: {balance_to: observed}  # To charge a premium, add loadings: {expenses: 0.25, profit: 0.05}"
-    yield f"publish: {{model: {'frequency_severity' if product else 'gam'}}}"
-
-
-def _yaml(value: Any) -> str:
-    if isinstance(value, list):
-        return f"[{', '.join(map(_yaml, value))}]"
-    if not isinstance(value, str):
-        return "" if value is None else f"{value:.15g}" if isinstance(value, float) else json.dumps(value)
-    if re.fullmatch(r"[\w/][\w/.\-]*", value) and value.lower() not in YAML_WORDS:
-        return value
-    if '"' in value and value.isprintable():
-        return "'" + value.replace("'", "''") + "'"
-    return json.dumps(value, ensure_ascii=not value.isprintable())
+        section.settings["empty_values"] = Setting(sorted(words), "they stand among numbers")

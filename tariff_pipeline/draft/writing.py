@@ -1,0 +1,131 @@
+"""Write a draft as YAML, with its reasons as comments."""
+
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from tariff_pipeline.draft.factors import ProposedFactor
+from tariff_pipeline.draft.outline import Section, Setting
+from tariff_pipeline.review.schema import DEFAULT_METHODS
+
+YAML_WORDS = ("null", "true", "false", "yes", "no", "on", "off")
+USUAL_YEARS = 5  # More years of experience than this are asked for by a key.
+MOST_YEARS = 100
+
+
+@dataclass(frozen=True)
+class Draft:
+    """All that was settled. `years` is how many the data has."""
+
+    name: str
+    policies: Section
+    claims: Section | None
+    factors: list[ProposedFactor]
+    years: int
+    has_amounts: bool
+
+    @property
+    def has_counts(self) -> bool:
+        return bool(self.claims or self.policies.perils) or "claim_count" in self.policies.settings
+
+    @property
+    def questions(self) -> list[str]:
+        questions = self.policies.questions + (self.claims.questions if self.claims else [])
+        if not self.factors:
+            questions.append("Which columns are rating factors? None was found. List them in `factors`.")
+        return questions
+
+
+def as_yaml(draft: Draft) -> str:
+    """Return the text of the review file."""
+    return "".join(f"{line}\n" for line in _lines(draft))
+
+
+def _lines(draft: Draft) -> Iterator[str]:
+    yield "# A draft. Check each line marked GUESS, then: tariff run THIS_FILE"
+    if draft.questions:
+        yield "questions:  # The run stops until these are answered and deleted."
+    for question in draft.questions:
+        yield f"  - {_yaml(question)}"
+    yield f"name: {draft.name}"
+    yield from _section_lines("policies", draft.policies)
+    if draft.claims:
+        yield from _section_lines("claims", draft.claims)
+    if draft.policies.perils:
+        yield "perils:  # Each gets a tariff of its own, and a policy pays for those that it has."
+    for name, peril in draft.policies.perils.items():
+        yield f"  {_yaml(name)}:"
+        yield from _setting_lines(peril.settings, indent="    ")
+    if draft.years > USUAL_YEARS:
+        yield f"experience_years: {min(draft.years, MOST_YEARS)}  # GUESS: all that the data has"
+    yield "factors:  # Those that carry nothing drop out. Remove what may not be rated on."
+    yield from map(_factor_line, draft.factors)
+    for column, reason in draft.policies.left_out.items():
+        yield f"  # {_yaml(column.name)} is left out: {reason}."
+    yield from _model_lines(draft)
+
+
+def _section_lines(name: str, section: Section) -> Iterator[str]:
+    yield f"{name}:"
+    yield from _setting_lines(section.settings, indent="  ")
+    if section.derive:
+        yield "  derive:"
+        yield from _setting_lines(section.derive, indent="    ")
+
+
+def _setting_lines(settings: dict[str, Setting], indent: str) -> Iterator[str]:
+    for key, setting in settings.items():
+        line = f"{indent}{key}: {_yaml(setting.value)}".rstrip()
+        yield f"{line}  # GUESS: {setting.reason}" if setting.reason else line
+
+
+def _factor_line(factor: ProposedFactor) -> str:
+    keys = {
+        "column": None if factor.name == factor.column.name else factor.column.name,
+        "bands": "auto" if factor.is_banded else None,
+        "within": factor.within,
+        "location": factor.location,
+    }
+    entries = ", ".join(f"{key}: {_yaml(value)}" for key, value in keys.items() if value)
+    remarks = [] if factor.is_banded else [f"{factor.column.distinct:,} levels"]
+    if factor.is_protected:
+        remarks.append("it is often unlawful to rate on this; `controls` can average it out")
+    line = f"  {_yaml(factor.name)}: {{{entries}}}"
+    return f"{line}  # {'; '.join(remarks)}" if remarks else line
+
+
+def _model_lines(draft: Draft) -> Iterator[str]:
+    yield f"target: {'pure_premium' if draft.has_amounts else 'frequency'}"
+    yield "models:"
+    if draft.has_counts and draft.has_amounts:
+        published = "frequency_severity"
+        yield "  frequency: {method: gam, target: frequency}"
+        yield "  severity: {method: gam, target: severity}"
+        yield "  frequency_severity: {method: frequency_severity, frequency: frequency, severity: severity}"
+    else:
+        published = "gam"
+        yield "  gam: {method: gam}"
+    for method in DEFAULT_METHODS:
+        yield f"  {method}: {{method: {method}, classes: auto}}"
+    yield "adequacy: {classes: auto}"
+    yield "selection: {balance_to: observed}  # To charge a premium, add loadings: {expenses: 0.25, profit: 0.05}"
+    yield f"publish: {{model: {published}}}"
+
+
+def _yaml(value: Any) -> str:
+    """Write a value on one line of YAML, in quotes only where it needs them."""
+    if value is None:
+        return ""
+    if isinstance(value, list):
+        return f"[{', '.join(map(_yaml, value))}]"
+    if isinstance(value, float):
+        return f"{value:.15g}"
+    if not isinstance(value, str):
+        return json.dumps(value)
+    if re.fullmatch(r"[\w/][\w/.\-]*", value) and value.lower() not in YAML_WORDS:
+        return value
+    if '"' in value and value.isprintable():
+        return "'" + value.replace("'", "''") + "'"
+    return json.dumps(value, ensure_ascii=not value.isprintable())
