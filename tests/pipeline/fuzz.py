@@ -15,7 +15,9 @@ import zipfile
 from collections import Counter
 from pathlib import Path
 
-SECONDS, BYTES = 20, 4 << 30
+MOST_SECONDS = 20
+MOST_BYTES = 4 << 30
+HARMLESS = ("read", "refused")
 KINDS = ["csv", "xlsx", "parquet", "zip", "xpt", "yaml"]
 TOKENS = [
     *(bytes([byte]) for byte in b"\"'\n\r\0,;\t\xff\xe9-:[{&*!|<>%"),
@@ -34,6 +36,7 @@ max_rejected: 1
 
 
 def originals(folder):
+    """The bytes of a sound file of each kind."""
     import pandas as pd
     import pyreadstat
 
@@ -41,46 +44,49 @@ def originals(folder):
     frame = pd.DataFrame(rows, columns=["zone", "age", "day", "exposure", "claims", "amount"])
     frame.to_excel(folder / "a.xlsx", index=False)
     pyreadstat.write_xport(frame, str(folder / "a.xpt"))
-    found = {"csv": frame.to_csv(index=False).encode(), "parquet": frame.to_parquet(), "yaml": REVIEW.encode()}
-    found |= {kind: (folder / f"a.{kind}").read_bytes() for kind in ("xlsx", "xpt")}
-    return found | {"zip": zipped({"a.csv": found["csv"], "more/b.csv": found["csv"]})}
+    files = {"csv": frame.to_csv(index=False).encode(), "parquet": frame.to_parquet(), "yaml": REVIEW.encode()}
+    files |= {kind: (folder / f"a.{kind}").read_bytes() for kind in ("xlsx", "xpt")}
+    return files | {"zip": zipped({"a.csv": files["csv"], "more/b.csv": files["csv"]})}
 
 
 def zipped(members):
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, own in members.items():
-            archive.writestr(zipfile.ZipInfo(name), own, zipfile.ZIP_DEFLATED)
+        for name, member in members.items():
+            archive.writestr(zipfile.ZipInfo(name), member, zipfile.ZIP_DEFLATED)
     return content.getvalue()
 
 
 def mutated(content, draw):
+    """Damage a file in a few places, or one member of a zip file."""
     if content.startswith(b"PK") and draw.random() < 0.7:  # Else the checksum would catch nearly all.
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             members = {name: archive.read(name) for name in archive.namelist()}
-        name = draw.choice([own for own in members if re.search(r"csv|sheet|workbook|Strings", own)])
+        name = draw.choice([name for name in members if re.search(r"csv|sheet|workbook|Strings", name)])
         return zipped(members | {name: mutated(members[name], draw)})
     data = bytearray(content)
     for _ in range(draw.choice([1, 1, 2, 5])):
-        at, how = draw.randrange(len(data) + 1), draw.randrange(10)
-        if how < 4:
+        at = draw.randrange(len(data) + 1)
+        how = draw.randrange(10)
+        if how < 4:  # Change a byte.
             data[at : at + 1] = draw.randbytes(1)
-        elif how < 6 and (words := list(re.finditer(rb"[\w.]+", bytes(data)))):
+        elif how < 6 and (words := list(re.finditer(rb"[\w.]+", bytes(data)))):  # Replace a word.
             data[slice(*draw.choice(words).span())] = draw.choice(TOKENS)
-        elif how < 7:
+        elif how < 7:  # Insert a token.
             data[at:at] = draw.choice(TOKENS)
-        elif how < 9:
+        elif how < 9:  # Drop or repeat a stretch.
             data[at : at + draw.randrange(40)] = data[at : at + 40] * draw.randrange(3)
-        else:
+        else:  # Cut the file off.
             del data[at:]
     return bytes(data)
 
 
 def work(first, stop):
+    """In the child: load the damaged file of each seed, and print the outcome."""
     if sys.platform == "linux":
         import resource
 
-        resource.setrlimit(resource.RLIMIT_AS, (BYTES, BYTES))
+        resource.setrlimit(resource.RLIMIT_AS, (MOST_BYTES, MOST_BYTES))
     from tariff_pipeline import load_review
     from tariff_pipeline.errors import TariffError
     from tariff_pipeline.ingest.load import load_table
@@ -94,7 +100,7 @@ def work(first, stop):
             content = mutated(files[kind], random.Random(seed))
             (folder / "data").write_bytes(files["csv"] if kind == "yaml" else content)
             (folder / "review.yaml").write_bytes(content if kind == "yaml" else files["yaml"])
-            faulthandler.dump_traceback_later(SECONDS, exit=True)
+            faulthandler.dump_traceback_later(MOST_SECONDS, exit=True)
             try:
                 review = load_review(folder / "review.yaml")
                 load_table(review, "policies", find_files(review, "policies", 2024), folder / "rows.db")
@@ -113,14 +119,15 @@ def fuzz(first, cases):
     while len(outcomes) < cases:
         command = [sys.executable, "-m", "tests.pipeline.fuzz", str(first + len(outcomes)), str(first + cases), "child"]
         child = subprocess.run(command, capture_output=True, cwd=Path(__file__).parents[2], check=False)
-        outcomes |= {int(n): own for n, own in re.findall(r"^case (\d+) ([^\r\n]*)", child.stdout.decode(), re.M)}
+        for seed, outcome in re.findall(r"^case (\d+) ([^\r\n]*)", child.stdout.decode(), re.M):
+            outcomes[int(seed)] = outcome
         if len(outcomes) < cases:
             outcomes[first + len(outcomes)] = f"exit {child.returncode}: {child.stderr[:400]!r}"
     return outcomes
 
 
 def faults(outcomes):
-    return {seed: own for seed, own in outcomes.items() if own not in ("read", "refused")}
+    return {seed: outcome for seed, outcome in outcomes.items() if outcome not in HARMLESS}
 
 
 if __name__ == "__main__":
@@ -130,5 +137,5 @@ if __name__ == "__main__":
         results = fuzz(int(sys.argv[1]), int(sys.argv[2]))
         for number, fault in faults(results).items():
             print(number, KINDS[number % len(KINDS)], fault)
-        print(dict(Counter(own if own in ("read", "refused") else "faults" for own in results.values())))
+        print(dict(Counter(outcome if outcome in HARMLESS else "faults" for outcome in results.values())))
         sys.exit(bool(faults(results)))

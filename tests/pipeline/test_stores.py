@@ -45,13 +45,14 @@ def test_a_url_gives_the_cells_of_the_file(client, bucket, tmp_path, path):
     book = policies()
     book.to_csv(tmp_path / "packed.gz", index=False)
     objects = {"one %20.csv.gz": (tmp_path / "packed.gz").read_bytes(), "2024/all.csv": book.to_csv(index=False)}
-    objects |= {f"set/year={y}/0.parquet": own.drop(columns="year").to_parquet() for y, own in book.groupby("year")}
+    for year, rows in book.groupby("year"):
+        objects[f"set/year={year}/0.parquet"] = rows.drop(columns="year").to_parquet()
     for key, content in (objects | {"set/_SUCCESS": b""}).items():
         client.put_object(Bucket=bucket, Key=key, Body=content)
     section = {"path": f"s3://{bucket}/{path}", **COLUMNS, "year": "year", "premium": "premium"}
     outcome = run_review(motor(tmp_path / "far", policies=section), select=["cells"])
     near = run_steps(motor(tmp_path / "near"), until="cells")
-    pd.testing.assert_frame_equal(*(pd.read_parquet(own / "cells.parquet") for own in (outcome.folder, near)))
+    pd.testing.assert_frame_equal(*(pd.read_parquet(folder / "cells.parquet") for folder in (outcome.folder, near)))
     assert all(file["path"].removeprefix(f"s3://{bucket}/") in objects for file in outcome.records["source"].content)
     assert run_review(outcome.review.file, select=["cells"]).ran == []
 
