@@ -9,6 +9,7 @@ from typing import Any
 from tariff_pipeline.draft.factors import ProposedFactor
 from tariff_pipeline.draft.outline import Section, Setting
 from tariff_pipeline.review.schema import DEFAULT_METHODS
+from tariff_pipeline.schemas import schema_path
 
 YAML_WORDS = ("null", "true", "false", "yes", "no", "on", "off")
 USUAL_YEARS = 5  # More years of experience than this are asked for by a key.
@@ -44,6 +45,7 @@ def as_yaml(draft: Draft) -> str:
 
 
 def _lines(draft: Draft) -> Iterator[str]:
+    yield f"# yaml-language-server: $schema={schema_path('review').as_uri()}"
     yield "# A draft. Check each line marked GUESS, then: tariff run THIS_FILE"
     if draft.questions:
         yield "questions:  # The run stops until these are answered and deleted."

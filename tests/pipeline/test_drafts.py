@@ -11,6 +11,7 @@ from pytest import approx
 
 from tariff_pipeline import InputError, load_review, rate_frame
 from tariff_pipeline.draft.text import draft_review
+from tariff_pipeline.schemas import schema_path
 from tests.pipeline import perils
 from tests.pipeline.helpers import policies, run_steps, summed
 from tests.shared import shared
@@ -117,7 +118,7 @@ def claims_of(frame):
 def test_a_ledger_of_payments_on_a_key_of_two_columns(tmp_path):
     frame = BOOK.assign(policy_no=np.arange(ROWS) // 2, vehicle=np.arange(ROWS) % 2 + 1)
     claims = claims_of(frame)[["claim_id", "policy_no", "vehicle", "paid"]]
-    payments = pd.concat([claims.assign(paid=claims["paid"] / 4, reserve=own * claims["paid"]) for own in (0, 0.5)])
+    payments = pd.concat([claims.assign(paid=claims["paid"] / 4, reserve=part * claims["paid"]) for part in (0, 0.5)])
     draft = drafted(tmp_path, frame.drop(columns=["claims", "amount"]), payments)
     assert draft["claims"]["key"] == ["policy_no", "vehicle"] and "vehicle" not in draft["factors"]
     assert totals(tmp_path) == approx(TOTALS)
@@ -205,7 +206,7 @@ def test_perils_come_from_a_column_of_claim_types(tmp_path):
         draft_review(tmp_path / "policies.csv", tmp_path / "claims.csv"), encoding="utf-8"
     )
     review = load_review(tmp_path / "review.yaml")
-    assert {name: (own.where, own.premium, own.covered) for name, own in review.perils.items()} == {
+    assert {name: (peril.where, peril.premium, peril.covered) for name, peril in review.perils.items()} == {
         "glass": ("kind = 'Glass'", None, None),
         "tpl": ("kind IN ('tpl', 'TPL')", "premium_tpl", None),
         "damage": ("kind = 'Damage'", "premium_damage", "premium_damage <> 0"),
@@ -221,8 +222,15 @@ def test_perils_come_from_pairs_of_columns(tmp_path, with_total):
     if with_total:
         book = book.assign(claims=book.filter(like="n_").sum(axis=1), total=book.filter(like="amount_").sum(axis=1))
     book.to_csv(tmp_path / "policies.csv", index=False)
-    found = yaml.safe_load(draft_review(tmp_path / "policies.csv"))
-    assert {name: (own["claim_count"], own["claim_amount"]) for name, own in found["perils"].items()} == {
+    draft = yaml.safe_load(draft_review(tmp_path / "policies.csv"))
+    assert {name: (peril["claim_count"], peril["claim_amount"]) for name, peril in draft["perils"].items()} == {
         kind.lower(): (f"n_{kind}", f"amount_{kind}") for kind in ("TPL", "Damage", "Glass")
     }
-    assert set(found["factors"]) == {"zone", "age", "cover"} and "questions" not in found
+    assert set(draft["factors"]) == {"zone", "age", "cover"} and "questions" not in draft
+
+
+def test_the_first_line_points_editors_to_the_schema(tmp_path):
+    BOOK.to_csv(tmp_path / "policies.csv", index=False)
+    first_line = draft_review(tmp_path / "policies.csv").splitlines()[0]
+    assert first_line == f"# yaml-language-server: $schema={schema_path('review').as_uri()}"
+    assert schema_path("review").is_file()
