@@ -83,7 +83,8 @@ class SampleColumn:
             return None
         days = np.sort(self.dates.dropna().to_numpy())
         strays = len(days) // 1000
-        return pd.Timestamp(days[-1 - strays]).date()
+        last: date = pd.Timestamp(days[-1 - strays]).date()
+        return last
 
     def within(self, low: float, high: float) -> bool:
         """Whether it holds numbers, of which all but a stray few lie in a range."""

@@ -144,7 +144,7 @@ def test_dates_refunds_and_cancellations(tmp_path):
 )
 def test_a_doubt_is_a_question_that_stops_the_run(tmp_path, frame, question):
     assert len(drafted(tmp_path, frame)["questions"]) == 1
-    with pytest.raises(InputError, match=f"line 2, key `questions`: .*{question}"):
+    with pytest.raises(InputError, match=f"line 3, key `questions`: .*{question}"):
         load_review(tmp_path / "review.yaml")
 
 
