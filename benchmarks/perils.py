@@ -45,18 +45,18 @@ SETTINGS = {
 }
 
 
-def cold_run(folder: Path, name: str, keys: dict, *options: str) -> float:
+def cold_run(folder: Path, name: str, keys: dict) -> float:
     (folder / name).mkdir()
     review = folder / name / "review.yaml"
     review.write_text(yaml.safe_dump({"name": "french"} | keys, sort_keys=False), encoding="utf-8")
     start = time.perf_counter()
-    command = [sys.executable, "-m", "tariff_pipeline", "run", review, *options]
+    command = [sys.executable, "-m", "tariff_pipeline", "run", review]
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
     return time.perf_counter() - start
 
 
-def once(settings: dict) -> tuple[float, float, float]:
-    """The seconds of the one review, of that in one process, and of the six. Their rates must be the same."""
+def once(settings: dict) -> tuple[float, float]:
+    """The seconds of the one review, and of the six. Their rates must be the same."""
     perils = {
         name: {"where": f"Guarantee = '{name}'", "premium": premium, "covered": premium and f"{premium} > 0"}
         for name, premium in PREMIUMS.items()
@@ -64,16 +64,15 @@ def once(settings: dict) -> tuple[float, float, float]:
     with tempfile.TemporaryDirectory() as scratch:
         folder, apart = Path(scratch), 0.0
         together = cold_run(folder, "all", BOOK | settings | {"perils": perils})
-        unhelped = cold_run(folder, "one process", BOOK | settings | {"perils": perils}, "--workers", "1")
-        for name, own in perils.items():
-            policies = BOOK["policies"] | {"premium": own["premium"], "where": own["covered"]}
-            tables = {"policies": policies, "claims": BOOK["claims"] | {"where": own["where"]}}
+        for name, peril in perils.items():
+            policies = BOOK["policies"] | {"premium": peril["premium"], "where": peril["covered"]}
+            tables = {"policies": policies, "claims": BOOK["claims"] | {"where": peril["where"]}}
             apart += cold_run(folder, name, BOOK | settings | tables)
-            whole, alone = (load_tariff(folder / own / "output/french/2004") for own in ("all", name))
+            whole, alone = (load_tariff(folder / review / "output/french/2004") for review in ("all", name))
             pd.testing.assert_frame_equal(
                 whole.parts[name].tariff.terms(), alone.parts[""].tariff.terms(), check_exact=True
             )
-    return together, unhelped, apart
+    return together, apart
 
 
 def main() -> None:
@@ -81,11 +80,10 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3)
     repeats = parser.parse_args().repeats
     compile_source()
-    print("| Review | With perils | Six reviews | Ratio | Target | In one process |\n|---|---|---|---|---|---|")
+    print("| Review | With perils | Six reviews | Ratio |\n|---|---|---|---|")
     for title, settings in SETTINGS.items():
-        together, unhelped, apart = map(statistics.median, zip(*(once(settings) for _ in range(repeats)), strict=True))
-        ratios = f"{together / apart:.2f} | 0.5 | {unhelped / apart:.2f}"
-        print(f"| {title} | {together:.1f} s | {apart:.1f} s | {ratios} |", flush=True)
+        together, apart = map(statistics.median, zip(*(once(settings) for _ in range(repeats)), strict=True))
+        print(f"| {title} | {together:.1f} s | {apart:.1f} s | {together / apart:.2f} |", flush=True)
 
 
 if __name__ == "__main__":

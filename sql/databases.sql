@@ -7,4 +7,5 @@ USE scratch;
 PRAGMA disable_checkpoint_on_shutdown
 
 -- name: attach
-ATTACH {{ path | literal }} AS {{ alias | name }} (TYPE duckdb{{ ', READ_ONLY' if read_only else ", STORAGE_VERSION 'latest'" }})
+ATTACH {{ path | literal }} AS {{ alias | name }}
+    (TYPE duckdb, {{ 'READ_ONLY' if read_only else "STORAGE_VERSION 'latest'" }})

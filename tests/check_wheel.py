@@ -11,6 +11,7 @@ import tempfile
 import venv
 from pathlib import Path
 
+from tariff_models import __version__
 from tests.pipeline.test_ui import served
 from tests.shared import ROOT
 
@@ -26,6 +27,7 @@ def check_wheel(folder):
 
     where = "from tariff_pipeline.versions import sql_folder; print(sql_folder())"
     assert subprocess.check_output([python, "-c", where], cwd=folder, text=True).startswith(paths["purelib"])
+    assert list(folder.glob(f"tariff_pipeline-{__version__}-*.whl"))
     subprocess.run([tariff, "demo"], cwd=folder, check=True)
     assert all((folder / "demo/output/demo/2025" / name).exists() for name in ("report.html", "tariff.xlsx"))
     if os.name == "posix":

@@ -81,7 +81,7 @@ def rate_file(
         rate with the others.
     column : str, default "rate"
         The name of the new column.
-    **reading
+    **reading : optional
         The review file's options for reading a file, such as `decimal` or `encoding`. Beside them, `notes=True` adds
         a column that says which rows are unseen, unreadable, filtered or outside the fitted range.
 

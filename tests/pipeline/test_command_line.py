@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 from pytest import approx
 
-from tariff_pipeline import run_review
+import tariff_models
+import tariff_pipeline
+from tariff_pipeline import load_tariff, run_review
 from tests.pipeline.helpers import motor, policies, run_steps, summed, tariff
 from tests.shared import shared
 
@@ -18,6 +20,12 @@ def test_help_and_a_run_with_nothing_to_do_import_nothing_heavy(tmp_path):
         result = subprocess.run(command, capture_output=True, encoding="utf-8", check=True)
         imported = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
         assert expected in result.stdout and "typer" in imported and not {"dagster", "pandas", "duckdb"} & imported
+
+
+def test_the_command_the_packages_and_the_manifest_have_one_version(tmp_path):
+    version = tariff_models.__version__
+    assert (tariff("--version").stdout, tariff_pipeline.__version__) == (f"tariff {version}\n", version)
+    assert load_tariff(run_steps(motor(tmp_path))).manifest["packages"]["tariff-pipeline"] == version
 
 
 @pytest.mark.slow
