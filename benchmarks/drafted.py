@@ -7,7 +7,7 @@ from benchmarks import rivals
 from benchmarks.accuracy import score, tuned_settings
 from benchmarks.books import BOOKS
 from tariff_pipeline import rate_frame, run_review
-from tariff_pipeline.draft.text import draft_review
+from tariff_pipeline.draft.drafting import draft_review
 
 NAMES = {"exposure": "Exposure", "claim_count": "ClaimNb"}
 

@@ -83,7 +83,7 @@ def is_product(tariff: Tariff) -> bool:
     return all(t.kind == "multiplier" or (t.kind == "base" and not t.factors) for t in tariff.tables)
 
 
-def apart_from_expense(tariff: Tariff, expense: float = 0.0) -> tuple[Tariff, float]:
+def split_fixed_expense(tariff: Tariff, expense: float = 0.0) -> tuple[Tariff, float]:
     """The tariff without its fixed expense, and that expense.
 
     `plus` stores the expense as a constant interaction term. Where a tariff has real interaction scores, the expense

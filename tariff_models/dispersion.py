@@ -54,7 +54,7 @@ def _pearson_dispersion(squares: Floats, expected: Floats, rows: Floats, paramet
     return Dispersion(value, matched_freedom) if lower_95_bound > HARMLESS_DISPERSION else Dispersion()
 
 
-def note_on(dispersion: Dispersion) -> list[str]:
+def overdispersion_notes(dispersion: Dispersion) -> list[str]:
     """A note for a fit whose claim counts are overdispersed; none otherwise."""
     if dispersion.value == 1:
         return []

@@ -12,10 +12,10 @@ from scipy.special import chdtrc
 from tariff_models import diagnostics
 from tariff_models.arrays import Floats
 from tariff_models.cells import Cells
-from tariff_models.dispersion import Dispersion, note_on, overdispersion
+from tariff_models.dispersion import Dispersion, overdispersion, overdispersion_notes
 from tariff_models.estimation.chi_square import least_chi_square, most_likely_normal
 from tariff_models.estimation.quasi import QuasiLikelihood
-from tariff_models.estimation.results import parameters_of, student, tariff_of
+from tariff_models.estimation.results import parameters_of, student_quantile, tariff_of
 from tariff_models.estimation.solver import Solution, maximise
 from tariff_models.estimation.structure import Structure, multiplicative_structure, poisson_variances
 from tariff_models.fit import Fit
@@ -162,14 +162,16 @@ def _fit(method: Callable[[Cells], Fit], structure: Structure, solution: Solutio
         variances = poisson_variances(structure, solution.mean)
         if is_frequency:
             dispersion = overdispersion(cells, rate, structure.width)
-            notes += note_on(dispersion)
+            notes += overdispersion_notes(dispersion)
     statistics["interval_method"] = "Wald, Poisson" if dispersion == Dispersion() else "Student's t, quasi-Poisson"
     coefficients = solution.mean.coefficients
     return Fit(
         method=method.__name__,
         cells=structure.all_cells,
         tariff=tariff_of(structure, coefficients),
-        parameters=parameters_of(structure, coefficients, variances * dispersion.value, student(dispersion.freedom)),
+        parameters=parameters_of(
+            structure, coefficients, variances * dispersion.value, student_quantile(dispersion.freedom)
+        ),
         refit=method,
         status=solution.status,
         statistics=statistics,

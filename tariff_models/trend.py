@@ -15,7 +15,7 @@ from tariff_models.dispersion import Dispersion, overdispersion
 from tariff_models.errors import NotApplicableError, NotConvergedError
 from tariff_models.estimation.linear import inverse
 from tariff_models.estimation.quasi import QuasiLikelihood
-from tariff_models.estimation.results import Z_95, student, term_spans
+from tariff_models.estimation.results import Z_95, student_quantile, term_spans
 from tariff_models.estimation.solver import maximise
 from tariff_models.estimation.structure import Mean, Structure, multiplicative_structure, poisson_covariance
 from tariff_models.targets import VARIANCE_POWER
@@ -91,13 +91,13 @@ def _fit_line(x: Floats, y: Floats, covariance: Floats, dispersion: Dispersion, 
     precision = inverse(covariance)
     variance = 1 / (x @ precision @ x)
     slope = variance * x @ precision @ y
-    margin = student(dispersion.freedom) * np.sqrt(variance)
+    margin = student_quantile(dispersion.freedom) * np.sqrt(variance)
     if freedom:
         residual = y - slope * x
         misfit = float(residual @ precision @ residual / freedom)
         # The claims explain a misfit of 1. The excess is known only from the few years, so it has their quantile.
         excess = max(misfit - 1, 0)
-        margin = np.sqrt(margin**2 + student(freedom + 1) ** 2 * variance * excess)
+        margin = np.sqrt(margin**2 + student_quantile(freedom + 1) ** 2 * variance * excess)
     return float(slope), float(margin)
 
 

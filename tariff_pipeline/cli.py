@@ -82,7 +82,7 @@ def init(
     table: FileOption = None,
 ) -> None:
     """Print a draft review file from a look at the data. Where that cannot settle a role, the draft asks."""
-    from tariff_pipeline.draft.text import draft_review
+    from tariff_pipeline.draft.drafting import draft_review
 
     text = draft_review(
         data, claims, **_options_given(encoding=encoding, delimiter=delimiter, sheet=sheet, table=table)
@@ -199,10 +199,10 @@ def compare(old_dir: TariffFolder, new_dir: TariffFolder) -> None:
 def verify(tariff_dir: TariffFolder) -> None:
     """Check a published version against its checksums, and show where it came from."""
     from tariff_pipeline.console import print_lineage
-    from tariff_pipeline.published.layout import damage, read_manifest, version_folder
+    from tariff_pipeline.published.layout import checksum_faults, read_manifest, version_folder
 
     version = version_folder(tariff_dir)
-    if faults := damage(version):
+    if faults := checksum_faults(version):
         raise CheckError(f"{tariff_dir} is not as it was published: {'; '.join(faults)}. Restore it from a copy.")
     print_lineage(read_manifest(version))
 

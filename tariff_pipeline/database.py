@@ -14,7 +14,7 @@ import duckdb
 import jinja2
 
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.progress import told_by
+from tariff_pipeline.progress import reporting
 from tariff_pipeline.versions import sql_folder
 
 MEMORY_VARIABLE = "TARIFF_MEMORY_LIMIT"
@@ -67,7 +67,7 @@ def connect(scratch_in: Path | None = None) -> Iterator[Database]:
             database = Database(connection, scratch)
             database.run("databases.use_scratch", path=file)
             database.run("session")
-            with told_by(database.progress):
+            with reporting(database.progress):
                 yield database
     finally:
         shutil.rmtree(scratch, ignore_errors=True)

@@ -16,7 +16,7 @@ def describe() -> str:
 
 
 @contextmanager
-def told_by(reporter: Callable[[], str]) -> Iterator[None]:
+def reporting(reporter: Callable[[], str]) -> Iterator[None]:
     """Within this block, `describe` includes what the reporter says."""
     _reporters.append(reporter)
     try:
@@ -28,7 +28,7 @@ def told_by(reporter: Callable[[], str]) -> Iterator[None]:
 def counting(items: Collection[Item], noun: str) -> Iterator[Item]:
     """Yield the items, and meanwhile report, say, "year 2 of 5"."""
     position = ""
-    with told_by(lambda: position):
+    with reporting(lambda: position):
         for number, item in enumerate(items, 1):
             position = f"{noun} {number} of {len(items)}"
             yield item

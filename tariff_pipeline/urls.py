@@ -22,7 +22,7 @@ def local_path(path: str | os.PathLike[str], what: str) -> Path:
     return Path(path)
 
 
-def checked(path: str) -> str:
+def checked_place(path: str) -> str:
     """Check a path or an object store's URL, and return it tidied. No message repeats it: it may hold a secret."""
     if not (url := URL.fullmatch(path)):
         return path

@@ -17,7 +17,7 @@ import dagster as dg
 import yaml
 
 from tariff_pipeline import load_tariff, run_review
-from tariff_pipeline.published.layout import damage, versions_in
+from tariff_pipeline.published.layout import checksum_faults, versions_in
 from tests.pipeline.perils import with_perils
 from tests.postgres import free_port, postgres, require
 
@@ -125,7 +125,10 @@ def run_cluster(folder, stack):
     assert len({event.pid for event in starts}) == 2 and [event.step_key for event in starts].count(killed) == 2
     (version,) = versions_in(review.parent / "output/motor/2024/tariff")
     alone = run_review(review, out=folder / "alone").version
-    assert not damage(version) and load_tariff(version).manifest["identity"] == load_tariff(alone).manifest["identity"]
+    assert (
+        not checksum_faults(version)
+        and load_tariff(version).manifest["identity"] == load_tariff(alone).manifest["identity"]
+    )
     assert (version / "rate.sql").read_bytes() == (alone / "rate.sql").read_bytes()
     return killed
 

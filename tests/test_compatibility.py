@@ -12,7 +12,7 @@ import tariff_models
 import tariff_pipeline
 from tariff_pipeline import compare_tariffs, load_review, rate_frame, run_review
 from tariff_pipeline.cli import app
-from tariff_pipeline.published.layout import damage
+from tariff_pipeline.published.layout import checksum_faults
 from tests.shared import ROOT
 
 FORMAT_1 = ROOT / "tests/fixtures/format_1"
@@ -119,7 +119,7 @@ def test_the_commands_and_their_flags():
 
 
 def test_a_tariff_of_format_1_opens_and_rates():
-    assert damage(FORMAT_1 / "tariff/v0001") == []
+    assert checksum_faults(FORMAT_1 / "tariff/v0001") == []
     rates = rate_frame(FORMAT_1 / "tariff", pd.read_csv(FORMAT_1 / "policies.csv"))
     assert list(rates) == approx([100, 200, 150, 150, 300])
 
@@ -133,7 +133,7 @@ def test_a_review_of_format_1_runs_on_from_its_old_tariff(tmp_path):
 
 
 def test_a_tariff_of_format_2_opens_rates_and_is_a_previous_tariff(tmp_path):
-    assert damage(FORMAT_2 / "tariff/v0001") == []
+    assert checksum_faults(FORMAT_2 / "tariff/v0001") == []
     rates = rate_frame(FORMAT_2 / "tariff", pd.read_csv(FORMAT_2 / "policies.csv"))
     assert list(rates * 0.8 - 8) == approx([100 + 20, 100, 200 + 60, 200])
     shutil.copytree(FORMAT_2 / "tariff", tmp_path / "fixture/2024/tariff")

@@ -1,4 +1,4 @@
-{# Staged views, whose columns are `line`, `ragged`, c0, c1, ... and `margin`. `Table.stage` says what each holds. #}
+{# StagedFile views, whose columns are `line`, `ragged`, c0, c1, ... and `margin`. `Table.stage` says what each holds. #}
 
 -- name: from_text
 -- Stage a clean text file, whose fields are t0, t1, ... Nothing is sniffed: a guessed type can silently change a value.

@@ -24,7 +24,7 @@ class TermSpan(NamedTuple):
     span: slice
 
 
-def student(freedom: float) -> float:
+def student_quantile(freedom: float) -> float:
     """Return Student's quantile for a 95% interval; the normal one where the dispersion is as good as known."""
     return float(stdtrit(freedom, 0.975)) if 0 < freedom < 1e9 else Z_95
 

@@ -14,7 +14,7 @@ import pandas as pd
 
 from tariff_models.arrays import Floats
 from tariff_models.dispersion import Dispersion, overdispersion
-from tariff_models.estimation.results import interval, parameter_table, student
+from tariff_models.estimation.results import interval, parameter_table, student_quantile
 from tariff_models.graduation.effects import Effect, Key, Table
 from tariff_models.graduation.evidence import Contribution
 from tariff_models.graduation.factors import FactorTables
@@ -49,7 +49,7 @@ class Results:
             self.cell_overdispersion = overdispersion(replace(cells, scatter=None), rates, joint.parameters, explained)
             if cells.target != "frequency":
                 freedom = cells.rows.sum() - joint.parameters
-        self._quantile = student(max(min(freedom, self.cell_overdispersion.freedom), 1))
+        self._quantile = student_quantile(max(min(freedom, self.cell_overdispersion.freedom), 1))
 
     def tariff(self) -> Tariff:
         tables = [RateTable.constant("base", np.exp(self._log_flat_rate + self._log_relativities(())[0]))]

@@ -13,7 +13,7 @@ from tariff_models.dispersion import Dispersion, overdispersion
 from tariff_models.errors import ModelError
 from tariff_models.estimation.linear import cholesky, inverse, sandwich
 from tariff_models.estimation.quasi import QuasiLikelihood, pearson_dispersion
-from tariff_models.estimation.results import student, term_spans
+from tariff_models.estimation.results import student_quantile, term_spans
 from tariff_models.estimation.solver import bordered, observed_information
 from tariff_models.estimation.structure import Structure
 from tariff_models.grm.joint_families import JointFamily
@@ -83,10 +83,10 @@ def interval_quantile(maximum: Maximum) -> float:
     """
     beyond_poisson = poisson_overdispersion(maximum)
     if beyond_poisson.value > 1:
-        return student(beyond_poisson.freedom) * math.sqrt(beyond_poisson.value)
+        return student_quantile(beyond_poisson.freedom) * math.sqrt(beyond_poisson.value)
     freedom = dispersion_of(maximum).freedom
     biased = isinstance(maximum.family, JointFamily) and 0 < freedom < math.inf
-    return student(freedom) * (math.sqrt(len(maximum.structure.cells) / freedom) if biased else 1.0)
+    return student_quantile(freedom) * (math.sqrt(len(maximum.structure.cells) / freedom) if biased else 1.0)
 
 
 def wald_tests(maximum: Maximum, covariance: Floats) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from tariff_models.arrays import Floats
 from tariff_models.cells import Cells
-from tariff_models.dispersion import note_on
+from tariff_models.dispersion import overdispersion_notes
 from tariff_models.errors import ModelError, listed, suggestion
 from tariff_models.estimation.quasi import pearson_dispersion
 from tariff_models.estimation.results import Z_95, interval, parameter_table, parameters_of, tariff_of
@@ -187,7 +187,7 @@ def _notes(maximum: Maximum) -> list[str]:
     if maximum.solution.reason:
         notes.append(maximum.solution.reason)
     if maximum.converged:
-        notes += note_on(inference.poisson_overdispersion(maximum))
+        notes += overdispersion_notes(inference.poisson_overdispersion(maximum))
     if left_out := unused_factors(structure.all_cells, (*structure.base, *structure.multipliers)):
         notes.append(f"The model has no term of its own for {listed(left_out)}.")
     if maximum.likelihood_kind == "none":

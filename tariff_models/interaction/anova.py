@@ -11,7 +11,7 @@ from scipy.special import fdtrc
 from tariff_models import diagnostics
 from tariff_models.arrays import Floats, ratio
 from tariff_models.cells import Cells
-from tariff_models.estimation.results import interval, parameter_table, student
+from tariff_models.estimation.results import interval, parameter_table, student_quantile
 from tariff_models.estimation.structure import Structure
 from tariff_models.fit import Fit
 from tariff_models.interaction.calibrated import AdditiveTable, InteractionTest, rank_pairs
@@ -120,7 +120,7 @@ def anova(cells: Cells, *, test: bool = True, seed: int = 0) -> Fit:
         method="anova",
         cells=cells,
         tariff=_tariff(cells, margins, interaction.scores),
-        parameters=_parameter_table(cells, margins, interaction.scores, variance, quantile=student(freedom)),
+        parameters=_parameter_table(cells, margins, interaction.scores, variance, quantile=student_quantile(freedom)),
         refit=partial(anova, test=False),
         status="converged" if interaction.converged else "failed",
         statistics=statistics,

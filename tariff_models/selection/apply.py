@@ -12,7 +12,7 @@ from tariff_models.cells import Cells
 from tariff_models.errors import ModelError
 from tariff_models.factors import Factor
 from tariff_models.fit import Fit
-from tariff_models.selection.classes import collapsed
+from tariff_models.selection.classes import collapse_to_classes
 from tariff_models.selection.controls import based_on_controls
 from tariff_models.selection.factor_rules import FactorSelection
 from tariff_models.selection.guard import Breach, audit
@@ -110,7 +110,7 @@ def select(fit: Fit, rules: Rules, previous: Tariff | None = None) -> Selection:
     if not rules.expenses + rules.profit < 1:
         raise ModelError("`expenses` and `profit` are shares of the premium, and must sum to less than 1.")
     if previous is not None:
-        previous, _ = algebra.apart_from_expense(previous)
+        previous, _ = algebra.split_fixed_expense(previous)
         previous = _with_base_levels_of(fit.tariff, previous)
 
     fitted = based_on_controls(fit.tariff, cells, rules.controls)
@@ -152,7 +152,7 @@ def _select_relativities(
     *, fitted: Tariff, refitted: Tariff, cells: Cells, rules: Rules, previous: Tariff | None, has_indicators: bool
 ) -> _SelectedRelativities:
     """Apply the rules on relativities, from the classes to their rounding."""
-    tariff, classes = collapsed(refitted, cells, rules, previous)
+    tariff, classes = collapse_to_classes(refitted, cells, rules, previous)
     selections, notes = [], []
     for factor in fitted.factors:
         if factor.name in rules.controls:

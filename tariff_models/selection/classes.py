@@ -12,11 +12,11 @@ from tariff_models.factors import Factor
 from tariff_models.selection.credibility import level_volumes
 from tariff_models.selection.rules import Rules, is_outside_order, is_overridden
 from tariff_models.subdivision.classes import best_cuts
-from tariff_models.subdivision.search import canonical
+from tariff_models.subdivision.search import renumbered_classes
 from tariff_models.tariff import Tariff
 
 
-def collapsed(
+def collapse_to_classes(
     tariff: Tariff, cells: Cells, rules: Rules, previous: Tariff | None = None
 ) -> tuple[Tariff, dict[str, Codes]]:
     """Rate each level of the factors in `rules.classes` at the mean of its class, in the pairs too.
@@ -60,7 +60,7 @@ def _previous_or_new_classes(
     if not known.any():
         return new_classes
     old_classes = _previous_classes(factor, relativity, old_relativity, known)
-    old_classes = canonical(np.where(outside_order, -1, old_classes))
+    old_classes = renumbered_classes(np.where(outside_order, -1, old_classes))
     old_count = old_classes.max() + 1 - int(outside_order.any())
     allowed_count = rules.classes[factor.name]
 

@@ -14,7 +14,7 @@ from tariff_models.selection.credibility import credibility, level_volumes
 from tariff_models.selection.pair_rules import FactorLimits
 from tariff_models.selection.rules import Direction, Rules, override_values, rising_levels
 from tariff_models.subdivision.classes import class_factor, class_means
-from tariff_models.subdivision.search import canonical
+from tariff_models.subdivision.search import renumbered_classes
 from tariff_models.tariff import Tariff
 
 
@@ -48,7 +48,7 @@ class FactorSelection:
         codes = np.arange(size)
         # An overridden level leaves its class for a new one, whose negative number no other class has.
         leaves_class = self.overridden & (codes != self.base)
-        self.classes = canonical(np.where(leaves_class, -1 - codes, codes if classes is None else classes))
+        self.classes = renumbered_classes(np.where(leaves_class, -1 - codes, codes if classes is None else classes))
 
     def change(self, relativities: Floats, reason: str, where: Mask | bool = True) -> None:
         """Take new relativities, and note the reason at each level that they move."""

@@ -51,7 +51,7 @@ def audit(
     """
     stored = Tariff.from_terms(tariff.terms(), tariff.factors)
     # A fixed expense must not hide a cost of claims that is not positive.
-    without_expense, _ = algebra.apart_from_expense(stored, rules.fixed_expense / net_share(rules))
+    without_expense, _ = algebra.split_fixed_expense(stored, rules.fixed_expense / net_share(rules))
     balance = float(net_share(rules) * cells.weight @ without_expense.rates_of(cells) / cells.claims.sum())
     breaches = []
     if abs(balance - 1) > BALANCE_TOLERANCE:

@@ -8,7 +8,7 @@ from tariff_models.arrays import Codes, Floats, ratio, totals
 from tariff_models.factors import MISSING, Factor
 from tariff_models.subdivision.criteria import Experience
 from tariff_models.subdivision.cuts import Cuts
-from tariff_models.subdivision.search import MOST_EXACT_LEVELS, canonical, pooled_places
+from tariff_models.subdivision.search import MOST_EXACT_LEVELS, pooled_places, renumbered_classes
 
 LONGEST_NAME = 60
 
@@ -41,7 +41,7 @@ def best_cuts(factor: Factor, volume: Floats, relativity: Floats, most: int, lea
         if missing.any() and volume[missing].sum() < least_volume:
             means = class_means(known_classes, known_volume, known_relativity)
             classes[missing] = known_classes[np.abs(means - relativity[missing]).argmin()]
-        partitions.append(canonical(classes))
+        partitions.append(renumbered_classes(classes))
     return partitions
 
 

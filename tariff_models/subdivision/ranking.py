@@ -305,7 +305,7 @@ def _partitions_of(factors: Sequence[Factor], grouping: Grouping) -> list[Codes]
             raise ModelError(f"A candidate puts a level of {factor.name!r} in two classes. Name each level once.")
         for codes in filter(None, merged):
             partition[codes] = codes[0]
-        partitions.append(search.canonical(partition))
+        partitions.append(search.renumbered_classes(partition))
     return partitions
 
 
@@ -317,6 +317,6 @@ def _agreement(experience: Experience, first: list[Codes], second: list[Codes]) 
         label = np.ravel_multi_index(np.ix_(*partitions), [p.max() + 1 for p in partitions])
         return float((np.bincount(label.ravel(), volume.ravel()) ** 2).sum())
 
-    intersection = [search.canonical(a * len(b) + b) for a, b in zip(first, second, strict=True)]
+    intersection = [search.renumbered_classes(a * len(b) + b) for a, b in zip(first, second, strict=True)]
     both = pairs_together(intersection)
     return both / (pairs_together(first) + pairs_together(second) - both)

@@ -62,7 +62,7 @@ def all_partitions(levels: int, ordered: bool) -> Partitions:
     return partitions
 
 
-def canonical(partition: Codes) -> Codes:
+def renumbered_classes(partition: Codes) -> Codes:
     """Number the classes in order of their first level."""
     _, first, label = np.unique(partition, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[label]
@@ -127,7 +127,7 @@ def pooled_places(volume: Floats, order: Codes, most: int) -> Codes:
     if len(order) > most:
         in_order = volume[order]
         midpoints = (in_order.cumsum() - in_order / 2) / in_order.sum()
-        place = canonical(np.minimum(midpoints * most, most - 1).astype(np.intp))
+        place = renumbered_classes(np.minimum(midpoints * most, most - 1).astype(np.intp))
     return place[np.argsort(order)]
 
 
@@ -142,4 +142,4 @@ def _leading_contrast(experience: Experience, volume: Floats) -> Floats:
 
 
 def _distinct(partitions: list[Codes]) -> Partitions:
-    return np.unique([canonical(p) for p in partitions], axis=0)
+    return np.unique([renumbered_classes(p) for p in partitions], axis=0)

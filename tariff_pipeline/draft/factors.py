@@ -11,7 +11,7 @@ from tariff_pipeline.draft.keys import is_identifier
 from tariff_pipeline.draft.outline import Section
 from tariff_pipeline.draft.sample import SampleColumn, count_combinations
 from tariff_pipeline.ingest.factors import MOST_LEVELS
-from tariff_pipeline.ingest.suspicions import gives_claims_away
+from tariff_pipeline.ingest.suspicions import looks_like_outcome
 from tariff_pipeline.review.consistency import MOST_FACTORS, OUTPUT_COLUMNS
 
 
@@ -97,7 +97,7 @@ def _describes_claims(column: SampleColumn, exposure: Floats, claims: Floats) ->
     if _is_quantity(column) and column.distinct > 100:  # Single values are too thin to judge, so take deciles and zero.
         deciles = np.quantile(column.filled, np.arange(1, 10) / 10)
         codes = np.where(column.filled == 0, 0, 1 + np.digitize(column.filled, deciles))
-    if gives_claims_away(np.bincount(codes, exposure), np.bincount(codes, np.maximum(claims, 0))):
+    if looks_like_outcome(np.bincount(codes, exposure), np.bincount(codes, np.maximum(claims, 0))):
         return True
     # It says something only on rows with claims, more often than chance would have it.
     claimed = claims > 0

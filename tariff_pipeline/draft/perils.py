@@ -15,7 +15,7 @@ from tariff_pipeline.database import name as quoted
 from tariff_pipeline.draft import names
 from tariff_pipeline.draft.outline import PerilOutline, Section, Setting
 from tariff_pipeline.draft.sample import SampleColumn, row_sums
-from tariff_pipeline.review.expressions import parsed
+from tariff_pipeline.review.expressions import parse_expression
 from tariff_pipeline.review.section import spelling_key
 from tariff_pipeline.storage.files import is_file_name
 
@@ -182,7 +182,9 @@ def _is_among(column: SampleColumn, values: Iterable[str]) -> str:
 def _sql_name(column: str) -> str:
     """Write a column's name, in quotes only where SQL needs them."""
     try:
-        is_plain = column.isidentifier() and [reference.column for reference in parsed(column).references] == [column]
+        is_plain = column.isidentifier() and [
+            reference.column for reference in parse_expression(column).references
+        ] == [column]
     except ValueError:
         is_plain = False
     return column if is_plain else quoted(column)

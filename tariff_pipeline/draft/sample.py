@@ -15,7 +15,7 @@ from tariff_models.arrays import Codes, Floats, combinations
 from tariff_pipeline.database import connect
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.ingest.totals import TOTAL
-from tariff_pipeline.reading.formats.opening import open_table, readable
+from tariff_pipeline.reading.formats.opening import open_table, reporting_damage
 from tariff_pipeline.reading.formats.table import Slot
 from tariff_pipeline.reading.values.fields import Field, stage_table
 from tariff_pipeline.review.data import FileOptions
@@ -122,7 +122,7 @@ def row_sums(columns: Sequence[SampleColumn]) -> Floats:
 
 def sample_of(path: Path, options: FileOptions) -> Sample:
     """Sample the rows of a file, in every column that has a name of its own."""
-    with connect() as database, readable([path]):
+    with connect() as database, reporting_damage([path]):
         table = open_table(database, path, options)
         names = {i: name for i, name in enumerate(table.columns) if name and table.columns.count(name) == 1}
         if not names:

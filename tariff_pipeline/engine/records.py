@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from filelock import FileLock
 
 from tariff_pipeline.engine.findings import Finding
-from tariff_pipeline.storage.files import checksum, digest, put_in_place, read_json, stamp, write_json
+from tariff_pipeline.storage.files import checksum, digest, put_in_place, read_json, size_and_time, write_json
 
 PUBLISHED_FOLDER = "tariff"  # Nothing in it is ever removed.
 
@@ -132,7 +132,7 @@ class YearFolder:
         return filter(None, map(read_record, paths))
 
     def _state_of(self, name: str) -> FileState:
-        size, modified = stamp(self.path / name)
+        size, modified = size_and_time(self.path / name)
         return FileState(size, modified, checksum(self.path / name))
 
     def _is_intact(self, record: Record) -> bool:
@@ -143,7 +143,7 @@ class YearFolder:
 
     @staticmethod
     def _is_unchanged(path: Path, written: FileState) -> bool:
-        size, modified = stamp(path)
+        size, modified = size_and_time(path)
         # An archive or a copy may change the time, and then the hash decides.
         return size == written.size and (modified == written.modified or checksum(path) == written.sha256)
 

@@ -6,7 +6,7 @@ numbered: `key0`, `id0`, `filter0`, `exclude0`, and `f0` for the first factor, w
 """
 
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.ingest.loaded import Loaded, owner_of
+from tariff_pipeline.ingest.loaded import Loaded, column_prefix
 from tariff_pipeline.reading.formats.table import Role
 from tariff_pipeline.reading.values.derived import WHERE, Derivation, condition_of
 from tariff_pipeline.reading.values.fields import Field
@@ -97,7 +97,7 @@ def _factor_fields(review: Review) -> dict[str, Field]:
 def _peril_fields(review: Review, table: str) -> dict[str, Field]:
     fields = {}
     for name, peril in review.perils.items():
-        owner = owner_of(name)
+        owner = column_prefix(name)
         for setting, column in peril.reading(table).items():
             place = review.place("perils", name, setting)
             if setting in ("where", "covered"):

@@ -11,8 +11,9 @@ from tariff_models.errors import listed
 from tariff_models.factors import MISSING
 from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.ingest.loaded import FactorSource, Loaded
-from tariff_pipeline.reading.values.fields import Coding, Lookup, Staged, count_values, lookup
+from tariff_pipeline.ingest.loaded import Loaded
+from tariff_pipeline.reading.values.column_formats import FactorSource
+from tariff_pipeline.reading.values.fields import Coding, Lookup, StagedFile, count_values, lookup
 from tariff_pipeline.reading.values.levels import Levels, levels_of, most_values
 from tariff_pipeline.review import Review
 
@@ -30,7 +31,7 @@ class FactorReader:
 
     database: Database
     review: Review
-    files: list[Staged]
+    files: list[StagedFile]
     filters: Mapping[str, Lookup]
     notes: list[str] = field(default_factory=list)
 
@@ -67,7 +68,7 @@ class FactorReader:
     def _bounds(self, name: str, previous: list[float] | None) -> list[float]:
         """Return the bounds for `bands: auto`: the previous tariff's if there are any, or else drawn from the data."""
         weight = {"weight": "exposure"} if "exposure" in self.files[0].columns else {}
-        distribution = self._query("read/distribution", value=self.key_of(name), **weight)
+        distribution = self._query("read/factors.distribution", value=self.key_of(name), **weight)
         values, rows = distribution["value"], distribution["rows"]
         if not previous:
             lowest = values.tolist()[0] if len(values) else 0.0
@@ -98,7 +99,7 @@ class FactorReader:
     def _places(self, name: str, levels: Levels) -> dict[str, list[float]]:
         """Return each level's longitude and latitude, as the mean over its rows."""
         by_value = self._query(
-            "read/places", value=self.key_of(name), x=self.key_of(name, "x"), y=self.key_of(name, "y")
+            "read/factors.places", value=self.key_of(name), x=self.key_of(name, "x"), y=self.key_of(name, "y")
         )
         if by_value.empty or by_value["off"].any():
             problem = "are empty"
@@ -116,7 +117,7 @@ class FactorReader:
     def _sources(self) -> dict[str, FactorSource]:
         """Return how each factor's column is written in the last file."""
         banded = [self.key_of(name) for name, factor in self.review.factors.items() if factor.bands]
-        ranges = self._query("read/ranges", **{key: key for key in banded}).iloc[0] if banded else pd.Series()
+        ranges = self._query("read/factors.ranges", **{key: key for key in banded}).iloc[0] if banded else pd.Series()
         sources = {}
         for name in self.review.factors:
             key = self.key_of(name)

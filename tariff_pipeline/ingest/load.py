@@ -16,9 +16,9 @@ from tariff_pipeline.ingest.row_layout import RowLayout
 from tariff_pipeline.ingest.staging import stage_files
 from tariff_pipeline.ingest.status import Status
 from tariff_pipeline.ingest.totals import mark_totals
-from tariff_pipeline.reading.formats.opening import readable
+from tariff_pipeline.reading.formats.opening import reporting_damage
 from tariff_pipeline.reading.sources import shown_path
-from tariff_pipeline.reading.values.fields import Staged
+from tariff_pipeline.reading.values.fields import StagedFile
 from tariff_pipeline.review import Review
 
 
@@ -36,7 +36,7 @@ def load_table(
     loaded.numbers = [
         key for key, field in fields.items() if field.role == "number" and not field.owner and key not in amounts[1:]
     ]
-    with writable(into) as written, connect(into.parent) as database, readable(paths):
+    with writable(into) as written, connect(into.parent) as database, reporting_damage(paths):
         database.attach(written, "stored", read_only=False)
         files, layout = stage_files(database, review, table, paths, fields, loaded)
         if table == "policies":
@@ -48,7 +48,7 @@ def load_table(
             raise InputError(
                 f"{review.place(table, 'path')}: {listed(paths)} has a header but no rows. Export it again."
             )
-        described = database.run("read/describe", view="stored.rows").fetchall()
+        described = database.run("databases.describe", view="stored.rows").fetchall()
         loaded.columns = {name: column_type for name, column_type, *_ in described}
 
         if "last_day" in fields:
@@ -75,7 +75,7 @@ def latest_year(review: Review, paths: Sequence[Path]) -> int:
         if field.role in ("year", "date") or key.startswith(("filter", "exclude", "passes"))
     }
     dated = bool(review.policies.start)
-    with connect() as database, readable(paths):
+    with connect() as database, reporting_damage(paths):
         files, layout = stage_files(database, review, "policies", paths, fields, Loaded(files=[]))
         database.run("load/dates.view_all_files", files=files, layout=layout, Status=Status)
         end_inclusive = dated and _end_is_inclusive(database, review, "all_rows")[0]
@@ -86,7 +86,7 @@ def latest_year(review: Review, paths: Sequence[Path]) -> int:
     return int(year or date.today().year - 1)
 
 
-def _store_files(database: Database, files: list[Staged], layout: RowLayout, loaded: Loaded) -> None:
+def _store_files(database: Database, files: list[StagedFile], layout: RowLayout, loaded: Loaded) -> None:
     """Fill `stored.rows` file by file, and mark the rows that hold totals."""
     for number, file in enumerate(files):
         database.run("load/store.add_file", file=file, number=number, layout=layout, Status=Status)

@@ -1,22 +1,15 @@
 """What is known about a table once it is loaded. It is stored as JSON, so its parts are plain dicts and lists."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NotRequired, TypedDict
+from typing import TypedDict
 
+from tariff_pipeline.reading.values.column_formats import ExpressionInput, FactorSource
 from tariff_pipeline.storage.files import digest
 
 
-def owner_of(peril: str) -> str:
+def column_prefix(peril: str) -> str:
     """Return the prefix of a peril's stored columns, which does not depend on the other perils. The book has none."""
     return f"p{digest(peril)[:10]}_" if peril else ""
-
-
-class FactorSource(TypedDict):
-    """How a factor's column was written in the last file. Only a banded factor has `decimal` and `range`."""
-
-    header: str | None  # None for a derived column.
-    decimal: NotRequired[str]
-    range: NotRequired[list[float] | None]  # Its lowest and highest value, if it has any.
 
 
 class PerilDifferences(TypedDict, total=False):
@@ -47,9 +40,9 @@ class Loaded:
     places: dict[str, dict[str, list[float]]] = field(default_factory=dict)  # By factor and level, its coordinates.
     sources: dict[str, FactorSource] = field(default_factory=dict)
     # How each column that an expression reads was written.
-    expression_inputs: dict[str, dict[str, Any]] = field(default_factory=dict)
+    expression_inputs: dict[str, ExpressionInput] = field(default_factory=dict)
     returned_premium: float = 0.0  # What was taken off for the days after cancellation.
-    unnamed: str | None = None  # A column of claim numbers, or of cancellations, that the review does not name.
+    unnamed_column: str | None = None  # A column of claim numbers, or of cancellations, that the review does not name.
     left_out: int = 0  # Rows of totals, and those that may be.
     perils: dict[str, PerilDifferences] = field(default_factory=dict)
     view: str = "rows"  # The table or view of the DuckDB file that has the rows.
@@ -58,4 +51,4 @@ class Loaded:
         """Return the table as one peril sees it; with no name, as the whole book does."""
         if not name:
             return self
-        return replace(self, **self.perils[name], notes=[], perils={}, view=f"{owner_of(name)}rows")
+        return replace(self, **self.perils[name], notes=[], perils={}, view=f"{column_prefix(name)}rows")

@@ -7,11 +7,11 @@ from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.ingest.factors import Bands, FactorReader
 from tariff_pipeline.ingest.ledgers import merge_claims, return_premium
-from tariff_pipeline.ingest.loaded import Loaded, PerilDifferences, owner_of
+from tariff_pipeline.ingest.loaded import Loaded, PerilDifferences, column_prefix
 from tariff_pipeline.ingest.row_layout import PerilColumns
 from tariff_pipeline.ingest.status import Status
-from tariff_pipeline.reading.values.derived import passing_where
-from tariff_pipeline.reading.values.fields import Coding, Lookup, Staged, count_values
+from tariff_pipeline.reading.values.derived import condition_lookup
+from tariff_pipeline.reading.values.fields import Coding, Lookup, StagedFile, count_values
 from tariff_pipeline.review import Review
 from tariff_pipeline.review.perils import COLUMN_KEYS
 
@@ -20,7 +20,7 @@ def read_perils(
     database: Database,
     review: Review,
     table: str,
-    files: list[Staged],
+    files: list[StagedFile],
     filters: Mapping[str, Lookup],
     loaded: Loaded,
     previous_bands: Mapping[str, Bands],
@@ -28,14 +28,14 @@ def read_perils(
     """Work out which columns each peril needs, and record in `loaded` how it differs from the whole book."""
     perils = []
     for name, settings in review.perils.items():
-        peril = PerilColumns(name, owner_of(name), [key for key in COLUMN_KEYS if key in settings.reading(table)])
+        peril = PerilColumns(name, column_prefix(name), [key for key in COLUMN_KEYS if key in settings.reading(table)])
         perils.append(peril)
         loaded.perils[name] = {}
 
         peril_filters, condition = dict(filters), f"{peril.owner}passes"
         if condition in files[0].columns:
             place = review.place("perils", name, "where" if table == "claims" else "covered")
-            peril_filters[condition] = passing_where(database, files, place, condition)
+            peril_filters[condition] = condition_lookup(database, files, place, condition)
             outcomes = count_values(database, files, condition, 3)  # True, false and unknown.
             if not outcomes or "true" not in outcomes:
                 raise InputError(f"{place}: No row of the {table} meets this. Check its spelling, and its case.")

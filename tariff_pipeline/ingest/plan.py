@@ -6,7 +6,7 @@ from datetime import date, timedelta
 from typing import NamedTuple
 
 from tariff_pipeline.database import Database, literal
-from tariff_pipeline.ingest.loaded import Loaded, owner_of
+from tariff_pipeline.ingest.loaded import Loaded, column_prefix
 from tariff_pipeline.ingest.status import Status
 from tariff_pipeline.review import Review
 
@@ -115,7 +115,7 @@ def make_plan(database: Database, review: Review, year: int, loaded: dict[str, L
         numbers=loaded["policies"].numbers,
         keyed=bool(claims or policies.key),
         transactions=policies.transactions,
-        peril_owners=[owner_of(name) for name in review.perils],
+        peril_owners=[column_prefix(name) for name in review.perils],
         splits_policies=_splits_policies(review),
         measures=review.measures,
         weight=weight if weight in review.measures else None,

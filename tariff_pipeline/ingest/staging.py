@@ -13,8 +13,8 @@ from tariff_pipeline.ingest.row_layout import RowLayout, row_layout
 from tariff_pipeline.reading.formats.opening import open_table
 from tariff_pipeline.reading.formats.table import Table, header_key
 from tariff_pipeline.reading.values.conventions import settle_conventions
-from tariff_pipeline.reading.values.derived import passing_where, stage_derived
-from tariff_pipeline.reading.values.fields import Field, Lookup, Staged, count_values, passing
+from tariff_pipeline.reading.values.derived import condition_lookup, stage_derived
+from tariff_pipeline.reading.values.fields import Field, Lookup, StagedFile, count_values, filter_lookup
 from tariff_pipeline.reading.values.levels import MOST_VALUES
 from tariff_pipeline.review import Review
 from tariff_pipeline.review.data import TableSource
@@ -23,7 +23,7 @@ from tariff_pipeline.review.section import spelling_key
 
 def stage_files(
     database: Database, review: Review, table: str, paths: Sequence[Path], fields: dict[str, Field], loaded: Loaded
-) -> tuple[list[Staged], RowLayout]:
+) -> tuple[list[StagedFile], RowLayout]:
     """Stage the `fields` of each file, and return the files with the layout of their rows. Notes go to `loaded`."""
     source: TableSource = getattr(review, table)
     derivation = table_derivation(review, table, loaded)
@@ -32,7 +32,7 @@ def stage_files(
     # Every header is checked before any file is read.
     for file in opened:
         for field in fields.values():
-            if not derivation.gives(field.column):
+            if not derivation.expression_for(field.column):
                 file.position(field.column, field.place)
 
     in_every_file = _columns_in_every_file(opened)
@@ -43,9 +43,9 @@ def stage_files(
         fields = fields | {f"column{i}": Field(name, "text", "") for i, name in enumerate(in_every_file)}
         if "id0" not in fields and (claim_number := first_named_like(CLAIM_NUMBER, unread)):
             fields["id0"] = Field(claim_number, "text", "")
-            loaded.unnamed = claim_number
+            loaded.unnamed_column = claim_number
     elif review.policies.start and not review.policies.cancelled:
-        loaded.unnamed = first_named_like(CANCELLATION, unread)
+        loaded.unnamed_column = first_named_like(CANCELLATION, unread)
 
     files = [stage_derived(database, file, fields, source, derivation) for file in opened]
     settle_conventions(database, files, source)
@@ -61,12 +61,12 @@ def _columns_in_every_file(files: list[Table]) -> list[str]:
 
 
 def _filters(
-    database: Database, files: list[Staged], source: TableSource, fields: dict[str, Field], notes: list[str]
+    database: Database, files: list[StagedFile], source: TableSource, fields: dict[str, Field], notes: list[str]
 ) -> dict[str, Lookup]:
     """Return a look-up for each filtered column: 1 for the values that pass, and 0 for the rest."""
     lookups = {}
     if "passes" in fields:
-        lookups["passes"] = passing_where(database, files, fields["passes"].place)
+        lookups["passes"] = condition_lookup(database, files, fields["passes"].place)
     for setting in ("filter", "exclude"):
         for i, (column, values) in enumerate(getattr(source, setting).items()):
             key = f"{setting}{i}"
@@ -82,5 +82,5 @@ def _filters(
                 if setting == "filter" and len(absent) == len(values):
                     raise InputError(f"{fields[key].place}: {problem}")
                 notes.append(problem)
-            lookups[key] = passing(database, counts, values, setting)
+            lookups[key] = filter_lookup(database, counts, values, setting)
     return lookups

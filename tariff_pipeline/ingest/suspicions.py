@@ -31,7 +31,7 @@ def check_settings(entries: Entries, review: Review, cells: pd.DataFrame, loaded
     return findings
 
 
-def gives_claims_away(weight: np.ndarray, claims: np.ndarray) -> bool:
+def looks_like_outcome(weight: np.ndarray, claims: np.ndarray) -> bool:
     """Whether a factor looks like an outcome of the claim: levels with much of the weight have next to no claims.
 
     `weight` and `claims` have the sum and the count for each level.
@@ -83,7 +83,7 @@ def _revealing_factors(review: Review, cells: pd.DataFrame) -> str | None:
     revealing = []
     for name in review.factors:
         codes = cells[name].cat.codes
-        if gives_claims_away(np.bincount(codes, weight), np.bincount(codes, claims)):
+        if looks_like_outcome(np.bincount(codes, weight), np.bincount(codes, claims)):
             revealing.append(name)
     if not revealing:
         return None
@@ -96,9 +96,9 @@ def _revealing_factors(review: Review, cells: pd.DataFrame) -> str | None:
 def _repeated_claims(entries: Entries, claims: Loaded) -> Finding:
     """Warn of rows that seem to be one claim. Where the claims have numbers, only those can tell."""
     remedy = "Each row counts as a claim. If the rows are payments, or the extracts overlap, name the claim number"
-    if claims.unnamed:
+    if column := claims.unnamed_column:
         repeats = entries.row("checks/settings.repeated_claim_numbers")["rows"]
-        problem = f"claim rows repeat a number in {claims.unnamed!r}. {remedy}: `claims.id: {claims.unnamed}`."
+        problem = f"claim rows repeat a number in {column!r}. {remedy}: `claims.id: {column}`."
     else:
         repeats = entries.row("checks/settings.repeated_claim_rows")["rows"]
         repeated = "policy and date" if entries.plan.claims_dated else "whole row"
@@ -124,10 +124,10 @@ def _cancellations(entries: Entries, policies: Loaded) -> Finding:
             "If they are cancellations, set `policies.transactions: true`."
         )
         return _finding("cancellations", problem, share=negative_rows / policies.rows)
-    if policies.unnamed:
+    if column := policies.unnamed_column:
         problem = (
-            f"The policies have a column {policies.unnamed!r}, but each counts to its end date. If that column holds "
-            f"the day of cancellation, set `policies.cancelled: {policies.unnamed}`."
+            f"The policies have a column {column!r}, but each counts to its end date. If that column holds "
+            f"the day of cancellation, set `policies.cancelled: {column}`."
         )
         return _finding("cancellations", problem)
     return _finding("cancellations", None)

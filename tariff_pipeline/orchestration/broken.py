@@ -7,7 +7,7 @@ import dagster as dg
 from tariff_pipeline.errors import TariffError
 from tariff_pipeline.orchestration.partitions import years_of
 from tariff_pipeline.orchestration.schedules import yearly_schedule
-from tariff_pipeline.review.loading import Salvaged
+from tariff_pipeline.review.loading import NameAndSchedule
 from tariff_pipeline.storage.files import digest, identifier
 
 
@@ -26,7 +26,7 @@ def broken_review_asset(file: Path, error: TariffError) -> dg.AssetsDefinition:
     return broken
 
 
-def failing_automation(review: Salvaged, error: TariffError) -> dg.Definitions:
+def failing_automation(review: NameAndSchedule, error: TariffError) -> dg.Definitions:
     """A schedule and sensors that fail with the mistake.
 
     They have the review's usual names, since Dagster forgets the state of a schedule or sensor that is gone.

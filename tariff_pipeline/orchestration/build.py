@@ -13,7 +13,7 @@ from tariff_pipeline.orchestration.broken import broken_review_asset, failing_au
 from tariff_pipeline.orchestration.schedules import overdue_sensor, yearly_schedule
 from tariff_pipeline.orchestration.sensors import source_sensor, year_finder, years_sensor
 from tariff_pipeline.review import Review, load_review
-from tariff_pipeline.review.loading import salvage
+from tariff_pipeline.review.loading import read_name_and_schedule
 from tariff_pipeline.storage.files import identifier
 from tariff_pipeline.urls import local_path
 
@@ -86,7 +86,7 @@ def _build(
             definitions.append(_definitions_of(review, review.output_folder(out), executor=executor, quiet=quiet))
     for file, mistake in mistakes.items():
         definitions.append(dg.Definitions(assets=[broken_review_asset(file, mistake)]))
-        readable_part = salvage(file)
+        readable_part = read_name_and_schedule(file)
         if readable_part and file_by_name.setdefault(readable_part.name.lower(), file) == file:
             definitions.append(failing_automation(readable_part, mistake))
     return dg.Definitions.merge(*definitions)

@@ -22,7 +22,7 @@ from tariff_pipeline.orchestration.assets import asset_key
 from tariff_pipeline.orchestration.build import QUIET_CONFIG, job_name, standalone_definitions
 from tariff_pipeline.orchestration.home import dagster_home
 from tariff_pipeline.orchestration.partitions import add_years
-from tariff_pipeline.progress import told_by
+from tariff_pipeline.progress import reporting
 from tariff_pipeline.steps.graph import ReviewGraph
 
 MODULE = "tariff_pipeline.definitions"
@@ -73,7 +73,7 @@ def launch(
         step_of = {key.to_python_identifier(): step for key, step in keys.items()}
         failures: list[TariffError] = []
         started: set[str] = set()
-        with told_by(lambda: f"step {len(started)} of {len(steps)}"):
+        with reporting(lambda: f"step {len(started)} of {len(steps)}"):
             for event in execute_run_iterator(job, run, instance):
                 if failure := _failure(event):
                     failures.append(failure)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import dagster as dg
 
 from tariff_pipeline.orchestration.columns import meaning
-from tariff_pipeline.storage.files import plain
+from tariff_pipeline.storage.files import json_safe
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,7 +20,7 @@ PREVIEW_ROWS = 60
 def metadata_of(context: "Context") -> dict[str, Any]:
     """The metadata of a step that has run. Numbers stay numbers, so that the UI plots them over the years."""
     record = context.record
-    metadata = {name: value for name, value in plain(record.figures).items() if value is not None}
+    metadata = {name: value for name, value in json_safe(record.figures).items() if value is not None}
     if context.row_count is not None:
         factors = context.review.factors if context.step_name in ("cells", "tariff") else ()
         columns = [dg.TableColumn(name, kind, meaning(name, factors)) for name, kind in context.column_types.items()]

@@ -8,13 +8,13 @@ import dagster as dg
 
 from tariff_pipeline.orchestration.partitions import add_years
 from tariff_pipeline.review import Review
-from tariff_pipeline.review.loading import Salvaged
+from tariff_pipeline.review.loading import NameAndSchedule
 from tariff_pipeline.storage.files import identifier
 
 GRACE = timedelta(minutes=5)  # The schedule goes first.
 
 
-def yearly_schedule(review: Review | Salvaged, job: Any) -> dg.ScheduleDefinition:
+def yearly_schedule(review: Review | NameAndSchedule, job: Any) -> dg.ScheduleDefinition:
     """A plain schedule: one built from a partitioned job could fire only on 1 January."""
     when = review.schedule
 

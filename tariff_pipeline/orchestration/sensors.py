@@ -10,7 +10,7 @@ import dagster as dg
 from tariff_pipeline.errors import InputError, TariffError
 from tariff_pipeline.orchestration.partitions import add_years
 from tariff_pipeline.published.layout import years_in
-from tariff_pipeline.reading.sources import states_of, years_with_files
+from tariff_pipeline.reading.sources import file_stamps, years_with_files
 from tariff_pipeline.review import Review
 from tariff_pipeline.storage.files import digest, identifier, read_json, write_json
 from tariff_pipeline.workflow.years import default_year, evident_year
@@ -111,7 +111,7 @@ def _year_at_a_glance(review: Review, out: Path) -> int | None:
     year = evident_year(review)
     if year or review.policies.is_remote:
         return year
-    sizes = {path: size for pattern in review.policies.path for path, (size, _) in states_of(review, pattern).items()}
+    sizes = {path: size for pattern in review.policies.path for path, (size, _) in file_stamps(review, pattern).items()}
     is_small = sum(sizes.values()) <= MOST_BYTES and all(
         Path(path).suffix.lower() in UNPACKED_FORMATS for path in sizes
     )
@@ -133,7 +133,7 @@ def _signature(review: Review) -> str:
 
             states.append(Warehouse(review, table, year).signature())
         for pattern in source.path:
-            if not (files := states_of(review, pattern.replace("{year}", str(year)))):
+            if not (files := file_stamps(review, pattern.replace("{year}", str(year)))):
                 raise InputError(f"The source {pattern} is missing.")
             states += files.items()
     return digest(states)

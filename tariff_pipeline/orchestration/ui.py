@@ -14,7 +14,7 @@ import yaml
 from tariff_pipeline.errors import InputError, TariffError
 from tariff_pipeline.orchestration.home import dagster_home, home_in_output, serves_others
 from tariff_pipeline.orchestration.launch import DAEMON_MODULE, LOCATION, MODULE
-from tariff_pipeline.review.loading import salvage
+from tariff_pipeline.review.loading import read_name_and_schedule
 from tariff_pipeline.urls import local_path
 
 HOST = "127.0.0.1"
@@ -27,7 +27,7 @@ def serve(reviews: Sequence[Path], out: Path | None, port: int, workers: int, on
     files = [path.absolute() for path in reviews]
     folder = local_path(out, "The output folder").absolute() if out else files[0].parent / "output"
     home = dagster_home(folder)
-    names = [review.name for review in map(salvage, files) if review]
+    names = [review.name for review in map(read_name_and_schedule, files) if review]
     # The daemon would fail their queued runs, and forget their schedules.
     if os.environ.get("DAGSTER_HOME") and serves_others(home, LOCATION, names):
         home = home_in_output(folder)

@@ -133,7 +133,7 @@ def _impact(old: Published, new: Published, in_premium: bool, notes: list[str]) 
     portfolio = Portfolio.of(new)
     if in_premium:
         notes.append("The new tariff multiplies premiums that already hold the old one, so it is compared with 1.")
-    elif recoded := portfolio.lacking(old):
+    elif recoded := portfolio.missing_columns(old):
         notes.append(
             f"{listed(recoded)} are not coded alike in both, so the overall change needs the policies: see the new "
             "review's report, or rate them with each tariff."
@@ -141,7 +141,7 @@ def _impact(old: Published, new: Published, in_premium: bool, notes: list[str]) 
         return None
     before = np.ones(len(portfolio.cells)) if in_premium else portfolio.charged(portfolio.rates(old))[TOTAL]
     after = portfolio.charged(portfolio.rates(new))[TOTAL]
-    notes += portfolio.doubts_about(old, before, after)
+    notes += portfolio.notes_on_previous(old, before, after)
     try:
         cells = netted(portfolio.levels(new.codings), portfolio.shares(TOTAL), portfolio.weight, before, after)
         return rate_impact(*cells)

@@ -1,14 +1,12 @@
 """How a published factor's level comes from a policy's columns: from the review to the manifest, and back."""
 
-from typing import Any
-
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.published.manifest import Cover, FactorCoding, ManifestBody
 from tariff_pipeline.reading.formats.table import header_key
 from tariff_pipeline.reading.values.derived import WHERE, Derivation, condition_of
 from tariff_pipeline.review import Review
 from tariff_pipeline.review.data import FactorSpec
-from tariff_pipeline.review.expressions import needed, parsed
+from tariff_pipeline.review.expressions import derivations_for, parse_expression
 
 
 def coding_of(review: Review, name: str) -> FactorCoding:
@@ -22,7 +20,7 @@ def coding_of(review: Review, name: str) -> FactorCoding:
     coding = FactorCoding(
         column=column, bands=settings["bands"], groups=settings["groups"], case_sensitive=settings["case_sensitive"]
     )
-    if derive := needed(review.policies.derive, [column], header_key):
+    if derive := derivations_for(review.policies.derive, [column], header_key):
         coding["derive"] = derive
     return coding
 
@@ -32,8 +30,8 @@ def cover_of(review: Review, peril: str) -> Cover | None:
     condition = review.perils[peril].covered
     if not condition:
         return None
-    columns = [reference.column for reference in parsed(condition).references]
-    return Cover(covered=condition, derive=needed(review.policies.derive, columns, header_key))
+    columns = [reference.column for reference in parse_expression(condition).references]
+    return Cover(covered=condition, derive=derivations_for(review.policies.derive, columns, header_key))
 
 
 def spec_of(coding: FactorCoding) -> FactorSpec:
@@ -55,8 +53,7 @@ def derivation_of(manifest: ManifestBody) -> Derivation:
             places[name] = f"The tariff's cover of {peril_name}"
     for name, text in expressions.items():
         try:
-            parsed(text)
+            parse_expression(text)
         except ValueError as error:
             raise InputError(f"{places[name]} is refused. {error}") from None
-    inputs: dict[str, Any] = dict(manifest.get("expression_inputs", {}))
-    return Derivation(expressions, places, inputs)
+    return Derivation(expressions, places, dict(manifest.get("expression_inputs", {})))

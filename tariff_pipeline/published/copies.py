@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from tariff_pipeline.errors import CheckError
-from tariff_pipeline.published.layout import damage, read_manifest, versions_in
+from tariff_pipeline.published.layout import checksum_faults, read_manifest, versions_in
 from tariff_pipeline.review import Review
 from tariff_pipeline.storage.stores import Store
 from tariff_pipeline.urls import is_url
@@ -78,6 +78,6 @@ def _files_to_copy(version: Path, store: Store, folder: str) -> list[str]:
         return []  # The same tariff, whole, from an output folder that was since made anew.
     else:
         files = list(manifest["files"])
-    if faults := damage(version):
+    if faults := checksum_faults(version):
         raise CheckError(f"{version} is not copied, since {'; '.join(faults)}. Restore it.")
     return [*files, "manifest.json"]

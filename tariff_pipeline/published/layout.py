@@ -129,7 +129,7 @@ def manifest_checksum(manifest: Mapping[str, object]) -> str:
     return digest({key: value for key, value in manifest.items() if key != "checksum"})
 
 
-def damage(version: Path, only: str | None = None) -> list[str]:
+def checksum_faults(version: Path, only: str | None = None) -> list[str]:
     """List what differs from the checksums: the manifest itself, and all its files or `only` one."""
     manifest = read_manifest(version)
     faults = []

@@ -8,6 +8,7 @@ from typing import Any, Literal, NotRequired
 from typing_extensions import TypedDict  # Pydantic cannot read the standard one before Python 3.12.
 
 from tariff_models.targets import Target
+from tariff_pipeline.reading.values.column_formats import ExpressionInput, FactorSource
 
 
 class FactorCoding(TypedDict):
@@ -49,32 +50,6 @@ class PublishedFactor(TypedDict):
     """Whether the levels are a scale."""
     within: NotRequired[str]
     """The factor that this one is nested in, if the tariff has both."""
-
-
-class FactorSource(TypedDict):
-    """How a factor's column was written in the source."""
-
-    header: str | None
-    """The column's name as the last source file spells it; null for a derived column."""
-    decimal: NotRequired[str]
-    """For a banded factor, the decimal mark: a point or a comma."""
-    range: NotRequired[list[float] | None]
-    """For a banded factor, the lowest and highest value that was fitted; null where there was none."""
-
-
-class ExpressionInput(TypedDict):
-    """How a column that an expression reads was written in the source."""
-
-    kind: Literal["text", "number", "integer", "date"]
-    """What the column holds."""
-    header: NotRequired[str]
-    """The column's name as the last source file spells it."""
-    decimal: NotRequired[str]
-    """The decimal mark: a point or a comma."""
-    is_code: NotRequired[bool]
-    """For text, whether it has codes with leading zeros, which a column of numbers would lose."""
-    truths: NotRequired[dict[str, str]]
-    """For text, how the source spells `true` and `false`."""
 
 
 class InputFile(TypedDict):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import TypedDict
 
 from tariff_models.tariff import Kind
-from tariff_pipeline.reading.values.fields import Coding, Lookup, Staged
+from tariff_pipeline.reading.values.fields import Coding, Lookup, StagedFile
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class PartPlan:
 class RatingPlan(TypedDict):
     """The values for `sql/rate/rated.sql`."""
 
-    file: Staged
+    file: StagedFile
     parts: list[PartPlan]
     notes: dict[str, list[Check]]
     expense: float

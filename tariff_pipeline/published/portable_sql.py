@@ -14,8 +14,9 @@ from tariff_pipeline.database import name as quoted
 from tariff_pipeline.database import render
 from tariff_pipeline.published.coding import derivation_of
 from tariff_pipeline.published.level_codes import UNSEEN, CodedTariff, level_codes, strides_of
-from tariff_pipeline.published.manifest import ExpressionInput, ManifestBody
+from tariff_pipeline.published.manifest import ManifestBody
 from tariff_pipeline.reading.formats.table import header_key
+from tariff_pipeline.reading.values.column_formats import ExpressionInput
 from tariff_pipeline.reading.values.derived import condition_of
 from tariff_pipeline.review.data import FactorSpec
 from tariff_pipeline.review.section import FULL_WIDTH

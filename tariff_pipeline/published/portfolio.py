@@ -42,7 +42,7 @@ class Portfolio:
         """Find the column that has this coding or cover."""
         return next((name for name, candidate in self.columns.items() if candidate == definition), None)
 
-    def lacking(self, published: Published) -> list[str]:
+    def missing_columns(self, published: Published) -> list[str]:
         """List the factors and covers of a tariff that these cells do not show."""
         missing = []
         for part in published.parts.values():
@@ -70,7 +70,7 @@ class Portfolio:
 
         It is 1 unless rows are single covers of their policy, or refunds of some.
         """
-        name = share_of(scope)
+        name = share_column(scope)
         return self.cells[name].to_numpy(float) if name in self.cells else np.ones(len(self.cells))
 
     @property
@@ -78,7 +78,7 @@ class Portfolio:
         """Whether some policies have a row for each cover."""
         return bool(((self.shares(TOTAL) == 0) & (self.weight > 0)).any())
 
-    def doubts_about(self, previous: Published, old: Floats, new: Floats) -> list[str]:
+    def notes_on_previous(self, previous: Published, old: Floats, new: Floats) -> list[str]:
         """Give a note where rows are single covers, and the previous tariff, without perils, may price a whole policy.
 
         `old` and `new` are the totals of `charged`.
@@ -117,7 +117,7 @@ def with_total(rates: dict[str, Floats], expense: float | Floats) -> dict[str, F
     return {TOTAL: np.sum([*rates.values()], axis=0) + expense} | rates
 
 
-def share_of(scope: str) -> str:
+def share_column(scope: str) -> str:
     """Name the column that has the `Portfolio.shares` of a peril, or of the `TOTAL`."""
     return f"(share) {scope}".strip()
 

@@ -20,8 +20,8 @@ from tariff_pipeline.published.tariff import Published, PublishedTariff
 from tariff_pipeline.reading.formats.opening import open_table
 from tariff_pipeline.reading.formats.table import Slot, header_key
 from tariff_pipeline.reading.values.conventions import settle_conventions
-from tariff_pipeline.reading.values.derived import WHERE, condition_of, passing_where, stage_derived
-from tariff_pipeline.reading.values.fields import Coding, Field, count_values, lookup, passing
+from tariff_pipeline.reading.values.derived import WHERE, condition_lookup, condition_of, stage_derived
+from tariff_pipeline.reading.values.fields import Coding, Field, count_values, filter_lookup, lookup
 from tariff_pipeline.reading.values.levels import MOST_VALUES, band_names, most_values
 from tariff_pipeline.review.data import FactorSpec, FileOptions
 
@@ -135,7 +135,7 @@ class Quotes:
                 fields[part.cover_key] = Field(condition_of(part.name), "text", f"The cover of {part.name}")
         for row_filter in self._filters:
             fields[row_filter.key] = Field(row_filter.column, "text", f"The review's {row_filter.setting}")
-        if self.published.derivation.gives(WHERE):
+        if self.published.derivation.expression_for(WHERE):
             fields["passes"] = Field(WHERE, "text", "The review's where")
         return fields
 
@@ -148,7 +148,9 @@ class Quotes:
         if file.has_faults:
             yield Check("unreadable input of an expression", "fault")
         if "passes" in file.columns:
-            yield Check("filtered out of the review by `where`", "passes", passes=passing_where(database, [file], ""))
+            yield Check(
+                "filtered out of the review by `where`", "passes", passes=condition_lookup(database, [file], "")
+            )
         for part in self._parts:
             sources = part.published.manifest.get("sources", {})
             for name, key in self._factors_in_file(part).items():
@@ -160,7 +162,7 @@ class Quotes:
                     yield Check(f"{name} outside the fitted range", key, fitted_range, cover=part.cover_key)
         for key, setting, column, values in self._filters:
             if key in file.columns and (counts := count_values(database, [file], key, MOST_VALUES)):
-                passes = passing(database, counts, values, setting)
+                passes = filter_lookup(database, counts, values, setting)
                 yield Check(f"filtered out of the review by {column}", key, passes=passes)
 
     def _plan_part(self, part: Part, unseen: Unseen) -> PartPlan:

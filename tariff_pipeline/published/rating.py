@@ -20,7 +20,7 @@ from tariff_pipeline.published.portable_sql import rating_warnings
 from tariff_pipeline.published.quotes import Quotes, columns_of
 from tariff_pipeline.published.quotes import describe_unseen as describe_unseen
 from tariff_pipeline.published.tariff import load_tariff
-from tariff_pipeline.reading.formats.opening import file_options, readable
+from tariff_pipeline.reading.formats.opening import file_options, reporting_damage
 from tariff_pipeline.reading.formats.table import header_key
 from tariff_pipeline.storage.files import put_in_place
 from tariff_pipeline.urls import local_path
@@ -123,7 +123,7 @@ def rate_file(
     options = file_options({"empty_values": published.manifest["review"]["policies"]["empty_values"]} | reading)
 
     target.parent.mkdir(parents=True, exist_ok=True)
-    with connect(target.parent) as database, readable([source]):
+    with connect(target.parent) as database, reporting_damage([source]):
         quotes = Quotes(database, published, source, options, keep_columns=True)
         headers = {header.lower() for header in quotes.file.table.columns}
         peril_columns = [f"{column}_{peril}" for peril in published.parts if peril]

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from tariff_models.algebra import apart_from_expense
+from tariff_models.algebra import split_fixed_expense
 from tariff_models.arrays import Floats
 from tariff_models.factors import Factor
 from tariff_models.tariff import Tariff
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.published.coding import derivation_of, spec_of
-from tariff_pipeline.published.layout import damage, read_manifest, version_folder
+from tariff_pipeline.published.layout import checksum_faults, read_manifest, version_folder
 from tariff_pipeline.published.manifest import Cover, FactorCoding, Manifest
 from tariff_pipeline.reading.values.derived import Derivation
 from tariff_pipeline.review.data import FactorSpec
@@ -83,7 +83,7 @@ class PublishedTariff(Version):
     def _tariff_and_expense(self) -> tuple[Tariff, float]:
         loadings = self.manifest["review"]["selection"]["loadings"]
         loaded_expense = loadings["fixed_expense"] / (1 - loadings["expenses"] - loadings["profit"])
-        return apart_from_expense(self.tariff, loaded_expense)
+        return split_fixed_expense(self.tariff, loaded_expense)
 
     @property
     def before_expense(self) -> Tariff:
@@ -235,5 +235,5 @@ def _load_single(version: Path) -> PublishedTariff:
 
 def require_intact(version: Path, file: str) -> None:
     """Raise InputError if that file of a version, or its manifest, has changed since it was published."""
-    if faults := damage(version, only=file):
+    if faults := checksum_faults(version, only=file):
         raise InputError(f"{version} is not as it was published: {'; '.join(faults)}. Restore it from a copy.")

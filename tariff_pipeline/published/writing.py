@@ -8,18 +8,24 @@ import pandas as pd
 
 from tariff_models.tariff import MOST_COMBINATIONS, Tariff
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.published.layout import damage, manifest_checksum, read_manifest, version_number, versions_in
+from tariff_pipeline.published.layout import (
+    checksum_faults,
+    manifest_checksum,
+    read_manifest,
+    version_number,
+    versions_in,
+)
 from tariff_pipeline.published.level_codes import CodedTariff
 from tariff_pipeline.published.manifest import ManifestBody, PlainTable
 from tariff_pipeline.published.plain_tables import plain_tables
 from tariff_pipeline.published.portable_sql import rating_sql
-from tariff_pipeline.storage.files import checksum, digest, plain, put_in_place, write_json
+from tariff_pipeline.storage.files import checksum, digest, json_safe, put_in_place, write_json
 from tariff_pipeline.storage.parquet import write_table
 from tariff_pipeline.versions import FORMAT_VERSION, PERILS_FORMAT_VERSION
 
 
 @dataclass(frozen=True)
-class Single:
+class ProposedTariff:
     """A tariff without perils, or that of one peril, before it has a version."""
 
     tariff: Tariff
@@ -48,7 +54,7 @@ class Single:
 
     @cached_property
     def coded(self) -> CodedTariff:
-        return CodedTariff(self.tariff, plain(self.manifest))
+        return CodedTariff(self.tariff, json_safe(self.manifest))
 
     def write(self, folder: Path, version: str, scratch: Path) -> None:
         origin = _origin(self.manifest)
@@ -65,13 +71,13 @@ class Single:
 
 
 @dataclass(frozen=True)
-class Perils:
+class ProposedPerils:
     """A sum of perils, before it has a version.
 
     It has no terms.parquet, so that a reader of format 1 fails and does not misprice.
     """
 
-    perils: dict[str, Single]
+    perils: dict[str, ProposedTariff]
     portfolio: pd.DataFrame
     manifest: ManifestBody
 
@@ -96,7 +102,7 @@ class Perils:
         _write_manifest(folder, self, version, [expense], scratch)
 
 
-def publish_version(folder: Path, proposed: Single | Perils, scratch: Path) -> tuple[Path, bool]:
+def publish_version(folder: Path, proposed: ProposedTariff | ProposedPerils, scratch: Path) -> tuple[Path, bool]:
     """Publish a tariff unless the newest version already holds it. Return the version's folder, and whether it is new.
 
     The caller holds the lock on publishing.
@@ -121,16 +127,16 @@ def _origin(manifest: ManifestBody) -> dict[str, str | int]:
 
 
 def _write_sql(folder: Path, manifest: ManifestBody, parts: dict[str, CodedTariff]) -> None:
-    (folder / "rate.sql").write_text(rating_sql(plain(manifest), parts), encoding="utf-8", newline="\n")
+    (folder / "rate.sql").write_text(rating_sql(json_safe(manifest), parts), encoding="utf-8", newline="\n")
 
 
 def _write_manifest(
-    folder: Path, proposed: Single | Perils, version: str, tables: list[PlainTable], scratch: Path
+    folder: Path, proposed: ProposedTariff | ProposedPerils, version: str, tables: list[PlainTable], scratch: Path
 ) -> None:
     """Complete the manifest and write it. This comes last, since it has the checksums of all other files."""
     files = sorted(path for path in folder.rglob("*") if path.is_file())
     manifest = {
-        "format_version": PERILS_FORMAT_VERSION if isinstance(proposed, Perils) else FORMAT_VERSION,
+        "format_version": PERILS_FORMAT_VERSION if isinstance(proposed, ProposedPerils) else FORMAT_VERSION,
         "version": version,
         "identity": proposed.identity,
         **proposed.manifest,
@@ -146,6 +152,6 @@ def _holds_tariff(version: Path, identity: str) -> bool:
     try:
         manifest = read_manifest(version)
         # A version from before there was rate.sql cannot be given one, so it is followed by one that has it.
-        return manifest["identity"] == identity and "rate.sql" in manifest["files"] and not damage(version)
+        return manifest["identity"] == identity and "rate.sql" in manifest["files"] and not checksum_faults(version)
     except InputError:
         return False

@@ -13,7 +13,7 @@ from tariff_pipeline.reading.formats.folders import CLUTTER, files_in, refuse_ve
 from tariff_pipeline.reading.formats.signatures import is_duckdb, start_of
 from tariff_pipeline.reading.remote import extracts
 from tariff_pipeline.review import Review
-from tariff_pipeline.storage.files import checksum, stamp
+from tariff_pipeline.storage.files import checksum, size_and_time
 from tariff_pipeline.urls import is_url
 
 if TYPE_CHECKING:
@@ -54,13 +54,13 @@ def find_files(review: Review, table: str, year: int) -> list[Path]:
     return [path for real_path, path in by_real_path.items() if folders.isdisjoint(real_path.parents)]
 
 
-def states_of(review: Review, pattern: str) -> dict[str, list[int]]:
+def file_stamps(review: Review, pattern: str) -> dict[str, list[int]]:
     """Return the size and time of each file that a path or URL matches, without reading any."""
     if is_url(pattern):
         return {match.info.path: [match.info.size, match.info.mtime_ns] for match in extracts.objects(pattern)}
     files = [path for match in _matches(review.file.parent, pattern) for path in files_in(match)]
     logs = [log for log in map(_write_ahead_log, files) if log.exists()]
-    return {str(path): stamp(path) for path in files + logs}
+    return {str(path): size_and_time(path) for path in files + logs}
 
 
 def years_with_files(review: Review) -> list[int]:
@@ -68,9 +68,9 @@ def years_with_files(review: Review) -> list[int]:
     pattern = next((pattern for pattern in review.policies.path if "{year}" in pattern), None)
     if pattern is None:
         return []
-    paths = states_of(review, pattern.replace("{year}", "[12][0-9][0-9][0-9]"))
+    paths = file_stamps(review, pattern.replace("{year}", "[12][0-9][0-9][0-9]"))
     candidates = {int(year) for path in paths for year in re.findall(r"(?=([12][0-9]{3}))", path)}
-    years = [year for year in candidates if states_of(review, pattern.replace("{year}", str(year)))]
+    years = [year for year in candidates if file_stamps(review, pattern.replace("{year}", str(year)))]
     if not years:
         raise InputError(f"{review.place('policies', 'path')}: No file matches {pattern} for any year. Check the path.")
     return sorted(years)

@@ -9,7 +9,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from tariff_pipeline.review.expressions import parsed
+from tariff_pipeline.review.expressions import parse_expression
 from tariff_pipeline.review.section import (
     KeyProblem,
     Place,
@@ -66,7 +66,7 @@ class FileOptions(Section):
         return text
 
 
-Sql = Annotated[str, AfterValidator(lambda text: parsed(text).text)]  # An expression that reads only its row.
+Sql = Annotated[str, AfterValidator(lambda text: parse_expression(text).text)]  # An expression that reads only its row.
 
 
 class TableSource(FileOptions):

@@ -71,7 +71,7 @@ class Expression:
 
 
 @cache
-def parsed(text: str) -> Expression:
+def parse_expression(text: str) -> Expression:
     """Parse and check an expression. Raise ValueError for anything but one expression of a row's columns."""
     if len(text) > MOST_CHARACTERS or "\0" in text:
         raise ValueError(f"An expression may have {MOST_CHARACTERS:,} characters. Split it into several columns.")
@@ -87,7 +87,7 @@ def parsed(text: str) -> Expression:
     return Expression(text, tuple(one_for_each_place.values()), tuple(edits))
 
 
-def needed(derive: Mapping[str, str], columns: list[str], key: Callable[[str], str]) -> dict[str, str]:
+def derivations_for(derive: Mapping[str, str], columns: list[str], key: Callable[[str], str]) -> dict[str, str]:
     """Return the derivations that some columns rest on, in order. Names with the same `key` are one."""
     wanted = set(map(key, columns))
     last_first = {}
@@ -95,7 +95,7 @@ def needed(derive: Mapping[str, str], columns: list[str], key: Callable[[str], s
         if key(name) in wanted:
             last_first[name] = text
             wanted.remove(key(name))
-            wanted.update(key(reference.column) for reference in parsed(text).references)
+            wanted.update(key(reference.column) for reference in parse_expression(text).references)
     return dict(reversed(last_first.items()))
 
 

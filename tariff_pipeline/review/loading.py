@@ -92,14 +92,14 @@ def load_review(path: str | os.PathLike[str]) -> Review:
     return _validated(written, file, lines)
 
 
-class Salvaged(Section):
+class NameAndSchedule(Section):
     """The keys by which Dagster can still show and schedule a review whose file has mistakes."""
 
     name: Name
     schedule: Schedule = Field(default_factory=Schedule)
 
 
-def salvage(file: Path) -> Salvaged | None:
+def read_name_and_schedule(file: Path) -> NameAndSchedule | None:
     """Read the name and the schedule of a review file, whatever mistakes its other keys have."""
     written: dict[str, Any] = {}
     with suppress(InputError):
@@ -109,11 +109,11 @@ def salvage(file: Path) -> Salvaged | None:
     only_name = {"name": written.get("name")}
     for keys in (written, only_name):
         with suppress(ValidationError):
-            return Salvaged.model_validate(keys)
+            return NameAndSchedule.model_validate(keys)
     return None
 
 
-def changed(review: Review, **sections: Any) -> Review:
+def with_sections(review: Review, **sections: Any) -> Review:
     """Return the review with some top-level keys replaced, checked like one from a file."""
     return _validated(review.model_dump() | sections, review.file, review._lines)
 

@@ -16,7 +16,7 @@ from pydantic import (
 
 from tariff_models.errors import suggestion
 from tariff_pipeline.storage.files import is_file_name
-from tariff_pipeline.urls import checked
+from tariff_pipeline.urls import checked_place
 
 # The code points of the full-width forms that East Asian keyboards type, with those of the ASCII characters.
 FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
@@ -92,6 +92,6 @@ def auto_or(list_type: Any, example: str) -> BeforeValidator:
 
 Name = Annotated[str, AfterValidator(_check_file_name)]  # It becomes a folder's name.
 Texts = Annotated[list[str], BeforeValidator(one_or_more)]
-Place = Annotated[str, AfterValidator(checked)]  # A path, or an object store's URL.
+Place = Annotated[str, AfterValidator(checked_place)]  # A path, or an object store's URL.
 Positive = Annotated[float, Field(gt=0)]
 Share = Annotated[float, Field(ge=0, le=1)]

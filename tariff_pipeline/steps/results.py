@@ -9,7 +9,7 @@ from tariff_models.targets import Target
 from tariff_pipeline.engine.records import Record
 from tariff_pipeline.published.manifest import Cover, FactorCoding
 from tariff_pipeline.review.analysis import ModelSpec
-from tariff_pipeline.storage.files import plain
+from tariff_pipeline.storage.files import json_safe
 
 MOST_WORRIES = 5  # On the first page, and on the console.
 
@@ -28,7 +28,7 @@ class Result(BaseModel):
         return cls.model_validate(record.data)
 
     def store(self, record: Record) -> None:
-        record.data = plain(self)
+        record.data = json_safe(self)
 
 
 class Capping(Result):

@@ -17,7 +17,7 @@ LARGE_FILE_BYTES = 1 << 22
 WINDOWS_DEVICES = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.IGNORECASE)
 
 
-def stamp(path: Path) -> list[int]:
+def size_and_time(path: Path) -> list[int]:
     """The file's size and time of modification, which change whenever it is written."""
     status = path.stat()
     return [status.st_size, status.st_mtime_ns]
@@ -39,17 +39,17 @@ def _cached_checksum(path: Path, *_state: int) -> str:
 
 def digest(value: Any) -> str:
     """A short hash of anything that JSON can hold. The order of keys counts."""
-    return hashlib.sha256(json.dumps(plain(value)).encode()).hexdigest()[:24]
+    return hashlib.sha256(json.dumps(json_safe(value)).encode()).hexdigest()[:24]
 
 
-def plain(value: Any) -> Any:
+def json_safe(value: Any) -> Any:
     """Convert a value to what strict JSON can hold: Python's scalars for NumPy's, and None for NaN or infinity."""
     if value is None or type(value) is str:
         return value
     if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): json_safe(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [json_safe(item) for item in value]
     if hasattr(value, "model_dump"):
         return value.model_dump(mode="json")
     value = value.item() if hasattr(value, "item") else value
@@ -67,7 +67,7 @@ def read_json(path: Path) -> Any:
 def write_json(path: Path, value: Any, scratch: Path) -> None:
     """Write a JSON file whole or not at all, by way of `scratch`, a folder on the same disk."""
     finished = scratch / f".{uuid.uuid4().hex}"
-    finished.write_text(json.dumps(plain(value), indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
+    finished.write_text(json.dumps(json_safe(value), indent=2, ensure_ascii=False) + "\n", encoding="utf-8")
     put_in_place(finished, path)
 
 

@@ -24,7 +24,7 @@ class Store:
 
     def __init__(self, place: str) -> None:
         try:
-            self.place = urls.checked(place)
+            self.place = urls.checked_place(place)
         except ValueError as error:
             raise InputError(str(error)) from None
         with self._faults_explained():

@@ -15,7 +15,7 @@ from pathlib import Path
 import pandas as pd
 
 from tariff_pipeline import load_tariff, rate_frame
-from tariff_pipeline.published.layout import damage, version_folder, versions_in
+from tariff_pipeline.published.layout import checksum_faults, version_folder, versions_in
 from tests.pipeline import perils
 from tests.pipeline.helpers import FACTORS, motor, policies, tariff
 
@@ -25,14 +25,14 @@ MANY_FITS = {"subdivisions": {name: {"factors": [name]} for name in FACTORS}}
 def assert_whole(year, published):
     """`published` has the bytes of every published file seen so far, and gains the new ones."""
     for version in versions_in(year / "tariff"):
-        assert damage(version) == []
+        assert checksum_faults(version) == []
         for path in filter(Path.is_file, version.rglob("*")):
             published.setdefault(path, path.read_bytes())
     assert all(path.read_bytes() == content for path, content in published.items())
     if (year / "tariff/latest.json").exists():
         load_tariff(year)
     if (copy := year.parents[2] / "copy" / "latest.json").exists():
-        assert damage(version_folder(copy.parent)) == []
+        assert checksum_faults(version_folder(copy.parent)) == []
     for path in year.rglob("*.parquet"):
         if ".state" not in path.parts:
             pd.read_parquet(path)

@@ -10,7 +10,7 @@ import yaml
 from pytest import approx
 
 from tariff_pipeline import InputError, load_review, rate_frame
-from tariff_pipeline.draft.text import draft_review
+from tariff_pipeline.draft.drafting import draft_review
 from tariff_pipeline.schemas import schema_path
 from tests.pipeline import perils
 from tests.pipeline.helpers import policies, run_steps, summed

@@ -6,7 +6,7 @@ import pytest
 from pytest import approx
 
 from tariff_pipeline import compare_tariffs, rate_file, rate_frame, run_review
-from tariff_pipeline.draft.text import draft_review
+from tariff_pipeline.draft.drafting import draft_review
 from tests.pipeline.helpers import run_steps
 from tests.pipeline.perils import LOADINGS, portfolio, sections, with_perils
 

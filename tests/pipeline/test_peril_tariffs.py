@@ -13,7 +13,7 @@ from pytest import approx
 
 from tariff_pipeline import InputError, compare_tariffs, load_tariff, rate_file, rate_frame
 from tariff_pipeline.console import print_changes
-from tariff_pipeline.published.layout import damage
+from tariff_pipeline.published.layout import checksum_faults
 from tests.pipeline.helpers import FACTORS, rated_by_sql, run_steps
 from tests.pipeline.perils import PERILS, portfolio, with_perils
 from tests.postgres import postgres, require
@@ -45,7 +45,7 @@ def test_the_total_is_the_sum_of_tariffs_in_format_1(case):
     published, quotes, rates = case
     assert published.manifest["format_version"] == 2 and not (published.folder / "terms.parquet").exists()
     for number, (name, part) in enumerate(published.perils.items()):
-        assert part.manifest["format_version"] == 1 and damage(part.folder) == []
+        assert part.manifest["format_version"] == 1 and checksum_faults(part.folder) == []
         alone = rate_frame(part.folder, quotes, unseen="null")
         expected = alone.where(quotes["premium_damage"] > 0, 0) if name == "own damage" else alone
         assert rates[:, number] == approx(expected.to_numpy(), nan_ok=True)
@@ -92,7 +92,7 @@ def test_the_workbooks_calculator(case, tmp_path):
 def test_a_changed_or_exchanged_peril_is_noticed(case, tmp_path):
     version = shutil.copytree(case[0].folder, tmp_path / "v0001")
     shutil.copytree(version / "perils/glass", version / "perils/liability", dirs_exist_ok=True)
-    assert "perils/liability/terms.parquet has been changed" in damage(version)
+    assert "perils/liability/terms.parquet has been changed" in checksum_faults(version)
     with pytest.raises(InputError, match="perils/liability/manifest.json has been changed"):
         load_tariff(version)
 

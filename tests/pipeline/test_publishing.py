@@ -13,7 +13,7 @@ from pytest import approx
 
 from tariff_pipeline import CheckError, InputError, compare_tariffs, load_tariff, rate_file, rate_frame
 from tariff_pipeline.published import writing
-from tariff_pipeline.published.layout import damage
+from tariff_pipeline.published.layout import checksum_faults
 from tests.pipeline.helpers import FACTORS, motor, policies, rated_by_sql, run_steps
 
 BASED = FACTORS | {"zone": {"base": "North"}}
@@ -176,11 +176,11 @@ def test_row_order_changes_no_byte(tmp_path, years):
 
 def test_tampering_is_noticed(tmp_path):
     version = run_steps(motor(tmp_path)) / "tariff/v0001"
-    assert damage(version) == []
+    assert checksum_faults(version) == []
     (version / "rates.parquet").write_bytes(b"other")
     manifest = version / "manifest.json"
     manifest.write_bytes(manifest.read_bytes().replace(b"30.0", b"31.0"))
-    assert damage(version) == ["manifest.json has been changed", "rates.parquet has been changed"]
+    assert checksum_faults(version) == ["manifest.json has been changed", "rates.parquet has been changed"]
     with pytest.raises(InputError, match="not as it was published"):
         load_tariff(version)
 

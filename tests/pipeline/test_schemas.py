@@ -11,7 +11,7 @@ from jsonschema import Draft7Validator
 
 from tariff_pipeline import InputError, load_review
 from tariff_pipeline.demo import REVIEW
-from tariff_pipeline.draft.text import draft_review
+from tariff_pipeline.draft.drafting import draft_review
 from tariff_pipeline.schemas import schema_path
 from tariff_pipeline.schemas.generation import SCHEMAS
 from tests.pipeline.helpers import COLUMNS, motor, policies, run_steps

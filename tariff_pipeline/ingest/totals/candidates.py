@@ -5,14 +5,14 @@ import numpy as np
 from tariff_pipeline.database import Database
 from tariff_pipeline.ingest.totals.rule import ANY_WORD, UNMISTAKABLE_WORDS, Signs
 from tariff_pipeline.ingest.totals.sums import ORDINARY, WORD_IN_TEXT, Candidate, LabelledRows, adds_up, match_sums
-from tariff_pipeline.reading.values.fields import Staged
+from tariff_pipeline.reading.values.fields import StagedFile
 
 FEW_ROWS = 20_000  # A file of up to so many rows is always searched in full.
 OUTSIZED = 20  # Times the average row.
 MOST_SHAPES = 12  # Each takes a pass over the file.
 
 
-def signs_of_labelled_rows(database: Database, file: Staged, number: int, rows: int) -> LabelledRows:
+def signs_of_labelled_rows(database: Database, file: StagedFile, number: int, rows: int) -> LabelledRows:
     """Read the signs of the rows that are labelled like totals, anywhere in the file.
 
     A large file is searched in full only if two quick searches give cause: totals of small groups show in its first
@@ -34,7 +34,7 @@ def signs_of_labelled_rows(database: Database, file: Staged, number: int, rows: 
     return outsized if is_lone_total or not outsized.totals else _search(database, file)
 
 
-def _search(database: Database, file: Staged, up_to_line: int = 0, larger_than: float = 0) -> LabelledRows:
+def _search(database: Database, file: StagedFile, up_to_line: int = 0, larger_than: float = 0) -> LabelledRows:
     """Search the whole file, or only its first lines, or only the rows whose first figure is large."""
     if not larger_than and not _has_labelled_row(database, file, up_to_line):
         return LabelledRows()
@@ -72,7 +72,7 @@ def _search(database: Database, file: Staged, up_to_line: int = 0, larger_than: 
     return matched
 
 
-def _has_labelled_row(database: Database, file: Staged, up_to_line: int) -> bool:
+def _has_labelled_row(database: Database, file: StagedFile, up_to_line: int) -> bool:
     first = database.row(
         "load/totals.first_labelled_line",
         file=file,

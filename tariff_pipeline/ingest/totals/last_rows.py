@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from tariff_pipeline.database import Database
 from tariff_pipeline.ingest.status import Status
 from tariff_pipeline.ingest.totals.rule import TOLERANCE, TOTAL, Signs
-from tariff_pipeline.reading.values.fields import Staged
+from tariff_pipeline.reading.values.fields import StagedFile
 
 # How many rows an unlabelled row must sum before that is no longer chance.
 FEWEST_ROWS_FOR_ONE_FIGURE = 20
@@ -24,7 +24,7 @@ class LastRow:
 
 
 def signs_of_last_rows(
-    database: Database, file: Staged, number: int, rows: int, first_line: int, known_totals: list[int]
+    database: Database, file: StagedFile, number: int, rows: int, first_line: int, known_totals: list[int]
 ) -> list[Signs]:
     """Read the signs of the rows from `first_line` on, down to the first that holds totals."""
     tail = database.run(

@@ -6,12 +6,12 @@ from tariff_pipeline.ingest.totals.candidates import signs_of_labelled_rows
 from tariff_pipeline.ingest.totals.last_rows import signs_of_last_rows
 from tariff_pipeline.ingest.totals.rule import LABEL_WITHOUT_SUM, SUM_WITHOUT_LABEL, Signs
 from tariff_pipeline.reading.formats.table import REMARK
-from tariff_pipeline.reading.values.fields import Staged
+from tariff_pipeline.reading.values.fields import StagedFile
 
 MOST_LINES_SHOWN = 8
 
 
-def mark_totals(database: Database, file: Staged, number: int, rows: int, last_lines: list[int]) -> list[str]:
+def mark_totals(database: Database, file: StagedFile, number: int, rows: int, last_lines: list[int]) -> list[str]:
     """Mark the file's totals and remarks, set aside what only may be totals, and return notes.
 
     `number` is the file's position in `stored.rows`, where it has `rows` rows that end with `last_lines`.

@@ -42,7 +42,7 @@ def file_options(options: dict[str, Any]) -> FileOptions:
 
 
 @contextmanager
-def readable(paths: Sequence[Path]) -> Iterator[None]:
+def reporting_damage(paths: Sequence[Path]) -> Iterator[None]:
     """Report DuckDB's errors in this context as damage to these files, which shows only when their rows are read."""
     try:
         yield

@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from tariff_pipeline.database import connect
 from tariff_pipeline.database import name as quoted
 from tariff_pipeline.errors import InputError, TariffError
-from tariff_pipeline.progress import told_by
+from tariff_pipeline.progress import reporting
 from tariff_pipeline.reading.formats.table import literal_glob
 from tariff_pipeline.reading.formats.typed import RowsFingerprint, TypedTable
 from tariff_pipeline.review import Review
@@ -88,7 +88,7 @@ class Warehouse:
         schema = pa.schema((field.name, _storage_type(field)) for field in batches.schema)
         self._require_distinct(schema.names)
         rows = 0
-        with path.open("wb") as file, pq.ParquetWriter(file, schema) as writer, told_by(lambda: f"{rows:,} rows"):
+        with path.open("wb") as file, pq.ParquetWriter(file, schema) as writer, reporting(lambda: f"{rows:,} rows"):
             for batch in batches:
                 columns = [getattr(column, "storage", column) for column in batch.columns]
                 writer.write_batch(pa.record_batch(columns, schema))

@@ -6,7 +6,7 @@ import duckdb
 
 from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.reading.values.fields import Column, Staged
+from tariff_pipeline.reading.values.fields import Column, StagedFile
 from tariff_pipeline.review.data import FileOptions
 
 DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
@@ -38,13 +38,13 @@ DATE_ORDER = Choice(
 class AmbiguousValue(NamedTuple):
     """A value that the two conventions read differently."""
 
-    file: Staged
+    file: StagedFile
     column: Column
     line: int
     text: str
 
 
-def settle_conventions(database: Database, files: list[Staged], options: FileOptions) -> None:
+def settle_conventions(database: Database, files: list[StagedFile], options: FileOptions) -> None:
     """Set the `convention` of the files' columns. Each column of numbers has its decimal mark; the dates share one."""
     columns = files[0].columns
     for key, column in columns.items():
@@ -59,7 +59,7 @@ def settle_conventions(database: Database, files: list[Staged], options: FileOpt
                 column.convention = options.date_format
 
 
-def _settle(database: Database, files: list[Staged], keys: list[str], choice: Choice, stated: str | None) -> None:
+def _settle(database: Database, files: list[StagedFile], keys: list[str], choice: Choice, stated: str | None) -> None:
     """Give some fields one convention in each file. A file that does not show its own takes that of the others."""
     conventions = set()
     undecided = []
@@ -80,7 +80,7 @@ def _settle(database: Database, files: list[Staged], keys: list[str], choice: Ch
 
 
 def _convention_shown(
-    database: Database, file: Staged, columns: list[Column], choice: Choice
+    database: Database, file: StagedFile, columns: list[Column], choice: Choice
 ) -> tuple[str | None, AmbiguousValue | None]:
     """Return the convention that most values show, if any do, and the first value that could be read both ways."""
     for_default = for_alternative = both_ways = 0
@@ -106,7 +106,7 @@ def _convention_shown(
     return (majority if votes else None), ambiguous
 
 
-def _has_plain_numbers(database: Database, file: Staged, column: Column) -> bool:
+def _has_plain_numbers(database: Database, file: StagedFile, column: Column) -> bool:
     return bool(database.row("read/conventions.has_plain_numbers", view=file.view, slot=column.slot)["plain"])
 
 

@@ -3,17 +3,18 @@
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import duckdb
 
 from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.reading.formats.table import Role, Slot, Table, header_key
+from tariff_pipeline.reading.values.column_formats import ExpressionInput
 from tariff_pipeline.reading.values.conventions import settle_conventions
-from tariff_pipeline.reading.values.fields import Column, Field, Lookup, Staged, lookup, stage_table
+from tariff_pipeline.reading.values.fields import Column, Field, Lookup, StagedFile, lookup, stage_table
 from tariff_pipeline.review.data import FileOptions
-from tariff_pipeline.review.expressions import AS_TEXT, Reference, needed, parsed
+from tariff_pipeline.review.expressions import AS_TEXT, Reference, derivations_for, parse_expression
 
 WHERE = "(where)"  # The derived column that says whether a row passes `where`.
 # The role in which a raw column is staged, for each kind that an expression may read it as.
@@ -39,22 +40,22 @@ class Derivation:
 
     expressions: Mapping[str, str]
     places: Mapping[str, str]
-    input_formats: dict[str, dict[str, Any]] = field(default_factory=dict)
+    input_formats: dict[str, ExpressionInput] = field(default_factory=dict)
 
-    def gives(self, column: str) -> str | None:
+    def expression_for(self, column: str) -> str | None:
         """Return the name of the expression that gives a column, if one does."""
         return next((name for name in self.expressions if header_key(name) == header_key(column)), None)
 
     def for_columns(self, columns: Sequence[str]) -> "Derivation":
         """Keep only the expressions that these columns need."""
-        return Derivation(needed(self.expressions, list(columns), header_key), self.places, self.input_formats)
+        return Derivation(derivations_for(self.expressions, list(columns), header_key), self.places, self.input_formats)
 
     def inputs(self) -> list[tuple[str, Reference]]:
         """List the references to raw columns, each after the name of its expression."""
         inputs = []
         earlier = set()
         for name, text in self.expressions.items():
-            for reference in parsed(text).references:
+            for reference in parse_expression(text).references:
                 if header_key(reference.column) not in earlier:
                     inputs.append((name, reference))
             earlier.add(header_key(name))
@@ -67,7 +68,7 @@ class Derivation:
 
     def raw_columns(self, columns: Sequence[str]) -> list[str]:
         """List the columns that a file must have, to give these."""
-        not_derived = [column for column in columns if not self.gives(column)]
+        not_derived = [column for column in columns if not self.expression_for(column)]
         inputs = [reference.column for _, reference in self.for_columns(columns).inputs()]
         return list(dict.fromkeys(not_derived + inputs))
 
@@ -100,7 +101,7 @@ class Derivation:
                     return raw[key, self.kind(name, reference)]
                 return AS_TEXT.format(earlier[key]) if reference.use == "text" else earlier[key]
 
-            compiled[name] = parsed(text).sql(column_sql)
+            compiled[name] = parse_expression(text).sql(column_sql)
             earlier[header_key(name)] = derived.format(number)
         return compiled
 
@@ -115,7 +116,7 @@ class Input(NamedTuple):
     key: str
     kind: str
     column: Column
-    format: dict[str, Any]
+    format: ExpressionInput
 
 
 class CompiledExpression(NamedTuple):
@@ -133,13 +134,13 @@ def stage_derived(
     options: FileOptions,
     derivation: Derivation,
     passed_on: Sequence[Slot] = (),
-) -> Staged:
+) -> StagedFile:
     """Stage the fields of a table, any of which may be a derived column, and after them the slots `passed_on`.
 
     The view's `fault` names an unreadable input of the shared fields, and `<owner>fault` one of that owner's.
     """
     derivation = derivation.for_columns([wanted.column for wanted in fields.values()])
-    plain_fields = {key: wanted for key, wanted in fields.items() if not derivation.gives(wanted.column)}
+    plain_fields = {key: wanted for key, wanted in fields.items() if not derivation.expression_for(wanted.column)}
     raw_fields = plain_fields | _input_fields(derivation)
     slots = [Slot(table.position(wanted.column, wanted.place), wanted.role) for wanted in raw_fields.values()]
     raw = stage_table(database, table, [*slots, *passed_on], options, raw_fields)
@@ -155,11 +156,11 @@ def stage_derived(
     derived_slots = {name: f"derived{number}" for number, name in enumerate(compiled)}
     outputs = []
     for key, wanted in fields.items():
-        name = derivation.gives(wanted.column)
+        name = derivation.expression_for(wanted.column)
         outputs.append(derived_slots[name] if name else raw.columns[key].slot)
     outputs += [f"c{len(slots) + number}" for number in range(len(passed_on))]
     commas = {read.key for read in inputs if read.column.convention == ","}
-    staged = Staged(table, f"derived_{uuid.uuid4().hex}", has_faults=True, commas=commas)
+    staged = StagedFile(table, f"derived_{uuid.uuid4().hex}", has_faults=True, commas=commas)
     for key in dict.fromkeys(read.key for read in inputs if read.format["kind"] in ("text", "date")):
         label = raw.columns[f"text {key}"]
         staged.inputs.append(replace(label, slot=f"c{len(outputs)}"))
@@ -184,7 +185,7 @@ def stage_derived(
     return staged
 
 
-def passing_where(database: Database, files: Sequence[Staged], place: str, key: str = "passes") -> Lookup:
+def condition_lookup(database: Database, files: Sequence[StagedFile], place: str, key: str = "passes") -> Lookup:
     """Make a look-up that gives 1 for the rows that meet the condition in a field. As in SQL, null fails."""
     sql_type = files[0].columns[key].type
     if sql_type != "BOOLEAN":
@@ -202,7 +203,7 @@ def _input_fields(derivation: Derivation) -> dict[str, Field]:
     }
 
 
-def _settle_inputs(database: Database, raw: Staged, derivation: Derivation, options: FileOptions) -> list[Input]:
+def _settle_inputs(database: Database, raw: StagedFile, derivation: Derivation, options: FileOptions) -> list[Input]:
     """Find how each raw column is written, where that is not yet known, and settle its convention."""
     formats = derivation.input_formats
     for _, reference in derivation.inputs():
@@ -214,11 +215,11 @@ def _settle_inputs(database: Database, raw: Staged, derivation: Derivation, opti
         for number, (key, kind) in enumerate(derivation.readings())
     ]
     columns_in_use = {f"{read.column.role} {read.column.slot}": read.column for read in inputs}
-    settle_conventions(database, [Staged(raw.table, raw.view, columns_in_use)], options)
+    settle_conventions(database, [StagedFile(raw.table, raw.view, columns_in_use)], options)
     return inputs
 
 
-def _format_of(database: Database, file: Staged, column: Column) -> dict[str, Any]:
+def _format_of(database: Database, file: StagedFile, column: Column) -> ExpressionInput:
     """Find a column's `kind`, and what a reader with types would lose: leading zeros, and how truths are spelled."""
     counts = database.row("read/derived.count_kinds", view=file.view, column=column)
     nearly_all = 0.9 * counts["filled"]
@@ -242,7 +243,7 @@ def _inputs_of(derivation: Derivation, columns: list[str]) -> list[int]:
 
 def _try_expressions(
     database: Database,
-    raw: Staged,
+    raw: StagedFile,
     inputs: list[Input],
     expressions: list[CompiledExpression],
     places: Mapping[str, str],

@@ -52,7 +52,7 @@ class Column:
 
 
 @dataclass
-class Staged:
+class StagedFile:
     """A file as a view, with its fields by their keys. `has_faults` says that the view has a column `fault`."""
 
     table: Table
@@ -70,7 +70,7 @@ class Staged:
 
     def describe(self, database: Database, fields: Mapping[str, Field], options: FileOptions) -> None:
         """Fill `columns` from the view, whose first slots are those of the fields."""
-        types = {row["column_name"]: row["column_type"] for row in database.rows("read/describe", view=self.view)}
+        types = {row["column_name"]: row["column_type"] for row in database.rows("databases.describe", view=self.view)}
         for number, (key, wanted) in enumerate(fields.items()):
             slot = f"c{number}"
             self.columns[key] = Column(
@@ -106,16 +106,16 @@ class Coding:
 
 def stage_table(
     database: Database, table: Table, slots: Sequence[Slot], options: FileOptions, fields: Mapping[str, Field]
-) -> Staged:
+) -> StagedFile:
     """Stage some columns of a table. The first slots are those of the fields."""
-    staged = Staged(table, f"staged_{uuid.uuid4().hex}")
+    staged = StagedFile(table, f"staged_{uuid.uuid4().hex}")
     table.stage(database, staged.view, slots)
     staged.describe(database, fields, options)
     return staged
 
 
 def count_values(
-    database: Database, files: Sequence[Staged], key: str, most: int, condition: str | None = None
+    database: Database, files: Sequence[StagedFile], key: str, most: int, condition: str | None = None
 ) -> Counter[str] | None:
     """Count the rows of each value of a text field; None where it has more than `most` values.
 
@@ -148,7 +148,7 @@ def lookup(database: Database, numbers: Mapping[str, int]) -> Lookup:
     return Lookup(enum_type, list(numbers.values()))
 
 
-def passing(database: Database, values: Iterable[str], named: Iterable[str], setting: str) -> Lookup:
+def filter_lookup(database: Database, values: Iterable[str], named: Iterable[str], setting: str) -> Lookup:
     """Make a look-up that gives 1 for those of a column's values that pass, and 0 for the rest.
 
     With the `setting` `filter`, the `named` values pass; with `exclude`, all others do.

@@ -13,7 +13,7 @@ from tariff_models.targets import MEASURES
 from tariff_pipeline.database import Database, connect
 from tariff_pipeline.ingest.aggregate import FOLDS
 from tariff_pipeline.ingest.entries import Entries
-from tariff_pipeline.ingest.loaded import owner_of
+from tariff_pipeline.ingest.loaded import column_prefix
 from tariff_pipeline.reading.formats.table import literal_glob
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data.experience import Experience
@@ -21,7 +21,7 @@ from tariff_pipeline.steps.models.holdout import held_out_cells
 from tariff_pipeline.steps.models.stored import stored_held_out_rates
 
 
-def against_today(context: Context, database: Database, old: str) -> DoubleLift | None:
+def double_lift_against_today(context: Context, database: Database, old: str) -> DoubleLift | None:
     """Return the double lift against today's prices, which are the column `old` of the table `policy_changes`.
 
     None where the tariff has no refit, or the year no claims.
@@ -49,7 +49,7 @@ def against_today(context: Context, database: Database, old: str) -> DoubleLift 
 
 def _store_held_out_policies(context: Context) -> Path | None:
     """Write each policy's claims and held-out price for one peril, and return the file, which serves the total too."""
-    path = context.workspace / f"{owner_of(context.peril)}held_out.parquet"
+    path = context.workspace / f"{column_prefix(context.peril)}held_out.parquet"
     if path.exists():
         return path
     experience = Experience(context)

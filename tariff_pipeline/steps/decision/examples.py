@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from tariff_models.algebra import apart_from_expense
+from tariff_models.algebra import split_fixed_expense
 from tariff_models.arrays import Floats
 from tariff_models.explanation import build_up
 from tariff_pipeline.published.coding import coding_of, cover_of
@@ -64,7 +64,7 @@ def _at_quantiles(quantiles: dict[str, float], values: Floats, weight: Floats) -
 
 def _price_steps(context: Context, customers: Portfolio) -> Iterator[dict[str, object]]:
     """The columns of each step of one peril's price: the base rate, then the factors by strength, then the pairs."""
-    tariff, _ = apart_from_expense(stored_tariff(context, "selection"), context.proposal.fixed_expense)
+    tariff, _ = split_fixed_expense(stored_tariff(context, "selection"), context.proposal.fixed_expense)
     importance = context.read("selection/importance").query("`with`.isna()")
     strongest_first = importance["factor"]
     without_effect = set(importance["factor"][importance["spread"] == 0])

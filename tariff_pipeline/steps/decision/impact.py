@@ -21,7 +21,7 @@ from tariff_pipeline.published.tariff import Published, load_tariff
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data.experience import Experience
 from tariff_pipeline.steps.data.loading import unchanged_sources
-from tariff_pipeline.steps.decision.double_lift import against_today
+from tariff_pipeline.steps.decision.double_lift import double_lift_against_today
 from tariff_pipeline.steps.decision.examples import write_examples
 from tariff_pipeline.steps.decision.latest_policies import LatestYear
 from tariff_pipeline.steps.decision.summary import write_decision
@@ -97,7 +97,7 @@ def _write_changes(context: Context, latest: LatestYear, previous: Published | N
 
     for scope, rates in portfolio.charged(new_rates).items():
         old_prices = {}
-        if _rates_are_prices(context) and (paying := latest.paying(scope)):
+        if _rates_are_prices(context) and (paying := latest.premium_by_cell(scope)):
             old_prices[CURRENT_PREMIUM] = _OldPrices(*paying)
         if scope in previous_rates:
             old_prices[PREVIOUS_TARIFF] = _OldPrices(portfolio.weight, previous_rates[scope])
@@ -105,7 +105,7 @@ def _write_changes(context: Context, latest: LatestYear, previous: Published | N
             _write_comparisons(context.of_peril(scope), latest, levels[scope], old_prices, rates)
         if scope == TOTAL:
             if previous and previous_rates:
-                context.record.notes += portfolio.doubts_about(previous, previous_rates[TOTAL], rates)
+                context.record.notes += portfolio.notes_on_previous(previous, previous_rates[TOTAL], rates)
             write_examples(context, portfolio, rates, {against: old.rates for against, old in old_prices.items()})
     if review.perils:
         keys = [*portfolio.cells.columns.drop("weight")]
@@ -116,14 +116,14 @@ def _write_changes(context: Context, latest: LatestYear, previous: Published | N
 def _sum_and_rate_by_previous(context: Context, latest: LatestYear, previous: Published | None) -> dict[str, Floats]:
     """Sum the latest policies to cells, and return the previous tariff's rates for these, by peril and in total."""
     already_in_premium = previous and is_in_premium(previous.manifest, context.graph.year)
-    if previous and not already_in_premium and latest.portfolio.lacking(previous):
+    if previous and not already_in_premium and latest.portfolio.missing_columns(previous):
         try:
             with unchanged_sources(context, "policies") as paths:
                 latest.rate_lines(previous, paths)
         except InputError as error:
             context.record.notes.append(f"This year's policies cannot be rated by the previous tariff. {error}")
             previous = None
-    latest.sum(context.graph.year, context.cells_result.years[-1])
+    latest.sum_to_cells(context.graph.year, context.cells_result.years[-1])
     if already_in_premium:
         return {TOTAL: np.ones(len(latest.portfolio.cells))}
     return latest.previous_rates(previous) if previous else {}
@@ -185,7 +185,7 @@ def _compare(
     column = against.replace(" ", "_")
     distribution, figures = latest.distribution(column, impact.overall_change)
     compared_share = (1 - impact.uncompared_share) * weight.sum() / (latest.portfolio.weight * shares)[in_scope].sum()
-    lift = against_today(context, latest.database, column)
+    lift = double_lift_against_today(context, latest.database, column)
     summary = {
         "against": against,
         "overall_change": impact.overall_change,

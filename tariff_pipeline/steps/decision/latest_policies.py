@@ -11,13 +11,13 @@ from tariff_models.arrays import Floats, ratio, totals
 from tariff_models.impact import BANDS, EDGES
 from tariff_pipeline.database import Database
 from tariff_pipeline.ingest.entries import Entries, StoredTables
-from tariff_pipeline.ingest.loaded import owner_of
+from tariff_pipeline.ingest.loaded import column_prefix
 from tariff_pipeline.published.coding import coding_of, cover_of
 from tariff_pipeline.published.manifest import Cover, FactorCoding
-from tariff_pipeline.published.portfolio import TOTAL, Portfolio, share_of
+from tariff_pipeline.published.portfolio import TOTAL, Portfolio, share_column
 from tariff_pipeline.published.quotes import Quotes
 from tariff_pipeline.published.tariff import Published
-from tariff_pipeline.reading.formats.opening import readable
+from tariff_pipeline.reading.formats.opening import reporting_damage
 from tariff_pipeline.review import Review
 
 PERIL_PREMIUM_TYPE = "DECIMAL(38, 10)"
@@ -45,14 +45,14 @@ class LatestYear:
 
     def rate_lines(self, previous: Published, paths: Sequence[Path]) -> None:
         """Rate each line of the source files with a previous tariff, which codes the policies in another way."""
-        with readable(paths):
+        with reporting_damage(paths):
             for number, path in enumerate(paths):
                 values = Quotes(self.database, previous, path, self.review.policies).plan("null")
                 self.database.run("impact/previous_rates", number=number, **values)
         of_perils = {name: f"old{position}" for position, name in enumerate(previous.parts) if name}
         self._previous_rate_columns = {TOTAL: "old"} | of_perils
 
-    def sum(self, year: int, latest: int) -> None:
+    def sum_to_cells(self, year: int, latest: int) -> None:
         """Sum the policies to the portfolio's cells. `year` is the review's, and `latest` the last with data."""
         review = self.review.whole_book
         # Only a tariff of severity is weighted by what the claims hold.
@@ -62,7 +62,9 @@ class LatestYear:
         plan = entries.plan
         self.files = plan.files
 
-        premium_columns = {name: f"{owner_of(name)}premium" for name, peril in review.perils.items() if peril.premium}
+        premium_columns = {
+            name: f"{column_prefix(name)}premium" for name, peril in review.perils.items() if peril.premium
+        }
         for column in premium_columns.values():
             plan.policy_values[column] = column
             plan.types[column] = PERIL_PREMIUM_TYPE
@@ -80,7 +82,7 @@ class LatestYear:
         self._cells = entries.run("impact/latest_year.sum_to_cells", year=latest, measures=measures).df()
         self.portfolio = Portfolio(self.portfolio.columns, self._portfolio_cells())
 
-    def paying(self, scope: str) -> tuple[Floats, Floats] | None:
+    def premium_by_cell(self, scope: str) -> tuple[Floats, Floats] | None:
         """Return each cell's weight and premium rate, of the policies with a premium. None if the scope has none."""
         if scope not in self._premiums:
             return None
@@ -147,7 +149,7 @@ class LatestYear:
         review, (_, book) = self.review, self.stored["policies"]
         codings: dict[str, FactorCoding | Cover] = {}
         for peril in ("", *review.perils):
-            loaded, owner = book.of_peril(peril), owner_of(peril)
+            loaded, owner = book.of_peril(peril), column_prefix(peril)
             banded = review.with_bands(loaded.bands)
             for i, factor in enumerate(review.factors):
                 if not peril or loaded.bands.get(factor) != book.bands.get(factor):
@@ -169,9 +171,9 @@ class LatestYear:
             else:
                 columns[name] = cells[key].astype("boolean")
         for scope in (TOTAL, *self.review.perils):
-            key = f"{owner_of(scope)}share"
+            key = f"{column_prefix(scope)}share"
             if key in cells and (cells[key] != 1).any():
-                columns[share_of(scope)] = cells[key]
+                columns[share_column(scope)] = cells[key]
         columns["weight"] = cells[self.weight]
         return pd.DataFrame(columns)
 

@@ -13,14 +13,14 @@ from tariff_models.fit import Fit
 from tariff_pipeline.engine.findings import Finding
 from tariff_pipeline.errors import TariffError
 from tariff_pipeline.review import Review
-from tariff_pipeline.review.loading import changed
+from tariff_pipeline.review.loading import with_sections
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data.experience import Experience
 from tariff_pipeline.steps.models.fitting import Fitter
 from tariff_pipeline.steps.models.holdout import validate
 from tariff_pipeline.steps.models.stored import store_tariff
 from tariff_pipeline.steps.results import HoldoutScores, ModelResult, StoredFactor
-from tariff_pipeline.storage.files import plain
+from tariff_pipeline.storage.files import json_safe
 
 Summary = dict[str, Any]  # The row of a model's summary table. Its columns depend on the method.
 
@@ -62,7 +62,7 @@ def fit_model(context: Context) -> None:
 
     record.figures = summary
     notes = " ".join(record.notes)
-    texts = {"notes": notes, "override": str(plain(record.override) or "")}
+    texts = {"notes": notes, "override": str(json_safe(record.override) or "")}
     context.write(f"{context.step_name}/summary", pd.DataFrame([summary | texts]))
     result = ModelResult(
         target=summary["target"],
@@ -92,7 +92,7 @@ def _with_override(review: Review, name: str, override: Mapping[str, object]) ->
     if {"frequency", "severity"} & set(override) or (review.models[name].parts and "method" in override):
         raise ModelError("Which models a model is made of can be changed only in the review file.")
     specs = review.model_dump()["models"]
-    return changed(review, models=specs | {name: {**specs[name], **override}})
+    return with_sections(review, models=specs | {name: {**specs[name], **override}})
 
 
 def _may_be_published(review: Review, name: str) -> bool:

@@ -12,7 +12,7 @@ from tariff_pipeline.errors import AwaitingApprovalError
 from tariff_pipeline.published.coding import coding_of, cover_of
 from tariff_pipeline.published.manifest import Approval, ManifestBody, PublishedFactor, PublishedPeril
 from tariff_pipeline.published.portfolio import Portfolio
-from tariff_pipeline.published.writing import Perils, Single, publish_version
+from tariff_pipeline.published.writing import ProposedPerils, ProposedTariff, publish_version
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data.experience import Experience
 from tariff_pipeline.steps.models.stored import stored_tariff
@@ -38,7 +38,7 @@ def publish_tariff(context: Context) -> None:
     record.figures |= context.inputs["impact"].figures
 
 
-def _single_tariff(context: Context, approval: Approval | None) -> Single:
+def _single_tariff(context: Context, approval: Approval | None) -> ProposedTariff:
     """The tariff of a review without perils, or of one peril."""
     proposal, tariff = context.proposal, stored_tariff(context, "selection")
     models = [proposal.model, *context.review.models[proposal.model].parts]
@@ -53,7 +53,7 @@ def _single_tariff(context: Context, approval: Approval | None) -> Single:
     manifest["relativities"] = {str(name): list(selected) for name, selected in relativities}
     if context.peril:
         manifest["peril"] = context.peril
-    return Single(tariff, _latest_portfolio(context, tariff), manifest)
+    return ProposedTariff(tariff, _latest_portfolio(context, tariff), manifest)
 
 
 def _published_factor(context: Context, tariff: Tariff, factor: Factor) -> PublishedFactor:
@@ -80,7 +80,7 @@ def _latest_portfolio(context: Context, tariff: Tariff) -> pd.DataFrame:
     return portfolio
 
 
-def _sum_of_perils(context: Context, perils: dict[str, Single], approval: Approval | None) -> Perils:
+def _sum_of_perils(context: Context, perils: dict[str, ProposedTariff], approval: Approval | None) -> ProposedPerils:
     review = context.review
     portfolio = Portfolio(Decision.of(context.inputs["impact"]).portfolio_columns, context.read("impact/portfolio"))
     used = {name for peril in perils.values() for name in peril.tariff.names}
@@ -102,7 +102,7 @@ def _sum_of_perils(context: Context, perils: dict[str, Single], approval: Approv
     }
     manifest["portfolio_columns"] = portfolio.columns
     manifest["rows_by_cover"] = portfolio.is_by_cover
-    return Perils(perils, portfolio.cells, manifest)
+    return ProposedPerils(perils, portfolio.cells, manifest)
 
 
 def _common_manifest(context: Context, factors: list[PublishedFactor], approval: Approval | None) -> ManifestBody:

@@ -85,7 +85,7 @@ def store_proposal(context: Context, proposal: Proposal) -> None:
 
 
 def _write_importance(context: Context, fit: Fit, selection: Selection) -> None:
-    tariff, _ = algebra.apart_from_expense(selection.tariff, selection.steps["fixed_expense"].iloc[-1])
+    tariff, _ = algebra.split_fixed_expense(selection.tariff, selection.steps["fixed_expense"].iloc[-1])
     context.write("selection/importance", importance(tariff, tariff.codes_of(fit.cells), fit.cells.weight))
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from tariff_models.errors import ModelError, listed
 from tariff_models.selection import Rules, select
-from tariff_models.selection.classes import collapsed
+from tariff_models.selection.classes import collapse_to_classes
 from tariff_models.tariff import Tariff
 from tariff_models.validation import gain_over_flat, held_out_rates
 from tariff_pipeline.formatting import number
@@ -92,7 +92,7 @@ def _gains_in_classes(
     for tariff, seen, held_out in trials(experience, context.model(model).target, tariff_for):
         cells = seen.over(tariff.factors)
         for i, choice in enumerate(choices):
-            in_classes = collapsed(tariff, cells, Rules(classes=choice))[0]
+            in_classes = collapse_to_classes(tariff, cells, Rules(classes=choice))[0]
             saved[i] += gain_over_flat(in_classes, seen, held_out)
         weight += held_out.weight.sum()
     return list(saved / weight)
