@@ -27,8 +27,8 @@ runs: dict[str, list[tuple[float, float]]] = defaultdict(list)
 
 def measure(name: str, *command: Any, **environment: str) -> None:
     start = time.perf_counter()
-    own = {key: value for key, value in os.environ.items() if key != "DAGSTER_HOME"} | environment
-    process = subprocess.Popen([sys.executable, "-m", *map(str, command)], stdout=subprocess.DEVNULL, env=own)
+    variables = {key: value for key, value in os.environ.items() if key != "DAGSTER_HOME"} | environment
+    process = subprocess.Popen([sys.executable, "-m", *map(str, command)], stdout=subprocess.DEVNULL, env=variables)
     if hasattr(os, "wait4"):
         _, status, usage = os.wait4(process.pid, 0)
         gigabytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
@@ -58,11 +58,11 @@ def review(
 
 
 def seconds(name: str) -> float:
-    return median(own for own, _ in runs[name])
+    return median(elapsed for elapsed, _ in runs[name])
 
 
 def peak(name: str) -> float:
-    return max(own for _, own in runs[name])
+    return max(peak_memory for _, peak_memory in runs[name])
 
 
 def whole_processes(data: Path, repeats: int) -> list[tuple[str, float, float]]:
@@ -134,7 +134,7 @@ def a_billion_rows(rows: int) -> list[tuple[str, float, float]]:
 def fits(data: Path, repeats: int) -> list[tuple[str, float, float]]:
     times = elsewhere("fits:fit_times", str(data), 3 * repeats)
     print(f"\n{times.pop('cells'):,} cells; {times.pop('wide_cells'):,} with the factor of 2,000 levels\n")
-    print("| Fit | Seconds |\n|---|---|", *(f"| {name} | {own:.3f} |" for name, own in times.items()), sep="\n")
+    print("| Fit | Seconds |\n|---|---|", *(f"| {name} | {elapsed:.3f} |" for name, elapsed in times.items()), sep="\n")
     targets = {"marginal_totals": 0.4, "bailey_simon": 1, "ml_special": 1, "gamma": 2, "modified_poisson": 2}
     ratios = [(f"{name} over glum, on the cells", times[name] / times["glum"], most) for name, most in targets.items()]
     return [*ratios, ("2,000 levels over glum", times["marginal_totals_wide"] / times["glum_wide"], 1)]
@@ -162,7 +162,10 @@ def main() -> None:
     print(*(f"| {name} | {seconds(name):.1f} | {peak(name):.2f} |" for name in runs), sep="\n")
     print("\n| Measure | Found | At most | Met |\n|---|---|---|---|")
     print(
-        *(f"| {name} | {own:.2f} | {most:.3g} | {'yes' if own <= most else 'NO'} |" for name, own, most in ratios),
+        *(
+            f"| {name} | {ratio:.2f} | {most:.3g} | {'yes' if ratio <= most else 'NO'} |"
+            for name, ratio, most in ratios
+        ),
         sep="\n",
     )
 

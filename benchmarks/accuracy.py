@@ -51,7 +51,7 @@ def compare(book: Book, target: str, repeats: int, slow: bool, tuned: dict[str, 
                 rater = model(book, target)
                 times[name].append(time.perf_counter() - start)
                 scores[name] = score(book, target, rater())
-    return {name: (own, median(times.get(name, [0.0]))) for name, own in scores.items()}
+    return {name: (score, median(times.get(name, [0.0]))) for name, score in scores.items()}
 
 
 def main() -> None:
@@ -72,14 +72,14 @@ def main() -> None:
             if target == "pure_premium" and "claim_amount" not in book.rows:
                 continue
             timed = (name, target) == ("French", "frequency")
-            found = compare(
+            scores = compare(
                 book, target, options.repeats if timed else 1, not options.no_ebm, tuned_settings(name, book, target)
             )
-            for model, (deviance, seconds) in found.items():
+            for model, (deviance, seconds) in scores.items():
                 print(f"| {name} | {target} | {model} | {deviance:.3f} | {seconds:.1f} |", flush=True)
-            for own, peer, most in [("gam", "LightGBM", 2), ("gam, no pairs", "superglm", 1 / 3)] if timed else []:
-                ratio = found[own][1] / found[peer][1]
-                print(f"| {name} | time | {own} over {peer} | | {ratio:.2f}, at most {most:.2g} |")
+            for ours, peer, most in [("gam", "LightGBM", 2), ("gam, no pairs", "superglm", 1 / 3)] if timed else []:
+                ratio = scores[ours][1] / scores[peer][1]
+                print(f"| {name} | time | {ours} over {peer} | | {ratio:.2f}, at most {most:.2g} |")
 
 
 if __name__ == "__main__":

@@ -44,7 +44,7 @@ def fit_times(path: str, repeats: int) -> dict[str, float]:
             start = time.perf_counter()
             fit()
             times[name].append(time.perf_counter() - start)
-    return {name: median(own) for name, own in times.items()} | {"cells": len(cells), "wide_cells": len(wide)}
+    return {name: median(seconds) for name, seconds in times.items()} | {"cells": len(cells), "wide_cells": len(wide)}
 
 
 def require_agreement(ours: Any, theirs: Any) -> None:

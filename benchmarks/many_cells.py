@@ -15,13 +15,15 @@ ORDERED, UNORDERED = {"age": 70, "bonus": 60, "power": 30, "car_age": 25}, {"reg
 def cells_of(count: int) -> tm.Cells:
     random, sizes = np.random.default_rng(0), ORDERED | UNORDERED
     drawn = np.unravel_index(random.choice(np.prod([*sizes.values()]), count, replace=False), [*sizes.values()])
-    codes = {name: own.astype(np.int8) for name, own in zip(sizes, drawn, strict=True)}
+    codes = {name: level_codes.astype(np.int8) for name, level_codes in zip(sizes, drawn, strict=True)}
     logs = -2.3 + 0.3 * (codes["age"] < 10) * (codes["power"] / 30)
     for name, size in sizes.items():
         logs += (0.3 * np.cos(np.linspace(0, 4, size)) if name in ORDERED else random.normal(0, 0.15, size))[
             codes[name]
         ]
-    rows = pd.DataFrame({name: pd.Categorical.from_codes(own, range(sizes[name])) for name, own in codes.items()})
+    rows = pd.DataFrame(
+        {name: pd.Categorical.from_codes(level_codes, range(sizes[name])) for name, level_codes in codes.items()}
+    )
     rows["exposure"] = random.uniform(0.1, 1, count)
     rows["claim_count"] = random.poisson(rows["exposure"] * np.exp(logs))
     return tm.Cells.from_frame(rows, [tm.Factor(name, ordered=name in ORDERED) for name in sizes], "frequency")

@@ -48,15 +48,15 @@ def lightgbm_settings(book: Book, target: str) -> dict[str, Any]:
     """Leaves, rounds and the treatment of long codes, by three folds."""
     import lightgbm
 
-    found = []
+    trials = []
     for as_numbers in [False, True] if book.codes else [False]:
         for leaves in (4, 16):
             settings = _objective(target) | {"num_leaves": leaves}
             data = _dataset(book, target, as_numbers)
             stop = [lightgbm.early_stopping(40, verbose=False)]
             (losses, _) = lightgbm.cv(settings, data, 1500, nfold=3, stratified=False, callbacks=stop).values()
-            found.append((losses[-1], {"num_leaves": leaves, "rounds": len(losses), "as_numbers": as_numbers}))
-    return min(found, key=lambda own: own[0])[1]
+            trials.append((losses[-1], {"num_leaves": leaves, "rounds": len(losses), "as_numbers": as_numbers}))
+    return min(trials, key=lambda trial: trial[0])[1]
 
 
 def lightgbm(book: Book, target: str, num_leaves: int, rounds: int, as_numbers: bool) -> Rater:
@@ -97,7 +97,9 @@ def _objective(target: str) -> dict[str, Any]:
 
 def _features(book: Book, as_numbers: bool = False) -> pd.DataFrame:
     codes = {name: book.rows[name].astype("category") for name in book.codes}
-    return book.rows[book.numbers].assign(**{name: own.cat.codes if as_numbers else own for name, own in codes.items()})
+    return book.rows[book.numbers].assign(
+        **{name: column.cat.codes if as_numbers else column for name, column in codes.items()}
+    )
 
 
 def _dataset(book: Book, target: str, as_numbers: bool) -> Any:

@@ -113,7 +113,7 @@ def run_cluster(folder, stack):
         if running := under_way(instance):
             step, pid = running.popitem()
             group = os.getpgid(pid)
-            assert group in [own.pid for own in workers]
+            assert group in [worker.pid for worker in workers]
             os.killpg(group, signal.SIGSTOP)
             killed = step if step in under_way(instance) else None
             os.killpg(group, signal.SIGKILL if killed else signal.SIGCONT)

@@ -19,11 +19,11 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def require(found, what):
+def require(tool, what):
     """CI installs these programs, so there a missing one is a failure."""
-    if not found:
+    if not tool:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
-    return found
+    return tool
 
 
 @contextmanager

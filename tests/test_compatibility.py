@@ -107,9 +107,9 @@ def test_the_public_names_and_their_arguments(package, pinned):
     assert set(package.__all__) == {name for name in pinned if "." not in name}
     for name, arguments in pinned.items():
         owner, _, member = name.partition(".")
-        found = getattr(getattr(package, owner), member) if member else getattr(package, owner)
+        exported = getattr(getattr(package, owner), member) if member else getattr(package, owner)
         if arguments:
-            assert list(inspect.signature(found).parameters)[: len(arguments.split())] == arguments.split(), name
+            assert list(inspect.signature(exported).parameters)[: len(arguments.split())] == arguments.split(), name
 
 
 def test_the_commands_and_their_flags():

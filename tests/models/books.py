@@ -18,7 +18,7 @@ def book(seed, rows=30_000, signal=1.0, pair=0.0, frequency=0.15):
         "zone": pd.Series(random.normal(0, 0.25, 30)),
         "fuel": pd.Series([0.0, 0.25]),
     }
-    truth = {name: signal * own for name, own in truth.items()}
+    truth = {name: signal * effects for name, effects in truth.items()}
     sizes = 1 / np.arange(1, 31)
     frame = pd.DataFrame(
         {
@@ -29,7 +29,7 @@ def book(seed, rows=30_000, signal=1.0, pair=0.0, frequency=0.15):
             "exposure": random.uniform(0.1, 1, rows),
         }
     )
-    logs = sum(frame[name].map(own) for name, own in truth.items())
+    logs = sum(frame[name].map(effects) for name, effects in truth.items())
     logs += pair * (frame["age"] - 45) / 13 * (frame["power"] - 5) / 1.7
     frame["rate"] = frequency * np.exp(logs)
     frame["claim_count"] = random.poisson(frame["rate"] * frame["exposure"])
@@ -44,13 +44,13 @@ def cells_of(frame, target="frequency", factors=FACTORS):
 
 def covered(fit, truth):
     """For each factor, whether each level's interval holds the truth. The base level has none to speak of."""
-    found = {}
+    holds_truth = {}
     for name, logs in truth.items():
-        own, base = fit.parameters[fit.parameters["term"] == name], fit.tariff.factor(name).base
-        own = own[own["level"] != base]
-        true = np.exp(logs[own["level"].astype(int)].to_numpy() - logs[int(base)])
-        found[name] = ((own["lower"] <= true) & (true <= own["upper"])).to_numpy()
-    return found
+        estimates, base = fit.parameters[fit.parameters["term"] == name], fit.tariff.factor(name).base
+        estimates = estimates[estimates["level"] != base]
+        true = np.exp(logs[estimates["level"].astype(int)].to_numpy() - logs[int(base)])
+        holds_truth[name] = ((estimates["lower"] <= true) & (true <= estimates["upper"])).to_numpy()
+    return holds_truth
 
 
 def pairs_of(fit):

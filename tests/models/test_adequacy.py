@@ -32,10 +32,10 @@ def test_one_class_needs_385_claims():
 
 
 def test_large_against_not_large():
-    found = cell(adequacy(PAPER.replace({"small": "other", "medium": "other"})), "large", "1")
-    assert found["variance_bound"] == approx(0.08290, abs=5e-6)
+    large_cell = cell(adequacy(PAPER.replace({"small": "other", "medium": "other"})), "large", "1")
+    assert large_cell["variance_bound"] == approx(0.08290, abs=5e-6)
     # The paper's 0.08217 is a sum of covariances printed to four digits.
-    assert found["exact_variance"] == approx(0.08217, abs=1e-5)
+    assert large_cell["exact_variance"] == approx(0.08217, abs=1e-5)
 
 
 def test_three_car_types():

@@ -17,10 +17,10 @@ GRID = {"a": np.array([0, 0, 1, 1]), "b": np.array([0, 1, 0, 1])}
 def test_importance_splits_a_pair_as_the_analysis_of_variance_does():
     tables = [("base", (), 100), ("multiplier", ("a",), np.exp([0, 0.4])), ("multiplier", ("b",), [1, 1])]
     tables += [("multiplier", ("a", "b"), np.exp([[0, 0], [0, 0.2]]))]
-    found = importance(Tariff(FACTORS, tuple(RateTable(*own) for own in tables)), GRID, np.ones(4))
+    effects = importance(Tariff(FACTORS, tuple(RateTable(*table) for table in tables)), GRID, np.ones(4))
     # The contrasts of a 2 x 2 table of 0, 0, 0.4 and 0.6.
-    assert list(found["spread"]) == approx([0.25, 0.05, 0.05])
-    assert found.loc[0, ["factor", "low", "high"]].tolist() == ["a", approx(np.exp(-0.25)), approx(np.exp(0.25))]
+    assert list(effects["spread"]) == approx([0.25, 0.05, 0.05])
+    assert effects.loc[0, ["factor", "low", "high"]].tolist() == ["a", approx(np.exp(-0.25)), approx(np.exp(0.25))]
 
 
 @settings(derandomize=True, max_examples=30, deadline=None)
@@ -42,9 +42,9 @@ def held_out(seed):
 
 def test_the_double_lift_knows_the_true_prices_whatever_their_level():
     cells, truth, _ = held_out(0)
-    found = double_lift(cells, 3 * truth, np.sqrt(truth))
-    assert (found.verdict, double_lift(cells, np.sqrt(truth), truth).verdict) == ("better", "worse")
-    assert ((found.bands["actual"] - found.bands["proposed"]).abs() < 1.5 * found.bands["margin"]).all()
+    lift = double_lift(cells, 3 * truth, np.sqrt(truth))
+    assert (lift.verdict, double_lift(cells, np.sqrt(truth), truth).verdict) == ("better", "worse")
+    assert ((lift.bands["actual"] - lift.bands["proposed"]).abs() < 1.5 * lift.bands["margin"]).all()
     assert double_lift(cells, 2 * truth, truth).verdict == "alike"
 
 

@@ -76,8 +76,10 @@ def test_a_promise_is_broken_exactly_where_the_selection_says(method, earlier, t
     exempt = np.zeros(grid.shape, dtype=bool)
     for name, levels in rules.overrides.items():
         np.moveaxis(exempt, "ab".index(name), 0)[2] = True
-        own = np.moveaxis(grid, "ab".index(name), 0)
-        assert (f"{name!r} misses" in said) == (not np.allclose(own[2] / own[0], *levels.values(), rtol=1e-8))
+        rates_by_level = np.moveaxis(grid, "ab".index(name), 0)
+        assert (f"{name!r} misses" in said) == (
+            not np.allclose(rates_by_level[2] / rates_by_level[0], *levels.values(), rtol=1e-8)
+        )
     for name, direction in rules.monotone.items():
         steps = np.diff(np.log(grid), axis="ab".index(name)) * (1 if direction == "increasing" else -1)
         assert (f"{name!r} is not {direction}" in said) == (steps.min() < -1e-8)

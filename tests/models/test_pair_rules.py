@@ -57,8 +57,8 @@ def test_every_rule_holds_for_every_risk(monotone, classes, override, cap, earli
     for name, direction in monotone.items():
         assert (np.diff(relative(tariff, name), axis=0) * (1 if direction == "increasing" else -1)).min() > -1e-9
     for name, most in classes.items():
-        own = relative(tariff, name).round(9)
-        assert len(np.unique(own.reshape(len(own), -1), axis=0)) <= most + (name in given)
+        relativities = relative(tariff, name).round(9)
+        assert len(np.unique(relativities.reshape(len(relativities), -1), axis=0)) <= most + (name in given)
     if override:
         assert relative(tariff, "zone")[2] == approx(1.3)
     if cap and not any("passes `max_change`" in note for note in chosen.notes):
@@ -100,9 +100,9 @@ def test_classes_are_the_best_cuts_by_enumeration(levels):
     def lost(classes):
         return volume @ (np.log(relativity) - class_means(classes, volume, np.log(relativity))) ** 2
 
-    found = best_cuts(Factor("x", range(len(levels)), ordered=True), volume, relativity, 3)[-1]
+    chosen_cuts = best_cuts(Factor("x", range(len(levels)), ordered=True), volume, relativity, 3)[-1]
     every = [np.digitize(range(len(levels)), cuts) for cuts in combinations(range(1, len(levels)), 2)]
-    assert lost(found) == approx(min(map(lost, every)), abs=1e-9)
+    assert lost(chosen_cuts) == approx(min(map(lost, every)), abs=1e-9)
 
 
 @pytest.mark.parametrize("method", [tm.bailey_simon, tm.ml_special, tm.anova])

@@ -26,15 +26,15 @@ def book(random, years, shocks=0.0, rows=4000):
 def test_a_change_of_mix_is_no_trend():
     frame = pd.DataFrame({"year": [2020, 2020, 2022, 2022], "young": [0, 1, 0, 1], "exposure": [900, 100, 500, 500]})
     frame["claim_count"] = frame["exposure"] * 2.0 ** frame["young"] * 0.97 ** (frame["year"] - 2020)
-    found = trend(Cells.from_frame(frame, ["young", "year"], "frequency"))
-    assert (found.rate, found.raw) == approx((-0.03, 0.97 * (1.5 / 1.1) ** 0.5 - 1))
+    estimate = trend(Cells.from_frame(frame, ["young", "year"], "frequency"))
+    assert (estimate.rate, estimate.raw) == approx((-0.03, 0.97 * (1.5 / 1.1) ** 0.5 - 1))
 
 
 def test_two_years_agree_with_a_poisson_glm():
     frame = book(np.random.default_rng(0), 2)
     glm = smf.glm("claim_count ~ young + I(year - 2020)", frame, family=sm.families.Poisson()).fit(tol=1e-12)
-    found = trend(Cells.from_frame(frame, ["young", "year"], "frequency"))
-    assert np.log1p(found.interval) == approx(glm.conf_int().iloc[-1].to_numpy(), rel=1e-5)
+    estimate = trend(Cells.from_frame(frame, ["young", "year"], "frequency"))
+    assert np.log1p(estimate.interval) == approx(glm.conf_int().iloc[-1].to_numpy(), rel=1e-5)
 
 
 @pytest.mark.slow
@@ -45,5 +45,7 @@ def test_two_years_agree_with_a_poisson_glm():
 def test_the_intervals_cover_the_true_trend(target, truth, shocks, least):
     """Years that scatter by themselves, as with the weather, leave few points to judge by. The docs give that limit."""
     random = np.random.default_rng(1)
-    found = [trend(Cells.from_frame(book(random, 5, shocks), ["young", "year"], target)).interval for _ in range(300)]
-    assert least <= np.mean([low < truth < high for low, high in found]) <= 0.99
+    intervals = [
+        trend(Cells.from_frame(book(random, 5, shocks), ["young", "year"], target)).interval for _ in range(300)
+    ]
+    assert least <= np.mean([low < truth < high for low, high in intervals]) <= 0.99

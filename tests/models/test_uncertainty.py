@@ -12,11 +12,13 @@ from tests.models.portfolios import cells_of, grid
 
 def coverage(method, draw, draws):
     """The true relativities are all 1."""
-    found = []
+    covered = []
     for seed in range(draws):
-        own = method(draw(np.random.default_rng(seed))).parameters.query("log_std_error > 0 and kind == 'multiplier'")
-        found += list((own["lower"] <= 1) & (own["upper"] >= 1))
-    return np.mean(found)
+        multipliers = method(draw(np.random.default_rng(seed))).parameters.query(
+            "log_std_error > 0 and kind == 'multiplier'"
+        )
+        covered += list((multipliers["lower"] <= 1) & (multipliers["upper"] >= 1))
+    return np.mean(covered)
 
 
 @pytest.mark.slow

@@ -58,7 +58,7 @@ def by_zone(result, measure="exposure"):
 
 
 def finding(result, name):
-    return next(own for own in result.findings if own.name == name)
+    return next(check for check in result.findings if check.name == name)
 
 
 def policies(seed=0, rows=6000):

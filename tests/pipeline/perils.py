@@ -37,8 +37,8 @@ def portfolio(seed=0, rows=5000):
     }
     claims = []
     for kind, (frequency, size) in kinds.items():
-        own = book.loc[book.index.repeat(random.poisson(frequency * book["exposure"])), ["policy", "year"]]
-        claims.append(own.assign(kind=kind, amount=random.gamma(1.0, size, len(own)).round(2) + 1))
+        claimants = book.loc[book.index.repeat(random.poisson(frequency * book["exposure"])), ["policy", "year"]]
+        claims.append(claimants.assign(kind=kind, amount=random.gamma(1.0, size, len(claimants)).round(2) + 1))
         sums = claims[-1].groupby(level=0)["amount"].agg(["size", "sum"]).reindex(book.index, fill_value=0)
         book[[f"n_{kind}", f"amount_{kind}"]] = sums.round(2)
     return book, pd.concat(claims, ignore_index=True)

@@ -108,8 +108,8 @@ def test_the_gain_is_the_same_in_a_review_with_more_factors(tmp_path, years):
 def test_a_difference_has_the_standard_error_of_its_poisson_counts(tmp_path):
     frame = policies(rows=40_000)
     models = {
-        name: {"method": "marginal_totals", "factors": own}
-        for name, own in {"a": ["zone"], "b": ["zone", "age"]}.items()
+        name: {"method": "marginal_totals", "factors": factors}
+        for name, factors in {"a": ["zone"], "b": ["zone", "age"]}.items()
     }
     factors = FACTORS | {"exact": {"column": "exposure", "bands": "auto"}}
     folder = run_steps(motor(tmp_path, frame, target="frequency", factors=factors, models=models), until="comparison")

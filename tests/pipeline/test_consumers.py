@@ -135,10 +135,10 @@ def test_the_workbooks_calculator(case, tmp_path):
     subprocess.run(
         [*office, "--convert-to", "xlsx", "--outdir", "done", *names], cwd=tmp_path, check=True, capture_output=True
     )
-    found = [
+    calculated = [
         openpyxl.load_workbook(tmp_path / "done" / name, data_only=True)["Calculator"]["B12"].value for name in names
     ]
-    assert found == [*(approx(row[-1], rel=1e-12) for row in rates), "unknown level"]
+    assert calculated == [*(approx(row[-1], rel=1e-12) for row in rates), "unknown level"]
 
 
 def test_rate_sql_reads_decimal_commas_where_the_review_did(tmp_path):

@@ -24,16 +24,16 @@ def impact(folder):
 def test_the_gain_over_today_is_that_of_an_independent_refit(tmp_path):
     book = policies()
     book["premium"] *= np.random.default_rng(1).uniform(0.7, 1.3, len(book))
-    found = impact(run_steps(motor(tmp_path, book), until="impact"))
+    summary = impact(run_steps(motor(tmp_path, book), until="impact"))
 
     levels = book[["zone", "cover"]].assign(age=pd.cut(book["age"], [0, 29, 54, 99])).astype(str)
     design, late = sm.add_constant(pd.get_dummies(levels, drop_first=True, dtype=float)), book["year"] == 2024
     rate, weight = book["amount"] / book["exposure"], book["exposure"]
     fit = sm.GLM(rate[~late], design[~late], sm.families.Poisson(), var_weights=weight[~late]).fit()
     y, w = rate[late], weight[late]
-    new, old = (own * (w @ y) / (w @ own) for own in (fit.predict(design[late]), (book["premium"] / weight)[late]))
+    new, old = (rate * (w @ y) / (w @ rate) for rate in (fit.predict(design[late]), (book["premium"] / weight)[late]))
     deviance = sm.families.Tweedie(var_power=1.5).deviance
-    assert found["holdout_gain"] == approx((deviance(y, old, w) - deviance(y, new, w)) / w.sum(), rel=0.005)
+    assert summary["holdout_gain"] == approx((deviance(y, old, w) - deviance(y, new, w)) / w.sum(), rel=0.005)
 
 
 def test_a_premium_that_knows_more_than_the_cells_wins(tmp_path):
@@ -48,7 +48,7 @@ def test_a_premium_that_knows_more_than_the_cells_wins(tmp_path):
 
 def test_with_folds_no_policy_is_priced_by_its_own_claims(tmp_path):
     random = np.random.default_rng(3)
-    book = policies().assign(year=2024, zone=random.integers(0, 150, 6000), premium=lambda own: 100 * own["exposure"])
+    book = policies().assign(year=2024, zone=random.integers(0, 150, 6000), premium=lambda rows: 100 * rows["exposure"])
     book["claims"] = random.poisson(0.5 * book["exposure"])
     book["amount"] = 100.0 * book["claims"]
     # The levels are noise, which would fit the claims that the model has seen.
@@ -59,11 +59,13 @@ def test_the_examples_multiply_out_to_published_rates(tmp_path):
     folder = run_steps(perils.with_perils(tmp_path))
     examples, charged = pd.read_parquet(folder / "impact/examples.parquet"), rate_frame(folder, perils.portfolio()[0])
     assert examples["customer"].nunique() == 5
-    for _, own in examples.groupby("customer"):
-        total = own.query("step == 'fixed expense'")["rate"].sum()
-        for _, steps in own.groupby("peril"):
+    for _, price_steps in examples.groupby("customer"):
+        total = price_steps.query("step == 'fixed expense'")["rate"].sum()
+        for _, steps in price_steps.groupby("peril"):
             total += steps["rate"].iloc[0] * steps["multiplier"].prod()
-        assert total == approx(own.query("step == 'proposed'")["rate"].item()) and np.isclose(charged, total).any()
+        assert (
+            total == approx(price_steps.query("step == 'proposed'")["rate"].item()) and np.isclose(charged, total).any()
+        )
 
 
 def test_worries_are_ranked_by_money_and_leave_out_other_models(tmp_path):
@@ -71,14 +73,14 @@ def test_worries_are_ranked_by_money_and_leave_out_other_models(tmp_path):
     book.loc[:299, "exposure"] = -1
     models = {"marginal_totals": {"method": "marginal_totals"}, "other": {"method": "grm", "family": "poisson"}}
     trend = {"trend": {"claim_amount": 0.3}}
-    found = pd.read_parquet(
+    worries = pd.read_parquet(
         run_steps(motor(tmp_path, book, max_rejected=0.2, models=models, adjustments=trend)) / "worries.parquet"
     )
-    assert found["amount"].dropna().is_monotonic_decreasing and "assumes +30.0%" in found["text"][0]
-    assert not found["text"].str.contains("other:").any()
+    assert worries["amount"].dropna().is_monotonic_decreasing and "assumes +30.0%" in worries["text"][0]
+    assert not worries["text"].str.contains("other:").any()
     kept = book[300:]
     share = (book["amount"].sum() / (kept["exposure"].sum() - 300)) / (kept["amount"].sum() / kept["exposure"].sum())
-    assert found["text"].str.contains(f"300 rows with .* would change by \\+{share - 1:.1%}").any()
+    assert worries["text"].str.contains(f"300 rows with .* would change by \\+{share - 1:.1%}").any()
 
 
 def test_an_excess_that_nobody_pays_is_a_worry_and_leaves_the_interval_alone(tmp_path):
@@ -87,8 +89,8 @@ def test_an_excess_that_nobody_pays_is_a_worry_and_leaves_the_interval_alone(tmp
     section = {"path": "policies.csv", **COLUMNS, "year": "year", "premium": "premium", "cap": 5000}
     folder = run_steps(motor(tmp_path, book, policies=section | {"spread_excess": False}))
     assert "no price pays" in pd.read_parquet(folder / "worries.parquet")["text"][0]
-    own = pd.read_parquet(folder / "rate_level/summary.parquet").iloc[0]
-    assert own["loss_ratio_upper"] / own["loss_ratio"] < 1.1
+    rate_level = pd.read_parquet(folder / "rate_level/summary.parquet").iloc[0]
+    assert rate_level["loss_ratio_upper"] / rate_level["loss_ratio"] < 1.1
 
 
 def test_the_change_is_against_premium_on_level_of_the_policies_that_pay(tmp_path):
@@ -96,16 +98,16 @@ def test_the_change_is_against_premium_on_level_of_the_policies_that_pay(tmp_pat
     book.loc[::5, "premium"] = 0
     folder = run_steps(motor(tmp_path, book, adjustments={"on_level": {2024: 1.25}}))
     latest = book.query("year == 2024")
-    paying, found = latest.query("premium > 0"), impact(folder)
+    paying, summary = latest.query("premium > 0"), impact(folder)
     charged = rate_frame(folder, paying) @ paying["exposure"]
-    assert found["overall_change"] == approx(charged / (1.25 * paying["premium"].sum()) - 1)
-    assert found["uncompared_share"] == approx(1 - paying["exposure"].sum() / latest["exposure"].sum())
+    assert summary["overall_change"] == approx(charged / (1.25 * paying["premium"].sum()) - 1)
+    assert summary["uncompared_share"] == approx(1 - paying["exposure"].sum() / latest["exposure"].sum())
 
 
 @pytest.mark.slow
 def test_a_perils_own_on_level_factors_reach_the_total(tmp_path):
-    book, own = perils.portfolio()[0], {"adjustments": {"on_level": {2022: 1.3, 2024: 1.1}}}
-    kinds = perils.PERILS | {"liability": perils.PERILS["liability"] | own}
+    book, liability_keys = perils.portfolio()[0], {"adjustments": {"on_level": {2022: 1.3, 2024: 1.1}}}
+    kinds = perils.PERILS | {"liability": perils.PERILS["liability"] | liability_keys}
     folder = run_steps(perils.with_perils(tmp_path, perils=kinds))
     today = book["premium"] + book["premium_tpl"] * book["year"].map({2022: 0.3, 2023: 0, 2024: 0.1})
     assert pd.read_parquet(folder / "rate_level/summary.parquet")["premium"].item() == approx(today.sum())
@@ -123,12 +125,12 @@ def test_every_column_in_dagster_is_described_and_the_headlines_are_numbers(tmp_
         else motor(tmp_path, models=None, subdivisions=None, selection=loadings)
     )
     graph = ReviewGraph(load_review(file), tmp_path / "output", 2024)
-    found = {name: metadata_of(run_step(graph, name, "test")) for name in graph.steps if name != "report"}
-    schemas = [own["dagster/column_schema"] for own in found.values() if "dagster/column_schema" in own]
-    assert [column.name for own in schemas for column in own.columns if not column.description] == []
-    assert {type(found["tariff"][key]) for key in ("indicated_change", "loss_ratio", "average_rate", "exposure")} == {
-        float
-    }
+    metadata = {name: metadata_of(run_step(graph, name, "test")) for name in graph.steps if name != "report"}
+    schemas = [entries["dagster/column_schema"] for entries in metadata.values() if "dagster/column_schema" in entries]
+    assert [column.name for schema in schemas for column in schema.columns if not column.description] == []
+    assert {
+        type(metadata["tariff"][key]) for key in ("indicated_change", "loss_ratio", "average_rate", "exposure")
+    } == {float}
 
 
 @pytest.mark.slow

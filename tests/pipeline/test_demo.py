@@ -18,14 +18,14 @@ def coverage(seeds):
         rows = levels.assign(
             exposure=policies["exposure"], **totals.reindex(policies["policy"], fill_value=0).reset_index(drop=True)
         )
-        for target, found in covered.items():
+        for target, hits in covered.items():
             table = (
                 marginal_totals(Cells.from_frame(rows, factors, target))
                 .parameters.merge(true_relativities())
                 .query("std_error > 0")
             )
-            found += list(table[target].between(table["lower"], table["upper"]))
-    return {target: np.mean(found) for target, found in covered.items()}
+            hits += list(table[target].between(table["lower"], table["upper"]))
+    return {target: np.mean(hits) for target, hits in covered.items()}
 
 
 @pytest.mark.long

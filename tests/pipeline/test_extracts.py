@@ -53,9 +53,9 @@ def file(folder, content, name="data"):
 
 
 def book(folder, **sheets):
-    with xlsxwriter.Workbook(folder / "a.xlsx") as own:
+    with xlsxwriter.Workbook(folder / "a.xlsx") as excel_file:
         for name, rows in sheets.items():
-            sheet = own.add_worksheet(name)
+            sheet = excel_file.add_worksheet(name)
             for number, row in rows.items() if isinstance(rows, dict) else enumerate(rows):
                 sheet.write_row(number, 0, row)
     return folder / "a.xlsx"
@@ -136,7 +136,7 @@ LAYOUTS = {
     "zip": (fuzz.zipped({"a.csv": CSV, "__MACOSX/._a.csv": "x", "README.txt": "Hello"}), "README.txt"),
     "zip of two": (fuzz.zipped({"a": FRAME[:2].to_csv(), "b": FRAME[2:].iloc[:, ::-1].to_csv(sep=";")}), "2 files"),
     "zip of Parquet": (
-        fuzz.zipped({f"zone={z}/a": own[NAMES[1:]].to_parquet() for z, own in FRAME.groupby("zone")}),
+        fuzz.zipped({f"zone={z}/a": rows[NAMES[1:]].to_parquet() for z, rows in FRAME.groupby("zone")}),
         "",
     ),
 }
@@ -190,7 +190,7 @@ def test_sas(tmp_path, monkeypatch):
     path = tmp_path / "a.xpt"
     pyreadstat.write_xport(FRAME.assign(day=date(2024, 3, 1), bare=23436.0), str(path))
     assert_rows(path)
-    assert [own[:10] for own in staged(path, ["date"] * 2, ["day", "bare"])[0][0]] == ["2024-03-01"] * 2
+    assert [text[:10] for text in staged(path, ["date"] * 2, ["day", "bare"])[0][0]] == ["2024-03-01"] * 2
     with pytest.raises(InputError, match="unfinished"):
         staged(file(tmp_path, path.read_bytes()[:-30]))
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
@@ -220,11 +220,11 @@ def test_stray_cells_take_little_memory(tmp_path):
 def test_uncalculated_formulas_and_the_1904_epoch(tmp_path):
     with pytest.raises(InputError, match="cell D3.*never calculated"):
         staged(book(tmp_path, Data=[NAMES, ROWS[0], ["A", 1, 1, "=2+3"]]))
-    own = openpyxl.Workbook()
-    own.epoch = openpyxl.utils.datetime.CALENDAR_MAC_1904
-    own.active.append(["start", "year", "amount"])
-    own.active.append([44196, 2025, "=2+3"])
-    own.save(content := io.BytesIO())
+    book_1904 = openpyxl.Workbook()
+    book_1904.epoch = openpyxl.utils.datetime.CALENDAR_MAC_1904
+    book_1904.active.append(["start", "year", "amount"])
+    book_1904.active.append([44196, 2025, "=2+3"])
+    book_1904.save(content := io.BytesIO())
     path = file(tmp_path, content.getvalue())
     assert staged(path, ["date", "year"], ["start", "year"])[0] == [["45658", "2025"]]
     with pytest.raises(InputError, match="cell C2.*never calculated"):

@@ -89,8 +89,8 @@ def test_a_new_model_is_rated_by_its_make(published):
     rates = rate_frame(folder, quotes, unseen="average").to_numpy()
     same = latest.assign(**{name: quotes[name].iloc[0] for name in ("age", "price", "town")})
     for rate, make in zip(rates, ["make 0", "make 3"], strict=False):
-        own = same[same["make"] == make]
-        assert rate == approx(np.average(rate_frame(folder, own), weights=own["exposure"]))
+        of_make = same[same["make"] == make]
+        assert rate == approx(np.average(rate_frame(folder, of_make), weights=of_make["exposure"]))
     assert rates[0] < rates[2] < rates[1]
 
 
@@ -101,7 +101,7 @@ def test_bands_carry_over_and_changes_are_capped_for_every_risk(tmp_path):
     second = run_steps(review(tmp_path, frame, selection={"max_change": 0.03}), 2024)
     assert load_tariff(first).codings == load_tariff(second).codings
     assert compare_tariffs(first, second).impact.uncompared_share == 0
-    old, new = (rate_frame(own, frame) / rate_frame(own, frame.assign(age=40)) for own in (first, second))
+    old, new = (rate_frame(version, frame) / rate_frame(version, frame.assign(age=40)) for version in (first, second))
     assert 0.02 < (new / old - 1).abs().max() <= 0.03 + 1e-9
 
 

@@ -58,7 +58,7 @@ def test_an_extract_that_is_put_back_runs_again(tmp_path):
         for name in "aba":
             shutil.copy2(tmp_path / name, file)
             requests += look() + look() + look()
-    assert [(own.partition_key, own.run_key) for own in requests] == [("2024", None)] * 3
+    assert [(request.partition_key, request.run_key) for request in requests] == [("2024", None)] * 3
 
 
 def test_sensors_leave_large_files_to_a_run(tmp_path, monkeypatch):
@@ -73,7 +73,7 @@ def test_sensors_leave_large_files_to_a_run(tmp_path, monkeypatch):
             (request,) = look() + look() + look()
         job = build_definitions([review]).resolve_job_def(request.job_name)
         assert job.execute_in_process(instance=instance, tags=request.tags).success
-        assert [(own.job_name, own.partition_key) for own in look() + look()] == [("motor_review", "2024")]
+        assert [(request.job_name, request.partition_key) for request in look() + look()] == [("motor_review", "2024")]
 
 
 @pytest.mark.slow
@@ -88,7 +88,7 @@ def test_a_review_that_is_due_fails_while_its_file_is_broken_and_then_runs(tmp_p
     assert [(s.name, s.cron_schedule) for s in broken.schedule_defs] == [
         (s.name, s.cron_schedule) for s in whole.schedule_defs
     ]
-    assert {own.name for own in broken.sensor_defs} == {own.name for own in whole.sensor_defs}
+    assert {sensor.name for sensor in broken.sensor_defs} == {sensor.name for sensor in whole.sensor_defs}
     with instance_of(review) as instance:
         context = dg.build_schedule_context(instance, due, repository_def=broken)
         (request,) = broken.get_schedule_def("motor_yearly").evaluate_tick(context).run_requests
@@ -102,7 +102,7 @@ def test_a_review_that_is_due_fails_while_its_file_is_broken_and_then_runs(tmp_p
             return whole.get_sensor_def("motor_overdue").evaluate_tick(context)
 
         before = (due - timedelta(hours=1)).isoformat()
-        assert [own.partition_key for own in look(before).run_requests] == [year]
+        assert [request.partition_key for request in look(before).run_requests] == [year]
         assert look(look(before).cursor).run_requests == look(None).run_requests == []
         review.write_text(text)
         run_review(review, int(year), select=["source"])

@@ -148,14 +148,14 @@ def test_cells_of_a_book_with_rare_claims_are_plausible(tmp_path):
 def test_a_factor_that_gives_the_claims_away(tmp_path):
     frame = policies().assign(at_fault=lambda t: np.where(t["claims"] > 0, t["cover"], 0))
     assert finding(summed(motor(tmp_path, frame)), "revealing_factors").passed
-    found = finding(summed(motor(tmp_path, frame, factors=FACTORS | {"at_fault": {}})), "revealing_factors")
-    assert found.message.startswith("'at_fault' gives the claims away")
+    leakage = finding(summed(motor(tmp_path, frame, factors=FACTORS | {"at_fault": {}})), "revealing_factors")
+    assert leakage.message.startswith("'at_fault' gives the claims away")
 
 
 def test_the_total_under_a_ledger_is_no_claim(tmp_path):
-    found = ledger(tmp_path, claims=[PAYMENTS + "Total,,,14900,1100\n"], id="claim_no", amount=["paid", "reserve"])
-    assert found.cells[["claim_count", "claim_amount"]].sum().tolist() == [3, 16_000]
-    assert finding(found, "rejected_rows").passed
+    result = ledger(tmp_path, claims=[PAYMENTS + "Total,,,14900,1100\n"], id="claim_no", amount=["paid", "reserve"])
+    assert result.cells[["claim_count", "claim_amount"]].sum().tolist() == [3, 16_000]
+    assert finding(result, "rejected_rows").passed
 
 
 def test_subtotals_are_found_behind_derived_columns(tmp_path):

@@ -64,7 +64,7 @@ def test_assets_explain_themselves(finished):
     assert "| multiplier | zone | East |" in model.metadata["preview"].value
     assert model.metadata["dagster/row_count"].value == 10
     assert "estimate" in [column.name for column in model.metadata["dagster/column_schema"].value.columns]
-    passed = {(own := entry.dagster_event.event_specific_data).check_name: own.passed for entry in checks}
+    passed = {(evaluation := entry.dagster_event.event_specific_data).check_name: evaluation.passed for entry in checks}
     assert passed.items() >= {"reconciliation": True, "adequacy": False, "convergence": True, "balance": True}.items()
 
 

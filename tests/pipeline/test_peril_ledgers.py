@@ -101,11 +101,13 @@ def test_a_row_for_each_cover_gives_the_figures_of_a_row_for_each_policy(tmp_pat
         np.testing.assert_allclose(long, wide, atol=1e-9, err_msg=name)
     wide, long = (compare_tariffs(folder.with_name("2023"), folder).impact.overall_change for folder in folders)
     assert long == approx(wide) and not (folders[1] / "impact/examples.parquet").exists()
-    wide, long = (rate_file(own, own.parents[2] / "policies.csv", tmp_path / "rated.csv").warnings for own in folders)
+    wide, long = (
+        rate_file(folder, folder.parents[2] / "policies.csv", tmp_path / "rated.csv").warnings for folder in folders
+    )
     assert not wide and "fixed expense of 16," in long[0]
     with pytest.warns(UserWarning, match="fixed expense of 16,"):
         rate_frame(folders[1], by_cover(book))
-    queries = [(own / "tariff/v0001/rate.sql").read_text(encoding="utf-8") for own in folders]
+    queries = [(folder / "tariff/v0001/rate.sql").read_text(encoding="utf-8") for folder in folders]
     assert [f"-- {long[0]}\nSELECT" in query for query in queries] == [False, True]
 
 
@@ -171,16 +173,16 @@ def test_claims_astray_are_whole_claims_of_the_review(tmp_path):
     keys = {"policies": given["policies"] | {"exclude": {"cover": [3]}}, "claims": given["claims"] | {"id": "number"}}
     perils = {"tpl": {"where": "kind IN ('TPL', 'Both')"}, "damage": {"where": "kind IN ('Damage', 'Both')"}}
     folder = run_steps(with_perils(tmp_path, (book, ledger), perils=perils, **keys), until="cells")
-    found = table(folder, "peril_exceptions").groupby("reason")["claim_amount"].agg(["size", "sum"])
+    exceptions = table(folder, "peril_exceptions").groupby("reason")["claim_amount"].agg(["size", "sum"])
     expected = claims[~fleet].groupby("kind")["amount"].agg(["size", "sum"]).loc[["Glass", "Both"]]
-    assert found.to_numpy() == approx(expected.to_numpy())
+    assert exceptions.to_numpy() == approx(expected.to_numpy())
 
 
 def test_a_peril_keeps_the_loadings_and_trend_that_it_does_not_name(tmp_path):
     book, claims = two_perils()
-    own = {"selection": {"loadings": {"profit": 0.1}}, "adjustments": {"trend": {"claim_amount": 0.08}}}
-    keys = {"perils": TWO | {"tpl": TWO["tpl"] | own}, "adjustments": {"trend": {"years_ahead": 3}}}
-    found = table(run_steps(with_perils(tmp_path, (book, claims), **keys)), "rate_level/perils").iloc[0]
+    tpl_keys = {"selection": {"loadings": {"profit": 0.1}}, "adjustments": {"trend": {"claim_amount": 0.08}}}
+    keys = {"perils": TWO | {"tpl": TWO["tpl"] | tpl_keys}, "adjustments": {"trend": {"years_ahead": 3}}}
+    tpl_level = table(run_steps(with_perils(tmp_path, (book, claims), **keys)), "rate_level/perils").iloc[0]
     tpl = claims.query("kind == 'TPL'")
-    assert found["claims"] == approx(tpl["amount"] @ 1.08 ** (2027 - tpl["year"]))
-    assert found["permissible_loss_ratio"] == approx(0.9 - LOADINGS["expenses"])
+    assert tpl_level["claims"] == approx(tpl["amount"] @ 1.08 ** (2027 - tpl["year"]))
+    assert tpl_level["permissible_loss_ratio"] == approx(0.9 - LOADINGS["expenses"])

@@ -85,8 +85,12 @@ def test_the_workbooks_calculator(case, tmp_path):
     subprocess.run(
         [*office, "--convert-to", "xlsx", "--outdir", "done", *names], cwd=tmp_path, check=True, capture_output=True
     )
-    found = [openpyxl.load_workbook(tmp_path / "done" / n, data_only=True)["Calculator"]["C14"].value for n in names]
-    assert found == [approx(rate, rel=1e-12) if rate == rate else "unknown level" for rate in rates[chosen["row"], 3]]
+    calculated = [
+        openpyxl.load_workbook(tmp_path / "done" / n, data_only=True)["Calculator"]["C14"].value for n in names
+    ]
+    assert calculated == [
+        approx(rate, rel=1e-12) if rate == rate else "unknown level" for rate in rates[chosen["row"], 3]
+    ]
 
 
 def test_a_changed_or_exchanged_peril_is_noticed(case, tmp_path):
@@ -117,9 +121,9 @@ def test_the_impact_is_that_of_rating_each_policy_by_both_tariffs(tmp_path, last
     for against, paid in (("previous tariff", before), ("current premium", book["premium"])):
         assert summary["overall_change"][against] == approx(after.sum() / paid.sum() - 1)
         edges = [-np.inf, -0.3, -0.2, -0.1, -0.05, -0.02, 0.02, 0.05, 0.1, 0.2, 0.3, np.inf]
-        own = distribution.get_group(against)
-        assert list(own["policies"]) == list(np.histogram(after / paid - 1, edges)[0])
-        assert list(own["share"]) == approx(
+        histogram = distribution.get_group(against)
+        assert list(histogram["policies"]) == list(np.histogram(after / paid - 1, edges)[0])
+        assert list(histogram["share"]) == approx(
             np.histogram(after / paid - 1, edges, weights=book["exposure"])[0] / book["exposure"].sum()
         )
     policies = pd.read_parquet(new / "impact/policies.parquet")
@@ -150,5 +154,5 @@ def test_a_cap_on_changes_that_cannot_hold_says_so(tmp_path):
     run_steps(with_perils(tmp_path, perils=None), 2022)
     summed = load_tariff(run_steps(with_perils(tmp_path, **keys), 2023))
     single = load_tariff(run_steps(with_perils(tmp_path, perils=None, **keys)))
-    assert all("`max_change` caps nothing" in own.manifest["caveats"][0] for own in (summed, single))
+    assert all("`max_change` caps nothing" in published.manifest["caveats"][0] for published in (summed, single))
     assert single.manifest["format_version"] == 1 and single.manifest["previous"] == "motor 2023 v0001"

@@ -15,8 +15,8 @@ GAMS = {"m": {"method": "gam", "pairs": []}}
 AUTO = FACTORS | {"age": {"bands": "auto"}}
 ON_ROWS = {
     name: {"claim_count": f"n_{kind}", "claim_amount": f"amount_{kind}"}
-    | {k: v for k, v in own.items() if k != "where"}
-    for (name, own), kind in zip(PERILS.items(), ("TPL", "Damage", "Glass"), strict=True)
+    | {k: v for k, v in peril.items() if k != "where"}
+    for (name, peril), kind in zip(PERILS.items(), ("TPL", "Damage", "Glass"), strict=True)
 }
 
 
@@ -24,9 +24,9 @@ def alone(folder, peril, tables=None, **keys):
     """The review that an actuary would write for one peril."""
     given = sections(folder, tables) | keys
     given["policies"] = given["policies"] | {"premium": peril.get("premium"), "where": peril.get("covered")}
-    own = {key: value for key, value in peril.items() if key not in ("covered", "premium")}
+    claim_keys = {key: value for key, value in peril.items() if key not in ("covered", "premium")}
     source = "claims" if given["claims"] else "policies"
-    given[source] = given[source] | own
+    given[source] = given[source] | claim_keys
     return write_review(folder, **given, selection={"loadings": LOADINGS | {"fixed_expense": 0}})
 
 
@@ -57,9 +57,12 @@ def test_each_perils_rates_are_those_of_its_own_review(tmp_path, perils, keys):
 
 def test_the_premium_collected_is_the_adjusted_claims_with_their_loadings(tmp_path):
     book, claims = portfolio()
-    own = {"selection": {"loadings": {"expenses": 0.4}}, "adjustments": {"development": {"claim_amount": {2024: 1.5}}}}
+    glass_keys = {
+        "selection": {"loadings": {"expenses": 0.4}},
+        "adjustments": {"development": {"claim_amount": {2024: 1.5}}},
+    }
     perils = PERILS | {
-        "glass": PERILS["glass"] | own,
+        "glass": PERILS["glass"] | glass_keys,
         "liability": PERILS["liability"] | {"selection": {"rounding": {}}},
     }
     folder = run_steps(with_perils(tmp_path, perils=perils))
@@ -92,7 +95,7 @@ def test_claims_that_go_astray_are_reported_with_their_amounts(tmp_path):
     book, claims = portfolio()
     bare, full = (book[(book["premium_damage"] > 0) == has].iloc[0] for has in (False, True))
     extra = [(bare, "Damage", 1111), (full, "Hail", 2222), (full, None, 1), (full, "Both", 333)]
-    rows = [(own["policy"], own["year"], kind, amount) for own, kind, amount in extra] + [("P0", 2001, "Hail", 9)]
+    rows = [(row["policy"], row["year"], kind, amount) for row, kind, amount in extra] + [("P0", 2001, "Hail", 9)]
     claims = pd.concat([claims, pd.DataFrame(rows, columns=claims.columns)])
     wider = {"liability": {"where": "kind IN ('TPL', 'Both')"}, "glass": {"where": "kind IN ('Glass', 'Both')"}}
     review = with_perils(tmp_path, (book, claims), perils=PERILS | wider)
@@ -195,7 +198,7 @@ def test_approval_covers_every_peril(tmp_path):
             with_perils(tmp_path, perils=PERILS | {"glass": PERILS["glass"] | {"cap": 99}}, **keys), approved_by="A"
         )
     published = load_tariff(run_review(with_perils(tmp_path, **keys), approved_by="The board").version)
-    assert {own.manifest["approval"]["by"] for own in (published, *published.perils.values())} == {"The board"}
+    assert {version.manifest["approval"]["by"] for version in (published, *published.perils.values())} == {"The board"}
 
 
 def test_a_level_is_unseen_only_where_its_peril_is_covered(tmp_path):

@@ -60,9 +60,9 @@ def test_without_loadings_there_is_no_indicated_change(tmp_path, by_hand):
 
 def test_the_claims_above_each_threshold(tmp_path, by_hand):
     outcome = run_review(write_review(tmp_path, **by_hand), select=["cells"])
-    found = table(outcome.folder, "large_losses").set_index("threshold")
+    large_losses = table(outcome.folder, "large_losses").set_index("threshold")
     columns = ["claims_above", "share_of_cost", "excess_share", "mean_excess", "is_cap"]
-    assert found[columns].T.to_dict("list") == {
+    assert large_losses[columns].T.to_dict("list") == {
         800: approx([2, 2400 / 2800, 800 / 2800, 400, True]),
         1000: approx([1, 1500 / 2800, 500 / 2800, 500, False]),
     }
@@ -78,10 +78,10 @@ def test_the_total_loads_each_peril_by_its_own_expenses(tmp_path):
     folder = run_steps(with_perils(tmp_path, perils=perils), until="selection")
     paid = claims.groupby("kind")["amount"].sum()
     needed = (paid["TPL"] + paid["Damage"] + 12 * book["exposure"].sum()) / 0.75 + paid["Glass"] / 0.45
-    found = table(folder, "rate_level/perils")
-    assert list(found["peril"].fillna("")) == ["liability", "own damage", ""]
+    by_peril = table(folder, "rate_level/perils")
+    assert list(by_peril["peril"].fillna("")) == ["liability", "own damage", ""]
     premiums = book[["premium_tpl", "premium_damage", "premium"]].sum()
-    assert list(found["indicated_change"]) == approx(
+    assert list(by_peril["indicated_change"]) == approx(
         list([paid["TPL"] / 0.75, paid["Damage"] / 0.75, needed] / premiums - 1)
     )
     assert list(table(folder, "rate_level/trends")["measure"]) == ["frequency", "severity", "pure_premium"]
@@ -91,8 +91,8 @@ def test_the_trend_is_that_of_the_data_whatever_the_review_assumes(tmp_path):
     frame = policies(rows=20_000).eval("amount = amount * 1.1 ** (year - 2024)")
     assumed = {"trend": {"claim_count": 0.02, "claim_amount": 0.0404}}
     plain, trended = (
-        table(run_steps(motor(tmp_path / name, frame, adjustments=own), until="selection"), "rate_level/trends")
-        for name, own in (("a", {}), ("b", assumed))
+        table(run_steps(motor(tmp_path / name, frame, adjustments=adjustments), until="selection"), "rate_level/trends")
+        for name, adjustments in (("a", {}), ("b", assumed))
     )
     assert list(trended["trend"]) == approx(list(plain["trend"]), abs=2e-3)
     assert list(trended["assumed"]) == approx([0.02, 0.02, 0.0404])
@@ -120,6 +120,6 @@ def test_the_total_trend_is_that_of_the_perils_summed(tmp_path):
 
 def test_the_impact_is_by_policy_and_not_by_cell(tmp_path):
     frame = policies().assign(zone="A", age=40, cover=1, exposure=1.0, premium=[100.0, 900.0] * 3000)
-    found = table(run_steps(motor(tmp_path, frame), until="impact"), "impact/distribution").set_index("change")
+    distribution = table(run_steps(motor(tmp_path, frame), until="impact"), "impact/distribution").set_index("change")
     latest = frame[frame["year"] == 2024]
-    assert found["policies"].iloc[[-1, 0]].tolist() == latest["premium"].value_counts().sort_index().tolist()
+    assert distribution["policies"].iloc[[-1, 0]].tolist() == latest["premium"].value_counts().sort_index().tolist()
