@@ -8,6 +8,8 @@ from .algebra import frequency_times_severity as frequency_times_severity
 from .algebra import relativities as relativities
 from .bands import auto_bands as auto_bands
 from .cells import Cells as Cells
+from .development import Development as Development
+from .development import chain_ladder as chain_ladder
 from .errors import AliasedError as AliasedError
 from .errors import ModelError as ModelError
 from .errors import NotApplicableError as NotApplicableError

@@ -1,0 +1,64 @@
+"""Development beyond the last age, from the way that the last links die out."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from tariff_models.development.links import Links
+from tariff_models.errors import ModelError
+
+LINKS_FITTED = 4
+NEGLIGIBLE = 0.0005  # A tail that rounds to 1.000.
+SLIGHT = 0.005  # A link nearer to 1 is no reason to refuse.
+MISFIT = 0.1  # No pattern decays exactly by a constant ratio. Each link may be off by this share.
+DECAYS = np.linspace(0.002, 1, 500)
+
+
+class Tail(NamedTuple):
+    """A tail factor, and the standard error of its log."""
+
+    factor: float
+    error: float = 0.0
+
+
+def estimate_tail(links: Links) -> Tail:
+    """Fit a geometric decay to the logs of the last links, and add up the links that would follow."""
+    count = len(links.factor)
+    if count < 2:
+        raise ModelError(
+            "Two ages are too short a history to tell how much development is still to come. "
+            "Give a `tail` factor, which is 1 if there is none."
+        )
+    # The first link is unlike the rest, since the origin is still taking in claims. It is used only if need be.
+    last = slice(-min(LINKS_FITTED, max(count - 1, 2)), None)
+    logs = np.log(links.factor[last])
+    errors = np.sqrt(links.variance[last]) / links.factor[last]
+    weight = 1 / (errors**2 + (MISFIT * logs) ** 2 + (MISFIT * NEGLIGIBLE) ** 2)
+
+    shapes = DECAYS[:, None] ** np.arange(len(logs))
+    information = shapes**2 @ weight
+    scores = shapes @ (weight * logs) / np.sqrt(information)  # How many standard errors each curve is from none.
+    best = np.abs(scores).argmax()
+    last_link = scores[best] / np.sqrt(information[best]) * shapes[best, -1]
+    freedom = max((links.origins[last] - 1).clip(0).sum(), 3)
+    if abs(scores[best]) < stdtrit(freedom, 0.995):
+        return Tail(1.0, errors[-1])
+
+    # The tail is the last link times decay / (1 - decay). It may reach no further than the history that it rests on.
+    slowest = count / (count + 1)
+    decay = DECAYS[best]
+    if decay > slowest:
+        if abs(logs[-1]) > max(SLIGHT, 2 * errors[-1]) and abs(last_link) > SLIGHT:
+            shown = ", ".join(f"{factor:.3f}" for factor in links.factor[last])
+            raise ModelError(
+                f"Development is still running at the last age, and is not dying out: the last links are {shown}. "
+                "Give a `tail` factor, or a longer history."
+            )
+        decay = 0.5
+    log_tail = last_link * decay / (1 - decay)
+    if abs(log_tail) < NEGLIGIBLE:
+        return Tail(1.0, errors[-1])
+    # Nothing of a tail has been seen: it might as well be none, or twice as much.
+    return Tail(math.exp(log_tail), math.hypot(log_tail / 2, errors[-1]))
