@@ -138,7 +138,8 @@ def chain_ladder(
         "chain_ladder": developed,
         "cape_cod": cape_cod,
     }
-    by_link = {"next_age": pd.Series(triangle.columns[1:]).convert_dtypes(), **alternatives(cells), "benchmark": benchmark_factors}
+    next_ages = pd.Series(triangle.columns[1:]).convert_dtypes()
+    by_link = {"next_age": next_ages, **alternatives(cells), "benchmark": benchmark_factors}
     by_age = pd.DataFrame(by_link).reindex(range(len(factors))).assign(selected=factors, to_ultimate=to_ultimate)
     by_age.insert(0, "age", triangle.columns)
     reserve = float((ultimate - latest).sum())

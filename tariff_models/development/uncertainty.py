@@ -8,14 +8,14 @@ from tariff_models.development.links import Links
 from tariff_models.development.tail import Tail
 
 Z = float(ndtri(0.975))
-LINK_CORRELATION = 0.3
-LEAST_FREEDOM = 2
+LINK_CORRELATION = 0.4  # Gives 95% on the lines of business that benchmarks/development.py calibrates on.
+LEAST_FREEDOM = 2  # Student's quantile for one degree is 12.7, and would leave a short triangle saying nothing.
 
 
 def mack_covariance(links: Links, tail: Tail, age: Codes, ultimate: Floats) -> Floats:
     """Return the covariance of the ultimates. `age` is the position of each origin's latest cell."""
     chance, estimate = _errors(links, tail, age, np.abs(ultimate))
-    relative = np.diag((chance**2).sum(axis=1)) + estimate @ estimate.T + tail.error**2
+    relative = _independent(chance, estimate) + tail.error**2
     return np.asarray(np.outer(ultimate, ultimate) * relative)
 
 
@@ -25,9 +25,9 @@ def log_covariance(links: Links, tail: Tail, age: Codes, size: Floats) -> Floats
     Mack takes the links as independent, and their variances as known. Neither is so.
     """
     chance, estimate = _errors(links, tail, age, size)
-    # A change in the way that claims are reserved or settled moves all of an origin's remaining links the same way.
-    correlation = LINK_CORRELATION + (1 - LINK_CORRELATION) * np.eye(len(links.factor))
-    relative = np.diag((chance @ correlation * chance).sum(axis=1)) + estimate @ correlation @ estimate.T
+    # A change in the way that claims are reserved or settled moves all the links to come the same way, in every origin.
+    together = sum(np.outer(errors.sum(axis=1), errors.sum(axis=1)) for errors in (chance, estimate))
+    relative = (1 - LINK_CORRELATION) * _independent(chance, estimate) + LINK_CORRELATION * together
 
     # Each variance rests on a few origins: Student's quantile, with Satterthwaite's degrees of freedom.
     parts = chance**2 + estimate**2
@@ -35,6 +35,11 @@ def log_covariance(links: Links, tail: Tail, age: Codes, size: Floats) -> Floats
     variance = relative.diagonal()
     scale = stdtrit(freedom.clip(LEAST_FREEDOM), 0.975) / Z * np.sqrt(ratio(np.log1p(variance), variance, otherwise=1))
     return np.asarray(relative * np.outer(scale, scale) + tail.error**2)
+
+
+def _independent(chance: Floats, estimate: Floats) -> Floats:
+    """The relative covariance if links are independent. Origins then share only the errors of the estimates."""
+    return np.asarray(np.diag((chance**2).sum(axis=1)) + estimate @ estimate.T)
 
 
 def _errors(links: Links, tail: Tail, age: Codes, size: Floats) -> tuple[Floats, Floats]:
