@@ -44,7 +44,7 @@ class Cells:
     all_levels : mapping of factor to tuple of str
         Each factor's levels, with those that have no weight.
     count_factor : numpy.ndarray, optional
-        What development and trend have multiplied each cell's claim count by: fewer claims were observed.
+        What development and trend have multiplied each cell's claim count by. Divide by it for the observed count.
     """
 
     factors: tuple[Factor, ...]

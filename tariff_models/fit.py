@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
@@ -12,18 +12,11 @@ from tariff_models import diagnostics
 from tariff_models.arrays import Floats
 from tariff_models.cells import Cells
 from tariff_models.errors import NotConvergedError
-from tariff_models.estimation.chi_square import yardsticks
+from tariff_models.estimation.chi_square import ReferenceChiSquares, reference_chi_squares
 from tariff_models.estimation.solver import Status
 from tariff_models.frames import Frame, as_frame
 from tariff_models.tariff import Tariff, Unseen
 from tariff_models.unseen import average_rates
-
-
-class _Yardsticks(NamedTuple):
-    """The chi-squares that a fit is measured by: the least possible, and the one for the size requirement."""
-
-    least_chi_square: float
-    size_chi_square: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -105,7 +98,7 @@ class Fit:
     def measures(self) -> dict[str, float]:
         """Chi-square, also relative to Bailey-Simon's; balance, variance reduction, average and squared error."""
         measures = diagnostics.measures(self.cells, self.fitted)
-        least = self._yardsticks.least_chi_square
+        least = self._references.bailey_simon
         # If Bailey-Simon fits exactly, its chi-square is rounding error, and no yardstick.
         has_yardstick = least > 1e-12 * self.cells.claims.sum()
         return measures | {"chi_square_relative": measures["chi_square"] / least if has_yardstick else math.nan}
@@ -113,13 +106,13 @@ class Fit:
     @property
     def marginals(self) -> pd.DataFrame:
         """Balance, variance reduction and the size requirement, for each level."""
-        return diagnostics.marginals(self.cells, self.fitted, self._yardsticks.size_chi_square)
+        return diagnostics.marginals(self.cells, self.fitted, self._references.size_requirement)
 
     @cached_property
-    def _yardsticks(self) -> _Yardsticks:
+    def _references(self) -> ReferenceChiSquares:
         if self.sparse:
-            return _Yardsticks(math.nan, diagnostics.chi_square(self.cells, self.fitted))
-        return _Yardsticks(*yardsticks(self.cells))
+            return ReferenceChiSquares(math.nan, diagnostics.chi_square(self.cells, self.fitted))
+        return reference_chi_squares(self.cells)
 
     def to_frame(self) -> pd.DataFrame:
         """List the cells with their fitted rates.

@@ -13,7 +13,7 @@ from tariff_models import diagnostics
 from tariff_models.arrays import Floats
 from tariff_models.cells import Cells
 from tariff_models.dispersion import Dispersion, overdispersion, overdispersion_notes
-from tariff_models.estimation.chi_square import least_chi_square, most_likely_normal
+from tariff_models.estimation.chi_square import fit_ml_special, least_chi_square
 from tariff_models.estimation.quasi import QuasiLikelihood
 from tariff_models.estimation.results import parameters_of, student_quantile, tariff_of
 from tariff_models.estimation.solver import Solution, maximise
@@ -122,7 +122,7 @@ def ml_special(cells: Cells) -> Fit:
         If a cell's claims are negative, or there are no claims.
     """
     structure, start = least_chi_square(cells, "ml_special")
-    solution, s2 = most_likely_normal(structure, start)
+    solution, s2 = fit_ml_special(structure, start)
     return _fit(ml_special, structure, solution, s2=s2)
 
 

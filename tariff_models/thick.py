@@ -1,4 +1,4 @@
-"""Fit the papers' methods on classes that are thick enough for them, and rate the original levels.
+"""Fit an unsmoothed method, such as Bailey-Simon, on classes that are thick enough, and rate the original levels.
 
 Bailey-Simon overcharges by about cells / (2 * claims), so it is the cells that must be few. For amounts, claims
 count only for the information that they carry.
@@ -98,7 +98,7 @@ def class_ladder(cells: Cells, keep: Sequence[str] = ()) -> list[Classes]:
 
 
 def _gain(cut: Codes, volume: Floats, relativity: Floats) -> float:
-    """The sum of squares that classes explain, less one unit of noise for each added class, as in the criterion T."""
+    """Schmitter and Straub's T: the sum of squares that classes explain, less one unit of noise for each added."""
     return float(volume @ class_means(cut, volume, np.log(relativity)) ** 2 - cut.max())
 
 

@@ -14,6 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from tariff_pipeline import progress
+from tariff_pipeline.errors import CheckError, InputError
 from tariff_pipeline.formatting import change, fixed, number, of_peril, percent, rough, words
 from tariff_pipeline.published.manifest import Manifest
 from tariff_pipeline.steps.remarks import notes_of, warnings_of
@@ -87,7 +88,8 @@ def print_outcome(outcome: "Outcome") -> None:
     """Print the decision, the models, the warnings, and where the outputs are."""
     records = outcome.records
     # After a fault, what is stored may be from an earlier run, and would read as this one's result.
-    if "cells" not in records or (outcome.error and outcome.error.exit_status == 1):
+    had_a_fault = outcome.error and not isinstance(outcome.error, InputError | CheckError)
+    if "cells" not in records or had_a_fault:
         return
     unchanged = "" if outcome.ran else ": nothing has changed since the last run"
     say(f"\n{outcome.review.name} {outcome.year}{unchanged}", "bold")
@@ -159,9 +161,9 @@ def _print_outputs(outcome: "Outcome") -> None:
     if outcome.version:
         proposal = Proposal.of(records["selection"])
         is_sum_of_perils = proposal.base_rate is None
-        what = proposal.reason if is_sum_of_perils else f"{proposal.model}, base rate {number(proposal.base_rate)}"
+        tariff = proposal.reason if is_sum_of_perils else f"{proposal.model}, base rate {number(proposal.base_rate)}"
         expense = f", plus a fixed expense of {number(proposal.fixed_expense)}" if proposal.fixed_expense else ""
-        say(f"\nPublished {what}{expense}", "bold")
+        say(f"\nPublished {tariff}{expense}", "bold")
         say(f"  Tariff: {outcome.version}")
         if "copy" in records:
             say(f"  Copy:   {records['copy'].figures['place']}")

@@ -22,8 +22,8 @@
 {%- endmacro %}
 
 {# The exposure from one day up to another. A day is 1/365 or 1/366 of its own calendar year.
-   Among transactions, a refund takes back its days, and a row without premium has none. In a book with perils their
-   premiums may cancel, so `cover_shares` in perils.sql decides that. #}
+   Among transactions, a refund has negative exposure, and a row without premium has none. With perils, a premium of
+   zero may hide offsetting ones, so `cover_shares` in perils.sql decides that. #}
 {% macro years_between(start, stop) -%}
     {% set decimal = plan.types.exposure %}
     (
@@ -33,13 +33,13 @@
     {% if plan.transactions %}
     * CASE
         WHEN premium < 0 THEN -1
-        {{ 'WHEN coalesce(premium, 0) = 0 THEN 0' if not plan.peril_owners }}
+        {{ 'WHEN coalesce(premium, 0) = 0 THEN 0' if not plan.peril_prefixes }}
         ELSE 1
     END::TINYINT
     {% endif %}
 {%- endmacro %}
 
-{# The part of a value between two running shares of it. As each is rounded first, the parts add up to the whole. #}
+{# Pro-rate a value between two cumulative shares. Both ends are rounded first, so the parts add up to the whole. #}
 {% macro part_between(value, decimal, share_before, share_after) -%}
     (coalesce({{ value }}, 0) * {{ share_after }})::{{ decimal }}
         - (coalesce({{ value }}, 0) * {{ share_before }})::{{ decimal }}

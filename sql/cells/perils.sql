@@ -1,31 +1,31 @@
--- How exposure and claims divide between perils. A peril's columns begin with its `owner`.
+-- How exposure and claims divide between perils. A peril's columns begin with its `prefix`.
 {% import 'cells/macros.sql' as macros with context %}
 
 -- name: cover_shares
 -- Make the table of what a row's exposure counts for: 1, 0 or -1 times, for each peril and for its policy.
 -- A policy may have a row for each cover, or cancel one of them. Its years are those of its longest cover.
-{% set owners = plan.peril_owners %}
+{% set prefixes = plan.peril_prefixes %}
 {% set has_movements = plan.dated and plan.transactions %}
 CREATE TABLE cover_shares AS
 WITH shares AS (
     SELECT file, line, entry.year, entry.exposure, {{ 'entry.key,' if plan.keyed }}
-        {% for owner in owners %}
+        {% for prefix in prefixes %}
         {% if has_movements %}
         -- The exposure already has the sign of the row's whole premium.
-        (sign(coalesce(loaded.{{ owner }}premium, 0)) * CASE WHEN loaded.premium < 0 THEN -1 ELSE 1 END)::TINYINT
-            AS {{ owner }}share,
+        (sign(coalesce(loaded.{{ prefix }}premium, 0)) * CASE WHEN loaded.premium < 0 THEN -1 ELSE 1 END)::TINYINT
+            AS {{ prefix }}share,
         {% else %}
-        1::TINYINT AS {{ owner }}share,
+        1::TINYINT AS {{ prefix }}share,
         {% endif %}
-        coalesce(loaded.{{ owner }}passes, false)::TINYINT * {{ owner }}share AS {{ owner }}covered_share,
+        coalesce(loaded.{{ prefix }}passes, false)::TINYINT * {{ prefix }}share AS {{ prefix }}covered_share,
         {% endfor %}
     FROM policy_entries AS entry JOIN policies.rows AS loaded USING (file, line)
     WHERE entry.status = {{ Status.KEPT }}
 ), by_policy AS (
     SELECT *,
-        [{% for owner in owners %}{{ owner }}covered_share, {% endfor %}] AS share_by_cover,
-        [{% for owner in owners %}sum(exposure * {{ owner }}covered_share) OVER policy, {% endfor %}] AS years_by_cover,
-        bool_or({% for owner in owners %}{{ owner }}covered_share <> 0 OR {% endfor %}{{ has_movements | literal }})
+        [{% for prefix in prefixes %}{{ prefix }}covered_share, {% endfor %}] AS share_by_cover,
+        [{% for prefix in prefixes %}sum(exposure * {{ prefix }}covered_share) OVER policy, {% endfor %}] AS years_by_cover,
+        bool_or({% for prefix in prefixes %}{{ prefix }}covered_share <> 0 OR {% endfor %}{{ has_movements | literal }})
             OVER policy AS has_cover
     FROM shares
     {% if plan.keyed %}
@@ -35,8 +35,8 @@ WITH shares AS (
     {% endif %}
 )
 SELECT file, line, year,
-    {% for owner in owners %}
-    {{ owner }}share,
+    {% for prefix in prefixes %}
+    {{ prefix }}share,
     {% endfor %}
     CASE WHEN has_cover THEN share_by_cover[list_position(years_by_cover, list_max(years_by_cover))] ELSE 1 END
         AS share,

@@ -1,4 +1,5 @@
 -- Checks that name rows. Each statement has the name of its check, and lists the rows at fault as `faulty`.
+-- `source` is 0 for a row of the policies, and 1 for one of the claims.
 {% import 'cells/macros.sql' as macros with context %}
 {# How many rows are at fault, and the first few. #}
 {% macro count_and_examples() %}
@@ -18,10 +19,10 @@ WITH kept AS (
     SELECT DISTINCT 0 AS source, file, line, 'key ' || key AS detail
     FROM repeated
     {% if plan.transactions and plan.dated %}
-    -- Movements repeat their key, but should not add up to more than the year.
+    -- Movements repeat their key, but should not add up to more than the year and a day.
     QUALIFY sum(exposure) OVER (PARTITION BY key, year) > 1.003
     {% elif plan.transactions %}
-    WHERE false
+    WHERE false  -- Movements without dates cannot be told from repeats.
     {% elif plan.dated %}
     QUALIFY piece_start < max(piece_stop) OVER (
         PARTITION BY key, year ORDER BY piece_start, file, line ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING

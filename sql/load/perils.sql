@@ -1,11 +1,11 @@
--- Each peril's part of the stored rows. A peril's columns begin with its `owner`.
+-- Each peril's part of the stored rows. A peril's columns begin with its `prefix`.
 {% macro sum_over_perils(key) -%}
-    {% for peril in perils %}coalesce({{ peril.owner }}{{ key }}, 0){{ ' + ' if not loop.last }}{% endfor %}
+    {% for peril in perils %}coalesce({{ peril.prefix }}{{ key }}, 0){{ ' + ' if not loop.last }}{% endfor %}
 {%- endmacro %}
 
 {# How many perils take a claim's row, less the one that should. #}
-{% macro extra_takers() -%}
-    ({% for peril in perils %}coalesce({{ peril.owner }}passes, true)::INTEGER + {% endfor %}-1)
+{% macro surplus_perils() -%}
+    ({% for peril in perils %}coalesce({{ peril.prefix }}passes, true)::INTEGER + {% endfor %}-1)
 {%- endmacro %}
 
 {# How much more of a measure the perils take than the row has. #}
@@ -13,9 +13,9 @@
     {% if table == 'policies' %}
     round({{ sum_over_perils(measure) }} - coalesce({{ measure }}, 0), 6)
     {% elif measure == 'claim_count' %}
-    {{ extra_takers() }}
+    {{ surplus_perils() }}
     {% else %}
-    {{ extra_takers() }} * coalesce(claim_amount, 0)
+    {{ surplus_perils() }} * coalesce(claim_amount, 0)
     {% endif %}
 {%- endmacro %}
 
@@ -33,24 +33,24 @@ UPDATE stored.rows SET {{ measure }} = {{ sum_over_perils(measure) }};
 {% endfor %}
 
 -- name: view_policies
--- The policies as a review of this peril alone would load them. `book_measures` give way to the peril's.
-CREATE VIEW stored.{{ peril.owner }}rows AS
+-- The policies as a review of this peril alone would load them. `book_measures` are replaced by the peril's.
+CREATE VIEW stored.{{ peril.prefix }}rows AS
 SELECT * EXCLUDE ({{ (['status', 'reason'] + peril.factors | list + book_measures) | join(', ') }}),
-    coalesce(status, CASE WHEN NOT {{ peril.owner }}passes THEN {{ Status.UNCOVERED }} END)::TINYINT AS status,
-    coalesce(reason, {{ peril.owner }}reason) AS reason,
+    coalesce(status, CASE WHEN NOT {{ peril.prefix }}passes THEN {{ Status.UNCOVERED }} END)::TINYINT AS status,
+    coalesce(reason, {{ peril.prefix }}reason) AS reason,
     {% for key in peril.factors | list + peril.numbers %}
-    {{ peril.owner }}{{ key }} AS {{ key }},
+    {{ peril.prefix }}{{ key }} AS {{ key }},
     {% endfor %}
 FROM rows
 
 -- name: copy_claims
 -- The claims as a review of this peril alone would load them. They are copied, since their ledger is then merged.
-CREATE TABLE stored.{{ peril.owner }}rows AS
+CREATE TABLE stored.{{ peril.prefix }}rows AS
 SELECT * EXCLUDE (status, reason),
-    CASE WHEN NOT {{ peril.owner }}passes THEN {{ Status.OTHER_PERIL }} ELSE status END::TINYINT AS status,
-    coalesce(reason, {{ peril.owner }}reason) AS reason,
+    CASE WHEN NOT {{ peril.prefix }}passes THEN {{ Status.OTHER_PERIL }} ELSE status END::TINYINT AS status,
+    coalesce(reason, {{ peril.prefix }}reason) AS reason,
     {% for key in peril.numbers %}
-    {{ peril.owner }}{{ key }} AS {{ key }},
+    {{ peril.prefix }}{{ key }} AS {{ key }},
     {% endfor %}
 FROM stored.rows
 
@@ -58,8 +58,8 @@ FROM stored.rows
 -- The rows whose claims the perils do not take exactly once, with how much more than the row they take.
 CREATE TABLE stored.peril_gaps AS
 SELECT file, line,
-    {{ extra_takers() if table == 'claims' else 0 }} AS rows,
-    reason IS NOT NULL {% for peril in perils %}OR {{ peril.owner }}reason IS NOT NULL {% endfor %}AS is_unreadable,
+    {{ surplus_perils() if table == 'claims' else 0 }} AS rows,
+    reason IS NOT NULL {% for peril in perils %}OR {{ peril.prefix }}reason IS NOT NULL {% endfor %}AS is_unreadable,
     {% for measure in measures %}
     ({{ gap(measure) }})::DOUBLE AS {{ measure }},
     {% endfor %}

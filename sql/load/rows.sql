@@ -4,13 +4,13 @@
 {% set columns = file.columns %}
 
 {# The next four macros are branches of the CASE that says why a row cannot be used.
-   `owner` is the prefix of one peril's columns, or empty for the columns of the whole book. #}
-{% macro when_unreadable(owner) %}
-    {% set owned = columns.values() | selectattr('owner', 'eq', owner) | list %}
-    {% if file.has_faults and (owned or not owner) %}
-        WHEN {{ owner }}fault IS NOT NULL THEN {{ owner }}fault
+   `prefix` is the prefix of one peril's columns, or empty for the columns of the whole book. #}
+{% macro when_unreadable(prefix) %}
+    {% set its_columns = columns.values() | selectattr('prefix', 'eq', prefix) | list %}
+    {% if file.has_faults and (its_columns or not prefix) %}
+        WHEN {{ prefix }}fault IS NOT NULL THEN {{ prefix }}fault
     {% endif %}
-    {% for key, column in columns.items() if column.role != 'text' and column.owner == owner %}
+    {% for key, column in columns.items() if column.role != 'text' and column.prefix == prefix %}
         {% set problem = "'%s' is not a %s: " % (column.name, column.role | replace('banded', 'number')) %}
         WHEN {{ read.unreadable(column, key) }} THEN {{ problem | literal }} || {{ column.slot }}::VARCHAR
     {% endfor %}
@@ -22,8 +22,8 @@
     {% endfor %}
 {% endmacro %}
 
-{% macro when_negative(owner) %}
-    {% for key in (owner ~ 'exposure', owner ~ 'claim_count') if key in columns and not layout.allows_negatives %}
+{% macro when_negative(prefix) %}
+    {% for key in (prefix ~ 'exposure', prefix ~ 'claim_count') if key in columns and not layout.allows_negatives %}
         {% set column = columns[key] %}
         WHEN {{ key }} < 0 THEN {{ ("'%s' is negative: " % column.name) | literal }} || {{ column.slot }}::VARCHAR
     {% endfor %}
@@ -51,15 +51,15 @@
 
 {# Why the peril alone cannot use the row, whether the row belongs to it, and the factors that it bands anew. #}
 {% macro peril_columns(peril) %}
-    {% set owner = peril.owner %}
-    CASE WHEN false THEN '' {{ when_unreadable(owner) }} {{ when_negative(owner) }} END AS {{ owner }}reason,
-    {% if owner ~ 'passes' in columns %}
-    CASE WHEN ragged IS NULL AND {{ owner }}fault IS NULL THEN {{ owner }}passes = 'true' END AS {{ owner }}passes,
+    {% set prefix = peril.prefix %}
+    CASE WHEN false THEN '' {{ when_unreadable(prefix) }} {{ when_negative(prefix) }} END AS {{ prefix }}reason,
+    {% if prefix ~ 'passes' in columns %}
+    CASE WHEN ragged IS NULL AND {{ prefix }}fault IS NULL THEN {{ prefix }}passes = 'true' END AS {{ prefix }}passes,
     {% else %}
-    true AS {{ owner }}passes,
+    true AS {{ prefix }}passes,
     {% endif %}
     {% for key, coding in peril.factors.items() %}
-    {{ read.level(coding, key) }} AS {{ owner }}{{ key }},
+    {{ read.level(coding, key) }} AS {{ prefix }}{{ key }},
     {% endfor %}
 {% endmacro %}
 

@@ -70,7 +70,7 @@ WITH parsed AS (
 SELECT max(hash(derived{{ expressions | length - 1 }})) FROM derived
 
 -- name: stage
--- A staged view of the `outputs`, with the first fault among the inputs of each owner's fields.
+-- A staged view of the `outputs`, with the first fault among the inputs of each peril's fields.
 CREATE VIEW {{ view }} AS
 {{ with_derived() }}
 SELECT
@@ -80,8 +80,8 @@ SELECT
     derived.{{ output }} AS c{{ loop.index0 }},
     {% endfor %}
     margin,
-    {% for owner, input_numbers in inputs_by_owner.items() %}
-    {{ first_fault(input_numbers) }} AS {{ owner }}fault,
+    {% for prefix, input_numbers in inputs_by_prefix.items() %}
+    {{ first_fault(input_numbers) }} AS {{ prefix }}fault,
     {% endfor %}
 FROM derived
 

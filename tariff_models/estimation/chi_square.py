@@ -15,14 +15,14 @@ from tariff_models.estimation.solver import Derivatives, Objective, Solution, ma
 from tariff_models.estimation.structure import Structure, multiplicative_structure
 
 
-class Yardsticks(NamedTuple):
+class ReferenceChiSquares(NamedTuple):
     """The chi-squares that other fits of the same cells are measured by; NaN where there is none."""
 
     bailey_simon: float
     size_requirement: float  # That of ML-special or, failing it, of marginal totals.
 
 
-_YARDSTICKS = WeakKeyDictionary[Cells, Yardsticks]()  # Every model of the same cells asks for them.
+_REFERENCES = WeakKeyDictionary[Cells, ReferenceChiSquares]()  # Every model of the same cells asks for them.
 
 
 class MinimumChiSquare(Objective):
@@ -77,7 +77,7 @@ def least_chi_square(cells: Cells, method: str) -> tuple[Structure, Solution]:
     return structure, maximise(structure, MinimumChiSquare())
 
 
-def most_likely_normal(structure: Structure, start: Solution) -> tuple[Solution, float]:
+def fit_ml_special(structure: Structure, start: Solution) -> tuple[Solution, float]:
     """Fit ML-special, starting from Bailey-Simon's solution, and also return its s2."""
     cells = structure.cells
     s2 = chi_square(cells, start.mean.rate) / len(cells)
@@ -88,14 +88,14 @@ def most_likely_normal(structure: Structure, start: Solution) -> tuple[Solution,
     return solution, float(np.exp(solution.extra[0]))
 
 
-def yardsticks(cells: Cells) -> Yardsticks:
-    """Return the yardsticks of some cells, which are fitted only once."""
-    if cells not in _YARDSTICKS:
-        _YARDSTICKS[cells] = _yardsticks(cells)
-    return _YARDSTICKS[cells]
+def reference_chi_squares(cells: Cells) -> ReferenceChiSquares:
+    """Return the reference chi-squares of some cells, which are fitted only once."""
+    if cells not in _REFERENCES:
+        _REFERENCES[cells] = _yardsticks(cells)
+    return _REFERENCES[cells]
 
 
-def _yardsticks(cells: Cells) -> Yardsticks:
+def _yardsticks(cells: Cells) -> ReferenceChiSquares:
     def chi_square_of(structure: Structure, solution: Solution) -> float:
         return chi_square(structure.cells, solution.mean.rate) if solution.status == "converged" else np.nan
 
@@ -103,10 +103,10 @@ def _yardsticks(cells: Cells) -> Yardsticks:
     with suppress(ModelError):
         structure, solution = least_chi_square(cells, "bailey_simon")
         bailey_simon = chi_square_of(structure, solution)
-        ml_special, _ = most_likely_normal(structure, solution)
+        ml_special, _ = fit_ml_special(structure, solution)
         size_requirement = chi_square_of(structure, ml_special)
     if np.isnan(size_requirement):
         with suppress(ModelError):
             structure = multiplicative_structure(cells)
             size_requirement = chi_square_of(structure, maximise(structure, QuasiLikelihood(power=1)))
-    return Yardsticks(bailey_simon, size_requirement)
+    return ReferenceChiSquares(bailey_simon, size_requirement)

@@ -1,5 +1,6 @@
 """The evidence of one table whose components are independent, which has a closed form.
 
+A table's evidence is its log marginal likelihood, less that of having no such table.
 Components with information h and score g at zero, and each with prior variance v, have the evidence
 sum(g^2 v / (1 + h v) - ln(1 + h v)) / 2.
 """

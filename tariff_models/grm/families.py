@@ -1,4 +1,4 @@
-"""The distributions of y, each with mean f.
+"""The distributions of a cell's observed rate y, each with mean f. The cell's weight is w.
 
 In an `ExponentialFamily` the best rates do not depend on the dispersion v, so v is estimated after them.
 The families that estimate both together are in joint_families.py.

@@ -15,10 +15,12 @@ FEW_LEVELS = 4
 def p_value_of_differences(experience: Experience, clearest: Sequence[Codes], ordered: Sequence[bool]) -> float:
     """Return the p-value of the F test of the finest classes, against their spread over the periods.
 
-    Among many levels that test is weak, so the `clearest` grouping is tested too, allowing for all that are like it.
+    Among many levels that test is weak, so the best grouping, `clearest`, is tested too. Its p-value gets Bonferroni's
+    correction for the number of groupings that have as many classes.
     """
     finest_p = _f_test(experience, finest=experience)
-    if experience.volume[..., 0].size <= FEW_LEVELS:
+    level_count = experience.volume[..., 0].size
+    if level_count <= FEW_LEVELS:
         return finest_p
     grouped = experience
     log_rivals = 0.0
@@ -26,7 +28,7 @@ def p_value_of_differences(experience: Experience, clearest: Sequence[Codes], or
         grouped = grouped.grouped(axis, partition)
         levels, classes = len(partition), int(partition.max()) + 1
         log_partitions = math.log(math.comb(levels - 1, classes - 1)) if is_ordered else levels * math.log(classes)
-        # The number of classes was chosen too. Its shares 2 / (k (k + 1)) of the error sum to 1 from k = 2 on.
+        # The number of classes k was chosen too, so each k gets 2 / (k (k + 1)) of the significance level.
         log_rivals += log_partitions + math.log(classes * (classes + 1) / 2)
     log_p = math.log(max(_f_test(grouped, finest=experience), 1e-300))
     clearest_p = math.exp(min(log_p + log_rivals, 0))

@@ -97,11 +97,11 @@ def _factor_fields(review: Review) -> dict[str, Field]:
 def _peril_fields(review: Review, table: str) -> dict[str, Field]:
     fields = {}
     for name, peril in review.perils.items():
-        owner = column_prefix(name)
+        prefix = column_prefix(name)
         for setting, column in peril.reading(table).items():
             place = review.place("perils", name, setting)
             if setting in ("where", "covered"):
-                fields[f"{owner}passes"] = Field(condition_of(name), "text", place, owner)
+                fields[f"{prefix}passes"] = Field(condition_of(name), "text", place, prefix)
             else:
-                fields[owner + setting] = Field(column, "number", place, owner)
+                fields[prefix + setting] = Field(column, "number", place, prefix)
     return fields

@@ -34,7 +34,7 @@ def load_table(
     amounts = [key for key in fields if key.startswith("claim_amount")]  # They are added into the first.
     loaded = Loaded(files=[shown_path(review, path) for path in paths])
     loaded.numbers = [
-        key for key, field in fields.items() if field.role == "number" and not field.owner and key not in amounts[1:]
+        key for key, field in fields.items() if field.role == "number" and not field.prefix and key not in amounts[1:]
     ]
     with writable(into) as written, connect(into.parent) as database, reporting_damage(paths):
         database.attach(written, "stored", read_only=False)

@@ -32,7 +32,7 @@ def read_perils(
         perils.append(peril)
         loaded.perils[name] = {}
 
-        peril_filters, condition = dict(filters), f"{peril.owner}passes"
+        peril_filters, condition = dict(filters), f"{peril.prefix}passes"
         if condition in files[0].columns:
             place = review.place("perils", name, "where" if table == "claims" else "covered")
             peril_filters[condition] = condition_lookup(database, files, place, condition)
@@ -59,7 +59,7 @@ def store_perils(database: Database, review: Review, table: str, perils: list[Pe
     elif review.claims:
         for peril in perils:
             database.run("load/perils.copy_claims", peril=peril, Status=Status)
-            merge_claims(database, review.claims, f"{peril.owner}rows")
+            merge_claims(database, review.claims, f"{peril.prefix}rows")
     if table == table_with_claims(review):
         database.run("load/perils.store_gaps", table=table, perils=perils, measures=claim_measures(review))
 
@@ -105,7 +105,7 @@ def _store_policies(database: Database, review: Review, perils: list[PerilColumn
     for peril in perils:
         returned = 0.0
         if review.policies.cancelled and "premium" in peril.numbers:
-            returned, notes = return_premium(database, f"{peril.owner}premium", loaded.end_inclusive)
+            returned, notes = return_premium(database, f"{peril.prefix}premium", loaded.end_inclusive)
             loaded.notes += [f"{peril.name}: {note}" for note in notes]
         if "premium" in review.summed_over_perils:
             loaded.returned_premium += returned

@@ -33,7 +33,7 @@ class Plan:
     numbers: list[str]  # The policies' columns that hold measures.
     keyed: bool
     transactions: bool
-    peril_owners: list[str]  # The prefix of each peril's columns.
+    peril_prefixes: list[str]  # The prefix of each peril's columns.
     splits_policies: bool  # Whether a row may be only one cover of its policy, or a change to one.
 
     # What is summed.
@@ -115,7 +115,7 @@ def make_plan(database: Database, review: Review, year: int, loaded: dict[str, L
         numbers=loaded["policies"].numbers,
         keyed=bool(claims or policies.key),
         transactions=policies.transactions,
-        peril_owners=[column_prefix(name) for name in review.perils],
+        peril_prefixes=[column_prefix(name) for name in review.perils],
         splits_policies=_splits_policies(review),
         measures=review.measures,
         weight=weight if weight in review.measures else None,

@@ -9,10 +9,10 @@ from tariff_pipeline.review import Review
 
 @dataclass
 class PerilColumns:
-    """The stored columns of which a peril has its own. Their names begin with `owner`."""
+    """The stored columns of which a peril has its own. Their names begin with `prefix`."""
 
     name: str
-    owner: str
+    prefix: str
     numbers: list[str]
     factors: dict[str, Coding] = field(default_factory=dict)
 

@@ -106,12 +106,12 @@ def peril_folder(version: Path, peril: str) -> Path | None:
 
 
 def is_in_premium(manifest: Manifest, year: int) -> bool:
-    """Say whether that year's premiums already hold the tariff, as they do an earlier one of loss ratios."""
+    """Say whether the tariff is already in that year's premiums, as a loss-ratio tariff of an earlier year is."""
     return manifest["target"] == "loss_ratio" and manifest["year"] < year
 
 
 def read_manifest(version: Path) -> Manifest:
-    """Read a version's manifest, and refuse one that is damaged or of a later format. `damage` checks the sums."""
+    """Read a version's manifest, and refuse one that is damaged or of a later format. No checksum is tested."""
     manifest = read_json(version / "manifest.json")
     if not isinstance(manifest, dict) or not ESSENTIAL_KEYS.issubset(manifest):
         raise InputError(f"{version / 'manifest.json'} is missing or damaged. Restore the folder from a copy.")

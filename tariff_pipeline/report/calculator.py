@@ -17,7 +17,7 @@ from tariff_models.tariff import Kind, RateTable, Tariff
 from tariff_pipeline.published.level_codes import UNSEEN, strides_of
 from tariff_pipeline.published.tariff import PublishedPerils
 from tariff_pipeline.reading.values.levels import band_names
-from tariff_pipeline.report.sheets import TABLE_ROW, Book, Sheet, cell, on_sheet
+from tariff_pipeline.report.sheets import TABLE_ROW, Sheet, WorkbookWriter, cell, on_sheet
 
 RATE_FORMULA = "rate = sum(base terms) * product(multipliers) + product(interaction scores)"
 SUBTOTALS: dict[Kind, str] = {
@@ -53,7 +53,7 @@ class TermCells(NamedTuple):
 
 
 def write_calculator(
-    book: Book,
+    book: WorkbookWriter,
     sheet: Sheet,
     tariff: Tariff,
     level_ranges: Mapping[str, str],
@@ -105,7 +105,11 @@ def write_calculator(
 
 
 def _write_levels(
-    book: Book, sheet: Sheet, tariff: Tariff, level_ranges: Mapping[str, str], linked_levels: Mapping[str, Level] | None
+    book: WorkbookWriter,
+    sheet: Sheet,
+    tariff: Tariff,
+    level_ranges: Mapping[str, str],
+    linked_levels: Mapping[str, Level] | None,
 ) -> dict[str, int]:
     """Write each factor's level, and its position from 1, which is 0 if it is unknown. Return the levels' codes."""
     hint = "The levels come from the sheet Calculator." if linked_levels else "Choose a level for each factor."
@@ -128,7 +132,7 @@ def _write_levels(
     return codes
 
 
-def _write_choice(book: Book, sheet: Sheet, row: int, chosen: str, choices: str | list[str]) -> None:
+def _write_choice(book: WorkbookWriter, sheet: Sheet, row: int, chosen: str, choices: str | list[str]) -> None:
     """Write an input with a drop-down list."""
     sheet.write_string(row, 1, chosen, book.input)
     sheet.data_validation(row, 1, row, 1, {"validate": "list", "source": choices})
@@ -157,7 +161,7 @@ def _shown(rate: float) -> float | str:
     return UNKNOWN if math.isnan(rate) else rate
 
 
-def _write_terms(book: Book, tariff: Tariff, peril: str) -> dict[RateTable, TermCells]:
+def _write_terms(book: WorkbookWriter, tariff: Tariff, peril: str) -> dict[RateTable, TermCells]:
     """Write each table whole: a pair's as a grid on a separate sheet, and the others in one list."""
     listing = book.add_sheet(f"{peril[:20]} terms") if peril else book.workbook.add_worksheet("Terms")
     headings = pd.DataFrame(columns=["kind", *tariff.names, "value"])
@@ -182,7 +186,7 @@ def _write_terms(book: Book, tariff: Tariff, peril: str) -> dict[RateTable, Term
     return term_cells
 
 
-def _write_grid(book: Book, table: RateTable, down: Factor, across: Factor, peril: str) -> str:
+def _write_grid(book: WorkbookWriter, table: RateTable, down: Factor, across: Factor, peril: str) -> str:
     """Write a pair's table on a new sheet, and return the range of its terms."""
     if peril:
         sheet = book.add_sheet(f"{peril[:8]} {down.name[:7]} x {across.name[:7]}")
@@ -198,7 +202,7 @@ def _write_grid(book: Book, table: RateTable, down: Factor, across: Factor, peri
 
 
 def write_perils_calculator(
-    book: Book, sheet: Sheet, published: PublishedPerils, level_ranges: Mapping[str, Mapping[str, str]]
+    book: WorkbookWriter, sheet: Sheet, published: PublishedPerils, level_ranges: Mapping[str, Mapping[str, str]]
 ) -> None:
     """Write one input for each factor and each cover, and for every peril a calculator that reads them."""
     sheet.set_column(0, 2, 28)
@@ -235,7 +239,7 @@ def write_perils_calculator(
 class _Lists:
     """The sheet with the lists that drop-downs and formulas refer to, side by side."""
 
-    def __init__(self, book: Book) -> None:
+    def __init__(self, book: WorkbookWriter) -> None:
         self._book = book
         self._sheet = book.add_sheet("Choices")
         self._next_column = 0
@@ -253,7 +257,7 @@ class _Lists:
         return on_sheet(self._sheet, xl_range_abs(1, column, len(values), column))
 
 
-def _write_shared_inputs(book: Book, sheet: Sheet, published: PublishedPerils) -> dict[str, dict[str, Level]]:
+def _write_shared_inputs(book: WorkbookWriter, sheet: Sheet, published: PublishedPerils) -> dict[str, dict[str, Level]]:
     """Write an input for each factor. Return, for each peril, how its levels follow from them."""
     lists = _Lists(book)
     linked_levels: dict[str, dict[str, Level]] = {peril: {} for peril in published.perils}

@@ -21,14 +21,16 @@ from tariff_pipeline.steps.results import CURRENT_PREMIUM, Decision
 MOST_PRICE_STEPS = 10
 MOST_LEVELS_OF_A_CUSTOMER = 6
 MOST_GROUPINGS = 5
+MOST_MOVERS = 7
+LEAST_SHARE_OF_A_MOVER = 0.01
 
 
 class PriceLine(NamedTuple):
-    """A line of the example customers' prices, with a cell for each customer."""
+    """A line of the example customers' prices, with each customer's row of `impact/examples`."""
 
-    kind: Literal["level", "step", "sum", "total"]
+    kind: Literal["level", "multiplier", "subtotal", "total"]
     title: str
-    cells: list[Row]
+    customers: list[Row]
 
 
 class SubdivisionView(NamedTuple):
@@ -56,7 +58,7 @@ class Scope:
 
     @cached_property
     def shown_model(self) -> str | None:
-        """The chosen model or, where the review stopped before the choice, the likeliest one that has a fit."""
+        """The chosen model or, where the review stopped before the choice, the first that has a fit."""
         chosen = self._context.proposal.model if "selection" in self.records else self.review.published_model
         return next((name for name in (chosen, *self.models) if self._context.has(f"models/{name}/marginals")), None)
 
@@ -112,11 +114,11 @@ class Scope:
 
     @cached_property
     def impacts(self) -> list[Row]:
-        """The rows of `impact/summary`. Those marked `net` are shown beside the overall change.
+        """The rows of `impact/summary`. Where `net` is true, each change is shown net of the overall one.
 
         Without loadings a rate is a cost, and only its net change can be set against premium.
         """
-        rates_are_costs = not self._context.of_peril("").has_loadings
+        rates_are_costs = not self._context.whole_book.has_loadings
         return [
             row | {"net": rates_are_costs and row["against"] == CURRENT_PREMIUM and self._total_is_compared}
             for row in self.rows("impact/summary")
@@ -124,39 +126,43 @@ class Scope:
 
     @property
     def _total_is_compared(self) -> bool:
-        return any(row["against"] == CURRENT_PREMIUM for row in self._context.of_peril("").rows_of("impact/summary"))
+        return any(row["against"] == CURRENT_PREMIUM for row in self._context.whole_book.rows_of("impact/summary"))
 
     def movers(self, impact: Row) -> list[Row]:
         """The levels that move most, of those that are large enough to matter, and no more than two of a factor."""
         levels = self._impact_table("segments", impact)
-        large = levels[levels["weight"] >= 0.01 * levels.groupby("factor")["weight"].transform("sum")]
-        return large.groupby("factor").head(2).head(7).to_dict("records")
+        large = levels[levels["weight"] >= LEAST_SHARE_OF_A_MOVER * levels.groupby("factor")["weight"].transform("sum")]
+        return large.groupby("factor").head(2).head(MOST_MOVERS).to_dict("records")
 
     def _impact_table(self, name: str, impact: Row) -> pd.DataFrame:
         return self._context.read(f"impact/{name}").groupby("against").get_group(impact["against"])
 
     def price_lines(self) -> Iterator[PriceLine]:
         """The example customers' prices, built up line by line."""
-        table = self._context.of_peril("").read("impact/examples").fillna({"peril": "", "factor": ""})
+        table = self._context.whole_book.read("impact/examples").fillna({"peril": "", "factor": ""})
         lines = [rows.to_dict("records") for _, rows in table.groupby(["peril", "step", "factor"], sort=False)]
         if self.review.perils:
             yield from self._peril_lines(lines)
-        lines = [cells for cells in lines if cells[0]["peril"] == self.name]
-        yield from (PriceLine("sum", "Base rate", cells) for cells in lines if cells[0]["step"] == "base rate")
-        yield from _multiplier_lines([cells for cells in lines if cells[0]["step"] in ("factor", "pair")])
-        for cells in lines:
-            step = cells[0]["step"]
+        lines = [customers for customers in lines if customers[0]["peril"] == self.name]
+        yield from (
+            PriceLine("subtotal", "Base rate", customers) for customers in lines if customers[0]["step"] == "base rate"
+        )
+        yield from _multiplier_lines([customers for customers in lines if customers[0]["step"] in ("factor", "pair")])
+        for customers in lines:
+            step = customers[0]["step"]
             if step not in ("base rate", "factor", "pair"):
-                yield PriceLine("total" if step == "proposed" else "sum", step.capitalize(), cells)
+                yield PriceLine("total" if step == "proposed" else "subtotal", step.capitalize(), customers)
 
     def _peril_lines(self, lines: list[list[Row]]) -> Iterator[PriceLine]:
         """The customers' levels of the strongest factors, and then each peril's final rate."""
-        first_by_factor = {cells[0]["factor"]: cells for cells in reversed(lines) if cells[0]["step"] == "factor"}
+        first_by_factor = {
+            customers[0]["factor"]: customers for customers in reversed(lines) if customers[0]["step"] == "factor"
+        }
         strongest = [name for name in Decision.of(self.records["impact"]).drivers if name in first_by_factor]
         for name in strongest[:MOST_LEVELS_OF_A_CUSTOMER]:
             yield PriceLine("level", name, first_by_factor[name])
-        last_by_peril = {cells[0]["peril"]: cells for cells in lines}
-        yield from (PriceLine("sum", name, cells) for name, cells in last_by_peril.items() if name)
+        last_by_peril = {customers[0]["peril"]: customers for customers in lines}
+        yield from (PriceLine("subtotal", name, customers) for name, customers in last_by_peril.items() if name)
 
     # Charts, each as a data URL.
 
@@ -203,10 +209,10 @@ class Scope:
 def _multiplier_lines(lines: list[list[Row]]) -> Iterator[PriceLine]:
     """A line for each of the first tables, and one for all the others together."""
     shown, others = lines[:MOST_PRICE_STEPS], lines[MOST_PRICE_STEPS:]
-    yield from (PriceLine("step", cells[0]["factor"], cells) for cells in shown)
+    yield from (PriceLine("multiplier", customers[0]["factor"], customers) for customers in shown)
     if others:
         together = [
             after | {"level": None, "multiplier": after["rate"] / (before["rate"] or np.nan)}
             for before, after in zip(shown[-1], others[-1], strict=True)
         ]
-        yield PriceLine("step", f"{len(others)} other tables", together)
+        yield PriceLine("multiplier", f"{len(others)} other tables", together)

@@ -22,7 +22,7 @@ TABLE_GAP = 5  # The rows that a table takes beside its data: title, headings an
 LONGEST_NAME = 26  # Excel allows 31 characters, and a number may be added.
 
 
-class Book:
+class WorkbookWriter:
     """A workbook that is being written, with its cell formats."""
 
     def __init__(self, path: Path) -> None:

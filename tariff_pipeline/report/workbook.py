@@ -10,7 +10,7 @@ from tariff_models.algebra import base_rate, is_product, relativities
 from tariff_pipeline.formatting import words
 from tariff_pipeline.published.tariff import Published, PublishedPerils, PublishedTariff
 from tariff_pipeline.report.calculator import write_calculator, write_perils_calculator
-from tariff_pipeline.report.sheets import TABLE_GAP, TABLE_ROW, Book, Sheet, on_sheet
+from tariff_pipeline.report.sheets import TABLE_GAP, TABLE_ROW, Sheet, WorkbookWriter, on_sheet
 
 
 def write_workbook(
@@ -20,7 +20,7 @@ def write_workbook(
 
     `selected` has the selection's relativities for each of the tariff's parts.
     """
-    book = Book(path)
+    book = WorkbookWriter(path)
     summary_sheet = book.add_sheet("Tariff")
     calculator_sheet = book.add_sheet("Calculator")
     book.reserve("Terms", "Diagnostics", "History")  # Excel keeps the last for itself.
@@ -44,7 +44,9 @@ def write_workbook(
         raise OSError(str(error)) from None
 
 
-def _write_relativities(book: Book, peril: str, published: PublishedTariff, selected: pd.DataFrame) -> dict[str, str]:
+def _write_relativities(
+    book: WorkbookWriter, peril: str, published: PublishedTariff, selected: pd.DataFrame
+) -> dict[str, str]:
     """Write a sheet for each factor, or one for all the factors of a peril. Return the range of each one's levels."""
     peril_sheet = book.add_sheet(peril) if peril else None
     level_ranges = {}
@@ -63,7 +65,7 @@ def _write_relativities(book: Book, peril: str, published: PublishedTariff, sele
     return level_ranges
 
 
-def _write_perils_summary(book: Book, sheet: Sheet, published: PublishedPerils) -> None:
+def _write_perils_summary(book: WorkbookWriter, sheet: Sheet, published: PublishedPerils) -> None:
     rows = []
     for name, part in published.perils.items():
         cover = published.cover(name)
@@ -80,7 +82,7 @@ def _write_perils_summary(book: Book, sheet: Sheet, published: PublishedPerils) 
         sheet.write_string(row, 0, line)
 
 
-def _write_summary(book: Book, sheet: Sheet, published: PublishedTariff) -> None:
+def _write_summary(book: WorkbookWriter, sheet: Sheet, published: PublishedTariff) -> None:
     sheet.set_column(0, 0, 26)
     sheet.set_column(1, 1, 40)
     sheet.write_string(0, 0, published.label, book.title)

@@ -51,6 +51,10 @@ class Context(StepContext):
         """The same step as one peril sees it; for no name, as the whole book does."""
         return self if name == self.peril else replace(self, peril=name)
 
+    @property
+    def whole_book(self) -> "Context":
+        return self.of_peril("")
+
     @cached_property
     def by_peril(self) -> dict[str, "Context"]:
         """The context of each peril. A review without perils counts as one peril, which has no name."""

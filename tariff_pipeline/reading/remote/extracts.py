@@ -126,7 +126,7 @@ def objects(url: str) -> Iterator[StoredObject]:
 
 
 def _lineage_file(folder: Path) -> Path:
-    """It is written last, and so also shows that the folder is complete."""
+    """The file that describes a fetched folder. It is written last, so it also shows that the folder is complete."""
     return folder.with_suffix(".json")
 
 

@@ -137,7 +137,7 @@ def stage_derived(
 ) -> StagedFile:
     """Stage the fields of a table, any of which may be a derived column, and after them the slots `passed_on`.
 
-    The view's `fault` names an unreadable input of the shared fields, and `<owner>fault` one of that owner's.
+    The view's `fault` names an unreadable input of the shared fields, and `<prefix>fault` one of a peril's.
     """
     derivation = derivation.for_columns([wanted.column for wanted in fields.values()])
     plain_fields = {key: wanted for key, wanted in fields.items() if not derivation.expression_for(wanted.column)}
@@ -166,10 +166,10 @@ def stage_derived(
         staged.inputs.append(replace(label, slot=f"c{len(outputs)}"))
         outputs.append(label.slot)
 
-    inputs_by_owner = {}
-    for owner in dict.fromkeys(["", *(wanted.owner for wanted in fields.values())]):
-        columns = [wanted.column for wanted in fields.values() if wanted.owner == owner]
-        inputs_by_owner[owner] = _inputs_of(derivation, columns)
+    inputs_by_prefix = {}
+    for prefix in dict.fromkeys(["", *(wanted.prefix for wanted in fields.values())]):
+        columns = [wanted.column for wanted in fields.values() if wanted.prefix == prefix]
+        inputs_by_prefix[prefix] = _inputs_of(derivation, columns)
     database.run(
         "read/derived.stage",
         view=staged.view,
@@ -177,7 +177,7 @@ def stage_derived(
         inputs=inputs,
         expressions=expressions,
         outputs=outputs,
-        inputs_by_owner=inputs_by_owner,
+        inputs_by_prefix=inputs_by_prefix,
     )
     staged.describe(database, fields, options)
     for key, column in staged.columns.items():

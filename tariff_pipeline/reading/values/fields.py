@@ -16,13 +16,13 @@ from tariff_pipeline.review.section import spelling_key
 class Field:
     """A column that is asked for, and what it will be read as.
 
-    `place` is the key that asks for it, for messages. `owner` is set where only one peril reads it.
+    `place` is the key that asks for it, for messages. `prefix` is set where only one peril reads it.
     """
 
     column: str
     role: Role
     place: str
-    owner: str = ""
+    prefix: str = ""
 
 
 @dataclass
@@ -40,7 +40,7 @@ class Column:
     empty_values: list[str]
     convention: str | None = None
     is_derived: bool = False
-    owner: str = ""
+    prefix: str = ""
 
     @property
     def kind(self) -> Literal["number", "date", "text"]:
@@ -79,7 +79,7 @@ class StagedFile:
                 slot,
                 type=types[slot],
                 empty_values=options.empty_values,
-                owner=wanted.owner,
+                prefix=wanted.prefix,
             )
 
 

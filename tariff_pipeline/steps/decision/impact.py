@@ -80,21 +80,11 @@ def _portfolio_from_cells(context: Context) -> Portfolio:
 
 
 def _write_changes(context: Context, latest: LatestYear, previous: Published | None) -> None:
-    review = context.review
+    """Compare the total and each peril with today's prices, and write the example customers."""
     previous_rates = _sum_and_rate_by_previous(context, latest, previous)
     portfolio = latest.portfolio
-    previous_rates = portfolio.charged(previous_rates)
-
-    levels = {TOTAL: portfolio.cells[[*review.factors]]}
-    peril_rates = {}
-    for name, peril in context.by_peril.items():
-        tariff = stored_tariff(peril, "selection")
-        levels[name] = portfolio.levels({factor: coding_of(peril.review_with_bands, factor) for factor in tariff.names})
-        rates = tariff.predict(levels[name], unseen="null").to_numpy()
-        peril_rates[name] = portfolio.with_cover(rates, cover_of(review, name) if name else None)
-    # A single tariff holds its own fixed expense.
-    new_rates = with_total(peril_rates, context.proposal.fixed_expense if review.perils else 0.0)
-
+    previous_rates = portfolio.charged(previous_rates)  # So that a policy with several rows pays one fixed expense.
+    levels, new_rates = _proposed_rates(context, portfolio)
     for scope, rates in portfolio.charged(new_rates).items():
         old_prices = {}
         if _rates_are_prices(context) and (paying := latest.premium_by_cell(scope)):
@@ -107,10 +97,24 @@ def _write_changes(context: Context, latest: LatestYear, previous: Published | N
             if previous and previous_rates:
                 context.record.notes += portfolio.notes_on_previous(previous, previous_rates[TOTAL], rates)
             write_examples(context, portfolio, rates, {against: old.rates for against, old in old_prices.items()})
-    if review.perils:
+    if context.review.perils:
         keys = [*portfolio.cells.columns.drop("weight")]
         cells = portfolio.cells[portfolio.weight != 0].groupby(keys, observed=True, dropna=False)
         context.write("impact/portfolio", cells["weight"].sum().reset_index())
+
+
+def _proposed_rates(context: Context, portfolio: Portfolio) -> tuple[dict[str, pd.DataFrame], dict[str, Floats]]:
+    """The levels of the portfolio's cells, and their proposed rates: both by peril and in total."""
+    review = context.review
+    levels = {TOTAL: portfolio.cells[[*review.factors]]}
+    peril_rates = {}
+    for name, peril in context.by_peril.items():
+        tariff = stored_tariff(peril, "selection")
+        levels[name] = portfolio.levels({factor: coding_of(peril.review_with_bands, factor) for factor in tariff.names})
+        rates = tariff.predict(levels[name], unseen="null").to_numpy()
+        peril_rates[name] = portfolio.with_cover(rates, cover_of(review, name) if name else None)
+    # A single tariff holds its own fixed expense.
+    return levels, with_total(peril_rates, context.proposal.fixed_expense if review.perils else 0.0)
 
 
 def _sum_and_rate_by_previous(context: Context, latest: LatestYear, previous: Published | None) -> dict[str, Floats]:
@@ -119,7 +123,7 @@ def _sum_and_rate_by_previous(context: Context, latest: LatestYear, previous: Pu
     if previous and not already_in_premium and latest.portfolio.missing_columns(previous):
         try:
             with unchanged_sources(context, "policies") as paths:
-                latest.rate_lines(previous, paths)
+                latest.rate_source_rows(previous, paths)
         except InputError as error:
             context.record.notes.append(f"This year's policies cannot be rated by the previous tariff. {error}")
             previous = None
@@ -135,7 +139,7 @@ def _write_comparisons(
     """Compare the total, or one peril over the policies that have it, with each kind of old price."""
     in_scope = new_rates != 0 if context.peril else np.ones(len(new_rates), bool)
     previous_rates = old_prices[PREVIOUS_TARIFF].rates if PREVIOUS_TARIFF in old_prices else None
-    latest.price(context.peril, in_scope, previous_rates, new_rates)
+    latest.price_policies(context.peril, in_scope, previous_rates, new_rates)
     comparisons = {}
     for against, old in old_prices.items():
         comparison = _compare(context, latest, against, levels=levels, in_scope=in_scope, old=old, new_rates=new_rates)

@@ -29,7 +29,7 @@ class PortfolioColumn(NamedTuple):
 
 
 class LatestYear:
-    """The latest year's policies. Call `sum` first, which gives `portfolio` its cells; only `rate_lines` comes before.
+    """The latest year's policies. `sum_to_cells` gives `portfolio` its cells, and most methods need that.
 
     `weight` is the measure that a rate is multiplied by. A `scope` is the name of a peril, or `TOTAL`.
     """
@@ -43,7 +43,7 @@ class LatestYear:
         self._previous_rate_columns: dict[str, str] = {}  # By scope, once the lines have been rated.
         self.portfolio = Portfolio(self._define_columns())
 
-    def rate_lines(self, previous: Published, paths: Sequence[Path]) -> None:
+    def rate_source_rows(self, previous: Published, paths: Sequence[Path]) -> None:
         """Rate each line of the source files with a previous tariff, which codes the policies in another way."""
         with reporting_damage(paths):
             for number, path in enumerate(paths):
@@ -77,7 +77,7 @@ class LatestYear:
         entries.join_claims()
         if plan.splits_policies:
             entries.run("cells/perils.cover_shares")
-            plan.factors += [f"{owner}share" for owner in ("", *plan.peril_owners)]
+            plan.factors += [f"{prefix}share" for prefix in ("", *plan.peril_prefixes)]
         measures = list(dict.fromkeys([self.weight, *premium_columns.values()]))
         self._cells = entries.run("impact/latest_year.sum_to_cells", year=latest, measures=measures).df()
         self.portfolio = Portfolio(self.portfolio.columns, self._portfolio_cells())
@@ -103,7 +103,7 @@ class LatestYear:
             for scope, column in self._previous_rate_columns.items()
         }
 
-    def price(self, scope: str, in_scope: np.ndarray, old: Floats | None, new: Floats) -> None:
+    def price_policies(self, scope: str, in_scope: np.ndarray, old: Floats | None, new: Floats) -> None:
         """Make the table `policy_changes`, of what each policy pays. The arrays have a value for each cell."""
         rates = {
             "cell": np.arange(len(new)),
@@ -149,15 +149,15 @@ class LatestYear:
         review, (_, book) = self.review, self.stored["policies"]
         codings: dict[str, FactorCoding | Cover] = {}
         for peril in ("", *review.perils):
-            loaded, owner = book.of_peril(peril), column_prefix(peril)
+            loaded, prefix = book.of_peril(peril), column_prefix(peril)
             banded = review.with_bands(loaded.bands)
             for i, factor in enumerate(review.factors):
                 if not peril or loaded.bands.get(factor) != book.bands.get(factor):
                     name = f"{peril}: {factor}" if peril else factor
-                    self._columns[f"{owner}f{i}"] = PortfolioColumn(name, loaded.levels[factor])
+                    self._columns[f"{prefix}f{i}"] = PortfolioColumn(name, loaded.levels[factor])
                     codings[name] = coding_of(banded, factor)
             if peril and (cover := cover_of(review, peril)):
-                self._columns[f"{owner}passes"] = PortfolioColumn(f"{peril} covered", levels=None)
+                self._columns[f"{prefix}passes"] = PortfolioColumn(f"{peril} covered", levels=None)
                 codings[f"{peril} covered"] = cover
         return codings
 
