@@ -1,9 +1,12 @@
+from datetime import date
+
 import numpy as np
+import pandas as pd
 import pytest
 
 from tariff_models import Cells, Factor, marginal_totals
 from tariff_pipeline import InputError
-from tariff_pipeline.demo import TRUTH, ensure_demo, synthetic_portfolio, true_relativities
+from tariff_pipeline.demo import TRUTH, ensure_demo, simulate, synthetic_portfolio, true_relativities
 
 
 def coverage(seeds):
@@ -39,3 +42,37 @@ def test_the_demo_overwrites_nothing(tmp_path):
     with pytest.raises(InputError, match="not the demo's"):
         ensure_demo(tmp_path)
     assert (tmp_path / "policies.csv").read_text(encoding="utf-8") == "mine"
+
+
+@pytest.mark.parametrize("term", [6, 12])
+def test_the_insurer_has_the_same_number_in_force_from_its_first_day_to_its_last(term):
+    policies = simulate(policies=500, term=term).policies
+    assert policies["start"].min() == pd.Timestamp("2017-01-01")
+    for day in ("2017-01-01", "2020-02-29", "2020-03-01", "2025-12-31"):
+        assert policies.query("start <= @day <= end")["policy"].nunique() == 500
+
+
+def test_the_insurers_claims_agree_with_their_true_cost():
+    insurer = simulate(policies=20_000, first_year=2020, frequency_trend=-0.05, growth=0.1, perils=True)
+    for peril, claims in insurer.claims.groupby("peril"):
+        expected = sum(
+            insurer.true_cost(insurer.policies.query("start <= @day <= end"), day.date(), peril).sum() / 12
+            for day in pd.date_range("2020-01-01", "2025-12-31", freq="MS") + pd.Timedelta(days=14)
+        )
+        assert abs(claims["amount"].sum() - expected) < 3 * np.linalg.norm(claims["amount"])
+
+
+def test_the_ledger_and_the_positions_tell_the_same_story():
+    insurer = simulate(policies=1000, valuation=date(2025, 6, 30))
+    booked = insurer.ledger.groupby("claim")[["paid", "reserve_change"]].sum()
+    latest = insurer.positions().query("valued == '2025-06-30'").set_index("claim")["incurred"]
+    assert latest.to_dict() == pytest.approx(booked.sum(axis=1).to_dict())
+    paid = booked.query("paid > 0")["paid"]
+    assert paid.to_dict() == insurer.claims.set_index("claim")["amount"][paid.index].to_dict()
+
+
+def test_the_rate_changes_bring_each_term_to_todays_premium():
+    insurer = simulate(policies=200)
+    terms = insurer.policies.query("start > '2017-01-01'")
+    later = [np.where(terms["start"].dt.date < day, 1 + change, 1) for day, change in insurer.rate_changes.items()]
+    assert terms["premium"].to_numpy() * np.prod(later, axis=0) == pytest.approx(insurer.premium_today(terms), abs=0.01)
