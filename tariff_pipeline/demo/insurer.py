@@ -55,7 +55,7 @@ class Insurer:
     def ultimates(self) -> pd.DataFrame:
         """The true `count` and `amount` of each accident year."""
         years = self.claims["loss_date"].dt.year.rename("year")
-        return self.claims.groupby(years)["amount"].agg(count="size", amount="sum")
+        return self.claims.groupby(years).agg(count=("amount", "size"), amount=("amount", "sum"))
 
     def positions(self) -> pd.DataFrame:
         """Restate each known claim at each year's end, and at the valuation date."""
@@ -132,7 +132,7 @@ def _draw_terms(
     term: int,
 ) -> pd.DataFrame:
     """Fill each place in the book with one term after another. A policy that lapses leaves its place to a new one."""
-    years = _days(last_day - first_day) / DAYS_IN_YEAR
+    years = float(_days(last_day - first_day)) / DAYS_IN_YEAR
     most_places = round(places * max((1 + growth) ** years, 1))
     first_months = first_day.astype("datetime64[M]") - random.integers(1, term + 1, (most_places, 1))
     months = first_months + term * np.arange(int(years * 12 / term) + 3)

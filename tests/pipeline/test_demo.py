@@ -44,19 +44,23 @@ def test_the_demo_overwrites_nothing(tmp_path):
     assert (tmp_path / "policies.csv").read_text(encoding="utf-8") == "mine"
 
 
+def in_force(policies, day):
+    return policies[(policies["start"] <= day) & (policies["end"] >= day)]
+
+
 @pytest.mark.parametrize("term", [6, 12])
 def test_the_insurer_has_the_same_number_in_force_from_its_first_day_to_its_last(term):
     policies = simulate(policies=500, term=term).policies
     assert policies["start"].min() == pd.Timestamp("2017-01-01")
     for day in ("2017-01-01", "2020-02-29", "2020-03-01", "2025-12-31"):
-        assert policies.query("start <= @day <= end")["policy"].nunique() == 500
+        assert len(in_force(policies, day)) == 500
 
 
 def test_the_insurers_claims_agree_with_their_true_cost():
     insurer = simulate(policies=20_000, first_year=2020, frequency_trend=-0.05, growth=0.1, perils=True)
     for peril, claims in insurer.claims.groupby("peril"):
         expected = sum(
-            insurer.true_cost(insurer.policies.query("start <= @day <= end"), day.date(), peril).sum() / 12
+            insurer.true_cost(in_force(insurer.policies, day), day.date(), peril).sum() / 12
             for day in pd.date_range("2020-01-01", "2025-12-31", freq="MS") + pd.Timedelta(days=14)
         )
         assert abs(claims["amount"].sum() - expected) < 3 * np.linalg.norm(claims["amount"])
@@ -65,7 +69,7 @@ def test_the_insurers_claims_agree_with_their_true_cost():
 def test_the_ledger_and_the_positions_tell_the_same_story():
     insurer = simulate(policies=1000, valuation=date(2025, 6, 30))
     booked = insurer.ledger.groupby("claim")[["paid", "reserve_change"]].sum()
-    latest = insurer.positions().query("valued == '2025-06-30'").set_index("claim")["incurred"]
+    latest = insurer.positions().set_index(["valued", "claim"]).loc[pd.Timestamp("2025-06-30"), "incurred"]
     assert latest.to_dict() == pytest.approx(booked.sum(axis=1).to_dict())
     paid = booked.query("paid > 0")["paid"]
     assert paid.to_dict() == insurer.claims.set_index("claim")["amount"][paid.index].to_dict()
