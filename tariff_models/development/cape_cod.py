@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.optimize import minimize_scalar
 from scipy.special import logsumexp
 
-from tariff_models.arrays import Floats
+from tariff_models.arrays import Floats, ratio
 from tariff_models.development.triangle import times_of
 from tariff_models.errors import ModelError, listed
 
@@ -30,6 +30,20 @@ def expected_ultimates(exposure: pd.Series, origins: pd.Index, latest: Floats, p
         slope = minimize_scalar(deviance, bounds=(-STEEPEST, STEEPEST), options={"xatol": 1e-10}).x
     trended = np.where(used, volume * np.exp(slope * times), np.nan)
     return np.asarray(trended * max(latest[used].sum(), 0) / (trended / pattern)[used].sum())
+
+
+def steadied(developed: Floats, expected: Floats, to_come: Floats, variance: Floats) -> Floats:
+    """Mix the chain ladder's ultimates, whose errors have this variance, with the expected ones by credibility.
+
+    The expected ones count for more, the closer the origins lie to them. They never count for more than the share to
+    come, which is Cape Cod itself.
+    """
+    used = expected > 0
+    if not used.any():
+        return developed
+    scatter = ((developed[used] / expected[used] - 1) ** 2).sum() / max(used.sum() - 2, 1)
+    weight = np.minimum(ratio(variance, variance + scatter * expected**2, otherwise=0), to_come.clip(0))
+    return np.where(used, developed + weight * (expected - developed), developed)
 
 
 def _aligned(exposure: pd.Series, origins: pd.Index) -> Floats:

@@ -9,6 +9,8 @@ import numpy as np
 
 from tariff_models.arrays import Floats, Mask, ratio
 
+LARGEST_SCALE = 3  # More would blow up the noise of a benchmark that hardly develops.
+
 
 @dataclass(frozen=True, eq=False)
 class Links:
@@ -19,6 +21,7 @@ class Links:
     variance: Floats  # Of the estimate of the factor.
     volume: Floats  # The sum that the factor is a multiple of.
     origins: Floats  # How many have both cells.
+    scale: float = 1.0  # How many times as much they develop as a benchmark's, in logs.
 
 
 def estimate_links(cells: Floats) -> Links:
@@ -45,10 +48,10 @@ def alternatives(cells: Floats) -> dict[str, Floats]:
     }
 
 
-def completed(links: Links, size: float) -> Links:
-    """Fill in the variances of links that have one origin or none. `size` is that of a usual cell."""
+def completed(links: Links, cells: Floats) -> Links:
+    """Fill in the variances of links that have one origin or none."""
     sigma2 = links.sigma2.copy()
-    volume = np.where(links.volume > 0, links.volume, size)
+    volume = np.where(links.volume > 0, links.volume, np.nanmean(np.abs(cells)) or 1)
     for link in np.flatnonzero(np.isnan(sigma2)):
         earlier = sigma2[max(link - 2, 0) : link]
         earlier = earlier[~np.isnan(earlier)]
@@ -68,14 +71,25 @@ def pulled_towards(benchmark: Links, own: Links, cells: Floats) -> Links:
     borrowed = np.fmin(benchmark.sigma2, _claim_size(cells) * benchmark.factor * np.abs(benchmark.factor - 1))
     sigma2 = np.fmax(own.sigma2, borrowed)
     noise = ratio(sigma2, np.maximum(own.volume, 0))
-    gap = own.factor - benchmark.factor
-    weight = np.nan_to_num(1 - ratio(noise, gap**2)).clip(0, 1)
+    # Late links are too small to show, one by one, that the whole pattern is quicker or slower than the benchmark's.
+    scale = _visible_scale(own.factor, benchmark.factor, noise)
+    target = np.where(np.isnan(own.factor), benchmark.factor, benchmark.factor**scale)
+    weight = np.nan_to_num(1 - ratio(noise, (own.factor - target) ** 2)).clip(0, 1)
 
     def mixed(ours: Floats, theirs: Floats) -> Floats:
         return np.where(np.isnan(benchmark.factor), ours, theirs + weight * np.nan_to_num(ours - theirs))
 
-    factor, variance = mixed(own.factor, benchmark.factor), mixed(noise, benchmark.variance)
-    return Links(factor, sigma2, variance, own.volume, own.origins)
+    factor, variance = mixed(own.factor, target), mixed(noise, benchmark.variance)
+    return Links(factor, sigma2, variance, own.volume, own.origins, scale)
+
+
+def _visible_scale(own: Floats, benchmark: Floats, noise: Floats) -> float:
+    """Return how many times as much a triangle develops as its benchmark, in logs; 1 unless that is clearly not so."""
+    usable = ~np.isnan(own + benchmark) & (noise > 0)
+    ours, theirs, weight = np.log(own[usable]), np.log(benchmark[usable]), benchmark[usable] ** 2 / noise[usable]
+    information = weight @ theirs**2
+    scale = weight @ (ours * theirs) / information if information else 1.0
+    return float(np.clip(scale, 0, LARGEST_SCALE)) if (scale - 1) ** 2 * information > 4 else 1.0
 
 
 def _claim_size(cells: Floats) -> float:

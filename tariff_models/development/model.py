@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from tariff_models.arrays import Floats, ratio
-from tariff_models.development.cape_cod import expected_ultimates
+from tariff_models.development.cape_cod import expected_ultimates, steadied
 from tariff_models.development.links import Links, alternatives, completed, estimate_links, pulled_towards
 from tariff_models.development.tail import Tail, estimate_tail
-from tariff_models.development.triangle import cells_of
+from tariff_models.development.triangle import as_numbers, cells_of
 from tariff_models.development.uncertainty import Z, log_covariance, mack_covariance
 from tariff_models.errors import ModelError, listed
 
@@ -73,8 +73,8 @@ def chain_ladder(
         that is unknown or in the future; a link uses the origins that have both of its cells. A zero is a true zero.
     exposure : pandas.Series, optional
         Exposure or premium by origin, for the whole of each, even if the latest has not ended. The earliest origins
-        may be left out. Green origins are then steadied by Benktander's mix of the chain ladder and Cape Cod, whose
-        cost per unit of exposure follows a trend across the origins.
+        may be left out. Green origins are then steadied: each moves from the chain ladder towards Cape Cod, the
+        further the noisier its links are. Cape Cod's cost per unit of exposure follows a trend across the origins.
     tail : float or "auto", default 1.0
         The factor beyond the last age. "auto" carries on the decay of the last links, and gives 1 where they are only
         noise.
@@ -107,8 +107,12 @@ def chain_ladder(
     [165.0, 330.0, 198.0]
     """
     cells = cells_of(triangle)
-    links, benchmark_factors = _links(cells, triangle.columns, selected or {}, benchmark)
-    beyond = estimate_tail(links) if tail == "auto" else Tail(_factor(tail, "`tail`, unless it is 'auto',"))
+    thick = None if benchmark is None else _benchmark_links(benchmark, triangle.columns)
+    links = _links(cells, triangle.columns, selected or {}, thick)
+    ages = as_numbers(triangle.columns)
+    beyond = (
+        estimate_tail(links, ages, thick) if tail == "auto" else Tail(_factor(tail, "`tail`, unless it is 'auto',"))
+    )
     factors = np.append(links.factor, beyond.factor)
     to_ultimate = factors[::-1].cumprod()[::-1]
 
@@ -120,7 +124,7 @@ def chain_ladder(
         expected = expected_ultimates(exposure, triangle.index, latest, pattern)
     to_come = 1 - 1 / pattern
     cape_cod = latest + to_come * expected
-    ultimate = developed + to_come.clip(0) * np.nan_to_num(cape_cod - developed)
+    ultimate = steadied(developed, expected, to_come, mack_covariance(links, beyond, age, expected).diagonal())
 
     mack = mack_covariance(links, beyond, age, developed)
     # An origin with nothing so far may yet have claims, and is as uncertain as a usual one.
@@ -139,7 +143,7 @@ def chain_ladder(
         "cape_cod": cape_cod,
     }
     next_ages = pd.Series(triangle.columns[1:]).convert_dtypes()
-    by_link = {"next_age": next_ages, **alternatives(cells), "benchmark": benchmark_factors}
+    by_link = {"next_age": next_ages, **alternatives(cells), "benchmark": thick.factor if thick else np.nan}
     by_age = pd.DataFrame(by_link).reindex(range(len(factors))).assign(selected=factors, to_ultimate=to_ultimate)
     by_age.insert(0, "age", triangle.columns)
     reserve = float((ultimate - latest).sum())
@@ -147,19 +151,18 @@ def chain_ladder(
     return Development(pd.DataFrame(table, triangle.index), by_age, beyond.factor, reserve, std_error, covariance)
 
 
-def _links(
-    cells: Floats, ages: pd.Index, selected: Mapping[Any, float], benchmark: pd.DataFrame | None
-) -> tuple[Links, Floats]:
-    """Return the links to use, and the benchmark's factors."""
-    links = estimate_links(cells)
-    benchmark_factors = np.full(len(links.factor), np.nan)
-    if benchmark is not None:
-        thick_cells = cells_of(benchmark, "benchmark")
-        if list(benchmark.columns) != list(ages):
-            raise ModelError(f"The benchmark's ages are {listed(benchmark.columns)}. Give it those of the triangle.")
-        thick = completed(estimate_links(thick_cells), _usual_size(thick_cells))
-        links, benchmark_factors = pulled_towards(thick, links, cells), thick.factor
+def _benchmark_links(benchmark: pd.DataFrame, ages: pd.Index) -> Links:
+    cells = cells_of(benchmark, "benchmark")
+    if list(benchmark.columns) != list(ages):
+        raise ModelError(f"The benchmark's ages are {listed(benchmark.columns)}. Give it those of the triangle.")
+    return completed(estimate_links(cells), cells)
 
+
+def _links(cells: Floats, ages: pd.Index, selected: Mapping[Any, float], benchmark: Links | None) -> Links:
+    """Return the links to use."""
+    links = estimate_links(cells)
+    if benchmark:
+        links = pulled_towards(benchmark, links, cells)
     factors = links.factor.copy()
     for age, factor in selected.items():
         if age not in list(ages[:-1]):
@@ -174,11 +177,7 @@ def _links(
             f"The link from age {ages[link]} to {ages[link + 1]} cannot be estimated: {cause}. "
             f"Give a factor for age {ages[link]} in `selected`, or a longer history."
         )
-    return completed(replace(links, factor=factors), _usual_size(cells)), benchmark_factors
-
-
-def _usual_size(cells: Floats) -> float:
-    return float(np.nanmean(np.abs(cells))) or 1.0
+    return completed(replace(links, factor=factors), cells)
 
 
 def _factor(value: object, name: str) -> float:

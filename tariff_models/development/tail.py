@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
+from tariff_models.arrays import Floats, ratio
 from tariff_models.development.links import Links
 from tariff_models.errors import ModelError
 
@@ -23,7 +24,16 @@ class Tail(NamedTuple):
     error: float = 0.0
 
 
-def estimate_tail(links: Links) -> Tail:
+def estimate_tail(links: Links, ages: Floats, benchmark: Links | None) -> Tail:
+    """Return the tail that the links show. If they show none, they may be too thin to: a benchmark's then counts."""
+    own = _extrapolated(links, ages)
+    if own.factor != 1 or benchmark is None or not links.scale or np.isnan(benchmark.factor).any():
+        return own
+    borrowed = _extrapolated(benchmark, ages)
+    return Tail(borrowed.factor**links.scale, max(own.error, borrowed.error * links.scale))
+
+
+def _extrapolated(links: Links, ages: Floats) -> Tail:
     """Fit a geometric decay to the logs of the last links, and add up the links that would follow."""
     count = len(links.factor)
     if count < 2:
@@ -33,8 +43,11 @@ def estimate_tail(links: Links) -> Tail:
         )
     # The first link is unlike the rest, since the origin is still taking in claims. It is used only if need be.
     last = slice(-min(LINKS_FITTED, max(count - 1, 2)), None)
-    logs = np.log(links.factor[last])
-    errors = np.sqrt(links.variance[last]) / links.factor[last]
+    logs = np.log(links.factor)
+    step = ages[1] - ages[0]
+    if 0 < ages[0] < step:  # From 6 months to 18, a year's claims double without any development.
+        logs[0] -= math.log(step / ages[0])
+    logs, errors = logs[last], _errors(links)[last]
     weight = 1 / (errors**2 + (MISFIT * logs) ** 2 + (MISFIT * NEGLIGIBLE) ** 2)
 
     shapes = DECAYS[:, None] ** np.arange(len(logs))
@@ -50,7 +63,7 @@ def estimate_tail(links: Links) -> Tail:
     slowest = count / (count + 1)
     decay = DECAYS[best]
     if decay > slowest:
-        if abs(logs[-1]) > max(SLIGHT, 2 * errors[-1]) and abs(last_link) > SLIGHT:
+        if abs(logs[-1]) > max(SLIGHT, 3 * errors[-1]) and abs(last_link) > SLIGHT:
             shown = ", ".join(f"{factor:.3f}" for factor in links.factor[last])
             raise ModelError(
                 f"Development is still running at the last age, and is not dying out: the last links are {shown}. "
@@ -60,5 +73,18 @@ def estimate_tail(links: Links) -> Tail:
     log_tail = last_link * decay / (1 - decay)
     if abs(log_tail) < NEGLIGIBLE:
         return Tail(1.0, errors[-1])
-    # Nothing of a tail has been seen: it might as well be none, or twice as much.
-    return Tail(math.exp(log_tail), math.hypot(log_tail / 2, errors[-1]))
+    # Nothing of a tail has been seen: it might as well be none, or twice as much. More so if it rests on the first link.
+    return Tail(math.exp(log_tail), math.hypot(log_tail / (2 if count > 2 else 1), errors[-1]))
+
+
+def _errors(links: Links) -> Floats:
+    """The standard errors of the logs of the links.
+
+    The last link rests on one origin, where one late claim can make it large. So a link's variance is taken to be at
+    least in proportion to the development that it shows, at the rate of all the links together.
+    """
+    moved = np.abs(links.factor - 1)
+    freedom = (links.origins - 1).clip(0)
+    rate = freedom @ links.sigma2 / (freedom @ moved) if freedom @ moved else 0
+    least = ratio(rate * moved, links.volume.clip(0), otherwise=0)
+    return np.asarray(np.sqrt(np.maximum(links.variance, least)) / links.factor)

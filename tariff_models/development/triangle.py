@@ -17,11 +17,11 @@ def cells_of(triangle: pd.DataFrame, name: str = "triangle") -> Floats:
         if labels.has_duplicates:
             repeated = listed(labels[labels.duplicated()].unique())
             raise ModelError(f"The {name} repeats the {kind} {repeated}. Give each once.")
-    ages = _as_numbers(triangle.columns)
+    ages = as_numbers(triangle.columns)
     if np.isnan(ages).any():
         raise ModelError(f"The {name}'s ages must be numbers, and are {listed(triangle.columns)}. Rename its columns.")
     for kind, labels in (("origins", triangle.index), ("ages", triangle.columns)):
-        numbers = pd.Index(_as_numbers(labels))
+        numbers = pd.Index(as_numbers(labels))
         if not (labels if numbers.hasnans else numbers).is_monotonic_increasing:
             raise ModelError(f"The {name}'s {kind} do not rise: {listed(labels, 20)}. Sort them, and leave out totals.")
     if not np.allclose(np.diff(ages), ages[1] - ages[0]):
@@ -30,7 +30,7 @@ def cells_of(triangle: pd.DataFrame, name: str = "triangle") -> Floats:
             "Add an empty column for each age that is missing."
         )
 
-    cells = np.column_stack([_as_numbers(column) for _, column in triangle.items()])
+    cells = np.column_stack([as_numbers(column) for _, column in triangle.items()])
     for row, column in np.argwhere(triangle.notna().to_numpy() & ~np.isfinite(cells))[:1]:
         raise ModelError(
             f"The {name} has '{triangle.iat[row, column]!s}' for origin {triangle.index[row]} at age "
@@ -46,13 +46,13 @@ def cells_of(triangle: pd.DataFrame, name: str = "triangle") -> Floats:
 
 def times_of(origins: pd.Index) -> Floats:
     """Return where each origin lies in time, in steps of the shortest gap between two."""
-    numbers = _as_numbers(origins)
+    numbers = as_numbers(origins)
     if len(origins) < 2 or np.isnan(numbers).any():
         return np.arange(len(origins), dtype=float)
     return np.asarray((numbers - numbers[0]) / np.diff(numbers).min())
 
 
-def _as_numbers(values: "pd.Index | pd.Series") -> Floats:
+def as_numbers(values: "pd.Index | pd.Series") -> Floats:
     """NaN for what is no number, dates included."""
     if values.dtype.kind in "iuf":
         return values.to_numpy(float, na_value=np.nan)
