@@ -56,7 +56,8 @@ def _extrapolated(links: Links, ages: Floats) -> Tail:
     best = np.abs(scores).argmax()
     last_link = scores[best] / np.sqrt(information[best]) * shapes[best, -1]
     freedom = max((links.origins[last] - 1).clip(0).sum(), 3)
-    if abs(scores[best]) < stdtrit(freedom, 0.995):
+    straddle_one = logs[-3:].min() < 0 < logs[-3:].max() and abs(logs[-1]) < 3 * errors[-3:].max()
+    if straddle_one or abs(scores[best]) < stdtrit(freedom, 0.995):
         return Tail(1.0, errors[-1])
 
     # The tail is the last link times decay / (1 - decay). It may reach no further than the history that it rests on.
@@ -73,7 +74,7 @@ def _extrapolated(links: Links, ages: Floats) -> Tail:
     log_tail = last_link * decay / (1 - decay)
     if abs(log_tail) < NEGLIGIBLE:
         return Tail(1.0, errors[-1])
-    # Nothing of a tail has been seen: it might as well be none, or twice as much. More so if it rests on the first link.
+    # A tail is unseen: it might as well be none, or twice as much. It is less sure if it rests on the first link.
     return Tail(math.exp(log_tail), math.hypot(log_tail / (2 if count > 2 else 1), errors[-1]))
 
 
