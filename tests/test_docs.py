@@ -69,7 +69,7 @@ def test_the_review_file_examples_are_valid(tmp_path, page):
 def keys_of(annotation):
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         for key, field in annotation.model_fields.items():
-            yield key
+            yield field.alias or key
             yield from keys_of(field.annotation)
     for argument in typing.get_args(annotation):
         yield from keys_of(argument)

@@ -56,7 +56,7 @@ class InputFile(TypedDict):
     """A source file, or the result of a query."""
 
     table: str
-    """Whether it holds `policies` or `claims`."""
+    """Whether it holds `policies`, `claims`, a `triangle` or a price `index`."""
     path: str
     """The file, as the review names it."""
     bytes: int | None
@@ -104,6 +104,32 @@ class PlainTable(TypedDict):
     """The factors that choose its row; none for a single value."""
 
 
+class EffectivePeriod(TypedDict):
+    """The period that a tariff is for."""
+
+    start: str
+    """The first day on which policies are written at these rates, as an ISO date."""
+    end: str
+    """The last such day."""
+    term: int
+    """The months of cover of one policy."""
+
+
+class CostLevel(TypedDict):
+    """The claims that the rates are meant to pay for."""
+
+    date: str | None
+    """The day whose costs the claims were trended to, as an ISO date; null where they are at past costs."""
+    developed: bool
+    """Whether the claims were developed to their ultimate value."""
+    frequency_trend: float
+    """The yearly trend of frequency that was applied."""
+    severity_trend: float
+    """The yearly trend of the average claim that was applied."""
+    valuation_date: str
+    """The day up to which the claims were known."""
+
+
 class ManifestBody(TypedDict):
     """The keys that are known before a tariff is written as a version."""
 
@@ -131,6 +157,10 @@ class ManifestBody(TypedDict):
     """The promises that the tariff does not keep."""
     experience_years: list[int]
     """The years that were fitted."""
+    effective: NotRequired[EffectivePeriod | None]
+    """The period that the tariff is for; null where the review names none."""
+    cost_level: NotRequired[CostLevel]
+    """The cost level of the rates. In a sum of perils, each peril's manifest has its own, and this is their average."""
     previous: str | None
     """The name, year and version of the tariff that changes were measured from, if any."""
     factors: list[PublishedFactor]

@@ -4,8 +4,10 @@ from collections.abc import Iterable
 
 from tariff_models.errors import suggestion
 from tariff_models.targets import MEASURES
+from tariff_pipeline.review.adjustments import CLAIM_MEASURES
 from tariff_pipeline.review.analysis import ModelSpec, factors_in
 from tariff_pipeline.review.perils import COLUMN_KEYS
+from tariff_pipeline.review.projection_checks import check_projection, check_time
 from tariff_pipeline.review.schema import Review
 from tariff_pipeline.review.section import KeyProblem
 
@@ -35,10 +37,12 @@ OUTPUT_COLUMNS = (
 def check_review(review: Review) -> None:
     """Raise KeyProblem at the first key that does not fit the rest of the review."""
     _check_names(review)
+    check_time(review)
     if review.perils:
         _check_perils(review)
         return
     _check_measures(review)
+    check_projection(review)
     _check_nesting(review)
     _check_known(review.adequacy.factors or [], review.model_factors, "factor", "adequacy", "factors")
     for name, model in review.models.items():
@@ -163,10 +167,14 @@ def _check_measures(review: Review) -> None:
         target = review.target_of(model)
         for measure in MEASURES[target]:
             require(measure, f"The target {target}", "models", model)
-    for measure in ("claim_count", "claim_amount"):
-        for kind in ("development", "trend"):
-            if getattr(getattr(review.adjustments, kind), measure):
-                require(measure, "This adjustment", "adjustments", kind, measure)
+    development, trend = review.adjustments.development, review.adjustments.trend
+    for measure in CLAIM_MEASURES:
+        if development.typed_factors(measure):
+            require(measure, "This adjustment", "adjustments", "development", measure)
+        if getattr(trend, measure):
+            require(measure, "This adjustment", "adjustments", "trend", measure)
+    if trend.index or isinstance(trend.severity, float):
+        require("claim_amount", "This adjustment", "adjustments", "trend", "index" if trend.index else "severity")
     if review.adjustments.on_level:
         require("premium", "This adjustment", "adjustments", "on_level")
     if review.claims and review.policies.cap:

@@ -9,6 +9,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
+from tariff_pipeline.review.dates import ReviewDate, date_in
 from tariff_pipeline.review.expressions import parse_expression
 from tariff_pipeline.review.section import (
     KeyProblem,
@@ -129,8 +130,8 @@ class Policies(TableSource):
     """The column with the end of cover."""
     end_inclusive: bool | None = None
     """Whether the end date is covered; by default, what most policies' terms suggest."""
-    valuation_date: Annotated[date, Field(ge=date(1900, 1, 1), lt=date(2200, 1, 1))] | None = None
-    """The last earned day, such as 2025-06-30; required where policies run into the current year."""
+    valuation_date: ReviewDate | None = None
+    """The last day that is earned and booked, such as 2025-06-30 or '{year}-12-31'."""
     claim_count: str | None = None
     """The column with the number of claims, unless there is a claims table."""
     claim_amount: str | None = None
@@ -151,7 +152,7 @@ class Policies(TableSource):
         for key in ("exposure", "year"):
             if self.start and getattr(self, key) is not None:
                 raise KeyProblem(f"`start` and `end` already give the {key}. Remove this key, or them.", key)
-        for key in ("valuation_date", "end_inclusive", "cancelled"):
+        for key in ("end_inclusive", "cancelled"):
             if not self.start and getattr(self, key) is not None:
                 raise KeyProblem("This applies only with `start` and `end` dates. Give them, or remove it.", key)
         if self.transactions and self.start and not self.premium:
@@ -164,6 +165,10 @@ class Policies(TableSource):
     def has_years(self) -> bool:
         return bool(self.year or self.start)
 
+    def valuation_in(self, year: int) -> date | None:
+        """The valuation date for a review year, if one is given."""
+        return date_in(self.valuation_date, year) if self.valuation_date else None
+
 
 class Claims(TableSource):
     """Where the claims are, if they have a table apart from the policies, and what their columns mean."""
@@ -174,6 +179,12 @@ class Claims(TableSource):
     """The column with the amount, or several that add up, such as [paid, reserve]."""
     date: str | None = None
     """The column with the date of loss, by which a claim matches its policy in time."""
+    reported: str | None = None
+    """The column with the date of the first report."""
+    booked: str | None = None
+    """The column with the date on which a row was booked or valued; rows after the valuation date do not count."""
+    rows: Literal["movements", "positions"] = "movements"
+    """Whether a claim's rows add up, or each restates the claim so that the latest counts."""
     nil_claims: Literal["count", "ignore"] = "count"
     """Whether claims of amount zero are counted."""
 
@@ -185,45 +196,27 @@ class Claims(TableSource):
             raise KeyProblem("Give `date` or `year`, not both.", "year")
         if self.amount is None and self.nil_claims == "ignore":
             raise KeyProblem("Nil claims are known by their amount. Give `amount`.", "nil_claims")
+        if not self.id and (self.booked or self.rows == "positions"):
+            key = "booked" if self.booked else "rows"
+            raise KeyProblem("A claim's rows are known by its number. Give `id`.", key)
+        for key in ("booked", "reported"):
+            if getattr(self, key) and not (self.date or self.year):
+                raise KeyProblem("Development is counted from the loss. Give `date`, or else `year`.", key)
+            if getattr(self, key) and getattr(self, key) == self.date:
+                raise KeyProblem("This is the date of loss, so it shows no development. Give another column.", key)
         if len(set(self.amounts)) < len(self.amounts):
             raise KeyProblem("A column is listed twice. Remove one.", "amount")
         return self
 
     @property
+    def has_triangle(self) -> bool:
+        """Whether the rows show when each claim became known."""
+        return bool(self.booked or self.reported)
+
+    @property
     def amounts(self) -> list[str]:
         """The columns that add up to a claim's amount."""
         return [self.amount] if isinstance(self.amount, str) else self.amount or []
-
-
-class Development(Section):
-    """Factors that develop each year's claims to their ultimate value."""
-
-    claim_count: dict[int, Positive] = Field(default_factory=dict)
-    """For each year, the factor for its claim counts."""
-    claim_amount: dict[int, Positive] = Field(default_factory=dict)
-    """For each year, the factor for its claim amounts."""
-
-
-class Trend(Section):
-    """Yearly rates that bring past claims to the time when the tariff applies."""
-
-    claim_count: Annotated[float, Field(gt=-1, lt=1)] = 0.0
-    """The yearly trend of claim counts, such as 0.02."""
-    claim_amount: Annotated[float, Field(gt=-1, lt=1)] = 0.0
-    """The yearly trend of the total amount, which includes any trend in counts."""
-    years_ahead: float = 1.0
-    """How many years beyond the review year the claims are projected."""
-
-
-class Adjustments(Section):
-    """What is done to claims and premiums after the cap."""
-
-    development: Development = Field(default_factory=Development)
-    """Factors that develop each year's claims to their ultimate value."""
-    trend: Trend = Field(default_factory=Trend)
-    """Yearly rates that bring past claims to the time when the tariff applies."""
-    on_level: dict[int, Positive] = Field(default_factory=dict)
-    """For each year, the factor that brings its premium to today's rate level."""
 
 
 Bands = Annotated[list[float] | Literal["auto"], auto_or(list[float], "a list of lower bounds such as [25, 60]")]

@@ -4,8 +4,9 @@ from typing import Annotated, Self, TypeVar
 
 from pydantic import Field, model_validator
 
+from tariff_pipeline.review.adjustments import Adjustments, SideFile
 from tariff_pipeline.review.analysis import ModelSpec, SelectionSpec
-from tariff_pipeline.review.data import Adjustments, Sql
+from tariff_pipeline.review.data import Sql
 from tariff_pipeline.review.section import KeyProblem, Name, Positive, Section
 
 COLUMN_KEYS = ("premium", "claim_count", "claim_amount")  # Those that name a column of the policies.
@@ -62,8 +63,10 @@ def overlaid(inherited: AnySection, replacements: AnySection) -> AnySection:
     """Replace the keys that a peril sets, at every depth: one that sets its profit keeps the review's expenses."""
     update = {}
     for key in replacements.model_fields_set:
-        value = getattr(replacements, key)
-        update[key] = overlaid(getattr(inherited, key), value) if isinstance(value, Section) else value
+        old, new = getattr(inherited, key), getattr(replacements, key)
+        # A file is replaced whole: its options are not those of another file.
+        are_sections = isinstance(old, Section) and isinstance(new, Section) and not isinstance(new, SideFile)
+        update[key] = overlaid(old, new) if are_sections else new
     return inherited.model_copy(update=update)
 
 

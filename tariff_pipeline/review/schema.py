@@ -2,14 +2,16 @@
 
 import os
 from collections.abc import Mapping
+from datetime import date
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from tariff_models.targets import Target
+from tariff_pipeline.review.adjustments import CLAIM_MEASURES, Adjustments, Effective
 from tariff_pipeline.review.analysis import AdequacySpec, ModelSpec, Publish, Schedule, SelectionSpec, SubdivisionSpec
-from tariff_pipeline.review.data import Adjustments, Claims, FactorSpec, Policies
+from tariff_pipeline.review.data import Claims, FactorSpec, Policies
 from tariff_pipeline.review.perils import COLUMN_KEYS, Peril, both_conditions, overlaid
 from tariff_pipeline.review.section import KeyProblem, Name, Section, Share, one_or_more
 from tariff_pipeline.urls import local_path
@@ -50,6 +52,8 @@ class Review(Section):
     """Factors that are fitted and then left out of the tariff, each at a level, `latest` or `average`."""
     experience_years: Annotated[int, Field(ge=1, le=100)] = 5
     """How many years count, up to the review year."""
+    effective: Effective | None = None
+    """The period that the tariff is for; the trend runs to its average date of loss."""
     adjustments: Adjustments = Field(default_factory=Adjustments)
     """Development, trend and on-levelling."""
     adequacy: AdequacySpec = Field(default_factory=AdequacySpec)
@@ -139,6 +143,27 @@ class Review(Section):
                 "adjustments": Adjustments(on_level=self.adjustments.on_level if "premium" in self.measures else {}),
             }
         )
+
+    def valuation_date(self, year: int) -> date:
+        """The day up to which claims are known: the one that is given, or else the last of the review year."""
+        return self.policies.valuation_in(year) or date(year, 12, 31)
+
+    @property
+    def has_triangle(self) -> bool:
+        """Whether the claims' rows show their development."""
+        return bool(self.claims and self.claims.has_triangle)
+
+    @property
+    def estimates_development(self) -> bool:
+        return self.has_triangle or any(map(self.adjustments.development.is_auto, CLAIM_MEASURES))
+
+    @property
+    def is_projected(self) -> bool:
+        """Whether development, trend or the rate level is worked out from the data, or costs are carried forward."""
+        if any(self.of_peril(name).is_projected for name in self.perils):
+            return True
+        adjustments = self.adjustments
+        return self.estimates_development or adjustments.trend.any or not isinstance(adjustments.on_level, dict)
 
     @property
     def summed_over_perils(self) -> list[str]:

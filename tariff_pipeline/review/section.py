@@ -42,9 +42,10 @@ class Section(BaseModel):
             return {}
         if not isinstance(written, dict):
             return written
+        known = [field.alias or name for name, field in cls.model_fields.items()]
         for key in written:
-            if key not in cls.model_fields:
-                raise KeyProblem(f"There is no such key. {suggestion(key, cls.model_fields)}", key)
+            if key not in known:
+                raise KeyProblem(f"There is no such key. {suggestion(key, known)}", key)
         # A key with nothing after it is as good as left out.
         return {key: value for key, value in written.items() if value is not None}
 
@@ -74,16 +75,17 @@ def one_or_more(written: Any) -> Any:
     return written if isinstance(written, list | tuple) else [written]
 
 
-def auto_or(list_type: Any, example: str) -> BeforeValidator:
-    """Make the validator of a key that is `auto` or a list. Pydantic's union would report both of its branches."""
+def auto_or(other_type: Any, example: str) -> BeforeValidator:
+    """Make the validator of a key that is `auto` or of another type. Pydantic's union would report both branches."""
 
     def validate(written: Any) -> Any:
         if written == "auto":
             return written
         try:
-            return TypeAdapter(list_type, config=Section.model_config).validate_python(written)
+            return TypeAdapter(other_type, config=Section.model_config).validate_python(written)
         except ValidationError as error:
-            if error.errors()[0]["type"] == "list_type":
+            problem = error.errors()[0]["type"]
+            if problem in ("list_type", "dict_type") or (problem == "float_parsing" and isinstance(written, str)):
                 raise ValueError(f"Give `auto`, or {example}.") from None
             raise
 

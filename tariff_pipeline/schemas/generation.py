@@ -16,6 +16,8 @@ from pydantic.json_schema import JsonSchemaValue as Schema
 from pydantic_core import core_schema
 
 from tariff_pipeline.published.manifest import Manifest
+from tariff_pipeline.review import adjustments
+from tariff_pipeline.review.dates import fixed_or_following
 from tariff_pipeline.review.schema import Review, split_asset_key
 from tariff_pipeline.review.section import one_or_more
 from tariff_pipeline.schemas import SchemaName
@@ -28,6 +30,20 @@ NUMBER_AS_TEXT = r"^\s*[-+]?([0-9][0-9_]*\.?[0-9_]*|\.[0-9]+)([eE][-+]?[0-9]+)?\
 INTEGER_AS_TEXT = r"^\s*[-+]?[0-9][0-9_]*(\.0+)?\s*$"
 TRUTH_AS_TEXT = "^([01TtFfYyNn]|[Tt]rue|TRUE|[Ff]alse|FALSE|[Yy]es|YES|[Nn]o|NO|[Oo]n|ON|[Oo]ff|OFF)$"
 SCALAR = ["string", "number", "boolean"]  # What an editor may take a name or a level for.
+DATE = r"^([0-9]{4}|\{ *year *([-+] *[0-9] *)?\})-[0-9]{2}-[0-9]{2}"
+
+# What may stand in place of a section's keys.
+NUMBER = {"type": ["number", "string"], "pattern": NUMBER_AS_TEXT}
+SHORTHANDS: dict[type, Schema] = {
+    adjustments.Development: {"enum": ["auto"]},
+    adjustments.Trend: {"enum": ["auto"]},
+    adjustments.ExpectedTrend: NUMBER,
+    adjustments.SideFile: {"type": "string"},
+    adjustments.TriangleFile: {"type": "string"},
+    adjustments.Triangles: {"type": ["string", "object"], "required": ["path"]},
+    adjustments.Tails: NUMBER,
+    adjustments.Selected: {"type": "object", "propertyNames": {"pattern": "^[0-9]"}, "additionalProperties": NUMBER},
+}
 
 
 def manifest_schema() -> Schema:
@@ -85,9 +101,6 @@ class _AsWritten(_Described):
     def bool_schema(self, schema: core_schema.BoolSchema) -> Schema:
         return {"anyOf": [{"type": "boolean"}, {"enum": [0, 1]}, {"type": "string", "pattern": TRUTH_AS_TEXT}]}
 
-    def date_schema(self, schema: core_schema.DateSchema) -> Schema:
-        return {"type": "string", "pattern": "^[0-9]{4}-[0-9]{2}-[0-9]{2}"}
-
     def list_schema(self, schema: core_schema.ListSchema) -> Schema:
         written = super().list_schema(schema)
         if written["items"] == {"type": SCALAR}:  # In a list, `null` is a text like any other.
@@ -109,6 +122,8 @@ class _AsWritten(_Described):
         validator = schema["function"]["function"]
         if validator is one_or_more:
             return {"anyOf": [written, self.generate_inner(schema["schema"]["items_schema"])]}
+        if validator is fixed_or_following:
+            return {"type": "string", "pattern": DATE}
         if validator is split_asset_key:
             return {"anyOf": [written, {"type": SCALAR}]}
         return written
@@ -120,7 +135,10 @@ class _AsWritten(_Described):
         for key, value in section["properties"].items():
             if key not in required:
                 section["properties"][key] = _or_empty(value)
-        return section | {"type": "object" if required else ["object", "null"], "additionalProperties": False}
+        section |= {"type": "object" if required else ["object", "null"], "additionalProperties": False}
+        if shorthand := SHORTHANDS.get(schema["cls"]):
+            return {"anyOf": [section, shorthand]}
+        return section
 
 
 def _or_empty(schema: Schema) -> Schema:
@@ -146,7 +164,9 @@ def _choices(schema: Schema) -> list[Schema]:
 
 
 def _with_descriptions(schema: Schema, model: type) -> Schema:
-    for key, description in _field_docstrings(model).items():
+    aliases = {name: field.alias for name, field in getattr(model, "model_fields", {}).items()}
+    for name, description in _field_docstrings(model).items():
+        key = aliases.get(name) or name
         if key in schema["properties"]:
             schema["properties"][key] = {"description": description} | schema["properties"][key]
     return schema
