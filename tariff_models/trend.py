@@ -4,12 +4,15 @@ The year is fitted beside the other factors, and a line is put through its log r
 their covariance.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from tariff_models.arrays import Floats, ratio
+from tariff_models.arrays import Floats, Mask, ratio
 from tariff_models.cells import Cells
 from tariff_models.dispersion import Dispersion, overdispersion
 from tariff_models.errors import NotApplicableError, NotConvergedError
@@ -21,32 +24,93 @@ from tariff_models.estimation.structure import Mean, Structure, multiplicative_s
 from tariff_models.targets import VARIANCE_POWER
 
 
-@dataclass(frozen=True, eq=False)
-class Trend:
-    """A rate's yearly trend. `slope` is the yearly change of its log, within `margin` with 95% confidence.
-
-    `raw` is the yearly change of the observed rate, as a share, which has the change in mix in it.
-    `years` has each year's `raw` rate and its `index` with an interval, against the mean of the years.
-    """
+class Line(NamedTuple):
+    """The yearly change of a log rate, within `margin` with 95% confidence."""
 
     slope: float
     margin: float
-    raw: float
-    years: pd.DataFrame
+    weights: Floats  # The slope is the sum of the years' log indices times these.
+
+
+@dataclass(frozen=True, eq=False)
+class Trend:
+    """A rate by year for the same mix of business, and the line through it. Each array has a value for each year."""
+
+    calendar_years: Floats
+    times: Floats
+    """The average date of each year's exposure, as a year with its fraction."""
+    weight: Floats
+    raw_rates: Floats
+    """As observed, with the change in mix in them."""
+    log_index: Floats
+    """Net of the mix, against the mean of the years."""
+    covariance: Floats
+    dispersion: Dispersion
+
+    @cached_property
+    def line(self) -> Line:
+        return self.line_through(np.ones(len(self.times), bool))
 
     @property
     def rate(self) -> float:
         """The yearly change, as a share."""
-        return float(np.expm1(self.slope))
+        return float(np.expm1(self.line.slope))
 
     @property
     def interval(self) -> tuple[float, float]:
         """The 95% interval of `rate`."""
-        return float(np.expm1(self.slope - self.margin)), float(np.expm1(self.slope + self.margin))
+        slope, margin, _ = self.line
+        return float(np.expm1(slope - margin)), float(np.expm1(slope + margin))
+
+    @property
+    def raw(self) -> float:
+        """The yearly change of the observed rate, as a share."""
+        times = self.times - self.times.mean()
+        return float(np.expm1(np.polyfit(times, np.log(self.raw_rates), 1, w=np.sqrt(self.weight))[0]))
+
+    @property
+    def years(self) -> pd.DataFrame:
+        """Each year's `raw` rate, and its `index` with an interval."""
+        margin = Z_95 * np.sqrt(self.covariance.diagonal())
+        table = {
+            "year": self.calendar_years.astype(int),
+            "raw": self.raw_rates,
+            "index": np.exp(self.log_index),
+            "lower": np.exp(self.log_index - margin),
+            "upper": np.exp(self.log_index + margin),
+        }
+        return pd.DataFrame(table)
+
+    def with_errors(self, covariance: Floats) -> "Trend":
+        """The same years with further errors in their logs, such as those of development."""
+        return replace(self, covariance=self.covariance + covariance)
+
+    def line_through(self, chosen: Mask) -> Line:
+        """Fit the line to two or more of the years, by generalised least squares.
+
+        The margin widens where the years scatter about the line more than their claims explain.
+        """
+        first, *later = np.eye(len(self.times))[chosen]
+        from_first = np.array(later) - first
+        x, y = from_first @ self.times, from_first @ self.log_index
+        precision = inverse(from_first @ self.covariance @ from_first.T)
+        variance = 1 / (x @ precision @ x)
+        slope = variance * x @ precision @ y
+        margin = student_quantile(self.dispersion.freedom) * np.sqrt(variance)
+        if freedom := len(x) - 1:
+            residual = y - slope * x
+            misfit = float(residual @ precision @ residual / freedom)
+            # The claims explain a misfit of 1. The excess is known only from the few years, so it has their quantile.
+            excess = max(misfit - 1, 0)
+            margin = np.sqrt(margin**2 + student_quantile(freedom + 1) ** 2 * variance * excess)
+        return Line(float(slope), float(margin), weights=variance * x @ precision @ from_first)
 
 
-def trend(cells: Cells, year: str = "year") -> Trend:
-    """Estimate the trend of the cells' rate over the factor `year`, net of the other factors."""
+def trend(cells: Cells, year: str = "year", times: Mapping[int, float] | None = None) -> Trend:
+    """Estimate the trend of the cells' rate over the factor `year`, net of the other factors.
+
+    `times` has the average date of each year's exposure, where that is not the middle of the year.
+    """
     structure = multiplicative_structure(cells)
     solution = maximise(structure, QuasiLikelihood(VARIANCE_POWER[cells.target]))
     if solution.status != "converged":
@@ -56,49 +120,31 @@ def trend(cells: Cells, year: str = "year") -> Trend:
         raise NotApplicableError("A trend needs two years or more, each with claims.")
     years = np.array(cells.factor(year).levels, dtype=float)[has_weight]
     weight = cells.level_weights[year][has_weight]
-    raw_rates = ratio(cells.level_claims[year][has_weight], weight)
 
     # Each coefficient is the log relativity of a year against the base year. `encoding` has a row for each year.
-    full_covariance, dispersion = _covariance(structure, solution.mean)
+    covariance, dispersion = _covariance(structure, solution.mean)
     columns, span = next((columns, span) for _, columns, span in term_spans(structure) if columns.term == year)
     encoding = (columns.encoding @ np.eye(columns.width))[has_weight]
-    log_relativities = solution.mean.coefficients[span]
-    covariance = full_covariance[span, span]
-    base_year = years[~encoding.any(axis=1)][0]
-    years_from_base = encoding.T @ (years - base_year)
-    slope, margin = _fit_line(years_from_base, log_relativities, covariance, dispersion, freedom=len(years) - 2)
-
     against_mean = encoding - weight @ encoding / weight.sum()
-    log_index = against_mean @ log_relativities
-    std_error = np.sqrt(np.einsum("ij,jk,ik->i", against_mean, covariance, against_mean))
-    table = {
-        "year": years.astype(int),
-        "raw": raw_rates,
-        "index": np.exp(log_index),
-        "lower": np.exp(log_index - Z_95 * std_error),
-        "upper": np.exp(log_index + Z_95 * std_error),
-    }
-    raw_slope = np.polyfit(years - years.mean(), np.log(raw_rates), 1, w=np.sqrt(weight))[0]
-    return Trend(slope=slope, margin=margin, raw=float(np.expm1(raw_slope)), years=pd.DataFrame(table))
+    return Trend(
+        calendar_years=years,
+        times=np.array([times[int(calendar_year)] for calendar_year in years]) if times else years + 0.5,
+        weight=weight,
+        raw_rates=ratio(cells.level_claims[year][has_weight], weight),
+        log_index=against_mean @ solution.mean.coefficients[span],
+        covariance=against_mean @ covariance[span, span] @ against_mean.T,
+        dispersion=dispersion,
+    )
 
 
-def _fit_line(x: Floats, y: Floats, covariance: Floats, dispersion: Dispersion, freedom: int) -> tuple[float, float]:
-    """Fit y = slope * x by generalised least squares. Returns the slope and its 95% margin.
+def credibility_of(line: Line, expected_slope: float, usual_gap: float) -> float:
+    """The weight of an estimated slope against the expected one, from which slopes usually differ by `usual_gap`.
 
-    The margin widens where the years scatter about the line more than their claims explain. That scatter has
-    `freedom` degrees of freedom.
+    A slope that is clearly further off shows that the expectation is wrong, and is pulled back less.
     """
-    precision = inverse(covariance)
-    variance = 1 / (x @ precision @ x)
-    slope = variance * x @ precision @ y
-    margin = student_quantile(dispersion.freedom) * np.sqrt(variance)
-    if freedom:
-        residual = y - slope * x
-        misfit = float(residual @ precision @ residual / freedom)
-        # The claims explain a misfit of 1. The excess is known only from the few years, so it has their quantile.
-        excess = max(misfit - 1, 0)
-        margin = np.sqrt(margin**2 + student_quantile(freedom + 1) ** 2 * variance * excess)
-    return float(slope), float(margin)
+    noise = (line.margin / Z_95) ** 2
+    spread = max(usual_gap**2, (line.slope - expected_slope) ** 2 - noise)
+    return spread / (spread + noise)
 
 
 def _covariance(structure: Structure, mean: Mean) -> tuple[Floats, Dispersion]:

@@ -18,7 +18,14 @@ WITH rekeyed AS (
         WHEN coalesce(claim_amount, 0) = 0 THEN {{ Status.NIL_CLAIM }}
         {% endif %}
         ELSE {{ Status.KEPT }}
-    END) AS status
+    END) AS status,
+    {% if plan.is_projected and plan.joins_by_time %}
+    -- Development and trend also need the claims of earlier years, and those that have since become nil.
+    rekeyed.status IS NULL AND reason IS NULL AND year BETWEEN {{ plan.first_year_of_history }} AND {{ plan.last_year }}
+        AND {{ 'claim_day < %s' % macros.earned_until() if plan.claims_dated else 'true' }} AS is_of_history,
+    {% else %}
+    false AS is_of_history,
+    {% endif %}
     FROM rekeyed
 ), matches AS (
     -- The policy entries with the claim's key, at the claim's time.
@@ -28,6 +35,7 @@ WITH rekeyed AS (
         {% endfor %}
         {{ 'greatest(policy.%s::DOUBLE, 0)' % plan.weight if plan.weight else '1.0' }} AS weight,
         policy.line AS policy_line,
+        policy.status IN ({{ Status.KEPT }}, {{ Status.OUTSIDE }}) AND policy.reason IS NULL AS is_usable,
         -- Rows in use come first, so that a filter on a cover does not take its policy's claims with it.
         CASE WHEN policy.status IN ({{ Status.KEPT }}, {{ Status.OUTSIDE }}) THEN 0 ELSE policy.status END AS rank
     FROM judged AS claim
@@ -37,7 +45,7 @@ WITH rekeyed AS (
         {% elif plan.joins_by_time %}
         AND claim.year = policy.year
         {% endif %}
-    WHERE claim.status = {{ Status.KEPT }}
+    WHERE claim.status = {{ Status.KEPT }} OR claim.is_of_history
     QUALIFY rank = min(rank) OVER (PARTITION BY claim.file, claim.line)
 ), running AS (
     SELECT *, row_number() OVER in_order AS position, sum(weight) OVER in_order AS weight_so_far
@@ -62,10 +70,15 @@ SELECT claim.file, claim.line, claim.key, policy.year,
     policy.{{ factor }},
     {% endfor %}
     coalesce(policy.position = 1, true) AS is_row,
-    coalesce(policy.weight = 0, false) AS without_weight,
+    claim.status = {{ Status.KEPT }} AND coalesce(policy.weight = 0, false) AS without_weight,
+    coalesce(policy.is_usable, false) AS is_insured,
+    is_insured{{ ' AND coalesce(claim.claim_amount, 0) <> 0' if plan.ignore_nil_claims }} AS is_usable,
     claim.status = {{ Status.KEPT }} AND policy.status IS NULL AS without_policy,
-    CASE WHEN without_policy THEN {{ Status.SET_ASIDE }} ELSE coalesce(policy.status, claim.status) END::TINYINT
-        AS status,
+    CASE
+        WHEN without_policy THEN {{ Status.SET_ASIDE }}
+        WHEN claim.status = {{ Status.KEPT }} THEN policy.status
+        ELSE claim.status
+    END::TINYINT AS status,
     CASE
         WHEN without_policy AND claim.key IS NULL THEN 'the claim has no key'
         WHEN without_policy

@@ -1,6 +1,11 @@
 -- From the loaded policies to the view `policy_entries`. Measures become decimals, which sum the same in any order.
 {% import 'cells/macros.sql' as macros with context %}
 {% set factors = plan.factors | join(', ') %}
+{# What the tariff in force charges for an entry's exposure, and the entry's own premium where it has no rate. #}
+{% macro rerated(exposure, premium) %}
+    coalesce({{ exposure }}::DOUBLE * old, 0)::DECIMAL(28, 8) AS on_level_premium,
+    CASE WHEN old IS NULL THEN coalesce({{ premium }}, 0) ELSE 0 END::DECIMAL(28, 8) AS unrated_premium,
+{% endmacro %}
 
 -- name: draw_folds
 -- Each policy with its fold, before it is cut into years.
@@ -38,6 +43,7 @@ SELECT file, line, reason, fold, {{ 'key,' if plan.keyed }} {{ factors }},
     {% for key, value in plan.policy_values.items() %}
     coalesce({{ value }}, 0)::{{ plan.types[key] }} AS {{ key }},
     {% endfor %}
+    {{ rerated('(%s)' % plan.policy_values.exposure, 'premium') if plan.rerated }}
 FROM drawn_policies
 
 -- name: enter_earned
@@ -90,6 +96,14 @@ SELECT file, line, reason, fold, {{ 'key,' if plan.keyed }} {{ factors }},
     {% set stop = 'stop' if key.endswith('premium') else 'claims_stop' %}
     {{ macros.part_between(value, plan.types[key], share_before(stop), share_after(stop)) }} AS {{ key }},
     {% endfor %}
+    {% if plan.rerated %}
+    {% set earned = macros.part_between('premium', plan.types.premium, share_before('stop'), share_after('stop')) %}
+    {{ rerated('exposure', earned) }}
+    {% endif %}
+    {% if plan.is_projected %}
+    (exposure::DOUBLE * (dayofyear(piece_start) - 1 + (piece_stop - piece_start) / 2) / 365.25)::DECIMAL(18, 9)
+        AS timed_exposure,
+    {% endif %}
 FROM pieces
 
 -- name: year_range

@@ -9,7 +9,7 @@
 -- Policies and claims in one form.
 {% set claims_on_policy = ['claim_count', 'claim_amount'] | select('in', plan.policy_values) | list %}
 CREATE VIEW entries AS
-SELECT 0::TINYINT AS source, *,
+SELECT 0::TINYINT AS source, *, reason IS NULL AS is_usable,
     {% if plan.weight and claims_on_policy %}
     {{ plan.weight }} = 0 AND ({{ claims_on_policy | join(' <> 0 OR ') }} <> 0) AS lacks_weight
     {% else %}
@@ -31,6 +31,9 @@ FROM claim_entries
 -- The one pass that sums the rows.
 CREATE TEMPORARY TABLE groups AS
 SELECT source, status, lacks_weight, fold, year, {{ factors }},
+    {% if plan.is_projected %}
+    is_usable,
+    {% endif %}
     count(*) FILTER (is_row) AS rows,
     {% for key in plan.sums %}
     coalesce(sum({{ key }}), 0) AS {{ key }},
@@ -78,14 +81,20 @@ GROUP BY ALL
 ORDER BY ALL
 
 -- name: cells
--- The rows that count, by levels, year and fold. `rows` counts only those of the policies.
-SELECT {{ factors }}, year, fold,
+-- The rows that count, by levels, year and fold; with `of_history`, those of the years before the experience.
+-- `rows` counts only those of the policies.
+SELECT {{ factors }}, year, {{ 'fold,' if not of_history }}
     coalesce(sum(rows) FILTER (source = 0), 0)::BIGINT AS rows,
     {% for key in plan.sums %}
     sum({{ key }})::DOUBLE AS {{ key }},
     {% endfor %}
 FROM groups
+{% if of_history %}
+WHERE status = {{ Status.OUTSIDE }} AND is_usable
+    AND year >= {{ plan.first_year_of_history }} AND year < {{ plan.first_year }}
+{% else %}
 WHERE status = {{ Status.KEPT }}
+{% endif %}
 GROUP BY ALL
 ORDER BY ALL
 

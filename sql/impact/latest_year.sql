@@ -1,12 +1,5 @@
 -- The policies of the latest year, priced one by one. `weight` names the column that a rate is multiplied by.
-{# What a row pays today. `premium` has the factor that each column of premium counts with. #}
-{% macro current_premium() -%}
-    (
-        {% for column, factor in premium.items() %}
-        {{ column }} * {{ factor | literal }} {{ '+' if not loop.last }}
-        {% endfor %}
-    )
-{%- endmacro %}
+-- `premium` names the column of what a row pays at today's rates.
 
 -- name: sum_to_cells
 -- Make the table `latest`, of the year's entries with the number of each one's cell, and give the cells.
@@ -42,7 +35,7 @@ FROM latest_cells ORDER BY cell
 -- Each cell's weight and premium. A policy without premium is left out, since it would lower its cell's average.
 SELECT cell, kahan_sum(weight) AS weight, kahan_sum(paid) AS paid
 FROM (
-    SELECT cell, {{ weight }} AS weight, {{ current_premium() }} AS paid
+    SELECT cell, {{ weight }} AS weight, {{ premium }} AS paid
     FROM latest
     QUALIFY CASE WHEN key IS NULL THEN paid <> 0 ELSE sum(paid) OVER (PARTITION BY key) > 1e-6 END
 )
@@ -54,7 +47,7 @@ CREATE OR REPLACE TABLE policy_changes AS
 SELECT key,
     min((source, file, line)) AS place,
     kahan_sum({{ weight }} * share) AS weight,
-    {{ 'kahan_sum(%s)' % current_premium() if premium else 'NULL::DOUBLE' }} AS current_premium,
+    {{ 'kahan_sum(%s)' % premium if premium else 'NULL::DOUBLE' }} AS current_premium,
     CASE WHEN count(old) = count(*) THEN kahan_sum({{ weight }} * old) END AS previous_tariff,
     CASE WHEN count(new) = count(*) THEN kahan_sum({{ weight }} * new) END AS proposed
 FROM latest JOIN cell_rates USING (cell)

@@ -52,3 +52,42 @@ SELECT
     count(*) FILTER (is_first AND in_several_files) AS in_several_files,
     count(*) FILTER (is_first AND at_several_times) AS at_several_times
 FROM claim_rows
+
+-- name: keep_movements
+-- Keep what each row booked, since merging moves a claim's whole amount to its first row.
+ALTER TABLE stored.rows ADD COLUMN movement DOUBLE;
+UPDATE stored.rows SET movement = claim_amount
+
+-- name: supersede_positions
+-- Of the rows that restate a claim only the latest count: by the day of booking, then by file, then by line.
+-- On one day, each peril may have a row of its own. `perils` are the columns that say which peril a row is in.
+{# A row whose date cannot be read comes last, so that its claim is set aside. #}
+{% set day = "coalesce(booked_day, 'infinity')" if is_booked else "'infinity'::DATE" %}
+CREATE TEMPORARY TABLE positions AS
+WITH stated AS (
+    SELECT file, line, hash(claim_id, key) AS claim, {{ day }} AS day,
+        {{ 'claim_amount' if has_amounts else '0' }} AS amount,
+        hash({{ (perils + ['0']) | join(', ') }}) AS peril
+    FROM stored.rows
+    WHERE status IS NULL AND claim_id IS NOT NULL
+), statements AS (
+    SELECT claim, day, file, lead(day) OVER in_order AS next_day, lead(file) OVER in_order IS NULL AS is_last
+    FROM (SELECT DISTINCT claim, day, file FROM stated)
+    WINDOW in_order AS (PARTITION BY claim ORDER BY day, file)
+)
+SELECT file, line, amount, is_last,
+    line < max(line) OVER same_day AS has_later_line,
+    amount IS DISTINCT FROM arg_max(amount, line) OVER same_day AS differs_from_later_line,
+    CASE WHEN has_later_line THEN day ELSE next_day END AS superseded_on
+FROM stated JOIN statements USING (claim, day, file)
+WINDOW same_day AS (PARTITION BY claim, day, file, peril);
+
+ALTER TABLE stored.rows ADD COLUMN superseded_on DATE;
+UPDATE stored.rows AS ledger SET status = {{ Status.SUPERSEDED }}, superseded_on = positions.superseded_on
+FROM positions
+WHERE ledger.file = positions.file AND ledger.line = positions.line AND (has_later_line OR NOT is_last);
+
+-- The latest positions that only their order in the file has decided against.
+SELECT count(*) AS rows, coalesce(sum(abs(amount)), 0)::DOUBLE AS amount
+FROM positions
+WHERE is_last AND has_later_line AND differs_from_later_line

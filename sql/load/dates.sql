@@ -16,14 +16,18 @@ SELECT
 FROM {{ rows }}
 
 -- name: latest_year
--- The last year with cover. A mistyped year in the future does not become the year of the review.
+-- The last year with cover, and the last in which cover starts. A mistyped year in the future does not count.
 WITH years AS (
     {% if dated %}
-    SELECT year(greatest(first_day, last_day - {{ 0 if end_inclusive else 1 }})) AS year
+    SELECT year(greatest(first_day, last_day - {{ 0 if end_inclusive else 1 }})) AS year,
+        year(first_day) AS start_year
     {% else %}
-    SELECT year
+    SELECT year, year AS start_year
     {% endif %}
     FROM all_rows
     WHERE status IS NULL AND reason IS NULL
 )
-SELECT coalesce(max(year) FILTER (year <= year(current_date)), max(year)) AS year FROM years
+SELECT
+    coalesce(max(year) FILTER (year <= year(current_date)), max(year)) AS with_cover,
+    max(start_year) FILTER (start_year <= year(current_date)) AS with_new_cover
+FROM years

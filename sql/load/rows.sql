@@ -2,6 +2,7 @@
 {# `file` is the staged file, `number` its position, and `layout` a RowLayout of ingest/row_layout.py. #}
 {% import 'read/columns.sql' as read %}
 {% set columns = file.columns %}
+{% set days_known = ['reported_day', 'booked_day'] | select('in', columns) | list %}
 
 {# The next four macros are branches of the CASE that says why a row cannot be used.
    `prefix` is the prefix of one peril's columns, or empty for the columns of the whole book. #}
@@ -17,7 +18,8 @@
 {% endmacro %}
 
 {% macro when_empty() %}
-    {% for key in ('exposure', 'year', 'first_day', 'claim_day') if key in columns %}
+    {# Beside a date of booking, that of the report may be empty. #}
+    {% for key in ['exposure', 'year', 'first_day', 'claim_day'] + days_known[-1:] if key in columns %}
         WHEN {{ key }} IS NULL THEN {{ ("'%s' is empty" % columns[key].name) | literal }}
     {% endfor %}
 {% endmacro %}
@@ -30,9 +32,13 @@
 {% endmacro %}
 
 {% macro when_dates_are_unusable() %}
-    {% for key in ('first_day', 'claim_day') if key in columns %}
+    {% for key in ['first_day', 'claim_day'] + days_known[-1:] if key in columns %}
         WHEN NOT is_real_date({{ key }})
             THEN {{ ("'%s' is a placeholder: " % columns[key].name) | literal }} || {{ key }}
+    {% endfor %}
+    {% for key in days_known %}
+        WHEN is_real_date({{ key }}) AND {{ key ~ ' < claim_day' if 'claim_day' in columns else 'year(%s) < year' % key }}
+            THEN {{ ("'%s' is before the loss: " % columns[key].name) | literal }} || {{ key }}
     {% endfor %}
     {% if 'last_day' in columns %}
         WHEN last_day < first_day THEN 'the end is before the start'
@@ -80,6 +86,10 @@ SELECT
         WHEN {{ 'fault IS NULL AND' if columns[key].is_derived }} {{ read.look_up(passing, key) }} = 0
             THEN {{ Status.FILTERED }}
         {% endfor %}
+        {% for key in days_known if layout.booked_until %}
+        WHEN is_real_date({{ key }}) AND {{ key }} > {{ layout.booked_until | literal }}::DATE
+            THEN {{ Status.BOOKED_LATER }}
+        {% endfor %}
     END::TINYINT AS status,
     CASE
         WHEN ragged IS NOT NULL THEN ragged
@@ -99,6 +109,9 @@ SELECT
     CASE WHEN is_real_date(claim_day) THEN claim_day END AS claim_day,
     CASE WHEN is_real_date(claim_day) THEN year(claim_day) END AS year,
     {% endif %}
+    {% for key in days_known %}
+    CASE WHEN is_real_date({{ key }}) THEN {{ key }} END AS {{ key }},
+    {% endfor %}
     {% if 'last_day' in columns %}
     CASE WHEN is_real_date(first_day) THEN first_day END AS first_day,
     real_end(first_day, last_day) AS last_day,

@@ -3,25 +3,24 @@
 import math
 from dataclasses import dataclass
 from datetime import date
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from tariff_models.targets import COUNT_FACTOR
-from tariff_pipeline.database import connect
+from tariff_pipeline.database import Database
 from tariff_pipeline.engine.findings import Finding
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.ingest import adjustments
 from tariff_pipeline.ingest.across_perils import find_exceptions
 from tariff_pipeline.ingest.check_names import data_checks
 from tariff_pipeline.ingest.checks import check_data, check_review_year
 from tariff_pipeline.ingest.entries import Entries, StoredTables
 from tariff_pipeline.ingest.loaded import Loaded
+from tariff_pipeline.ingest.plan import plan_projection
 from tariff_pipeline.ingest.reconciliation import Totals, reconcile, too_much_set_aside
 from tariff_pipeline.ingest.sizes import LargeLosses, claim_sizes, large_losses
 from tariff_pipeline.ingest.status import Status
 from tariff_pipeline.ingest.suspicions import check_settings
+from tariff_pipeline.ingest.triangles import ClaimHistory, sum_claim_history
 from tariff_pipeline.review import Review
 
 FOLDS = 5
@@ -30,78 +29,81 @@ UNBALANCED = "The cells do not add up to what was read. This is a fault of the p
 
 
 @dataclass(frozen=True)
-class Aggregate:
-    """The cells of a review year, with the account of how the rows became them."""
+class Sums:
+    """The cells of a review year as they were reported, with the account of how the rows became them."""
 
-    cells: pd.DataFrame
-    folds: pd.DataFrame | None  # The cells split into reproducible fifths, where a year cannot be held out.
+    cells: pd.DataFrame  # By levels, year and fold, with the further sums that the adjustments need.
+    has_folds: bool
     rejected: pd.DataFrame
     reconciliation: pd.DataFrame
-    findings: list[Finding]
+    findings: list[Finding]  # The first says whether the reconciliation adds up.
     notes: list[str]
     size_variation: float | None  # A claim's squared coefficient of variation.
-    by_year: pd.DataFrame  # Each year's sums, as reported and after each adjustment.
     large_losses: LargeLosses | None
     exceptions: pd.DataFrame | None  # The claims that go astray between perils.
+    surplus_exposure: dict[int, float]  # By how much each year's rows overstate its policy years.
+    earlier_cells: pd.DataFrame | None  # Of the years before the experience, for development and trend.
+    claim_history: ClaimHistory | None
 
 
-def aggregate(review: Review, year: int, stored: StoredTables, scratch: Path) -> Aggregate:
-    """Earn, join and sum the stored rows, check them, adjust the cells, and reconcile these with what was read."""
+def sum_rows(database: Database, review: Review, year: int, stored: StoredTables) -> Sums:
+    """Earn, join and sum the stored rows, check them, and reconcile the cells with what was read.
+
+    For `on_level: rerate`, the database must have the table `previous_rates`.
+    """
     loaded = {table: description for table, (_, description) in stored.items()}
-    with connect(scratch) as database:
-        entries = Entries.attach(database, review, year, stored)
-        notes_on_keys = _sum_entries(entries, review, loaded["policies"])
-        by_status = entries.rows("cells/sums.by_status")
-        cells = _name_levels(entries.run("cells/sums.cells").df(), loaded["policies"])
-        read = [entries.row("cells/stored.totals", table=table) for table in loaded]
-        rejected = _rejected_rows(entries, by_status)
-        too_much = too_much_set_aside(by_status, rejected, review.max_rejected)
-        if cells.empty:
-            raise InputError(too_much or _why_empty(entries, review))
+    beside = ["previous_rates"] if review.adjustments.on_level == "rerate" else []
+    entries = Entries.attach(database, review, year, stored, beside)
+    if review.is_projected:
+        plan_projection(entries.plan, review)
+    notes_on_keys = _sum_entries(entries, review, loaded["policies"])
+    by_status = entries.rows("cells/sums.by_status")
+    cells = _name_levels(entries.run("cells/sums.cells", of_history=False).df(), loaded["policies"])
+    read = [entries.row("cells/stored.totals", table=table) for table in loaded]
+    rejected = _rejected_rows(entries, by_status)
+    too_much = too_much_set_aside(by_status, rejected, review.max_rejected)
+    if cells.empty:
+        raise InputError(too_much or _why_empty(entries, review))
 
-        any_lack_weight = any(totals["rows_lacking_weight"] for totals in by_status)
-        checks = check_data(entries, review, cells, any_lack_weight=any_lack_weight)
-        size_variation = None
-        if "large_claims" in data_checks(review):
-            size_variation, tail_check = claim_sizes(entries, review)
-            checks.append(tail_check)
-        checks += check_settings(entries, review, cells, loaded)
-
-        notes = _notes_on_empty_values(read) + _notes_on_claim_years(entries, review)
-        if not review.peril:  # The whole book says it once for all its perils.
-            notes += notes_on_keys
-        notes += _notes_on_unknown_amounts(rejected, review)
-        losses = large_losses(entries, review) if "claim_amount" in review.measures and not review.perils else None
-        exceptions = find_exceptions(entries, review)
-        surplus_exposure = _surplus_exposure(entries)
-
-    added, by_year = {}, {"reported": cells.groupby("year")[review.measures].sum()}
-    for step, amounts in adjustments.adjust(cells, review, year):
-        added[step] = amounts
-        by_year[step] = cells.groupby("year")[review.measures].sum()
-    if surplus_exposure is not None and surplus_exposure.any():
-        notes.append(_take_off_surplus(by_year, surplus_exposure))
-    steps, balanced = reconcile(read, by_status, added, cells, review.measures, loaded["policies"].returned_premium)
-
-    folds = cells if entries.plan.folds else None
-    cells = cells.drop(columns="fold") if folds is None else _merge_folds(folds, review)
+    steps, balanced = reconcile(read, by_status, cells, review.measures, loaded["policies"].returned_premium)
     findings = [
         Finding("reconciliation", balanced, "Every row read is accounted for." if balanced else UNBALANCED, stops=True),
         Finding("rejected_rows", not too_much, too_much or f"{len(rejected):,} rows were set aside.", stops=True),
     ]
     if review.policies.has_years:
         findings.append(check_review_year(cells, year))
-    return Aggregate(
+    any_lack_weight = any(totals["rows_lacking_weight"] for totals in by_status)
+    findings += check_data(entries, review, cells, any_lack_weight=any_lack_weight)
+    size_variation = None
+    if "large_claims" in data_checks(review):
+        size_variation, tail_check = claim_sizes(entries, review)
+        findings.append(tail_check)
+    findings += check_settings(entries, review, cells, loaded)
+
+    notes = _notes_on_empty_values(read, review.measures) + _notes_on_claim_years(entries, review)
+    if not review.peril:  # The whole book says it once for all its perils.
+        notes += notes_on_keys
+    notes += _notes_on_unknown_amounts(rejected, review)
+
+    earlier_cells, claim_history = None, None
+    if review.is_projected:
+        earlier_cells = _name_levels(entries.run("cells/sums.cells", of_history=True).df(), loaded["policies"])
+    if review.claims and review.has_triangle and not review.perils:
+        valuation = review.valuation_date(year)
+        claim_history = sum_claim_history(entries, review.claims, valuation, is_peril=bool(review.peril))
+    return Sums(
         cells=cells,
-        folds=folds,
+        has_folds=bool(entries.plan.folds),
         rejected=rejected,
         reconciliation=steps,
-        findings=findings + checks,
-        notes=notes + adjustments.notes_on_missing_years(review, set(cells["year"].unique())),
+        findings=findings,
+        notes=notes,
         size_variation=size_variation,
-        by_year=pd.concat(by_year, names=["step"]).reset_index(),
-        large_losses=losses,
-        exceptions=exceptions,
+        large_losses=large_losses(entries, review) if "claim_amount" in review.measures and not review.perils else None,
+        exceptions=find_exceptions(entries, review),
+        surplus_exposure=_surplus_exposure(entries),
+        earlier_cells=earlier_cells,
+        claim_history=claim_history,
     )
 
 
@@ -149,12 +151,6 @@ def _name_levels(cells: pd.DataFrame, policies: Loaded) -> pd.DataFrame:
     return pd.concat([pd.DataFrame(factors), cells.astype({"year": "int64"})], axis=1)
 
 
-def _merge_folds(folds: pd.DataFrame, review: Review) -> pd.DataFrame:
-    cells, keys = folds.drop(columns="fold"), [*review.factors, "year"]
-    how = {column: "first" if column == COUNT_FACTOR else "sum" for column in cells if column not in keys}
-    return cells.groupby(keys, observed=True, as_index=False).agg(how)
-
-
 def _rejected_rows(entries: Entries, by_status: list[Totals]) -> pd.DataFrame:
     if entries.plan.transactions:
         weightless_reason = f"the transactions of its cell leave no {entries.plan.weight}"
@@ -165,20 +161,12 @@ def _rejected_rows(entries: Entries, by_status: list[Totals]) -> pd.DataFrame:
     return rows.astype({"table": "str", "file": "str", "reason": "str"})
 
 
-def _surplus_exposure(entries: Entries) -> "pd.Series[float] | None":
+def _surplus_exposure(entries: Entries) -> dict[int, float]:
     """Return by how much each year's rows overstate its policy years, where a policy may have a row for each cover."""
     if not entries.plan.splits_policies:
-        return None
+        return {}
     entries.run("cells/perils.cover_shares")
-    return entries.run("cells/perils.surplus_exposure").df().set_index("year")["surplus"]
-
-
-def _take_off_surplus(by_year: dict[str, pd.DataFrame], surplus: "pd.Series[float]") -> str:
-    """Reduce each step's exposure to policy years, in place. Returns a note."""
-    for sums in by_year.values():
-        sums["exposure"] -= surplus.reindex(sums.index, fill_value=0)
-    years = by_year["reported"]["exposure"].sum()
-    return f"Some rows hold only a part of their policy's cover. The fixed expense is on {years:,.0f} policy years."
+    return {year: surplus for year, surplus in entries.run("cells/perils.surplus_exposure").fetchall() if surplus}
 
 
 def _why_empty(entries: Entries, review: Review) -> str:
@@ -192,12 +180,12 @@ def _why_empty(entries: Entries, review: Review) -> str:
     )
 
 
-def _notes_on_empty_values(read: list[Totals]) -> list[str]:
+def _notes_on_empty_values(read: list[Totals], measures: list[str]) -> list[str]:
     return [
-        f"{count:,} rows have an empty {key.removeprefix('empty_')}, which counts as zero."
+        f"{count:,} rows have an empty {measure}, which counts as zero."
         for totals in read
-        for key, count in totals.items()
-        if key.startswith("empty_") and count
+        for measure in measures
+        if (count := totals.get(f"empty_{measure}"))
     ]
 
 

@@ -22,7 +22,7 @@ def data_checks(review: Review) -> list[str]:
         "volume_by_year": policies.has_years,
         "plausible_exposure": policies.exposure and "claim_count" in review.measures,
         "revealing_factors": True,
-        "repeated_claims": claims and not claims.id,
+        "repeated_claims": claims and (not claims.id or claims.rows == "positions"),
         "cancellations": policies.start or isinstance(policies.exposure, str),
         "large_claims": review.target != "frequency" and {"claim_count", "claim_amount"} <= set(review.measures),
     }

@@ -54,6 +54,8 @@ def _date_and_measure_fields(review: Review, table: str) -> dict[str, Field]:
     add("year", "year", "year")
     if table == "claims":
         add("claim_day", "date", "date")
+        add("reported_day", "reported", "date")
+        add("booked_day", "booked", "date")
         for i, column in enumerate(source.amounts):
             fields[f"claim_amount{i or ''}"] = Field(column, "number", review.place(table, "amount"))
         return fields

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 
 from tariff_pipeline.database import Database
+from tariff_pipeline.ingest.loaded import Loaded
 from tariff_pipeline.ingest.status import Status
 from tariff_pipeline.reading.formats.table import header_key
 from tariff_pipeline.review.data import Claims
@@ -18,7 +19,7 @@ CANCELLATION = re.compile(r"cancel|storn|annul|r[eé]sili|lapse|terminat")
 MERGE_NOTES = {
     "repeated": "claim rows stand unchanged in an earlier file too, and count once.",
     "in_several_files": "claims have rows in several files, which were added up. If a later file restates a "
-    "claim's total, read only the latest file.",
+    "claim's total, give `claims.rows: positions`.",
     "at_several_times": "claims have rows of different dates, and take the earliest. If claim numbers start "
     "again each year, add the year's column to `claims.id`.",
 }
@@ -26,6 +27,21 @@ MERGE_NOTES = {
 
 def first_named_like(pattern: re.Pattern[str], columns: Iterable[str]) -> str | None:
     return next((name for name in columns if pattern.search(header_key(name))), None)
+
+
+def prepare_history(database: Database, claims: Claims, peril_columns: list[str], loaded: Loaded) -> None:
+    """Keep what each stored row booked, and mark the positions that later ones restate."""
+    if claims.booked and claims.amounts:
+        database.run("load/claim_ledger.keep_movements")
+    if claims.rows == "positions":
+        tied = database.row(
+            "load/claim_ledger.supersede_positions",
+            is_booked=bool(claims.booked),
+            has_amounts=bool(claims.amounts),
+            perils=peril_columns,
+            Status=Status,
+        )
+        loaded.tied_positions, loaded.tied_amount = tied["rows"], tied["amount"]
 
 
 def merge_claims(database: Database, claims: Claims, table: str) -> list[str]:
@@ -38,6 +54,8 @@ def merge_claims(database: Database, claims: Claims, table: str) -> list[str]:
     database.run("load/claim_ledger.mark_repeats", table=table, Status=Status)
     database.run("load/claim_ledger.merge", table=table, time=time, has_amounts=bool(claims.amounts), Status=Status)
     counts = database.row("load/claim_ledger.count_oddities", table=table, Status=Status)
+    if claims.booked:  # The dates show that later files go on with the ledger.
+        counts["in_several_files"] = 0
     return [f"{counts[key]:,} {note}" for key, note in MERGE_NOTES.items() if counts[key]]
 
 

@@ -9,7 +9,7 @@ from tariff_pipeline.database import Database, connect, writable
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.ingest.columns import table_fields
 from tariff_pipeline.ingest.factors import Bands, FactorReader
-from tariff_pipeline.ingest.ledgers import merge_claims, return_premium
+from tariff_pipeline.ingest.ledgers import merge_claims, prepare_history, return_premium
 from tariff_pipeline.ingest.loaded import Loaded
 from tariff_pipeline.ingest.peril_rows import read_perils, store_perils
 from tariff_pipeline.ingest.row_layout import RowLayout
@@ -23,11 +23,12 @@ from tariff_pipeline.review import Review
 
 
 def load_table(
-    review: Review, table: str, paths: Sequence[Path], into: Path, bands: Mapping[str, Bands] | None = None
+    review: Review, table: str, paths: Sequence[Path], into: Path, year: int, bands: Mapping[str, Bands] | None = None
 ) -> Loaded:
     """Read the files of a `table`, `policies` or `claims`, into the new DuckDB file `into`, and describe the result.
 
-    `bands` are the previous tariff's, which `bands: auto` keeps: the whole book's under no name, and each peril's.
+    `year` is the review's. `bands` are the previous tariff's, which `bands: auto` keeps: the whole book's under no
+    name, and each peril's.
     """
     bands = bands or {}
     fields = table_fields(review, table)
@@ -39,6 +40,7 @@ def load_table(
     with writable(into) as written, connect(into.parent) as database, reporting_damage(paths):
         database.attach(written, "stored", read_only=False)
         files, layout = stage_files(database, review, table, paths, fields, loaded)
+        layout.booked_until = review.valuation_date(year)
         if table == "policies":
             layout.factors = FactorReader(database, review, files, layout.filters).code(loaded, bands.get(""))
         layout.perils = read_perils(database, review, table, files, layout.filters, loaded, bands)
@@ -59,6 +61,8 @@ def load_table(
         if "cancelled" in fields and "premium" in fields:
             loaded.returned_premium, notes = return_premium(database, "premium", loaded.end_inclusive)
             loaded.notes += notes
+        if table == "claims" and review.claims:
+            prepare_history(database, review.claims, [f"{peril.prefix}passes" for peril in layout.perils], loaded)
         if layout.perils:
             store_perils(database, review, table, layout.perils, loaded)
         if table == "claims" and review.claims:
@@ -68,7 +72,10 @@ def load_table(
 
 
 def latest_year(review: Review, paths: Sequence[Path]) -> int:
-    """Return the last year that the policies reach, reading only their years, dates and filtered columns."""
+    """Return the last year that the policies reach, reading only their years, dates and filtered columns.
+
+    Where the valuation date follows the review year, it is the last year in which policies start and that date is past.
+    """
     fields = {
         key: field
         for key, field in table_fields(review, "policies").items()
@@ -79,11 +86,15 @@ def latest_year(review: Review, paths: Sequence[Path]) -> int:
         files, layout = stage_files(database, review, "policies", paths, fields, Loaded(files=[]))
         database.run("load/dates.view_all_files", files=files, layout=layout, Status=Status)
         end_inclusive = dated and _end_is_inclusive(database, review, "all_rows")[0]
-        year = database.row("load/dates.latest_year", dated=dated, end_inclusive=end_inclusive)["year"]
-    if valuation := review.policies.valuation_date:
-        return min(year or valuation.year, valuation.year)
+        years = database.row("load/dates.latest_year", dated=dated, end_inclusive=end_inclusive)
+    valuation, today = review.policies.valuation_date, date.today()
+    if isinstance(valuation, date):
+        return int(min(years["with_cover"] or valuation.year, valuation.year))
     # With no readable year at all, the run itself says what is wrong with the rows.
-    return int(year or date.today().year - 1)
+    year = int(years["with_new_cover" if valuation else "with_cover"] or today.year - 1)
+    while valuation and review.valuation_date(year) > today:
+        year -= 1
+    return year
 
 
 def _store_files(database: Database, files: list[StagedFile], layout: RowLayout, loaded: Loaded) -> None:

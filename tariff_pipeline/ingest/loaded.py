@@ -43,6 +43,9 @@ class Loaded:
     expression_inputs: dict[str, ExpressionInput] = field(default_factory=dict)
     returned_premium: float = 0.0  # What was taken off for the days after cancellation.
     unnamed_column: str | None = None  # A column of claim numbers, or of cancellations, that the review does not name.
+    # The positions of claims that were overruled only by a later line of the same day: their number and amount.
+    tied_positions: int = 0
+    tied_amount: float = 0.0
     left_out: int = 0  # Rows of totals, and those that may be.
     perils: dict[str, PerilDifferences] = field(default_factory=dict)
     view: str = "rows"  # The table or view of the DuckDB file that has the rows.

@@ -1,6 +1,7 @@
 """What the statements in `sql/cells/`, `sql/checks/` and `sql/impact/` need to know about a review year."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import NamedTuple
@@ -12,10 +13,16 @@ from tariff_pipeline.review import Review
 
 UNITS_IN_A_YEAR = {"years": 1.0, "months": 12.0, "days": 365.25}
 MOST_YEARS_BETWEEN_DATES = 1000.0
+YEARS_OF_HISTORY = 10  # Development and trend look back so far, even where the experience is shorter.
+
+# Sums beside the measures.
+ON_LEVEL_PREMIUM = "on_level_premium"  # At today's rates, where that is known row by row.
+UNRATED_PREMIUM = "unrated_premium"  # Of the rows that the tariff in force cannot rate.
+TIMED_EXPOSURE = "timed_exposure"  # Exposure times how far into its year it lies.
 
 
 class Period(NamedTuple):
-    """The days from `start` up to `stop`: a `year` of the review, or else days that have a `status`."""
+    """The days from `start` up to `stop`. They have a `year` if they are summed by it, and a `status` if left out."""
 
     start: date
     stop: date
@@ -47,6 +54,7 @@ class Plan:
     # Time.
     first_year: int
     last_year: int
+    first_year_of_history: int  # Development and trend also use the years from this one to `first_year`.
     has_years: bool  # Whether the policies have years or dates.
     dated: bool  # Whether they have dates, by which they are earned.
     end_inclusive: bool
@@ -59,12 +67,20 @@ class Plan:
     claims_merged: bool
     ignore_nil_claims: bool
 
+    is_projected: bool = False  # Whether the sums serve development and trend too.
+    rerated: bool = False  # Whether each policy row has its rate by the tariff in force, as `old`.
     folds: int = 0  # How many the policies are drawn into; 0 where a year is held out.
 
     @property
     def sums(self) -> list[str]:
-        """The measures and, with a cap, the `excess` over it."""
-        return [*self.measures, "excess"] if self.capped else self.measures
+        """The measures, and what the adjustments need beside them."""
+        needed = {
+            "excess": self.capped,
+            ON_LEVEL_PREMIUM: self.rerated or ON_LEVEL_PREMIUM in self.policy_values,
+            UNRATED_PREMIUM: self.rerated,
+            TIMED_EXPOSURE: self.is_projected and self.dated,
+        }
+        return [*self.measures, *(name for name, is_needed in needed.items() if is_needed)]
 
     @property
     def claim_measures(self) -> list[str]:
@@ -93,8 +109,10 @@ class Plan:
     def periods(self) -> list[Period]:
         """All of time, cut into the review's years, what lies outside them, and what is not yet earned."""
         years = range(self.first_year, self.last_year + 1)
+        history = range(self.first_year_of_history, self.first_year)
         calendar = [
-            Period(date.min, date(self.first_year, 1, 1), status=Status.OUTSIDE),
+            Period(date.min, date(self.first_year_of_history, 1, 1), status=Status.OUTSIDE),
+            *(Period(date(year, 1, 1), date(year + 1, 1, 1), year=year, status=Status.OUTSIDE) for year in history),
             *(Period(date(year, 1, 1), date(year + 1, 1, 1), year=year) for year in years),
             Period(date(self.last_year + 1, 1, 1), date.max, status=Status.OUTSIDE),
         ]
@@ -125,16 +143,38 @@ def make_plan(database: Database, review: Review, year: int, loaded: dict[str, L
         types=_decimal_types(database, review, loaded),
         first_year=year - review.experience_years + 1,
         last_year=year,
+        first_year_of_history=year - review.experience_years + 1,
         has_years=policies.has_years,
         dated=bool(policies.start),
         end_inclusive=loaded["policies"].end_inclusive,
         cancellable=bool(policies.cancelled),
-        valuation_date=policies.valuation_date,
+        valuation_date=policies.valuation_in(year),
         joins_by_time=bool(claims and (claims.date or claims.year) and policies.has_years),
         claims_dated=bool(claims and claims.date),
         claims_merged=bool(claims and claims.id),
         ignore_nil_claims=bool(claims and claims.nil_claims == "ignore"),
     )
+
+
+def plan_projection(plan: Plan, review: Review) -> None:
+    """Add the earlier years and the further sums that development, trend and on-levelling need."""
+    plan.is_projected = True
+    if plan.has_years:
+        plan.first_year_of_history = min(plan.first_year, plan.last_year - YEARS_OF_HISTORY + 1)
+    plan.rerated = review.adjustments.on_level == "rerate"
+    if plan.dated and review.adjustments.rate_changes:
+        plan.policy_values[ON_LEVEL_PREMIUM] = f"premium * {on_level_by_start(review.adjustments.rate_changes)}"
+        plan.types[ON_LEVEL_PREMIUM] = plan.types["premium"]
+
+
+def on_level_by_start(changes: Mapping[date, float]) -> str:
+    """Return the SQL of the factor that brings a dated policy's premium to the rates after the last change."""
+    days = sorted(changes)
+    branches = [
+        f"WHEN first_day < {literal(day)}::DATE THEN {literal(math.prod(1 + changes[later] for later in days[i:]))}"
+        for i, day in enumerate(days)
+    ]
+    return f"CASE {' '.join(branches)} ELSE 1 END"
 
 
 def _row_values(review: Review, loaded: dict[str, Loaded]) -> tuple[dict[str, str], dict[str, str]]:

@@ -18,6 +18,8 @@ REMOVALS = {
     Status.OTHER_PERIL: "of other perils",
     Status.FILTERED: "filtered",
     Status.UNCOVERED: "without the cover",
+    Status.BOOKED_LATER: "booked after the valuation date",
+    Status.SUPERSEDED: "earlier positions of a claim",
     Status.REPEATED: "repeated in another file",
     Status.SAME_CLAIM: "further rows of a claim",
     Status.OUTSIDE: "outside the years",
@@ -32,15 +34,14 @@ Totals = dict[str, Any]  # A row of sums from SQL: `rows`, and whichever measure
 def reconcile(
     read: list[Totals],
     by_status: list[Totals],
-    added: dict[str, dict[str, float]],
     cells: pd.DataFrame,
     measures: list[str],
     returned_premium: float,
 ) -> tuple[pd.DataFrame, bool]:
-    """Return the steps from the files to the cells, and whether they add up: exactly, up to the adjustments.
+    """Return the steps from the files to the cells, and whether they add up.
 
-    `read` has the sums of each table, and `added` what each adjustment added. `returned_premium` is for the days after
-    cancellation, and the loaded rows no longer have it.
+    `read` has the sums of each table. `returned_premium` is for the days after cancellation, and the loaded rows no
+    longer have it.
     """
     steps = [_step("read", table, "start", totals) for table, totals in zip(TABLES, read, strict=False)]
     if returned_premium:
@@ -48,17 +49,36 @@ def reconcile(
         steps.append(_step("returned on cancellation", "policies", "less", {"premium": returned_premium}))
     for status, name in REMOVALS.items():
         steps += [_step(name, TABLES[totals["source"]], "less", totals) for totals in _with_status(by_status, status)]
-    steps += [_step(name, "cells", "plus", amounts) for name, amounts in added.items()]
     kept = _with_status(by_status, Status.KEPT)
     in_cells = {measure: math.fsum(cells[measure].to_numpy()) for measure in measures}
     steps.append(_step("in cells", "cells", "result", {"rows": _exact_sum(kept, "rows"), **in_cells}))
 
     balanced = all(_exact_sum(read, key) == _exact_sum(by_status, key) for key in ("rows", *measures))
-    for measure in measures:
-        expected = float(_exact_sum(kept, measure)) + sum(amounts.get(measure, 0) for amounts in added.values())
-        balanced &= bool(abs(in_cells[measure] - expected) <= 1e-11 * cells[measure].abs().sum())
+    balanced &= all(_adds_up(cells[measure], float(_exact_sum(kept, measure))) for measure in measures)
+    return _table(steps, measures), balanced
+
+
+def with_adjustments(
+    reported: pd.DataFrame, added: dict[str, dict[str, float]], cells: pd.DataFrame, measures: list[str]
+) -> tuple[pd.DataFrame, bool]:
+    """Put what each adjustment `added` into a reconciliation, and say whether that gives the adjusted cells."""
+    *steps, result = ({str(key): value for key, value in step.items()} for step in reported.to_dict("records"))
+    steps += [_step(name, "cells", "plus", amounts) for name, amounts in added.items()]
+    steps.append(result | {measure: math.fsum(cells[measure].to_numpy()) for measure in measures})
+    balanced = all(
+        _adds_up(cells[measure], result[measure] + sum(amounts.get(measure, 0) for amounts in added.values()))
+        for measure in measures
+    )
+    return _table(steps, measures), balanced
+
+
+def _adds_up(values: "pd.Series[float]", total: float) -> bool:
+    return bool(abs(math.fsum(values.to_numpy()) - total) <= 1e-11 * values.abs().sum())
+
+
+def _table(steps: list[Totals], measures: list[str]) -> pd.DataFrame:
     table = pd.DataFrame(steps).reindex(columns=COLUMNS).astype(dict.fromkeys(FIGURES, float))
-    return table.fillna(dict.fromkeys(["rows", *measures], 0)).astype({"rows": "int64"}), balanced
+    return table.fillna(dict.fromkeys(["rows", *measures], 0)).astype({"rows": "int64"})
 
 
 def too_much_set_aside(by_status: list[Totals], rejected: pd.DataFrame, max_rejected: float) -> str | None:
@@ -99,6 +119,8 @@ def _remedy(rows: pd.DataFrame, max_rejected: float) -> str:
         word = words.mode().iloc[0]
         remedy = f"If {word} means that the field is empty, give `{rows['table'].iloc[0]}.empty_values: [{word}]`."
         return remedy if word.lower() in ("na", "n/a", "null", "none") else f"{remedy} Otherwise: {general}"
+    if "is before the loss" in rows["reason"].iloc[0]:
+        return f"Check which date is which. If bookings bear their month's first day, `derive` its last. {general}"
     if "is negative" in rows["reason"].iloc[0]:
         return f"If such rows reverse others, set `policies.transactions: true`. {general}"
     return general

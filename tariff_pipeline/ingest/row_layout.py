@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from datetime import date
 
 from tariff_pipeline.reading.values.fields import Coding, Lookup
 from tariff_pipeline.review import Review
@@ -27,6 +28,7 @@ class RowLayout:
     whole_row: list[str]  # All the columns of the claims, to find rows that are repeated.
     allows_negatives: bool  # In exposure and claim counts, as among transactions.
     reason_without_end: str | None  # Why a policy without a real end date is set aside, if it is.
+    booked_until: date | None = None  # The valuation date, after which a claim's rows do not count.
     factors: dict[str, Coding] = field(default_factory=dict)
     perils: list[PerilColumns] = field(default_factory=list)
 

@@ -17,3 +17,5 @@ class Status(IntEnum):
     SAME_CLAIM = 20  # A further row of a claim, whose first row has the whole amount.
     REPEATED = 21  # An earlier file has the same row.
     OTHER_PERIL = 22
+    BOOKED_LATER = 23  # A claim's row that was booked or reported after the valuation date.
+    SUPERSEDED = 24  # A later row restates the claim.

@@ -25,7 +25,10 @@ def check_settings(entries: Entries, review: Review, cells: pd.DataFrame, loaded
     if "revealing_factors" in names:
         findings.append(_finding("revealing_factors", _revealing_factors(review, cells), share=1.0))
     if "repeated_claims" in names:
-        findings.append(_repeated_claims(entries, loaded["claims"]))
+        claims = loaded["claims"]
+        findings.append(
+            _tied_positions(claims, cells) if entries.plan.claims_merged else _repeated_claims(entries, claims)
+        )
     if "cancellations" in names:
         findings.append(_cancellations(entries, loaded["policies"]))
     return findings
@@ -91,6 +94,18 @@ def _revealing_factors(review: Review, cells: pd.DataFrame) -> str | None:
         f"{listed(revealing)} gives the claims away: much of the book, by that factor, has almost none. If it "
         "describes the outcome, it is not known when a policy is priced; remove it from `factors`."
     )
+
+
+def _tied_positions(claims: Loaded, cells: pd.DataFrame) -> Finding:
+    """Warn of positions that may be the parts of a claim, of which only the last was counted."""
+    if not claims.tied_positions:
+        return _finding("repeated_claims", None)
+    problem = (
+        f"{claims.tied_positions:,} rows of {claims.tied_amount:,.0f} were left out for a later line of the same "
+        "claim, file and day. If they are parts of the claim, add the column that tells them apart to "
+        "`claims.id`; if they are of different days, give `claims.booked`."
+    )
+    return _finding("repeated_claims", problem, share=claims.tied_amount / (cells["claim_amount"].sum() or 1))
 
 
 def _repeated_claims(entries: Entries, claims: Loaded) -> Finding:
