@@ -29,6 +29,10 @@ RUN_CONFIG = {
 GROUPS = {
     Work.SOURCE: "data",
     Work.LOAD: "data",
+    Work.SUMS: "data",
+    Work.DEVELOPMENT: "projection",
+    Work.ON_LEVEL: "projection",
+    Work.TREND: "projection",
     Work.CELLS: "data",
     Work.ADEQUACY: "data",
     Work.MODEL: "models",
@@ -38,6 +42,7 @@ GROUPS = {
 KINDS = {
     Work.SOURCE: {"file"},
     Work.LOAD: {"duckdb"},
+    Work.SUMS: {"duckdb", "parquet"},
     Work.CELLS: {"duckdb", "parquet"},
     Work.CELLS_OF_ALL_PERILS: {"duckdb", "parquet"},
     Work.WORKBOOK: {"excel"},
@@ -117,7 +122,7 @@ def _priority(review: Review, step: ReviewStep) -> int:
     review has its evidence. The perils take turns, since the steps of one peril share its cells in memory.
     """
     perils = list(review.perils)
-    if step.local_name == "cells":
+    if step.local_name in ("sums", "development", "on_level", "trend", "cells"):
         return len(perils) + 3
     if step.work is Work.ADEQUACY:
         return len(perils) + 2

@@ -2,6 +2,7 @@
 
 import json
 from datetime import date
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -136,4 +137,7 @@ def _signature(review: Review) -> str:
             if not (files := file_stamps(review, pattern.replace("{year}", str(year)))):
                 raise InputError(f"The source {pattern} is missing.")
             states += files.items()
+    for peril in ("", *review.perils):
+        for file in chain.from_iterable(review.of_peril(peril).adjustments.side_files.values()):
+            states += file_stamps(review, file.path.replace("{year}", str(year))).items()
     return digest(states)

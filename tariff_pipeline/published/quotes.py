@@ -1,7 +1,7 @@
 """A file of raw policies, staged and coded for a published tariff."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple, get_args
@@ -17,7 +17,7 @@ from tariff_pipeline.errors import InputError
 from tariff_pipeline.published.level_codes import UNSEEN, level_codes, strides_of
 from tariff_pipeline.published.plan import Check, FactorPlan, PartPlan, RatingPlan, TablePlan
 from tariff_pipeline.published.tariff import Published, PublishedTariff
-from tariff_pipeline.reading.formats.opening import open_table
+from tariff_pipeline.reading.formats.opening import open_table, reporting_damage
 from tariff_pipeline.reading.formats.table import Slot, header_key
 from tariff_pipeline.reading.values.conventions import settle_conventions
 from tariff_pipeline.reading.values.derived import WHERE, condition_lookup, condition_of, stage_derived
@@ -260,3 +260,10 @@ def describe_unseen(unseen_levels: dict[str, dict[str, int]]) -> str:
             text += f" and {len(levels) - MOST_LEVELS_SHOWN:,} more"
         by_factor.append(text)
     return "; ".join(by_factor)
+
+
+def rate_source_rows(database: Database, tariff: Published, paths: Sequence[Path], options: FileOptions) -> None:
+    """Make the table `previous_rates`: each line of a review's policies with its rate, or null where it has none."""
+    with reporting_damage(paths):
+        for number, path in enumerate(paths):
+            database.run("impact/previous_rates", number=number, **Quotes(database, tariff, path, options).plan("null"))

@@ -50,7 +50,8 @@ class ProposedTariff:
         manifest = self.manifest
         inputs = sorted((file["table"], file["sha256"]) for file in manifest["inputs"])
         terms = self.tariff.terms().to_numpy().tolist()
-        return digest([inputs, manifest["target"], manifest["factors"], terms, bool(manifest["approval"])])
+        period = [manifest["effective"]] if manifest.get("effective") else []
+        return digest([inputs, manifest["target"], manifest["factors"], terms, bool(manifest["approval"]), *period])
 
     @cached_property
     def coded(self) -> CodedTariff:

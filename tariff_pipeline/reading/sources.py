@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, NotRequired, TypedDict
+from typing import TYPE_CHECKING, Literal, NotRequired, TypedDict
 
 from tariff_models.errors import suggestion
 from tariff_pipeline.errors import InputError
@@ -13,6 +13,7 @@ from tariff_pipeline.reading.formats.folders import CLUTTER, files_in, refuse_ve
 from tariff_pipeline.reading.formats.signatures import is_duckdb, start_of
 from tariff_pipeline.reading.remote import extracts
 from tariff_pipeline.review import Review
+from tariff_pipeline.review.adjustments import SideFile
 from tariff_pipeline.storage.files import checksum, size_and_time
 from tariff_pipeline.urls import is_url
 
@@ -25,8 +26,9 @@ MANY_PARTS = 20  # More Parquet files than this are read as one dataset, if they
 class SourceFile(TypedDict):
     """A file or query that a review read, as the step's record and the manifest store it.
 
-    `table` is `policies` or `claims`, and `path` is as the review file would name it. A file has its size and the hash
-    of its bytes. A query, or a DuckDB file whose bytes do not show its content, has no size; it has the number of its
+    `table` is `policies`, `claims`, `triangle` or `index`, and `path` is as the review file would name it. A file has
+    its size and the hash of its bytes.
+    A query, or a DuckDB file whose bytes do not show its content, has no size; it has the number of its
     `rows` and their hash.
     """
 
@@ -96,6 +98,24 @@ def describe_sources(review: Review, year: int, tables: Iterable[str] = ()) -> l
         raise InputError(
             f"{error.filename} cannot be read: {error.strerror}. Close the program that holds it."
         ) from None
+
+
+def side_file_path(review: Review, file: SideFile, year: int) -> Path:
+    """Find a triangle or a price index."""
+    return review.file.parent / Path(file.path.replace("{year}", str(year))).expanduser()
+
+
+def describe_side_files(review: Review, year: int, kind: Literal["triangle", "index"]) -> list[SourceFile]:
+    """Describe the review's triangles, or its price index."""
+    described = []
+    for file in review.adjustments.side_files[kind]:
+        path = side_file_path(review, file, year)
+        if not path.is_file():
+            place = review.place("adjustments", "development" if kind == "triangle" else "trend", kind)
+            raise InputError(f"{place}: There is no file {path}. Paths are relative to the review file.")
+        shown = shown_path(review, path)
+        described.append(SourceFile(table=kind, path=shown, bytes=path.stat().st_size, sha256=checksum(path)))
+    return described
 
 
 def describe_file(review: Review, table: str, path: Path) -> SourceFile:

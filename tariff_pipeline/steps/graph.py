@@ -1,4 +1,4 @@
-"""The steps of one review year, and what they take from the previous tariff."""
+"""The steps of one review year, and what they take from the previous tariff and from side files."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 from tariff_pipeline.engine.graph import Graph
 from tariff_pipeline.engine.records import Record, YearFolder
 from tariff_pipeline.published.layout import is_in_premium, peril_folder, previous_version, read_manifest
+from tariff_pipeline.reading.sources import SourceFile, describe_side_files
 from tariff_pipeline.review import Review
 from tariff_pipeline.steps.outline import ReviewStep, steps_of
 
@@ -14,7 +15,7 @@ Scales = dict[str, dict[str, float]]  # The multiplier of each level, by factor.
 
 
 class ReviewGraph(Graph[ReviewStep]):
-    """A step keeps what it took from the previous tariff as its record's `content`, and runs again if that changes."""
+    """A step keeps what it took from outside as its record's `content`, and runs again if that changes."""
 
     def __init__(self, review: Review, out: Path, year: int, steps: Mapping[str, ReviewStep] | None = None) -> None:
         super().__init__(steps or steps_of(review), YearFolder(out, review.name, year))
@@ -26,6 +27,10 @@ class ReviewGraph(Graph[ReviewStep]):
         match step.local_name:
             case "policies":
                 return bool(record.content == self.previous_bands())
+            case "sums":
+                return bool(record.content == self.rerated_by(step.peril))
+            case "development" | "trend":
+                return bool(record.content == self.side_files(record.step))
             case "adequacy":
                 return bool(record.content == self.scales_in_premium(step.peril))
             case "selection":
@@ -41,6 +46,16 @@ class ReviewGraph(Graph[ReviewStep]):
         """A hash of the previous tariff: of the peril's part where it has one, and else of the whole."""
         previous = self.previous(peril) or self.previous()
         return read_manifest(previous)["identity"] if previous else None
+
+    def rerated_by(self, peril: str = "") -> str | None:
+        """The identity of the previous tariff, if the premium is rerated by it."""
+        is_rerated = self.review.of_peril(peril).adjustments.on_level == "rerate"
+        return self.previous_identity(peril) if is_rerated else None
+
+    def side_files(self, step: str) -> list[SourceFile]:
+        """The triangles or the price index that a step reads. They bypass `source`, so no row is read anew."""
+        review, name = self.review.of_peril(self.steps[step].peril), self.steps[step].local_name
+        return describe_side_files(review, self.year, "triangle" if name == "development" else "index")
 
     def previous_bands(self) -> dict[str, Bands] | None:
         """The bounds that `bands: auto` keeps from the previous tariff, by peril. The whole book's have no name."""

@@ -15,6 +15,10 @@ class Work(Enum):
 
     SOURCE = auto()
     LOAD = auto()
+    SUMS = auto()
+    DEVELOPMENT = auto()
+    ON_LEVEL = auto()
+    TREND = auto()
     CELLS = auto()
     CELLS_OF_ALL_PERILS = auto()
     ADEQUACY = auto()
@@ -85,7 +89,10 @@ def _loading_steps(review: Review) -> Iterator[ReviewStep]:
         settings=[review.policies, review.claims and review.claims.key, coding],
     )
     if review.claims:
-        yield _load_step(review, "claims", description="Every claim row in DuckDB.", settings=review.claims)
+        booked_until = str(review.policies.valuation_date) if review.has_triangle else None
+        yield _load_step(
+            review, "claims", description="Every claim row in DuckDB.", settings=[review.claims, booked_until]
+        )
 
 
 def _load_step(review: Review, table: str, *, description: str, settings: object) -> ReviewStep:
@@ -102,28 +109,80 @@ def _load_step(review: Review, table: str, *, description: str, settings: object
     )
 
 
-def _cells_step(review: Review) -> ReviewStep:
-    settings: list[object] = [_review_keys(review, "max_rejected", "experience_years", "adjustments", "target")]
+def _cells_steps(review: Review) -> Iterator[ReviewStep]:
+    """From the loaded rows to the adjusted cells, in one step or, if the claims are projected, in several."""
+    summing: list[object] = [_review_keys(review, "max_rejected", "experience_years", "target")]
     if review.peril:
         claims = review.claims or review.policies
-        settings += [review.policies, claims.where, claims.cap, claims.spread_excess]
+        summing += [review.policies, claims.where, claims.cap, claims.spread_excess]
+    inputs = tuple(review.tables)
+    if review.is_projected:
+        projection = list(_projection_steps(review, summing))
+        yield from projection
+        inputs = tuple(step.name for step in projection)
     blocking_checks = ["reconciliation", "rejected_rows"]
     if review.policies.has_years:
         blocking_checks.append("review_year")
-    return ReviewStep(
+    yield ReviewStep(
         name="cells",
         work=Work.CELLS,
         description="Exposure, claims and premium for each cell and year, reconciled with the files.",
-        inputs=tuple(review.tables),
-        settings=settings,
+        inputs=inputs,
+        settings=[*summing, _review_keys(review, "adjustments", "effective")],
         checks=tuple(data_checks(review)),
         blocking_checks=tuple(blocking_checks),
     )
 
 
+def _projection_steps(review: Review, summing: list[object]) -> Iterator[ReviewStep]:
+    """Only the first reads rows. With perils, each peril has its development and trend, and the whole book has none."""
+    adjustments = review.adjustments
+    on_level_by_row = None if isinstance(adjustments.on_level, dict) else adjustments.on_level
+    peril_columns = [[peril.reading(table) for table in review.tables] for peril in review.perils.values()]
+    yield ReviewStep(
+        name="sums",
+        work=Work.SUMS,
+        description="The cells as they were reported, with the earlier years and the claims' history.",
+        inputs=tuple(review.tables),
+        settings=[*summing, on_level_by_row, peril_columns],
+    )
+    factors = _review_keys(review, "factors")
+    before_trend = ["sums"]
+    if "premium" in review.measures:
+        before_trend.append("on_level")
+        yield ReviewStep(
+            name="on_level",
+            work=Work.ON_LEVEL,
+            description="Each year's premium at today's rates.",
+            inputs=("sums",),
+            settings=[adjustments.on_level, review.effective and review.effective.term, factors],
+            checks=("premium_level",),
+        )
+    if review.perils:
+        return
+    if review.estimates_development:
+        before_trend.append("development")
+        yield ReviewStep(
+            name="development",
+            work=Work.DEVELOPMENT,
+            description="The triangles of counts and of capped amounts, and each year's factor to ultimate.",
+            inputs=("sums",),
+            settings=adjustments.development,
+            checks=("triangles",),
+        )
+    yield ReviewStep(
+        name="trend",
+        work=Work.TREND,
+        description="The trends of frequency and severity, and each year's factor to the tariff's period.",
+        inputs=tuple(before_trend),
+        settings=[_review_keys(review, "adjustments", "effective"), review.published_target, factors],
+        checks=("trend",),
+    )
+
+
 def _pricing_steps(review: Review) -> Iterator[ReviewStep]:
     """From the loaded rows to the proposed tariff, for a review or for one of its perils."""
-    yield _cells_step(review)
+    yield from _cells_steps(review)
     adequacy_stops = review.adequacy.on_failure == "stop"
     yield ReviewStep(
         name="adequacy",
@@ -184,7 +243,8 @@ def _peril_steps(review: Review) -> Iterator[ReviewStep]:
     def in_each_peril(step: str) -> list[str]:
         return [peril_prefix(peril) + step for peril in review.perils]
 
-    cells = _cells_step(review)
+    *before_cells, cells = _cells_steps(review)
+    yield from before_cells
     yield replace(
         cells,
         work=Work.CELLS_OF_ALL_PERILS,

@@ -1,11 +1,13 @@
 """What steps hand to later steps, beside their tables. A record's `figures` are only for people to read."""
 
 from collections.abc import Mapping, Sequence
+from datetime import date
 from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict
 
 from tariff_models.targets import Target
+from tariff_pipeline.engine.findings import Finding
 from tariff_pipeline.engine.records import Record
 from tariff_pipeline.published.manifest import Cover, FactorCoding
 from tariff_pipeline.review.analysis import ModelSpec
@@ -31,6 +33,49 @@ class Result(BaseModel):
         record.data = json_safe(self)
 
 
+class SumsResult(Result):
+    """What `ingest.aggregate.Sums` has beside its tables."""
+
+    has_folds: bool
+    findings: list[Finding]
+    notes: list[str]
+    size_variation: float | None
+    relative_variance: float | None
+    surplus_exposure: dict[int, float]
+
+
+class DevelopmentResult(Result):
+    factors: dict[str, dict[int, float]]
+    """The factors to ultimate that are applied, by measure and year."""
+    large_claim_lag: dict[int, float] = {}
+    years: list[int] = []
+    covariance: dict[str, list[list[float]]] = {}
+    """By measure, that of the logs of the factors of `years`."""
+
+
+class OnLevelResult(Result):
+    factors: dict[int, float]
+
+
+class Projection(Result):
+    """How far the claims in the cells are from those that were reported."""
+
+    is_developed: bool
+    cost_date: date | None = None
+    """The date whose costs they are trended to; None where they are at past costs."""
+    frequency_trend: float = 0.0
+    severity_trend: float = 0.0
+    years_carried: float
+    """How far the average claim lies before the tariff's period."""
+    variance: float = 0.0
+    """What development and trend add to the variance of the log of the total."""
+
+
+class TrendResult(Result):
+    factors: dict[str, dict[int, float]]
+    projection: Projection
+
+
 class Capping(Result):
     """What the cap took off the large claims."""
 
@@ -48,6 +93,9 @@ class CellsResult(Result):
     totals: dict[str, float]
     """The sum of each measure over the cells."""
     capping: Capping | None
+    on_level: dict[int, float]
+    """The factors that brought each year's premium to today's rates."""
+    projection: Projection
     size_variation: float | None
     """The squared coefficient of variation of one claim's size."""
     relative_variance: float | None

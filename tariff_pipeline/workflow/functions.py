@@ -4,16 +4,21 @@ from collections.abc import Callable
 
 from tariff_pipeline.report import documents
 from tariff_pipeline.steps.context import Context
-from tariff_pipeline.steps.data import adequacy, cells, loading
+from tariff_pipeline.steps.data import adequacy, cells, loading, sums
 from tariff_pipeline.steps.decision import impact
 from tariff_pipeline.steps.models import comparison, model, subdivisions
 from tariff_pipeline.steps.outline import Work
 from tariff_pipeline.steps.output import copy, publish
+from tariff_pipeline.steps.projection import development, on_level, trend
 from tariff_pipeline.steps.selection import perils, proposal
 
 FUNCTIONS: dict[Work, Callable[[Context], None]] = {
     Work.SOURCE: loading.record_sources,
     Work.LOAD: loading.load_rows,
+    Work.SUMS: sums.store_sums,
+    Work.DEVELOPMENT: development.estimate_development,
+    Work.ON_LEVEL: on_level.bring_premium_on_level,
+    Work.TREND: trend.select_trend,
     Work.CELLS: cells.sum_cells,
     Work.CELLS_OF_ALL_PERILS: cells.sum_cells_of_all_perils,
     Work.ADEQUACY: adequacy.judge_adequacy,

@@ -103,13 +103,13 @@ def work(first, stop):
             faulthandler.dump_traceback_later(MOST_SECONDS, exit=True)
             try:
                 review = load_review(folder / "review.yaml")
-                load_table(review, "policies", find_files(review, "policies", 2024), folder / "rows.db")
+                load_table(review, "policies", find_files(review, "policies", 2024), folder / "rows.db", 2024)
                 outcome = "read"
             except TariffError as error:
                 outcome = "refused" if len(str(error)) < 5000 else f"a message of {len(str(error))} characters"
             except Exception as error:
                 outcome = ascii(f"{error!r:.200} at {traceback.extract_tb(error.__traceback__)[-1]}")
-            (folder / "rows.db").unlink(missing_ok=True)
+            (folder / "rows.db", 2024).unlink(missing_ok=True)
             print("case", seed, outcome, flush=True)
 
 

@@ -3,7 +3,9 @@
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import dagster as dg
 import duckdb
@@ -12,7 +14,9 @@ import pandas as pd
 import yaml
 
 from tariff_pipeline import build_definitions, load_review
-from tariff_pipeline.ingest.aggregate import aggregate
+from tariff_pipeline.database import connect
+from tariff_pipeline.ingest.adjustments import adjust, typed_factors
+from tariff_pipeline.ingest.aggregate import sum_rows
 from tariff_pipeline.ingest.load import load_table
 from tariff_pipeline.orchestration.home import dagster_home
 from tariff_pipeline.reading.sources import find_files
@@ -35,11 +39,18 @@ def write_review(folder, **keys):
 def summed(review_file, year=2024):
     """The cells and their reconciliation, without Dagster."""
     review, scratch = load_review(review_file), Path(tempfile.mkdtemp(dir=review_file.parent))
+    if review.is_projected:
+        folder, records = run_steps(review_file, year, until="cells"), records_of(review_file, year)
+        tables = {name: pd.read_parquet(folder / f"{name}.parquet") for name in ("cells", "reconciliation", "rejected")}
+        notes = [note for record in records.values() for note in record.notes]
+        return SimpleNamespace(**tables, findings=records["cells"].findings, notes=notes)
     stored = {
-        t: (scratch / f"{t}.db", load_table(review, t, find_files(review, t, year), scratch / f"{t}.db"))
+        t: (scratch / f"{t}.db", load_table(review, t, find_files(review, t, year), scratch / f"{t}.db", year))
         for t in review.tables
     }
-    result = aggregate(review, year, stored, scratch)
+    with connect(scratch) as database:
+        adjusted = adjust(sum_rows(database, review, year, stored), review, typed_factors(review))
+    result = replace(adjusted.sums, cells=adjusted.cells)
     result.notes.extend(note for _, loaded in stored.values() for note in loaded.notes)
     assert result.findings[0].passed, result.reconciliation
     return result
@@ -96,6 +107,10 @@ def run_steps(review_file, year=2024, until="tariff", only=False):
     for name in [until] if only else [*graph.upstream([until]), until]:
         run_step(graph, name, "test")
     return graph.folder.path
+
+
+def records_of(review_file, year=2024):
+    return ReviewGraph(load_review(review_file), review_file.parent / "output", year).current()
 
 
 def tariff(*arguments, **options):

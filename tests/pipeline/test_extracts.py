@@ -65,8 +65,8 @@ def totals(folder, text, factors=("zone", "cover")):
     """The lines taken for totals, and those set aside."""
     path = file(folder, "zone,cover,exposure,claims,amount\n" + text.replace(" / ", "\n") + "\n")
     keys = {"policies": {"path": "data", **COLUMNS}, "factors": {name: {} for name in factors}}
-    load_table(load_review(write_review(folder, **keys)), "policies", [path], folder / "a.db")
-    with duckdb.connect(folder / "a.db") as connection:
+    load_table(load_review(write_review(folder, **keys)), "policies", [path], folder / "a.db", 2024)
+    with duckdb.connect(folder / "a.db", 2024) as connection:
         rows = connection.sql("SELECT line, status, reason FROM rows ORDER BY line").fetchall()
     return [line for line, status, _ in rows if status], [line for line, status, why in rows if why and not status]
 

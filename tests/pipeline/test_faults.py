@@ -126,7 +126,7 @@ def test_a_file_that_cannot_be_replaced_is_named(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_an_interrupted_run_says_so_and_the_next_goes_on(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(cells, "aggregate", lambda *_: signal.raise_signal(signal.SIGINT))
+        patch.setattr(cells, "adjust", lambda *_: signal.raise_signal(signal.SIGINT))
         with pytest.raises(TariffError, match="^The run was interrupted"):
             run_review(motor(tmp_path))
     assert run_review(tmp_path / "review.yaml").ran[0] == "cells"

@@ -39,7 +39,9 @@ def load_rows(context: Context) -> None:
     table, record = context.subject, context.record
     bands = context.graph.previous_bands() if table == "policies" else None
     with unchanged_sources(context, table) as paths:
-        loaded = load_table(context.review, table, paths, context.output_path(f"{table}.duckdb"), bands)
+        loaded = load_table(
+            context.review, table, paths, context.output_path(f"{table}.duckdb"), context.graph.year, bands
+        )
     record.content = bands
     # One peril's columns may show rows to be totals, and then no other peril may count them.
     record.variant = loaded.left_out

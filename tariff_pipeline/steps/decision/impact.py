@@ -127,7 +127,10 @@ def _sum_and_rate_by_previous(context: Context, latest: LatestYear, previous: Pu
         except InputError as error:
             context.record.notes.append(f"This year's policies cannot be rated by the previous tariff. {error}")
             previous = None
-    latest.sum_to_cells(context.graph.year, context.cells_result.years[-1])
+    year = context.cells_result.years[-1]
+    scopes = {TOTAL: context, **context.by_peril}
+    on_level = {name: scope.cells_result.on_level.get(year, 1.0) for name, scope in scopes.items()}
+    latest.sum_to_cells(context.graph.year, year, on_level)
     if already_in_premium:
         return {TOTAL: np.ones(len(latest.portfolio.cells))}
     return latest.previous_rates(previous) if previous else {}

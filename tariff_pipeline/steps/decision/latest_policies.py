@@ -1,6 +1,6 @@
 """The policies of the latest year, open in DuckDB, to be priced one by one."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,18 +9,18 @@ import pandas as pd
 
 from tariff_models.arrays import Floats, ratio, totals
 from tariff_models.impact import BANDS, EDGES
-from tariff_pipeline.database import Database
+from tariff_pipeline.database import Database, literal
 from tariff_pipeline.ingest.entries import Entries, StoredTables
 from tariff_pipeline.ingest.loaded import column_prefix
+from tariff_pipeline.ingest.plan import on_level_by_start
 from tariff_pipeline.published.coding import coding_of, cover_of
 from tariff_pipeline.published.manifest import Cover, FactorCoding
 from tariff_pipeline.published.portfolio import TOTAL, Portfolio, share_column
-from tariff_pipeline.published.quotes import Quotes
+from tariff_pipeline.published.quotes import rate_source_rows
 from tariff_pipeline.published.tariff import Published
-from tariff_pipeline.reading.formats.opening import reporting_damage
 from tariff_pipeline.review import Review
 
-PERIL_PREMIUM_TYPE = "DECIMAL(38, 10)"
+PREMIUM_TYPE = "DECIMAL(38, 10)"
 
 
 class PortfolioColumn(NamedTuple):
@@ -45,15 +45,15 @@ class LatestYear:
 
     def rate_source_rows(self, previous: Published, paths: Sequence[Path]) -> None:
         """Rate each line of the source files with a previous tariff, which codes the policies in another way."""
-        with reporting_damage(paths):
-            for number, path in enumerate(paths):
-                values = Quotes(self.database, previous, path, self.review.policies).plan("null")
-                self.database.run("impact/previous_rates", number=number, **values)
+        rate_source_rows(self.database, previous, paths, self.review.policies)
         of_perils = {name: f"old{position}" for position, name in enumerate(previous.parts) if name}
         self._previous_rate_columns = {TOTAL: "old"} | of_perils
 
-    def sum_to_cells(self, year: int, latest: int) -> None:
-        """Sum the policies to the portfolio's cells. `year` is the review's, and `latest` the last with data."""
+    def sum_to_cells(self, year: int, latest: int, on_level: Mapping[str, float]) -> None:
+        """Sum the policies to the portfolio's cells. `year` is the review's, and `latest` the last with data.
+
+        `on_level` has the factor that brings that year's premium to today's rates, by scope.
+        """
         review = self.review.whole_book
         # Only a tariff of severity is weighted by what the claims hold.
         stored = self.stored if self.weight == "claim_count" else {"policies": self.stored["policies"]}
@@ -65,12 +65,13 @@ class LatestYear:
         premium_columns = {
             name: f"{column_prefix(name)}premium" for name, peril in review.perils.items() if peril.premium
         }
-        for column in premium_columns.values():
-            plan.policy_values[column] = column
-            plan.types[column] = PERIL_PREMIUM_TYPE
         if "premium" in review.measures:
             premium_columns[TOTAL] = "premium"
-        self._premiums = self._on_level(premium_columns, latest)
+        self._premiums = {}
+        for scope, premium in self._current_premiums(premium_columns, on_level).items():
+            self._premiums[scope] = column = f"{column_prefix(scope)}current_premium"
+            plan.policy_values[column] = premium
+            plan.types[column] = PREMIUM_TYPE
 
         plan.factors = [*self._columns, *self._previous_rate_columns.values()]
         entries.enter_policies()
@@ -78,7 +79,7 @@ class LatestYear:
         if plan.splits_policies:
             entries.run("cells/perils.cover_shares")
             plan.factors += [f"{prefix}share" for prefix in ("", *plan.peril_prefixes)]
-        measures = list(dict.fromkeys([self.weight, *premium_columns.values()]))
+        measures = list(dict.fromkeys([self.weight, *self._premiums.values()]))
         self._cells = entries.run("impact/latest_year.sum_to_cells", year=latest, measures=measures).df()
         self.portfolio = Portfolio(self.portfolio.columns, self._portfolio_cells())
 
@@ -177,15 +178,18 @@ class LatestYear:
         columns["weight"] = cells[self.weight]
         return pd.DataFrame(columns)
 
-    def _on_level(self, premium_columns: dict[str, str], year: int) -> dict[str, dict[str, float]]:
-        """Return each scope's premium at today's rates, as a factor for each column that goes into it."""
+    def _current_premiums(self, columns: dict[str, str], on_level: Mapping[str, float]) -> dict[str, str]:
+        """Return the SQL of each scope's premium at today's rates."""
         if self.weight == "premium":  # A loss-ratio tariff multiplies whatever the premium is.
-            return {TOTAL: {"premium": 1.0}}
-        factors = {scope: self.review.of_peril(scope).adjustments.on_level.get(year, 1.0) for scope in premium_columns}
-        premiums = {scope: {column: factors[scope]} for scope, column in premium_columns.items()}
-        if TOTAL in premiums:
-            # A peril with a factor of its own corrects the total by the difference.
-            for scope, column in premium_columns.items():
-                if factors[scope] != factors[TOTAL]:
-                    premiums[TOTAL][column] = factors[scope] - factors[TOTAL]
+            return {TOTAL: "premium"}
+        settings = {scope: self.review.of_peril(scope).adjustments for scope in columns}
+        factors = {}
+        for scope, adjustments in settings.items():
+            is_by_start = adjustments.rate_changes and self.review.policies.start
+            factors[scope] = on_level_by_start(adjustments.rate_changes) if is_by_start else literal(on_level[scope])
+        premiums = {scope: f"coalesce({column}, 0) * {factors[scope]}" for scope, column in columns.items()}
+        # A peril with factors of its own corrects the total by the difference.
+        for scope, column in columns.items():
+            if TOTAL in columns and settings[scope].on_level != settings[TOTAL].on_level:
+                premiums[TOTAL] += f" + coalesce({column}, 0) * ({factors[scope]} - {factors[TOTAL]})"
         return premiums

@@ -13,6 +13,7 @@ from tariff_pipeline.formatting import change, counted, is_blank, number, percen
 from tariff_pipeline.published.layout import read_manifest
 from tariff_pipeline.published.portfolio import Portfolio
 from tariff_pipeline.steps.context import Context
+from tariff_pipeline.steps.decision.cost_level import cost_level_in_words
 from tariff_pipeline.steps.decision.worries import find_worries, yearly_cost
 from tariff_pipeline.steps.results import CURRENT_PREMIUM, Decision, Indication, PerilSummary
 from tariff_pipeline.steps.selection.rate_level import relative_variance
@@ -32,7 +33,7 @@ def write_decision(context: Context, portfolio: Portfolio) -> None:
     worries, drivers = find_worries(context), _drivers(context)
     comparisons = [_against_today(context, comparison) for comparison in context.rows_of("impact/summary")]
     answers = {
-        "Rate level": _rate_level(indication),
+        "Rate level": f"{cost_level_in_words(context)} {_rate_level(indication)}",
         "Proposed tariff": _proposal(context, factor_count=len(drivers)),
         "Against today": " ".join(comparisons) or "There is no current premium or previous tariff to compare with.",
         "How sure": " ".join(_confidence(context)),

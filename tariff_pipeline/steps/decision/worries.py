@@ -16,6 +16,7 @@ from tariff_models.targets import MEASURES
 from tariff_pipeline.formatting import change, number, of_peril, percent, words
 from tariff_pipeline.ingest.check_names import PERIL_CHECKS
 from tariff_pipeline.steps.context import Context
+from tariff_pipeline.steps.decision.cost_level import immaturity_of
 from tariff_pipeline.steps.results import Worry
 
 # Below these, a difference is no worry.
@@ -38,6 +39,8 @@ def find_worries(context: Context) -> list[Worry]:
         concerns = [*_about_the_data(scope), *_about_todays_prices(scope)]
         if not scope.review.perils:
             concerns += [*_about_the_model(scope), *_about_the_levels(scope), *_about_the_trend(scope)]
+            if immaturity := immaturity_of(scope):
+                concerns.append(Concern(immaturity.advice, immaturity.share))
         cost = yearly_cost(scope)
         for text, share in concerns:
             worries.append(Worry(text=of_peril(scope.peril, text), amount=None if share is None else share * cost))
@@ -58,6 +61,9 @@ def _about_the_data(context: Context) -> Iterator[Concern]:
         # The peril checks are caveats, and claims without a policy are among the rows set aside.
         if not (finding.passed or finding.name in (*PERIL_CHECKS, "claims_without_policy")):
             yield Concern(finding.message, finding.share)
+    for step in ("development", "on_level", "trend"):
+        findings = context.inputs[step].findings if step in context.inputs else []
+        yield from (Concern(finding.message, finding.share) for finding in findings if not finding.passed)
     if not context.peril:
         yield from (Concern(note, share=1.0) for note in context.inputs["source"].notes)
         yield from _about_rows_set_aside(context)
@@ -170,8 +176,7 @@ def _subsidy(levels: pd.DataFrame) -> float:
 
 
 def _about_the_trend(context: Context) -> Iterator[Concern]:
-    years = context.cells_result.years
-    years_carried = context.graph.year + context.review.adjustments.trend.years_ahead - sum(years) / len(years)
+    years_carried = context.cells_result.projection.years_carried
     measure = "pure_premium" if context.proposal.target == "loss_ratio" else context.proposal.target
     for row in context.rows_of("rate_level/trends"):
         if row["measure"] == measure and not row["assumed_is_plausible"]:

@@ -2,6 +2,7 @@
 
 from datetime import UTC, datetime
 
+import numpy as np
 import pandas as pd
 
 from tariff_models.factors import Factor
@@ -10,9 +11,11 @@ from tariff_models.tariff import Tariff
 from tariff_pipeline.engine.records import PUBLISHED_FOLDER
 from tariff_pipeline.errors import AwaitingApprovalError
 from tariff_pipeline.published.coding import coding_of, cover_of
-from tariff_pipeline.published.manifest import Approval, ManifestBody, PublishedFactor, PublishedPeril
+from tariff_pipeline.published.manifest import Approval, CostLevel, EffectivePeriod, ManifestBody, PublishedFactor, PublishedPeril
 from tariff_pipeline.published.portfolio import Portfolio
 from tariff_pipeline.published.writing import ProposedPerils, ProposedTariff, publish_version
+from tariff_pipeline.reading.sources import SourceFile
+from tariff_pipeline.steps.decision.worries import yearly_cost
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data.experience import Experience
 from tariff_pipeline.steps.models.stored import stored_tariff
@@ -118,11 +121,13 @@ def _common_manifest(context: Context, factors: list[PublishedFactor], approval:
         balance=proposal.balance,
         caveats=proposal.caveats,
         experience_years=context.cells_result.years,
+        effective=_effective_period(context),
+        cost_level=_cost_level(context),
         previous=proposal.previous,
         factors=factors,
         expression_inputs=context.loaded("policies").expression_inputs,
         auto_bands={name: coding_of(context.review_with_bands, name) for name in review.auto_banded},
-        inputs=context.source_files,
+        inputs=context.source_files + _side_files(context),
         review=review.model_dump(mode="json"),
         approval=approval,
         packages=package_versions(),
@@ -131,6 +136,38 @@ def _common_manifest(context: Context, factors: list[PublishedFactor], approval:
         step_runs={step: record.run_id for step, record in records.items()},
         published_at=_now(),
     )
+
+
+def _effective_period(context: Context) -> EffectivePeriod | None:
+    if not (effective := context.review.effective):
+        return None
+    start = effective.start_in(context.graph.year)
+    end = pd.Timestamp(start) + pd.DateOffset(months=effective.months) - pd.Timedelta(days=1)
+    return EffectivePeriod(start=start.isoformat(), end=end.date().isoformat(), term=effective.term)
+
+
+def _cost_level(context: Context) -> CostLevel:
+    projections = [peril.cells_result.projection for peril in context.by_peril.values()]
+    costs = [yearly_cost(peril) for peril in context.by_peril.values()]
+    dates = {projection.cost_date for projection in projections}
+    cost_date = dates.pop() if len(dates) == 1 else None
+    return CostLevel(
+        date=cost_date.isoformat() if cost_date else None,
+        developed=all(projection.is_developed for projection in projections),
+        frequency_trend=float(np.average([projection.frequency_trend for projection in projections], weights=costs)),
+        severity_trend=float(np.average([projection.severity_trend for projection in projections], weights=costs)),
+        valuation_date=context.review.valuation_date(context.graph.year).isoformat(),
+    )
+
+
+def _side_files(context: Context) -> list[SourceFile]:
+    """The triangles and price indices that were read, each once."""
+    files: dict[str, SourceFile] = {}
+    for peril in context.by_peril.values():
+        for step in ("development", "trend"):
+            if step in peril.inputs:
+                files |= {file["path"]: file for file in peril.inputs[step].content}
+    return list(files.values())
 
 
 def _approval(context: Context) -> Approval:

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from tariff_models.estimation.results import Z_95
+from tariff_pipeline.formatting import is_blank
 from tariff_pipeline.review.analysis import Loadings
 from tariff_pipeline.steps.context import Context
+from tariff_pipeline.steps.projection.trend_tables import write_total_trends, write_unapplied_trends
 from tariff_pipeline.steps.results import AdequacyResult, Indication
-from tariff_pipeline.steps.selection.trends import write_total_trends, write_trends
 
 # The adjustments in their order, and what the claims are called after each.
 STAGES = {
@@ -24,7 +25,8 @@ USUAL_PREMIUM_GAP = 0.01  # Between the sum of the perils' premiums and the poli
 
 def write_rate_level(context: Context) -> Indication | None:
     """Write the trends and, where there are premiums and claim amounts, the indication."""
-    write_trends(context)
+    if "trend" not in context.inputs:
+        write_unapplied_trends(context)
     if not {"premium", "claim_amount"} <= set(context.review.measures):
         return None
     loadings = context.review.selection.loadings
@@ -43,13 +45,13 @@ def write_total_rate_level(context: Context) -> Indication | None:
 
 
 def relative_variance(context: Context) -> float:
-    """The variance of the total claims over their square, allowing for counts that vary more than Poisson's."""
+    """The variance of the projected claims over their square: from chance, and from development and trend."""
     poisson_variance = context.cells_result.relative_variance
     if poisson_variance is None:
         return math.nan
     claims = context.read("by_year").query("step == 'reported'")["claim_count"].sum()
     dispersion = AdequacyResult.of(context.inputs["adequacy"]).dispersion or 1
-    return float(poisson_variance + (dispersion - 1) / claims)
+    return float(poisson_variance + (dispersion - 1) / claims + context.cells_result.projection.variance)
 
 
 def _write_total_indication(context: Context) -> Indication:
@@ -57,9 +59,12 @@ def _write_total_indication(context: Context) -> Indication:
     claims = [_claims_by_stage(peril) for peril in perils]
     years = _with_premium(pd.concat(claims).groupby("year").sum(), context.read("by_year"))
     # A peril may have its own on-level factors, which replace the book's for its part of the premium.
-    book_factors = pd.Series(context.review.adjustments.on_level, dtype=float)
+    book_factors = pd.Series(context.cells_result.on_level, dtype=float)
     for peril in perils:
-        if "premium" in peril.review.measures:
+        if (
+            "premium" in peril.review.measures
+            and peril.review.adjustments.on_level != context.review.adjustments.on_level
+        ):
             premium = peril.read("by_year").groupby("year")["premium"]
             correction = premium.last() - premium.first().mul(book_factors, fill_value=1)
             years["premium_on_level"] += years["year"].map(correction).fillna(0.0)
@@ -133,7 +138,22 @@ def _write_indication(context: Context, years: pd.DataFrame, variance: float, pe
     )
     context.record.figures |= indication.model_dump()
     context.write("rate_level/summary", pd.DataFrame([indication.model_dump()]))
+    _write_walk(context, years, indication)
     return indication
+
+
+def _write_walk(context: Context, years: pd.DataFrame, indication: Indication) -> None:
+    """Write the way from the reported loss ratio to the one that is set against the permissible."""
+    totals = years.sum()
+    premium = totals["premium"] or math.nan
+    loss_ratios = {step: totals[f"claims_{stage}"] / premium for step, stage in STAGES.items()}
+    loss_ratios["on-level"] = indication.loss_ratio
+    if not is_blank(indication.indicated_change):
+        assert indication.indicated_change is not None and indication.permissible_loss_ratio
+        loss_ratios["fixed expense"] = (1 + indication.indicated_change) * indication.permissible_loss_ratio
+    walk = pd.DataFrame({"step": list(loss_ratios), "loss_ratio": list(loss_ratios.values())})
+    walk["change"] = walk["loss_ratio"].diff()
+    context.write("rate_level/walk", walk[~(walk["change"].abs() < 1e-12)])
 
 
 def _write_indications_by_peril(context: Context, total: Indication | None) -> None:
