@@ -47,24 +47,23 @@ def _extrapolated(links: Links, ages: Floats) -> Tail:
     step = ages[1] - ages[0]
     if 0 < ages[0] < step:  # From 6 months to 18, a year's claims double without any development.
         logs[0] -= math.log(step / ages[0])
-    logs, errors = logs[last], _errors(links)[last]
-    weight = 1 / (errors**2 + (MISFIT * logs) ** 2 + (MISFIT * NEGLIGIBLE) ** 2)
-
-    shapes = DECAYS[:, None] ** np.arange(len(logs))
-    information = shapes**2 @ weight
-    scores = shapes @ (weight * logs) / np.sqrt(information)  # How many standard errors each curve is from none.
-    best = np.abs(scores).argmax()
-    last_link = scores[best] / np.sqrt(information[best]) * shapes[best, -1]
-    freedom = max((links.origins[last] - 1).clip(0).sum(), 3)
-    straddle_one = logs[-3:].min() < 0 < logs[-3:].max() and abs(logs[-1]) < 3 * errors[-3:].max()
-    if straddle_one or abs(scores[best]) < stdtrit(freedom, 0.995):
+    logs, errors = logs[last], _errors(links, last)
+    if _is_noise(links, last, logs, errors):
         return Tail(1.0, errors[-1])
+
+    weight = 1 / (errors**2 + (MISFIT * logs) ** 2 + (MISFIT * NEGLIGIBLE) ** 2)
+    shapes = DECAYS[:, None] ** np.arange(len(logs))
+    curves = shapes * (shapes @ (weight * logs) / (shapes**2 @ weight))[:, None]
+    best = ((curves - logs) ** 2 @ weight).argmin()
+    last_link = curves[best, -1]
 
     # The tail is the last link times decay / (1 - decay). It may reach no further than the history that it rests on.
     slowest = count / (count + 1)
     decay = DECAYS[best]
     if decay > slowest:
-        if abs(logs[-1]) > max(SLIGHT, 3 * errors[-1]) and abs(last_link) > SLIGHT:
+        # Two links say too little of their own scatter to stop a review.
+        error = max(errors[-1], _pooled_errors(links, slice(-3, None))[-1])
+        if abs(logs[-1]) > max(SLIGHT, 3 * error) and abs(last_link) > SLIGHT:
             shown = ", ".join(f"{factor:.3f}" for factor in links.factor[last])
             raise ModelError(
                 f"Development is still running at the last age, and is not dying out: the last links are {shown}. "
@@ -78,14 +77,37 @@ def _extrapolated(links: Links, ages: Floats) -> Tail:
     return Tail(math.exp(log_tail), math.hypot(log_tail / (2 if count > 2 else 1), errors[-1]))
 
 
-def _errors(links: Links) -> Floats:
-    """The standard errors of the logs of the links.
+def _is_noise(links: Links, last: slice, logs: Floats, errors: Floats) -> bool:
+    """Whether the last links might all be 1."""
+    sizes = logs * np.sign(logs[0])
+    if len(logs) == LINKS_FITTED and sizes[-1] > 0 and (np.diff(sizes) < 0).all():
+        return False  # Noise falls so neatly towards 1 once in 192 times.
+    # Links of pure noise would scatter alike, so their variances are pooled. The first link is never pure noise.
+    if len(links.factor) > 2:
+        errors = _pooled_errors(links, last)
+    weight = 1 / (errors**2 + (MISFIT * NEGLIGIBLE) ** 2)
+    freedom = max((links.origins[last] - 1).clip(0).sum(), 3)
+    is_clear = abs(weight @ logs) > stdtrit(freedom, 0.995) * math.sqrt(weight.sum())
+    straddle_one = logs[-3:].min() < 0 < logs[-3:].max() and abs(logs[-1]) < 3 * errors[-1]
+    return bool(straddle_one or not is_clear)
 
-    The last link rests on one origin, where one late claim can make it large. So a link's variance is taken to be at
-    least in proportion to the development that it shows, at the rate of all the links together.
+
+def _pooled_errors(links: Links, last: slice) -> Floats:
+    """The standard errors of the logs of some links, if they have one variance."""
+    freedom = (links.origins[last] - 1).clip(0)
+    sigma2 = np.average(links.sigma2[last], weights=freedom if freedom.any() else None)
+    variance = ratio(np.full(len(freedom), sigma2), links.volume[last].clip(0), otherwise=1)
+    return np.asarray(np.sqrt(variance) / links.factor[last])
+
+
+def _errors(links: Links, last: slice) -> Floats:
+    """The standard errors of the logs of the last links.
+
+    The very last rests on one origin, where one late claim can make it large. So a link's variance is taken to be at
+    least in proportion to the development that it shows, at the rate of them all together.
     """
-    moved = np.abs(links.factor - 1)
-    freedom = (links.origins - 1).clip(0)
-    rate = freedom @ links.sigma2 / (freedom @ moved) if freedom @ moved else 0
-    least = ratio(rate * moved, links.volume.clip(0), otherwise=0)
-    return np.asarray(np.sqrt(np.maximum(links.variance, least)) / links.factor)
+    moved = np.abs(links.factor[last] - 1)
+    freedom = (links.origins[last] - 1).clip(0)
+    rate = freedom @ links.sigma2[last] / (freedom @ moved) if freedom @ moved else 0
+    least = ratio(rate * moved, links.volume[last].clip(0), otherwise=0)
+    return np.asarray(np.sqrt(np.maximum(links.variance[last], least)) / links.factor[last])

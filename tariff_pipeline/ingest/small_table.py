@@ -26,6 +26,7 @@ YEAR = r"(?P<year>(?:19|20|21)\d\d)"
 MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 PERIODS = [
     rf"(?:[a-z]{{2,}}[ _]*){{0,2}}{YEAR}(?:[.,]0{{1,2}})?\*?",  # 2024, AY 2024
+    r"2[,. ]0(?P<short_year>[0-4]\d)",  # A year that was formatted as an amount.
     rf"{YEAR}[-/ ]*q(?P<quarter>[1-4])",
     rf"q(?P<quarter>[1-4])[-/ ]*{YEAR}",
     rf"{YEAR}(?:[-/]| ?m)(?P<month>0?[1-9]|1[0-2])",
@@ -165,7 +166,7 @@ class SmallTable:
         for pattern in reversed(PERIODS):  # `Dec 2024` is a month, before it is a year with a word.
             if match := re.fullmatch(pattern, text.lower()):
                 parts = match.groupdict()
-                year = int(parts["year"] or f"20{parts['short_year']}")
+                year = int(parts.get("year") or f"20{parts['short_year']}")
                 if quarter := parts.get("quarter"):
                     return Period(date(year, 3 * int(quarter) - 2, 1), 3)
                 month = MONTHS.split("|").index(parts["name"]) + 1 if "name" in parts else parts.get("month")

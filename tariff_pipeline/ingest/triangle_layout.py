@@ -57,12 +57,14 @@ def _wide(table: SmallTable, across: list[int], others: list[int]) -> Layout:
                 f"The column {table.names[position] or position + 1!r} has figures, but is neither an age nor a total. "
                 "Remove it, or head it with its age.",
             )
-    rows = [
-        row
-        for row in table.rows
-        if table.is_period(row[origin].text)
-        or (any(row[i].text for i in across) and not any(_is_beside(row[i].text) for i in others))
-    ]
+
+    def is_origin(row: list[Cell]) -> bool:
+        # A row's label is where its origin would be, or else in another column.
+        labels = [row[origin].text] if row[origin].text else [row[i].text for i in others]
+        has_cells = any(row[i].text for i in across)
+        return table.is_period(row[origin].text) or (has_cells and not any(map(_is_beside, labels)))
+
+    rows = list(filter(is_origin, table.rows))
     origins = _origins(table, [row[origin] for row in rows])
     labels = [Cell(HEADER, table.names[position]) for position in across]
     times, are_valuations, is_numbered = _times(table, labels, name="")
@@ -130,6 +132,8 @@ def _has_ages(table: SmallTable, position: int) -> bool:
 
 
 def _origins(table: SmallTable, cells: list[Cell]) -> list[int]:
+    if not cells:
+        raise table.error(None, f"Every row is labelled as a total or a ratio. {SHAPES}")
     periods = table.periods(cells, "origin year")
     first_day = periods[0].start.strftime("%m-%d")
     for cell, (start, months) in zip(cells, periods, strict=True):

@@ -58,9 +58,10 @@ SAME = {
     "short rows": WIDE.replace(",,\n", "\n").replace(",\n", "\n"),
     "dashes": WIDE.replace(",,\n", ",-, - \n").replace(",\n", ",-\n"),
     "zeros": WIDE.replace(",,\n", ",0,0\n").replace(",\n", ",0\n") + "2026,0,0,0\n",
+    "years as amounts": WIDE.replace("202", "2 02"),
     "German": "Jahr;12;24;36\n2023;1.000;1.500,5;1.650\n2024;1.100;1.700;\n2025;900;;\nSumme;3.000;3.200,5;1.650\n",
     "reversed": "year,36,24,12\n2025,,,900\n2024,,1700,1100\n2023,1650,1500.5,1000\n",
-    "beside": "year,Premium,12,24,36,12-24,Latest\n2023,5000,1000,1500.5,1650,1.5,1650\n2024,5000,1100,1700,,1.55,1700\n"
+    "beside": "AY,Premium,12,24,36,12-24,Latest\n2023,5000,1000,1500.5,1650,1.5,1650\n2024,5000,1100,1700,,1.55,1700\n"
     "2025,5000,900,,,,900\nTotal,15000,3000,3200.5,1650,,4250\nLink ratio,,1.52,1.1,,,\n",
     "calendar years": "year,2023,2024,2025\n2023,1000,1500.5,1650\n2024,,1100,1700\n2025,0,0,900\n",
     "dates": "year,31/12/2023,31/12/2024,31/12/2025\n2023,1000,1500.5,1650\n2024,,1100,1700\n2025,,,900\n",
@@ -70,8 +71,8 @@ SAME = {
     "long by year": long("development,origin,values", lambda year, lag, value: f"{year + lag},{year},{value}"),
     "long by date": long("a,b,c", lambda year, lag, value: f"{year}-01-01,{year + lag}-12-31,{value}"),
     "long with more": long(
-        "lob,ay,valued,lag,paid,premium",
-        lambda year, lag, value: f"Motor,{year},{year + lag},{lag + 1},{value},5000",
+        "lob,ay,valued,lag,paid,exposure",
+        lambda year, lag, value: f"A,{year},{year + lag},{lag + 1},{value},50.5",
     ),
 }
 
