@@ -26,6 +26,7 @@ benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.perils
+	$(BIN)/python -m benchmarks.renewal
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)

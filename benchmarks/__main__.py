@@ -112,6 +112,18 @@ def french_draft(repeats: int) -> list[tuple[str, float, float]]:
     return [("The French draft over one LightGBM fit", seconds("French draft") / median(boosting), 15)]
 
 
+def projection(rows: int, repeats: int) -> list[tuple[str, float, float]]:
+    files = dict(zip(("past costs", "projected"), elsewhere("ledger:write_reviews", WORK, rows), strict=True))
+    for _ in range(repeats):
+        for name, file in files.items():
+            shutil.rmtree(WORK / "output", ignore_errors=True)
+            measure(name, "tariff_pipeline", "run", file)
+    return [
+        ("Projected review over one at past costs", seconds("projected") / seconds("past costs"), 1.25),
+        ("The same, in peak memory", peak("projected") / peak("past costs"), 1.25),
+    ]
+
+
 def ten_times_the_cells() -> list[tuple[str, float, float]]:
     for cells in (600_000, 6_000_000):
         measure(f"gam on {cells:,} cells", "benchmarks.many_cells", cells, WORK / f"gam-{cells}.seconds")
@@ -149,6 +161,7 @@ def main() -> None:
         "processes": lambda: whole_processes(portfolio(options.rows, "parquet"), options.repeats),
         "shapes": lambda: other_shapes(options.repeats),
         "draft": lambda: french_draft(options.repeats),
+        "projection": lambda: projection(options.rows, options.repeats),
         "cells": ten_times_the_cells,
         "scale": lambda: ten_times_the_rows(options.rows, options.repeats),
         "billion": lambda: a_billion_rows(options.rows),

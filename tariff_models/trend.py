@@ -23,6 +23,8 @@ from tariff_models.estimation.solver import maximise
 from tariff_models.estimation.structure import Mean, Structure, multiplicative_structure, poisson_covariance
 from tariff_models.targets import VARIANCE_POWER
 
+CLEAR_GAP = 3  # In standard errors.
+
 
 class Line(NamedTuple):
     """The yearly change of a log rate, within `margin` with 95% confidence."""
@@ -143,7 +145,7 @@ def credibility_of(line: Line, expected_slope: float, usual_gap: float) -> float
     A slope that is clearly further off shows that the expectation is wrong, and is pulled back less.
     """
     noise = (line.margin / Z_95) ** 2
-    spread = max(usual_gap**2, (line.slope - expected_slope) ** 2 - noise)
+    spread = max(usual_gap**2, (line.slope - expected_slope) ** 2 - CLEAR_GAP**2 * noise)
     return spread / (spread + noise)
 
 

@@ -1,6 +1,7 @@
 """Numbers as people read them."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 
@@ -47,6 +48,11 @@ def words(name: str) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def joined(items: Iterable[object]) -> str:
+    """Years or ages, without the quotes that names get."""
+    return ", ".join(map(str, items))
 
 
 def rough(value: Any) -> str:

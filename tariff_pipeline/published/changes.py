@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
+from pydantic import ValidationError
 
 from tariff_models.algebra import base_rate, flat, pair_tables, relativities
 from tariff_models.errors import ModelError, listed
@@ -15,6 +16,7 @@ from tariff_pipeline.errors import InputError
 from tariff_pipeline.published.layout import is_in_premium
 from tariff_pipeline.published.portfolio import TOTAL, Portfolio, netted
 from tariff_pipeline.published.tariff import Published, PublishedTariff, load_tariff
+from tariff_pipeline.review import Review
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,7 @@ def _compare(old: Published, new: Published) -> Changes:
         relativities=table,
         impact=impact,
         data=_changed_inputs(old, new) + differences("experience_years"),
-        settings=[line.removeprefix("review.") for line in differences("review", "overrides", "model")],
+        settings=[*_differences(_settings(old), _settings(new)), *differences("overrides", "model")],
         code=differences("code_version", "packages"),
         notes=notes,
         perils=perils,
@@ -185,6 +187,15 @@ def _changed_inputs(old: Published, new: Published) -> list[str]:
     if sorted(hashes(old).values()) == sorted(hashes(new).values()):
         return []
     return list(_differences(hashes(old), hashes(new)))
+
+
+def _settings(tariff: Published) -> object:
+    """The review behind a tariff, with the defaults of the keys that later releases have added."""
+    written = tariff.manifest["review"]
+    try:
+        return Review.model_validate(written).model_dump(mode="json")
+    except ValidationError:  # It is from a later release.
+        return written
 
 
 def _differences(old: object, new: object, path: str = "") -> Iterator[str]:

@@ -8,7 +8,7 @@ from tariff_pipeline.demo.insurer import simulate
 from tests.pipeline.helpers import write_review
 
 LOADINGS = {"expenses": 0.2, "profit": 0.05}
-COST_DATE = date(2027, 7, 2)  # The average date of loss of annual policies that are written for a year from July 2026.
+COST_DATE = date(2027, 7, 1)  # The average date of loss of annual policies that are written for a year from July 2026.
 LEDGER = {"id": "claim", "date": "loss_date", "booked": "booked", "amount": ["paid", "reserve_change"]}
 
 

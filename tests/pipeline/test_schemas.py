@@ -37,7 +37,8 @@ def schema(name):
 
 
 def sections(document):
-    return [document, *document["definitions"].values()]
+    """Of a section that has a shorthand, its form with keys."""
+    return [document, *(section.get("anyOf", [section])[0] for section in document["definitions"].values())]
 
 
 def mistakes(document, value):

@@ -9,19 +9,20 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from tariff_models.arrays import Floats
+from tariff_models.dates import as_time
 from tariff_models.development import Development, chain_ladder
-from tariff_models.errors import ModelError, listed
+from tariff_models.errors import ModelError
 from tariff_pipeline.database import connect
 from tariff_pipeline.engine.findings import Finding
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.formatting import percent, words
+from tariff_pipeline.formatting import joined, percent, words
 from tariff_pipeline.ingest.adjustments import ByYear, typed_factors
 from tariff_pipeline.ingest.triangle_file import read_triangle
 from tariff_pipeline.reading.sources import side_file_path
 from tariff_pipeline.review.adjustments import AGES, CLAIM_MEASURES, TriangleFile
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.projection import triangles
-from tariff_pipeline.steps.projection.history import STOPPED, History, as_time
+from tariff_pipeline.steps.projection.history import STOPPED, History
 from tariff_pipeline.steps.results import DevelopmentResult
 
 WHOLE_YEARS, PART_YEARS = "whole years", "part years"
@@ -120,7 +121,7 @@ class _Developer:
         chosen = {int(key): factor for key, factor in getattr(self.settings.selected, measure).items() if key.isdigit()}
         if unknown := sorted(year for year in chosen if year not in factors.index and year <= self.history.year):
             place = self.review.place("adjustments", "development", "selected")
-            raise InputError(f"{place}: The claims have no year {listed(unknown)}. Remove its factor.")
+            raise InputError(f"{place}: The claims have no year {joined(unknown)}. Remove its factor.")
         factors.update(pd.Series(chosen, dtype=float))
 
         # A factor can make nothing of a year without claims, so what that year is expected to have goes to the others.
@@ -133,7 +134,7 @@ class _Developer:
             factors[developed.index[developed > 0]] *= 1 + to_come / developed.sum()
         if to_come or (reported < 0).any():
             self.warnings.append(
-                f"The {words(measure)} of {listed(reported.index[reported <= 0])} is nil or negative so far. "
+                f"The {words(measure)} of {joined(reported.index[reported <= 0])} is nil or negative so far. "
                 "What is still expected for it was spread over the other years."
             )
         return {int(year): float(factors[year]) for year in factors.index}
@@ -260,7 +261,7 @@ class _Developer:
                 if end == start + 12 and end in triangle.columns and start in triangle.columns:
                     steps[start] = factor
                 elif strict or end != start + 12 or start % 12 != self.ages.months % 12:
-                    raise ModelError(f"`selected` has the step {key}, but the ages are {listed(triangle.columns, 20)}.")
+                    raise ModelError(f"`selected` has the step {key}, but the ages are {joined(triangle.columns)}.")
         return steps
 
     def _exposure(self, years: list[int], basis: str) -> "pd.Series[float] | None":

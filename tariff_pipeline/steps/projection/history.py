@@ -1,13 +1,14 @@
 """The years that development, trend and on-levelling learn from: those of the experience, and earlier ones."""
 
 from collections.abc import Mapping
-from datetime import date, timedelta
+from datetime import timedelta
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from tariff_models.cells import Cells
+from tariff_models.dates import as_time
 from tariff_models.errors import ModelError
 from tariff_models.factors import Factor
 from tariff_models.targets import MEASURES, Target
@@ -110,16 +111,3 @@ def cost_time(review: Review, year: int) -> float:
     if effective := review.effective:
         return as_time(effective.start_in(year)) + (effective.months + effective.term) / 24
     return year + 0.5 + review.adjustments.trend.years_ahead
-
-
-def as_time(day: date) -> float:
-    """The start of a day, as a year with its fraction."""
-    return day.year + (day - date(day.year, 1, 1)).days / _days_in(day.year)
-
-
-def as_day(time: float) -> date:
-    return date(int(time), 1, 1) + timedelta(days=round(time % 1 * _days_in(int(time))))
-
-
-def _days_in(year: int) -> int:
-    return (date(year + 1, 1, 1) - date(year, 1, 1)).days

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from tariff_models.dates import as_day
 from tariff_pipeline.database import connect
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.formatting import change
@@ -11,7 +12,6 @@ from tariff_pipeline.ingest.adjustments import ByYear
 from tariff_pipeline.ingest.price_index_file import read_price_index
 from tariff_pipeline.reading.sources import side_file_path
 from tariff_pipeline.steps.context import Context
-from tariff_pipeline.steps.projection.history import as_day
 
 RECENT_YEARS = 3  # Beyond its end, the index goes on as it did in these.
 SLACK = 0.55  # In years. An index by year is at the middle of each, and may begin a little after the exposure does.

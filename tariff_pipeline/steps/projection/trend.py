@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tariff_models.arrays import Floats
+from tariff_models.dates import as_day
 from tariff_models.errors import ModelError
 from tariff_models.estimation.results import Z_95
 from tariff_models.targets import COUNT_FACTOR, MEASURES
@@ -18,7 +19,7 @@ from tariff_pipeline.formatting import change, words
 from tariff_pipeline.ingest.adjustments import ByYear, for_each_cell, premium_on_level, typed_factors
 from tariff_pipeline.review import Review
 from tariff_pipeline.steps.context import Context
-from tariff_pipeline.steps.projection.history import STOPPED, History, as_day, cost_time, trend_by_year
+from tariff_pipeline.steps.projection.history import STOPPED, History, cost_time, trend_by_year
 from tariff_pipeline.steps.projection.price_index import price_growth
 from tariff_pipeline.steps.projection.trend_tables import (
     trend_targets,

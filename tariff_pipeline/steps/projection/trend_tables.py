@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from tariff_models.dates import as_day
 from tariff_models.errors import ModelError
 from tariff_models.targets import MEASURES, Target
 from tariff_models.trend import Trend
@@ -13,7 +14,7 @@ from tariff_pipeline.formatting import words
 from tariff_pipeline.ingest.adjustments import ByYear
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data.experience import Experience
-from tariff_pipeline.steps.projection.history import History, as_day, trend_by_year
+from tariff_pipeline.steps.projection.history import History, trend_by_year
 from tariff_pipeline.steps.results import Projection
 
 RECENT_YEARS = 5

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tariff_models.errors import ModelError, listed
+from tariff_models.errors import ModelError
+from tariff_pipeline.formatting import joined
 from tariff_pipeline.review.data import Claims
 
 USUAL_LULL = 31  # Days without a booking.
@@ -100,7 +101,7 @@ def unknown_evaluations(bookings: pd.DataFrame, claims: Claims, ages: Ages, firs
             f"The claims have a gap: no date in {column!r} lies between {last_days[gaps[0]]:%Y-%m-%d} and "
             f"{anniversaries[gaps[0]]:%Y-%m-%d}. Add the rows that are missing."
         )
-    warning = f"The positions of {listed(gaps)} are missing, so the triangles lack these diagonals." if gaps else ""
+    warning = f"The positions of {joined(gaps)} are missing, so the triangles lack these diagonals." if gaps else ""
     if first > first_year + 1 and claims.rows == "movements":
         warning = (
             f"The dates in {column!r} begin only in {first}, and the losses in {first_year}. Unless the ledger opens "
@@ -119,7 +120,7 @@ def from_file(triangle: pd.DataFrame, ages: Ages, years: list[int]) -> pd.DataFr
     columns = [age for age in map(int, triangle.columns) if age >= 12 and age % 12 == ages.months % 12]
     if not columns:
         raise ModelError(
-            f"The triangle's ages are {listed(triangle.columns)} months, but at the valuation date, {ages.valuation}, "
+            f"The triangle's ages are {joined(triangle.columns)} months, but at the valuation date, {ages.valuation}, "
             f"the last year is {ages.today(years[-1])} months old. Give a triangle or a valuation date that fits."
         )
     if columns[0] > ages.today(years[-1]):
