@@ -1,6 +1,5 @@
 """The parallelogram: bring a calendar year's earned premium to the present rates, without the policies' dates."""
 
-import calendar
 import math
 from collections.abc import Iterable, Mapping
 from datetime import date, timedelta
@@ -8,6 +7,7 @@ from datetime import date, timedelta
 import numpy as np
 
 from tariff_models.arrays import Floats
+from tariff_models.dates import as_time
 from tariff_models.errors import ModelError
 
 
@@ -26,7 +26,7 @@ def parallelogram(
             raise ModelError(f"The rate change on {day} is {change}. Give a share above -1, such as -0.05 for -5%.")
     days = sorted(changes)
     levels = np.cumprod([1.0, *(1 + changes[day] for day in days)])
-    starts = np.array([_time(day) for day in days])
+    starts = np.array([as_time(day) for day in days])
     term = term_months / 12
 
     def earned_by(time: float) -> Floats:
@@ -36,14 +36,9 @@ def parallelogram(
 
     factors = {}
     for year in years:
-        end = year + 1 if until is None else min(year + 1, _time(until + timedelta(days=1)))
+        end = year + 1 if until is None else min(year + 1, as_time(until + timedelta(days=1)))
         if end <= year:
             raise ModelError(f"Nothing of {year} was earned by {until}. Leave the year out, or give a later date.")
         shares = (earned_by(end) - earned_by(year)) / (end - year)
         factors[year] = float(levels[-1] / (1 + np.diff(levels) @ shares))
     return factors
-
-
-def _time(day: date) -> float:
-    """The start of a day, in years. Every month is a twelfth, so that 1 July is the middle of the year."""
-    return day.year + (day.month - 1 + (day.day - 1) / calendar.monthrange(day.year, day.month)[1]) / 12

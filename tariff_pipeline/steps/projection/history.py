@@ -68,6 +68,11 @@ class History:
             return {}
         return class_ladder(Cells.from_frame(self.cells, self._factors, target))[0]
 
+    def capped(self, measure: str) -> "pd.Series[float]":
+        """Each year's claims as they were reported, without the excess over the cap."""
+        excess = self.totals.get("excess", 0) if measure == "claim_amount" else 0
+        return self.totals[measure] - excess
+
     def trend_of(self, frame: pd.DataFrame, target: Target) -> Trend:
         """Fit the year beside the factors, to these cells with other measures."""
         return trend_by_year(frame, self._factors, target, self.classes, self.times)

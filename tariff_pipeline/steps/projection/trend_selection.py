@@ -1,0 +1,117 @@
+"""Select the trends of frequency and severity: as given, from an index, or from the data by its credibility."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import pandas as pd
+
+from tariff_models.trend import Trend, credibility_of
+from tariff_pipeline.formatting import change
+from tariff_pipeline.ingest.adjustments import ByYear
+from tariff_pipeline.review import Review
+from tariff_pipeline.steps.context import Context
+from tariff_pipeline.steps.projection.history import History, cost_time
+from tariff_pipeline.steps.projection.price_index import price_growth
+
+# How far a book's yearly trend usually lies from the expected one.
+USUAL_GAP = {"frequency": 0.03, "severity": 0.05}
+LEAST_CREDIBILITY = 0.5  # Below this, the trend is more assumed than estimated.
+LEAST_ELASTICITY = 0.5
+
+
+@dataclass(frozen=True)
+class SelectedTrend:
+    """The trend of frequency or of severity that is applied."""
+
+    growth: ByYear  # In logs, from each year to the tariff's period.
+    slope: float  # The yearly average of that.
+    credibility: float = math.nan  # Of the data's own slope, where that is used.
+
+
+def _steady(slope: float, spans: ByYear, credibility: float = math.nan) -> SelectedTrend:
+    return SelectedTrend({year: slope * span for year, span in spans.items()}, slope, credibility)
+
+
+def typed_totals(review: Review, spans: ByYear) -> dict[str, SelectedTrend]:
+    """The trends that `claim_count` and `claim_amount` imply."""
+    counts, amounts = (
+        math.log1p(review.adjustments.trend.claim_count),
+        math.log1p(review.adjustments.trend.claim_amount),
+    )
+    return {"frequency": _steady(counts, spans), "severity": _steady(amounts - counts, spans)}
+
+
+def select_parts(
+    context: Context,
+    history: History,
+    measured: dict[str, Trend],
+    spans: ByYear,
+    shares: "pd.Series[float]",
+    warnings: list[str],
+) -> dict[str, SelectedTrend]:
+    """`spans` has how far each year is carried, and `shares` its share of the claims."""
+    settings, parts = context.review.adjustments.trend, {}
+    for name, trend in trend_of_each_part(measured):
+        asked = getattr(settings, name)
+        if name == "severity" and settings.index:
+            growth = price_growth(context, history.times, cost_time(context.review, history.year), spans)
+            slope = (shares @ shares.index.map(growth)) / (shares @ shares.index.map(spans))
+            parts[name] = SelectedTrend(growth, float(slope))
+        elif asked != "auto" or not has_own_trend(context.review, name):
+            parts[name] = _steady(0.0 if asked == "auto" else math.log1p(asked or 0), spans)
+        else:
+            expected = math.log1p(getattr(settings.expected, name))
+            slope, credibility = expected, 0.0
+            if trend:
+                elasticity = _elasticity(context.review, history) if name == "severity" else 1.0
+                # Without counts, the trend of the whole cost stands for severity, less any that is given for frequency.
+                of_frequency = parts["frequency"].slope if name == "severity" and "pure_premium" in measured else 0.0
+                line = trend.line._replace(slope=trend.line.slope / elasticity - of_frequency)
+                credibility = credibility_of(line, expected, USUAL_GAP[name])
+                slope = expected + credibility * (line.slope - expected)
+            if credibility < LEAST_CREDIBILITY and not history.is_stopped:
+                warnings.append(
+                    f"The data says little about the trend in {name}, so {change(math.expm1(slope))} a year rests "
+                    f"mostly on the expected {change(math.expm1(expected))}. Check `adjustments.trend.expected`."
+                )
+            parts[name] = _steady(slope, spans, credibility)
+    return parts
+
+
+def trend_of_each_part(measured: dict[str, Trend]) -> Iterator[tuple[str, Trend | None]]:
+    yield "frequency", measured.get("frequency")
+    yield "severity", measured.get("severity") or measured.get("pure_premium")
+
+
+def has_own_trend(review: Review, part: str) -> bool:
+    """Whether the review has the measures that a trend of frequency, or of severity, needs."""
+    if part == "severity":
+        return "claim_amount" in review.measures
+    return "claim_count" in review.measures and ("exposure" in review.measures or review.target == "loss_ratio")
+
+
+def _elasticity(review: Review, history: History) -> float:
+    """How much the capped amounts rise for 1% of inflation. Claims at the cap do not, but their excess is charged."""
+    source, losses = review.claims or review.policies, history.sums.large_losses
+    if not (source.cap and source.spread_excess and losses):
+        return 1.0
+    at_cap = losses.thresholds.query("is_cap")["claims_above"].sum() * source.cap
+    experience = history.totals.loc[history.experience_years]
+    return max(1 - float(at_cap / (experience["claim_amount"] - experience["excess"]).sum()), LEAST_ELASTICITY)
+
+
+def trend_factors(review: Review, parts: dict[str, SelectedTrend], spans: ByYear) -> dict[str, ByYear]:
+    """What each year's counts and amounts are multiplied by."""
+    trend = review.adjustments.trend
+    if not trend.is_by_parts:
+        rates = {"claim_count": trend.claim_count, "claim_amount": trend.claim_amount}
+        return {
+            name: {year: (1 + rate) ** span for year, span in spans.items()} for name, rate in rates.items() if rate
+        }
+    frequency, severity = parts["frequency"].growth, parts["severity"].growth
+    factors = {
+        "claim_count": {year: math.exp(frequency[year]) for year in spans},
+        "claim_amount": {year: math.exp(frequency[year] + severity[year]) for year in spans},
+    }
+    return {measure: by_year for measure, by_year in factors.items() if measure in review.measures}
