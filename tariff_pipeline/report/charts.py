@@ -1,9 +1,14 @@
 """The report's charts of the whole book. Each function returns the data URL of an image."""
 
+from datetime import date
+
 import numpy as np
 import pandas as pd
 
-from tariff_pipeline.formatting import change, words
+from tariff_models.arrays import Floats
+from tariff_models.dates import as_time
+from tariff_pipeline.engine.context import Row
+from tariff_pipeline.formatting import change, is_blank, percent, words
 from tariff_pipeline.report.drawing import (
     BLUE,
     DASHED,
@@ -23,6 +28,7 @@ from tariff_pipeline.report.svg import INK, Image
 WIDTH = 4.7  # In inches.
 BEST_GROUPINGS = 100  # These are all drawn,
 SAMPLED_GROUPINGS = 300  # and about so many of the whole ranking.
+STEP_NAMES = {"large claims capped": "cap", "excess spread": "excess", "on-level": "today's rates"}
 
 
 def double_lift(bands: pd.DataFrame, today: str) -> str:
@@ -53,6 +59,54 @@ def changes(distribution: pd.DataFrame, net: bool) -> str:
     return _finish_in_percent(panel, title="share of policies")
 
 
+def walk(steps: pd.DataFrame, summary: Row) -> str:
+    """Draw the way from the reported loss ratio to the adjusted one, and the change that the `summary` indicates."""
+    ratios, moves = steps["loss_ratio"].to_numpy(), steps["change"].to_numpy()
+    permissible, end = summary["permissible_loss_ratio"], len(steps)
+    has_change = not is_blank(summary["indicated_change"])
+    if has_change:
+        changes = np.array([summary["indicated_change_lower"], summary["indicated_change_upper"]], float)
+        low, high = (1 + changes) * permissible
+    else:
+        low, high = np.array([summary["loss_ratio_lower"], summary["loss_ratio_upper"]], float)
+    names = [*(STEP_NAMES.get(step, step) for step in steps["step"]), "adjusted"]
+    y_span = spanning(1.05 * ratios, np.array([1.05 * high, permissible], float), from_zero=True)
+    panel = Panel(Image(2 * WIDTH, 2.9), span_of_levels(end + 1), y_span, bottom=0.3, width=6.9)
+
+    x, width = np.arange(end), min(0.6 * float(panel.x(1) - panel.x(0)), 60)
+    panel.ranges([0, end], [0, 0], ratios[[0, -1]], PALE_BLUE, width=width)
+    for place, ratio in enumerate(ratios):
+        panel.line([place, place + 1], [ratio, ratio], GREY, width=0.6)
+    for chosen, colour, label in ((moves > 0, ORANGE, "raises it"), (moves < 0, BLUE, "lowers it")):
+        if chosen.any():
+            panel.ranges(x[chosen], (ratios - moves)[chosen], ratios[chosen], colour, label=label, width=width)
+    if np.isfinite(high):
+        panel.ranges([end], [low], [high], INK, width=1.5)
+    if has_change:
+        panel.horizontal_line(permissible, GREEN, label=f"permissible, {percent(permissible)}", dash=DASHED)
+    labels = [percent(ratios[0]), *(change(move).removesuffix("%") for move in moves[1:]), percent(ratios[-1])]
+    tops = [*np.fmax(ratios, ratios - moves), np.fmax(ratios[-1], high)]
+    for place, (label, top) in enumerate(zip(labels, tops, strict=True)):
+        is_on_the_line = has_change and 0 < panel.y(top) - panel.y(permissible) < 13
+        y = float(panel.y(permissible if is_on_the_line else top)) - 7
+        panel.image.text(label, float(panel.x(place)), y, font_weight="bold")
+    panel.x_axis(range(end + 1), names)
+    if has_change:
+        _state_change(panel, summary, ratios[-1])
+    return _finish_in_percent(panel)
+
+
+def _state_change(panel: Panel, summary: Row, loss_ratio: float) -> None:
+    """Write the indicated change to the right of the panel."""
+    x, y = (panel.right + panel.image.width) / 2, panel.top + 40
+    panel.image.text("Indicated change", x, y)
+    panel.image.text(change(summary["indicated_change"]), x, y + 24, font_size=20, font_weight="bold")
+    lower, upper = summary["indicated_change_lower"], summary["indicated_change_upper"]
+    if not is_blank(lower):
+        panel.image.text(f"95%: {change(lower)} to {change(upper)}", x, y + 42)
+    panel.image.text(f"{percent(loss_ratio)} over {percent(summary['permissible_loss_ratio'])}", x, y + 56)
+
+
 def loss_ratios(years: pd.DataFrame, permissible: float) -> str:
     """Draw each year's loss ratio against the `permissible` one: what is left for claims after the fixed expenses."""
     x = np.arange(len(years))
@@ -66,20 +120,41 @@ def loss_ratios(years: pd.DataFrame, permissible: float) -> str:
     return _finish_in_percent(panel)
 
 
-def trends(years: pd.DataFrame, rates: pd.DataFrame) -> str:
-    """Draw the index of each of two measures by year, with its interval. `rates` has their yearly trends."""
-    first, last = years["year"].min(), years["year"].max()
-    trend_of = rates.set_index("measure")["trend"]
-    y_span = spanning(years[["lower", "index", "upper"]])
+def trends(years: pd.DataFrame, rates: pd.DataFrame, cost_date: date | None = None) -> str:
+    """Draw the index of each of two measures by year, with its interval.
+
+    `years` has the `time` of each index, and `rates` the yearly trends. With a `cost_date`, the selected lines are
+    carried on to it.
+    """
+    first, last = years["year"].min(), max(years["year"].max(), cost_date.year if cost_date else 0)
+    origin, by_measure = first + 0.5, rates.set_index("measure")  # A year's name stands at its middle.
+    times = np.linspace(years["time"].min(), as_time(cost_date) if cost_date else last)
+    measures = {str(measure): rows for measure, rows in years.groupby("measure")}
+    lines = {name: _selected_line(rows, by_measure["assumed"][name], times) for name, rows in measures.items()}
+    y_span = spanning(years[["lower", "index", "upper"]], *(lines.values() if cost_date else ()))
     panel = Panel(Image(WIDTH, 2.3), span_of_levels(last - first + 1), y_span, bottom=0.3)
     styles = (BLUE, PALE_BLUE, -0.05), (ORANGE, PALE_ORANGE, 0.05)  # The shifts keep the intervals apart.
-    for (measure, rows), (colour, pale_colour, shift) in zip(years.groupby("measure"), styles, strict=False):
-        x = rows["year"] - first + shift
+    for (name, rows), (colour, pale_colour, shift) in zip(measures.items(), styles, strict=False):
+        x = rows["time"] - origin + shift
         panel.ranges(x, rows["lower"], rows["upper"], pale_colour, width=4)
-        panel.line(x, rows["index"], colour, label=f"{words(str(measure))}, {change(trend_of[str(measure)])} a year")
+        label = f"{words(name)}, {change(by_measure['assumed' if cost_date else 'trend'][name])} a year"
+        if cost_date:
+            panel.line(times - origin, lines[name], colour, label=label)
+        else:
+            panel.line(x, rows["index"], colour, label=label)
         panel.dots(x, rows["index"], colour, size=3.5)
+    if cost_date:
+        panel.line([times[-1] - origin] * 2, y_span, GREY, width=1.0, dash=DASHED)
+        panel.image.text(str(cost_date), float(panel.x(times[-1] - origin)) - 3, panel.bottom - 7, anchor="end")
     panel.x_axis_of_levels([str(year) for year in range(first, last + 1)], is_scale=True)
     return _finish_in_percent(panel)
+
+
+def _selected_line(years: pd.DataFrame, rate: float, times: Floats) -> Floats:
+    """The index at some `times` of a yearly `rate` that passes through the years, the surer ones counting more."""
+    weights = 1 / (np.log(years["upper"] / years["index"]) ** 2 + 1e-12)
+    levels = np.log(years["index"]) - np.log1p(rate) * (years["time"] - times[0])
+    return np.asarray(np.exp((weights * levels).sum() / weights.sum() + np.log1p(rate) * (times - times[0])))
 
 
 def lift(bands: pd.DataFrame) -> str:

@@ -2,6 +2,7 @@
 
 from tariff_pipeline.published.tariff import load_tariff
 from tariff_pipeline.report.page import render_report
+from tariff_pipeline.report.projection import projection_sheets
 from tariff_pipeline.report.workbook import write_workbook
 from tariff_pipeline.steps.context import Context
 
@@ -13,12 +14,16 @@ def write_report(context: Context, stopped: str | None = None) -> None:
 
 
 def write_tariff_workbook(context: Context) -> None:
-    sheets = {}
+    diagnostics = {}
     for name, peril in context.by_peril.items():
         suffix = f" of {name}" if name else ""
-        sheets[f"Models{suffix}"] = peril.read("comparison")
-        sheets[f"Rate level{suffix}"] = peril.read("selection/steps")
-    sheets["Reconciliation"] = context.read("reconciliation")
+        diagnostics[f"Models{suffix}"] = peril.read("comparison")
+        diagnostics[f"Rate level{suffix}"] = peril.read("selection/steps")
+    diagnostics["Reconciliation"] = context.read("reconciliation")
     relativities = {name: peril.read("selection/relativities") for name, peril in context.by_peril.items()}
-    write_workbook(context.output_path("tariff.xlsx"), load_tariff(context.published_version), relativities, sheets)
+    sheets = projection_sheets(context)
+    for name, peril in context.by_peril.items():
+        sheets |= projection_sheets(peril) if name else {}
+    published = load_tariff(context.published_version)
+    write_workbook(context.output_path("tariff.xlsx"), published, relativities, sheets, diagnostics)
     context.record.figures = {"path": str(context.graph.folder.path / "tariff.xlsx")}

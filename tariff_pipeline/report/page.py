@@ -1,9 +1,11 @@
 """The report: a part for the committee, and a part for the reviewing actuary."""
 
+from datetime import date
 from pathlib import Path
 from typing import NamedTuple
 
 import jinja2
+import pandas as pd
 
 from tariff_pipeline import formatting
 from tariff_pipeline.published.layout import read_manifest
@@ -63,6 +65,7 @@ def render_report(context: Context, stopped: str | None) -> str:
         year=context.graph.year,
         records=records,
         stopped=stopped,
+        period=_period(context),
         report_parts=parts,
         book=book,
         perils=perils,
@@ -79,6 +82,14 @@ def render_report(context: Context, stopped: str | None) -> str:
     )
 
 
+def _period(context: Context) -> tuple[date, date] | None:
+    """The first and the last day on which policies are written at the new rates."""
+    if not (effective := context.review.effective):
+        return None
+    start = effective.start_in(context.graph.year)
+    return start, (pd.Timestamp(start) + pd.DateOffset(months=effective.months, days=-1)).date()
+
+
 def _committee_sections(book: Scope, perils: list[Scope], decision: Decision | None) -> list[Section]:
     has_verdict = any(impact["holdout_verdict"] != "unknown" for impact in book.impacts)
     has_rate_level = any(book.rows(f"rate_level/{table}") for table in ("years", "trends", "perils"))
@@ -88,9 +99,11 @@ def _committee_sections(book: Scope, perils: list[Scope], decision: Decision | N
         Section("factors", "Each factor", any(peril.shown_model for peril in perils)),
         Section("today", "Is it better than today's prices?", has_verdict),
         Section("impact", "Who is affected", decision),
-        Section("level", "The rate level", has_rate_level),
         Section("large", "Large claims", prices_amounts and decision),
     ]
+    # At past costs the rate level says little of the period ahead, so it does not lead.
+    place = 0 if any(peril.cost_date for peril in perils) else -1
+    sections.insert(place, Section("level", "The rate level", has_rate_level))
     return [section for section in sections if section.content]
 
 
@@ -100,6 +113,7 @@ def _evidence_sections(book: Scope, perils: list[Scope], decision: Decision | No
     sections = [
         Section("warnings", "Warnings and notes", has_remarks),
         Section("data", "Data and reconciliation", "cells" in book.records),
+        Section("projection", "Development, premium and trend", any(s.projection_checks for s in [book, *perils])),
         Section("perils", "Each peril", book.review.perils and decision),
         Section("adequacy", "Adequacy", any("adequacy" in peril.records for peril in perils)),
         Section("tables", "Rate tables", any(peril.shown_model for peril in perils)),

@@ -1,22 +1,26 @@
 """What the report's templates may ask about the whole book, or about one peril."""
 
 from collections.abc import Iterator
+from datetime import date
 from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from tariff_models.dates import as_time
 from tariff_models.targets import MEASURES
 from tariff_pipeline.engine.context import Row
+from tariff_pipeline.engine.findings import Finding
 from tariff_pipeline.engine.records import Record
 from tariff_pipeline.formatting import is_blank, words
 from tariff_pipeline.published.layout import read_manifest
 from tariff_pipeline.report import charts, factor_charts
 from tariff_pipeline.report.factors import FactorView, PairView, factor_views, pair_views
+from tariff_pipeline.report.projection import TriangleView, triangle_views
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.outline import subdivision_step
-from tariff_pipeline.steps.results import CURRENT_PREMIUM, Decision
+from tariff_pipeline.steps.results import CURRENT_PREMIUM, Decision, TrendResult
 
 MOST_PRICE_STEPS = 10
 MOST_LEVELS_OF_A_CUSTOMER = 6
@@ -104,6 +108,24 @@ class Scope:
                 views.append(SubdivisionView(name, self.records[step], top.to_dict("records"), can_be_drawn))
         return views
 
+    # From past claims to those of the period ahead.
+
+    @property
+    def cost_date(self) -> date | None:
+        """The date whose costs the claims are trended to, if any."""
+        if "trend" in self.records:
+            return TrendResult.of(self.records["trend"]).projection.cost_date
+        return self._context.cells_result.projection.cost_date if "cells" in self.records else None
+
+    @cached_property
+    def triangles(self) -> list[TriangleView]:
+        return list(triangle_views(self._context))
+
+    @property
+    def projection_checks(self) -> list[Finding]:
+        steps = [step for step in ("development", "on_level", "trend") if step in self.records]
+        return [finding for step in steps for finding in self.records[step].findings]
+
     # Against today's prices.
 
     @property
@@ -178,7 +200,19 @@ class Scope:
         return charts.loss_ratios(self._context.read("rate_level/years"), permissible)
 
     def trend_chart(self) -> str:
-        return charts.trends(self._context.read("rate_level/trend_years"), self._context.read("rate_level/trends"))
+        years = self._context.read("rate_level/trend_years")
+        times = {row["year"]: as_time(row["average_date"]) for row in self.rows("trend/factors")}
+        years = years.assign(time=[times.get(year, year + 0.5) for year in years["year"]])
+        return charts.trends(years, self._context.read("rate_level/trends"), self.cost_date)
+
+    def walk_chart(self) -> str | None:
+        """None where there is no loss ratio, or nothing to set the reported one against."""
+        steps, summary = self.rows("rate_level/walk"), self.rows("rate_level/summary")
+        if not steps or any(is_blank(step["loss_ratio"]) for step in steps):
+            return None
+        if len(steps) == 1 and is_blank(summary[0]["indicated_change"]):
+            return None
+        return charts.walk(self._context.read("rate_level/walk"), summary[0])
 
     def lift_chart(self) -> str:
         return charts.lift(self._context.read(f"models/{self.shown_model}/lift"))

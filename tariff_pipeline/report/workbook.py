@@ -10,13 +10,14 @@ from tariff_models.algebra import base_rate, is_product, relativities
 from tariff_pipeline.formatting import words
 from tariff_pipeline.published.tariff import Published, PublishedPerils, PublishedTariff
 from tariff_pipeline.report.calculator import write_calculator, write_perils_calculator
+from tariff_pipeline.report.projection import Tables
 from tariff_pipeline.report.sheets import TABLE_GAP, TABLE_ROW, Sheet, WorkbookWriter, on_sheet
 
 
 def write_workbook(
-    path: Path, published: Published, selected: Mapping[str, pd.DataFrame], diagnostics: dict[str, pd.DataFrame]
+    path: Path, published: Published, selected: Tables, sheets: Mapping[str, Tables], diagnostics: Tables
 ) -> None:
-    """Write a tariff's summary, calculator, relativities and terms, and the `diagnostics` by their titles.
+    """Write a tariff's summary, calculator, relativities and terms, further `sheets` by name, and the `diagnostics`.
 
     `selected` has the selection's relativities for each of the tariff's parts.
     """
@@ -33,15 +34,21 @@ def write_workbook(
     else:
         _write_summary(book, summary_sheet, published)
         write_calculator(book, calculator_sheet, published.tariff, level_ranges[""])
-    diagnostics_sheet = book.workbook.add_worksheet("Diagnostics")
-    row = TABLE_ROW
-    for title, table in diagnostics.items():
-        book.write_table(diagnostics_sheet, row, table.dropna(axis=1, how="all"), title)
-        row += len(table) + TABLE_GAP
+    for name, tables in sheets.items():
+        _write_tables(book, book.add_sheet(name), tables)
+    _write_tables(book, book.workbook.add_worksheet("Diagnostics"), diagnostics)
     try:
         book.workbook.close()
     except FileCreateError as error:
         raise OSError(str(error)) from None
+
+
+def _write_tables(book: WorkbookWriter, sheet: Sheet, tables: Tables) -> None:
+    row = TABLE_ROW
+    for title, table in tables.items():
+        book.write_table(sheet, row, table.dropna(axis=1, how="all"), title)
+        row += len(table) + TABLE_GAP
+    sheet.set_column(1, 1, 22)
 
 
 def _write_relativities(
