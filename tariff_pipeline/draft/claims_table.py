@@ -10,6 +10,8 @@ import pandas as pd
 from tariff_models.arrays import Floats, totals
 from tariff_models.errors import listed
 from tariff_pipeline.draft import names
+from tariff_pipeline.draft.claim_dates import date_columns, settle_later_dates, settle_loss_date
+from tariff_pipeline.draft.claim_rows import settle_rows
 from tariff_pipeline.draft.keys import is_identifier
 from tariff_pipeline.draft.outline import Section, Setting
 from tariff_pipeline.draft.perils import RowKeys, settle_claim_types, settle_cover_rows, settle_premiums
@@ -40,8 +42,8 @@ class Join(NamedTuple):
 
 def settle_claims_table(claims: Section, policies: Section) -> tuple[Floats, Floats | None]:
     """Settle the claims' date, key, amount and perils. Return each policy row's claim count, and each claim's size."""
-    _settle_date(claims)
-    claim_numbers = [column for column in claims.unused if CLAIM_NUMBER.search(header_key(column.name))]
+    settle_loss_date(claims)
+    claim_numbers = [column for column in claims.unused if _is_claim_number(column, claims)]
     join = _find_join(claims, policies, claim_numbers)
     amounts = _settle_amounts(claims, identifiers=claim_numbers + (join.claims if join else []))
     if not join:
@@ -55,6 +57,9 @@ def settle_claims_table(claims: Section, policies: Section) -> tuple[Floats, Flo
     claims.use("key", join.claims, f"{matched_share:.0%} of the claims match a policy that was sampled")
     policies.use("key", join.policies, "the claims' key matches it")
     claim_of_row = _settle_payments(claims, join, keys, claim_numbers)
+    settle_later_dates(claims, claim_of_row)
+    if amounts is not None:
+        amounts = amounts * settle_rows(claims, claim_of_row)
     settle_claim_types(claims, policies, amounts, claim_of_row)
     settle_premiums(policies, keys)
     settle_cover_rows(policies, keys)
@@ -71,8 +76,8 @@ def ask_about_orphans(claims: Section, policies: Section) -> None:
     if not claims.columns_for("key"):
         return
     keys = Join(claims.columns_for("key"), policies.columns_for("key")).row_keys()
-    claim_years = _years(claims.column_for("date") or claims.column_for("year"))
-    policy_years = _years(policies.column_for("year"))
+    loss, year = claims.column_for("date") or claims.column_for("year"), policies.column_for("year")
+    claim_years, policy_years = (column.years if column else None for column in (loss, year))
     if claim_years is not None and policy_years is not None and policy_years.min() > 1900:
         policy_rows = pd.MultiIndex.from_arrays([keys.policies, policy_years])
         has_policy = pd.MultiIndex.from_arrays([keys.claims, claim_years]).isin(policy_rows)
@@ -93,26 +98,15 @@ def ask_about_orphans(claims: Section, policies: Section) -> None:
         )
 
 
-def _settle_date(claims: Section) -> None:
-    """Settle the date of loss, or else the year."""
-    mean_dates = {
-        column: column.dates.mean()
-        for column in claims.unused
-        if column.dates is not None and (column.numbers is None or column.is_called("date|dat$|datum"))
-    }
-    if mean_dates:
-        # Where the names do not tell, the loss comes before its report and its payments.
-        loss_date = min(
-            mean_dates,
-            key=lambda column: (
-                not column.is_called(names.LOSS_DATE),
-                column.is_called(names.OTHER_DATE),
-                mean_dates[column],
-            ),
-        )
-        claims.use("date", loss_date, "the date of loss")
-    elif years := [column for column in claims.unused if column.may_be_years and column.is_called(names.YEAR)]:
-        claims.use("year", years[0], "its name")
+def _is_claim_number(column: SampleColumn, claims: Section) -> bool:
+    """Whether a column numbers the claims. One that is simply called `claim` might be a count or an amount instead."""
+    if CLAIM_NUMBER.search(header_key(column.name)):
+        return True
+    if not (column.is_called(names.BARE_CLAIM) and column.may_be_code and column.distinct > 0.01 * len(column.codes)):
+        return False
+    has_amounts = any(other.numbers is not None and other.is_called(names.AMOUNT) for other in claims.unused)
+    is_small_count = np.median(column.filled) <= 2
+    return column.numbers is None or (has_amounts and not is_small_count)
 
 
 def _settle_amounts(claims: Section, identifiers: list[SampleColumn]) -> Floats | None:
@@ -120,7 +114,9 @@ def _settle_amounts(claims: Section, identifiers: list[SampleColumn]) -> Floats 
     numeric = [
         column
         for column in claims.unused
-        if column.numbers is not None and column not in identifiers and not column.is_called(names.IDENTIFIER)
+        if column.numbers is not None
+        and column not in identifiers + date_columns(claims)
+        and not column.is_called(names.IDENTIFIER)
     ]
     money = [
         column
@@ -132,6 +128,8 @@ def _settle_amounts(claims: Section, identifiers: list[SampleColumn]) -> Floats 
         return None
     reserves = [column for column in money if column.is_called(names.RESERVE)]
     candidates = [column for column in money if column not in reserves] or reserves
+    # Beside its change, the outstanding reserve says the same again.
+    reserves = [column for column in reserves if column.is_called(names.MOVEMENT)] or reserves
     largest = max(candidates, key=lambda column: (column.is_called(names.TOTAL), column.filled.sum()))
     is_sum_of_others = len(money) > 2 and np.allclose(2 * largest.filled, row_sums(money), atol=0.05)
     if largest.is_called(names.TOTAL) or is_sum_of_others:
@@ -147,11 +145,11 @@ def _settle_amounts(claims: Section, identifiers: list[SampleColumn]) -> Floats 
 
 
 def _settle_payments(claims: Section, join: Join, keys: RowKeys, claim_numbers: list[SampleColumn]) -> np.ndarray:
-    """Settle the claims' `id`, where the rows are payments. Return the number of each row's claim."""
+    """Settle the claims' `id`, where a claim has several rows. Return the number of each row's claim."""
     rows = claims.sample.rows
     claim_number = next((column for column in claim_numbers if column not in join.claims), None)
     if claim_number and count_combinations([claim_number, *join.claims]) < rows:
-        claims.use("id", claim_number, "it repeats, so the rows are payments")
+        claims.use("id", claim_number, "it repeats, so a claim has several rows")
         claim_of_row, _ = pd.MultiIndex.from_arrays([claim_number.codes, keys.claims]).factorize()
         return claim_of_row
     loss_date = claims.column_for("date")
@@ -212,10 +210,3 @@ def _key_texts(key: list[SampleColumn]) -> "pd.Series[str]":
     for column in key[1:]:
         texts = texts + "|" + column.as_key
     return texts
-
-
-def _years(column: SampleColumn | None) -> "pd.Series[float] | None":
-    """Return each row's year, from a column of dates or of years."""
-    if column is None:
-        return None
-    return pd.Series(column.numbers) if column.dates is None else column.dates.dt.year.astype(float)

@@ -10,6 +10,7 @@ from tariff_pipeline.draft.sample import SampleColumn
 from tariff_pipeline.ingest.ledgers import CANCELLATION
 from tariff_pipeline.reading.formats.table import header_key
 
+DAYS_IN_MONTH = 365.25 / 12
 LONGEST_USUAL_TERM = 1900  # In days.
 LONGEST_LULL = 60  # So many days of cover without a claim mean that the claims have ended.
 
@@ -55,6 +56,15 @@ def settle_valuation(policies: Section, last_claim: date | None) -> None:
         policies.questions.append(
             "Up to which day are the claims known? Cover runs on beyond it. Give `policies.valuation_date`."
         )
+
+
+def usual_term(policies: Section) -> int:
+    """Return the months for which most policies run, or 12 where the data shows no such term."""
+    start, end = policies.column_for("start"), policies.column_for("end")
+    if not (start and end):
+        return 12
+    shares = ((end.days - start.days).dt.days / DAYS_IN_MONTH).round().value_counts(normalize=True)
+    return max(int(shares.index[0]), 1) if shares.max() > 0.5 else 12
 
 
 def _start_and_end(policies: Section) -> tuple[SampleColumn, SampleColumn] | None:

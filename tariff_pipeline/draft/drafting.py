@@ -10,12 +10,14 @@ from tariff_models.arrays import Floats
 from tariff_pipeline.draft import names
 from tariff_pipeline.draft.claims_table import ask_about_orphans, settle_claims_table
 from tariff_pipeline.draft.cover_dates import settle_valuation
+from tariff_pipeline.draft.experience import find_experience, settle_ledger_valuation
 from tariff_pipeline.draft.exposure import settle_exposure
 from tariff_pipeline.draft.factors import propose_factors
 from tariff_pipeline.draft.keys import settle_key, settle_year
 from tariff_pipeline.draft.outcomes import settle_claims
 from tariff_pipeline.draft.outline import Section, Setting
 from tariff_pipeline.draft.perils import settle_premiums
+from tariff_pipeline.draft.projection import drop_unusable_dates, settle_projection
 from tariff_pipeline.draft.sample import EMPTY_WORDS, SampleColumn, sample_of
 from tariff_pipeline.draft.writing import Draft, as_yaml
 from tariff_pipeline.ingest.sizes import is_heavy_tail, suggested_cap
@@ -43,10 +45,11 @@ def draft_review(data: Path, claims: Path | None = None, **options: str) -> str:
         settle_premiums(policies, keys=None)
         _settle_caps(policies, policies, amounts, counts)
     exposure = settle_exposure(policies, counts)
-    loss_date = claims_table.column_for("date") if claims_table else None
-    settle_valuation(policies, last_claim=loss_date.last_day if loss_date else None)
-    years = settle_year(policies)
+    settle_year(policies)
+    _settle_valuation(policies, claims_table)
+    experience = find_experience(policies, claims_table, exposure)
     factors = propose_factors(policies, exposure, counts)
+    projection = settle_projection(policies, claims_table, factors, exposure, experience)
     _settle_empty_values(policies, banded=[factor.column for factor in factors if factor.is_banded])
     if claims_table:
         ask_about_orphans(claims_table, policies)
@@ -54,7 +57,9 @@ def draft_review(data: Path, claims: Path | None = None, **options: str) -> str:
 
     stem = re.sub(r"[^A-Za-z0-9]+", "_", data.name.partition(".")[0]).strip("_")
     name = identifier(stem or "review")
-    return as_yaml(Draft(name, policies, claims_table, factors, years=years, has_amounts=amounts is not None))
+    return as_yaml(
+        Draft(name, policies, claims_table, factors, experience, projection, has_amounts=amounts is not None)
+    )
 
 
 def _section_of(path: Path, options: dict[str, str]) -> Section:
@@ -73,6 +78,15 @@ def _settle_premium(policies: Section) -> None:
     if premiums:
         premium = max(premiums, key=lambda column: (column.is_called("earned"), column.filled.sum()))
         policies.use("premium", premium, "its name")
+
+
+def _settle_valuation(policies: Section, claims: Section | None) -> None:
+    """Take the valuation date from the claims' bookings or reports, or else from their losses."""
+    if claims:
+        drop_unusable_dates(claims, policies)
+    if not (claims and settle_ledger_valuation(policies, claims)):
+        loss_date = claims.column_for("date") if claims else None
+        settle_valuation(policies, last_claim=loss_date.last_day if loss_date else None)
 
 
 def _settle_caps(with_claims: Section, policies: Section, amounts: Floats | None, counts: Floats | None) -> None:

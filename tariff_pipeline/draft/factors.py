@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from tariff_models.arrays import Floats, combinations
 from tariff_pipeline.draft import names
@@ -40,6 +41,8 @@ def propose_factors(policies: Section, exposure: Floats, claims: Floats) -> list
     for column in policies.unused:
         if reason := _reason_to_leave_out(column, exposure, claims):
             policies.left_out[column] = reason
+        elif _follows_time(column, policies):
+            policies.left_out[column] = "it follows the date of cover, and would be taken for the trend"
     factors = [ProposedFactor(column, is_banded=_is_quantity(column)) for column in policies.unused]
     categorical = [factor for factor in factors if not factor.is_banded]
     for factor in categorical:
@@ -89,6 +92,17 @@ def _reason_to_leave_out(column: SampleColumn, exposure: Floats, claims: Floats)
     if column.distinct > MOST_LEVELS and not _is_quantity(column):
         return f"it has {column.distinct:,} values, and needs `groups`"
     return None
+
+
+def _follows_time(column: SampleColumn, policies: Section) -> bool:
+    """Whether the period of cover all but determines a column, as it does a year or a tariff's edition."""
+    start = policies.column_for("start")
+    periods = start.days.dt.to_period("M") if start else policies.years
+    if periods is None or not column.distinct <= periods.nunique() <= 0.05 * len(periods):
+        return False
+    rows = pd.Series(column.codes).groupby([periods, column.codes]).size()
+    misses_with_period = rows.sum() - rows.groupby(level=0).max().sum()
+    return bool(misses_with_period < 0.1 * (len(periods) - np.bincount(column.codes).max()))
 
 
 def _describes_claims(column: SampleColumn, exposure: Floats, claims: Floats) -> bool:

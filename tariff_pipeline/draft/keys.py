@@ -39,27 +39,24 @@ def settle_key(policies: Section) -> None:
     policies.use("key", key, "it identifies the policy")
 
 
-def settle_year(policies: Section) -> int:
-    """Settle the column of years, unless there are dates of cover. Return how many years the data has."""
-    if start := policies.column_for("start"):
-        if start.dates is None:
-            return 1
-        years = start.dates.dt.year
-        return int(years.max() - years.quantile(0.001) + 2)  # Cover runs into the year after the last start.
+def settle_year(policies: Section) -> None:
+    """Settle the column of years, unless there are dates of cover."""
+    if policies.column_for("start"):
+        return
     for column in policies.unused:
         if column.is_called(names.NOT_EXPERIENCE, names.CLAIM):
             continue
         if column.is_whole and column.distinct <= MOST_YEARS:
-            if year_count := _use_if_years_or_periods(policies, column):
-                return year_count
+            _use_if_years_or_periods(policies, column)
         elif column.dates is not None and column.numbers is None and column.is_called(names.YEAR):
             policies.use("year", column, "its name")
-            return int(column.dates.dt.year.nunique())
-    return 1
+            policies.years = column.years
+        if policies.years is not None:
+            return
 
 
-def _use_if_years_or_periods(policies: Section, column: SampleColumn) -> int | None:
-    """Use a column of whole numbers as the year if it holds years or counts periods, and return how many it spans."""
+def _use_if_years_or_periods(policies: Section, column: SampleColumn) -> None:
+    """Use a column of whole numbers as the year if it holds years or counts periods."""
     key = policies.columns_for("key")
     low, high = int(column.filled.min()), int(column.filled.max())
     span = high - low + 1
@@ -70,11 +67,11 @@ def _use_if_years_or_periods(policies: Section, column: SampleColumn) -> int | N
     evenly_filled = rows_by_value.min() > 0.5 * rows_by_value.max()
     if column.may_be_years and (column.is_called(names.YEAR) or (once_per_policy and evenly_filled)):
         policies.use("year", column, "it holds calendar years")
-        return span
+        policies.years = column.years
+        return
     is_counter = low in (0, 1) and span > 1 and column.distinct == span
     if is_counter and evenly_filled and (column.is_called(names.PERIOD) or (once_per_policy and span > 2)):
         last_year = date.today().year - 1
         reason = f"it counts periods, and its last is called {last_year}"
         policies.use_derived("year", column, f"{quoted(column.name)} + {last_year - high}", reason)
-        return span
-    return None
+        policies.years = column.years + last_year - high

@@ -19,8 +19,12 @@ COUNT = (
 AMOUNT = r"amount|amt|cost|cst|kost|paid|payment|incurred|loss|aufwand|montant|charge|indemn|claims?_?(size|sum|total)"
 RESERVE = r"reserv|outstanding|^os(_|$)|r[uü]ckstell|provision"
 TOTAL = r"incurred|total|aufwand|ultimate"
+INCURRED = r"incurred|aufwand|ultimate"
+MOVEMENT = r"change|chg|movement|mvm?t|delta|increment|(^|_)(this|diff|trans\w*)(_|$)|[aä]e?nderung|variation"
+POSITION = r"(^|_)(cum\w*|kum\w*|to_date|itd|os)(_|$)|outstanding|balance"
 AVERAGE = r"aver|avg|mean|moyen|severity|per_claim"
 CLAIM = r"claim|clm|sinistr|schaden|skad|(^|_)loss|accident|incurred|fault|injur"
+BARE_CLAIM = r"^(claim|schaden|sinistre|skade)$"
 # The claims of earlier years, which are a factor and no outcome.
 EARLIER = r"prev|prior|past|last_?(y|\d)|hist|earlier|(^|_)lag|no_claim|claims?_free|ncd|ncb|vorj"
 INSURED = r"insured|(^|_)value|limit|deduct|excess|franchise|price"
@@ -35,6 +39,15 @@ START = r"start|beg(in|$)|incept|from|effective|d[eé]but"
 END = r"(^|_)(end|to|until|fin)(_|$)|expir|ablauf|ende"
 LOSS_DATE = r"occur|accident|loss|incident|surven|schaden"
 OTHER_DATE = r"paid|pay|report|notif|clos|settl|trans|book"
+DATE = r"date|dat$|datum"
+REPORTED = r"report(?!ing)|notif|advi[sc]|fnol|meld|d[eé]clar|(^|_)open|regist|receiv|lodge"
+BOOKED = r"book|trans|post(ed|ing)|entry|movement|account|buchung|compta"
+VALUED = r"valu(ed|ation)|(^|_)as_?(of|at)(_|$)|snapshot|reporting|period_end|(month|quarter|year)_end|stichtag"
+# Dates in a table of claims that do not say when a figure became known.
+NOT_DEVELOPMENT = (
+    r"clos|settl|final|(^|_)(fin|last|latest|due)(_|$)|reopen|birth|born|start|incept|expir|renew|(policy|cover)_?end|"
+    r"^end|extract|export|updat|modif"
+)
 
 # Identifiers and factors
 PERSONAL = r"(^|_)(name|address|street|e_?mail|phone)$"

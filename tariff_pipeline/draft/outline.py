@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from tariff_models.arrays import Floats, Mask
 from tariff_pipeline.database import name as quoted
 from tariff_pipeline.draft.sample import Sample, SampleColumn
@@ -35,7 +37,8 @@ class PerilOutline:
 class Section:
     """The `policies` or `claims` of a review file, as far as they are settled.
 
-    `roles` has the key that each column in use serves, and `left_out` says why a column is no factor.
+    `roles` has the key that each column in use serves, and `left_out` says why a column is no factor. `years`
+    has each row's year, where the policies have a column for it.
     """
 
     sample: Sample
@@ -45,6 +48,7 @@ class Section:
     left_out: dict[SampleColumn, str] = field(default_factory=dict)
     questions: list[str] = field(default_factory=list)
     perils: dict[str, PerilOutline] = field(default_factory=dict)
+    years: "pd.Series[float] | None" = None
 
     @property
     def unused(self) -> list[SampleColumn]:

@@ -76,6 +76,18 @@ class SampleColumn:
         # As objects, which `isin` takes far faster than Arrow's strings.
         return pd.Series(plain.to_numpy(object)[self.codes], dtype=object)
 
+    @cached_property
+    def days(self) -> "pd.Series[pd.Timestamp]":
+        """The dates without their time of day; all missing unless it holds dates."""
+        dates = pd.Series(index=range(len(self.codes)), dtype="datetime64[us]") if self.dates is None else self.dates
+        days: pd.Series[pd.Timestamp] = dates.dt.normalize()
+        return days
+
+    @cached_property
+    def years(self) -> "pd.Series[float]":
+        """Each row's year, where it holds dates or years."""
+        return pd.Series(self.numbers, dtype=float) if self.dates is None else self.dates.dt.year.astype(float)
+
     @property
     def last_day(self) -> date | None:
         """The latest date, but for a stray one in a thousand."""

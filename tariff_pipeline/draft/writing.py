@@ -6,8 +6,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from tariff_pipeline.draft.experience import Experience
 from tariff_pipeline.draft.factors import ProposedFactor
 from tariff_pipeline.draft.outline import Section, Setting
+from tariff_pipeline.draft.projection import Projection
 from tariff_pipeline.review.schema import DEFAULT_METHODS
 from tariff_pipeline.schemas import schema_path
 
@@ -18,13 +20,14 @@ MOST_YEARS = 100
 
 @dataclass(frozen=True)
 class Draft:
-    """All that was settled. `years` is how many the data has."""
+    """All that was settled. There is no `experience` where the policies have no years."""
 
     name: str
     policies: Section
     claims: Section | None
     factors: list[ProposedFactor]
-    years: int
+    experience: Experience | None
+    projection: Projection
     has_amounts: bool
 
     @property
@@ -60,8 +63,7 @@ def _lines(draft: Draft) -> Iterator[str]:
     for name, peril in draft.policies.perils.items():
         yield f"  {_yaml(name)}:"
         yield from _setting_lines(peril.settings, indent="    ")
-    if draft.years > USUAL_YEARS:
-        yield f"experience_years: {min(draft.years, MOST_YEARS)}  # GUESS: all that the data has"
+    yield from _projection_lines(draft.experience, draft.projection)
     yield "factors:  # Those that carry nothing drop out. Remove what may not be rated on."
     yield from map(_factor_line, draft.factors)
     for column, reason in draft.policies.left_out.items():
@@ -75,6 +77,21 @@ def _section_lines(name: str, section: Section) -> Iterator[str]:
     if section.derive:
         yield "  derive:"
         yield from _setting_lines(section.derive, indent="    ")
+
+
+def _projection_lines(experience: Experience | None, projection: Projection) -> Iterator[str]:
+    if experience and experience.is_cut:
+        reason = f"the cover before {experience.first_year} lacks its claims"
+        yield f"experience_years: {min(experience.years, MOST_YEARS)}  # GUESS: {reason}"
+    elif experience and experience.years > USUAL_YEARS:
+        yield f"experience_years: {min(experience.years, MOST_YEARS)}  # GUESS: all that the data has"
+    if projection.effective:
+        yield from _setting_lines({"effective": projection.effective}, indent="")
+    if projection.remark:
+        yield f"# {projection.remark}"
+    if projection.adjustments:
+        yield "adjustments:"
+        yield from _setting_lines(projection.adjustments, indent="  ")
 
 
 def _setting_lines(settings: dict[str, Setting], indent: str) -> Iterator[str]:
@@ -122,6 +139,8 @@ def _yaml(value: Any) -> str:
         return ""
     if isinstance(value, list):
         return f"[{', '.join(map(_yaml, value))}]"
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_yaml(key)}: {_yaml(entry)}" for key, entry in value.items()) + "}"
     if isinstance(value, float):
         return f"{value:.15g}"
     if not isinstance(value, str):
