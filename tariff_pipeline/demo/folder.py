@@ -6,28 +6,41 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from tariff_pipeline.demo.portfolio import synthetic_portfolio
+from tariff_pipeline.demo.insurer import simulate
 from tariff_pipeline.demo.truth import true_relativities
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.urls import local_path
 
 DEFAULT_FOLDER = Path("demo")
+FILES = ("policies.csv", "claims.csv", "truth.csv", "review.yaml")
+EDITION = "2"  # Kept in the folder's marker. Raise it when the files no longer fit those of an earlier release.
 
 REVIEW = """\
-# A synthetic motor portfolio. truth.csv has the relativities that it was drawn from.
+# The renewal of a simulated motor insurer. truth.csv has the relativities that its claims were drawn from.
+# Their sizes grow by 6% a year, and the tariff from 2026-07-01 truly needs 15% more than today's rates.
 name: demo
 policies:
   path: policies.csv
-  exposure: exposure
-  year: year
+  start: start
+  end: end
+  end_inclusive: true
   premium: premium
+  valuation_date: "{year}-12-31"
 claims:
-  path: claims.csv
+  path: claims.csv  # A ledger, with a row for each payment or change of reserve.
   key: policy
   id: claim
-  date: date
-  amount: amount
+  date: loss_date
+  reported: reported
+  booked: booked
+  amount: [paid, reserve_change]
   cap: 50000  # The excess is spread over the portfolio.
+effective: {from: "{year+1}-07-01"}
+adjustments:
+  development: auto
+  trend: auto
+  on_level:
+    changes: {2019-04-01: 0.05, 2021-07-01: 0.06, 2023-01-01: 0.08, 2024-10-01: 0.07}
 target: pure_premium
 factors:
   driver_age: {bands: [25, 30, 40, 60], base: 40-<60}
@@ -51,7 +64,7 @@ models:
 adequacy: {factors: [driver_age, region, power, bonus_class, fuel]}
 selection:
   balance_to: observed
-  loadings: {fixed_expense: 25, expenses: 0.2, profit: 0.05}
+  loadings: {expenses: 0.2, profit: 0.05}
 publish: {model: frequency_severity}
 """
 
@@ -59,18 +72,30 @@ publish: {model: frequency_severity}
 def ensure_demo(folder: Path) -> Path:
     """Write the demo, unless it is there, and return its review file. No file is ever overwritten."""
     review, marker = local_path(folder, "The demo's folder") / "review.yaml", folder / ".demo"
-    names = ("policies.csv", "claims.csv", "truth.csv", "review.yaml")
-    if not marker.exists() and (taken := [name for name in names if (folder / name).exists()]):
+    if not marker.exists() and (taken := [name for name in FILES if (folder / name).exists()]):
         raise InputError(f"{folder} already has a {taken[0]} that is not the demo's. Give another folder.")
     folder.mkdir(parents=True, exist_ok=True)
     marker.touch()
     with FileLock(folder / ".demo.lock"):  # Dagster's webserver and daemon both come here.
-        if missing := [name for name in names if not (folder / name).exists()]:
-            drafts = Path(tempfile.mkdtemp(dir=folder))
-            for name, table in zip(names, (*synthetic_portfolio()[:2], true_relativities()), strict=False):
-                table.to_csv(drafts / name, index=False)
-            (drafts / review.name).write_text(REVIEW, encoding="utf-8")
-            for name in missing:
-                (drafts / name).replace(folder / name)
-            shutil.rmtree(drafts)
+        missing = [name for name in FILES if not (folder / name).exists()]
+        if len(missing) == len(FILES):
+            marker.write_text(EDITION, encoding="utf-8")
+        if missing and marker.read_text(encoding="utf-8") != EDITION:
+            raise InputError(
+                f"{folder} has the demo of another release, but lacks its {missing[0]}. Delete the folder, or give "
+                "another."
+            )
+        if missing:
+            _write(folder, missing)
     return review
+
+
+def _write(folder: Path, names: list[str]) -> None:
+    """Write the files aside first, so that none is ever seen half written."""
+    drafts = Path(tempfile.mkdtemp(dir=folder))
+    simulate().write(drafts)
+    true_relativities().to_csv(drafts / "truth.csv", index=False)
+    (drafts / "review.yaml").write_text(REVIEW, encoding="utf-8")
+    for name in names:
+        (drafts / name).replace(folder / name)
+    shutil.rmtree(drafts)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from tariff_models import Cells, Factor, marginal_totals
-from tariff_pipeline import InputError
+from tariff_pipeline import InputError, load_review
 from tariff_pipeline.demo import TRUTH, ensure_demo, simulate, synthetic_portfolio, true_relativities
 
 
@@ -42,6 +42,27 @@ def test_the_demo_overwrites_nothing(tmp_path):
     with pytest.raises(InputError, match="not the demo's"):
         ensure_demo(tmp_path)
     assert (tmp_path / "policies.csv").read_text(encoding="utf-8") == "mine"
+
+
+def test_the_demo_of_an_earlier_release_is_kept_and_never_added_to(tmp_path):
+    (tmp_path / ".demo").touch()
+    for name in ("policies.csv", "claims.csv", "truth.csv", "review.yaml"):
+        (tmp_path / name).write_text("old", encoding="utf-8")
+    assert ensure_demo(tmp_path).read_text(encoding="utf-8") == "old"
+    (tmp_path / "claims.csv").unlink()
+    with pytest.raises(InputError, match="another release"):
+        ensure_demo(tmp_path)
+    assert not (tmp_path / "claims.csv").exists()
+
+
+@pytest.mark.slow
+def test_the_demo_states_its_insurers_rate_changes_and_restores_a_lost_file(tmp_path):
+    changes = load_review(ensure_demo(tmp_path)).adjustments.rate_changes
+    assert changes == simulate(policies=10).rate_changes
+    claims = (tmp_path / "claims.csv").read_bytes()
+    (tmp_path / "claims.csv").unlink()
+    ensure_demo(tmp_path)
+    assert (tmp_path / "claims.csv").read_bytes() == claims
 
 
 def in_force(policies, day):
