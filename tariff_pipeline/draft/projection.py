@@ -68,7 +68,10 @@ def settle_projection(
 
     year = policies.column_for("year")
     counts_periods = year and year.dates is None and not year.may_be_years
-    if years >= FEWEST_YEARS and not counts_periods and (not claims or claim_keys & {"date", "year"}):
+    has_years_of_loss = bool(not claims or claim_keys & {"date", "year"})
+    if policies.perils and not claim_keys & {"booked", "reported"}:  # The run cannot yet trend these.
+        has_years_of_loss = False
+    if years >= FEWEST_YEARS and not counts_periods and has_years_of_loss:
         projection.adjustments["trend"] = Setting("auto", f"{years} years show how frequency and cost change")
         projection.effective = _effective(policies, experience)
     premium = policies.column_for("premium")
