@@ -20,8 +20,9 @@ WITH rekeyed AS (
         ELSE {{ Status.KEPT }}
     END) AS status,
     {% if plan.is_projected and plan.joins_by_time %}
-    -- Development and trend also need the claims of earlier years, and those that have since become nil.
-    rekeyed.status IS NULL AND reason IS NULL AND year BETWEEN {{ plan.first_year_of_history }} AND {{ plan.last_year }}
+    -- Development and trend also need the claims of earlier years, and those that have since become nil or moved.
+    coalesce(rekeyed.status = {{ Status.SUPERSEDED }}, true) AND reason IS NULL
+        AND year BETWEEN {{ plan.first_year_of_history }} AND {{ plan.last_year }}
         AND {{ 'claim_day < %s' % macros.earned_until() if plan.claims_dated else 'true' }} AS is_of_history,
     {% else %}
     false AS is_of_history,
@@ -73,7 +74,8 @@ SELECT claim.file, claim.line, claim.key, policy.year,
     claim.status = {{ Status.KEPT }} AND coalesce(policy.weight = 0, false) AS without_weight,
     coalesce(policy.is_usable, false) AS is_insured,
     is_insured{{ ' AND coalesce(claim.claim_amount, 0) <> 0' if plan.ignore_nil_claims }} AS is_usable,
-    claim.status = {{ Status.KEPT }} AND policy.status IS NULL AS without_policy,
+    policy.status IS NULL AS is_lost,
+    claim.status = {{ Status.KEPT }} AND is_lost AS without_policy,
     CASE
         WHEN without_policy THEN {{ Status.SET_ASIDE }}
         WHEN claim.status = {{ Status.KEPT }} THEN policy.status

@@ -21,6 +21,15 @@
     END
 {%- endmacro %}
 
+{# The day by whose rates a row was priced. A refund or an endorsement has that of the term which ends with it. #}
+{% macro term_start() -%}
+    {% if plan.transactions and plan.keyed %}
+    CASE WHEN key IS NULL THEN first_day ELSE min(first_day) OVER (PARTITION BY key, last_day) END
+    {% else %}
+    first_day
+    {% endif %}
+{%- endmacro %}
+
 {# The exposure from one day up to another. A day is 1/365 or 1/366 of its own calendar year.
    Among transactions, a refund has negative exposure, and a row without premium has none. With perils, a premium of
    zero may hide offsetting ones, so `cover_shares` in perils.sql decides that. #}

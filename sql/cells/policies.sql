@@ -67,7 +67,7 @@ WITH periods(year, period_start, period_stop, period_status) AS (
     ){{ ',' if not loop.last }}
     {% endfor %}
 ), terms AS (
-    SELECT *, {{ macros.stop_day() }} AS stop FROM drawn_policies
+    SELECT *, {{ macros.stop_day() }} AS stop, {{ macros.term_start() }} AS term_start FROM drawn_policies
 ), pieces AS (
     SELECT *,
         greatest(first_day, period_start) AS piece_start,

@@ -37,4 +37,10 @@ SELECT count(*) AS rows,
     coalesce(sum(({{ value }})::{{ plan.types[key] }}), 0) AS {{ key }},
     count(*) FILTER ({{ value }} IS NULL AND status IS NULL AND reason IS NULL) AS empty_{{ key }},
     {% endfor %}
-FROM (SELECT *, {{ macros.stop_day() if has_terms else 'NULL' }} AS stop FROM {{ table }}.rows)
+FROM (
+    SELECT *,
+        {% if has_terms %}
+        {{ macros.stop_day() }} AS stop, {{ macros.term_start() }} AS term_start,
+        {% endif %}
+    FROM {{ table }}.rows
+)

@@ -117,3 +117,14 @@ FROM set_aside
 WHERE {{ any_set_aside | literal }}  -- Saves the pass over the rows.
 GROUP BY source, set_aside.file, line
 ORDER BY source, set_aside.file, line
+
+-- name: last_spoilt_year
+-- The last year before the experience in which over `share` of the claims are unreadable, or have no policy.
+SELECT max(year) AS year
+FROM (
+    SELECT claim.year
+    FROM claims.rows AS claim JOIN claim_entries AS entry USING (file, line)
+    WHERE claim.status IS NULL AND entry.is_row AND claim.year < {{ plan.first_year }}
+    GROUP BY claim.year
+    HAVING avg(entry.is_lost::INTEGER) > {{ share }}
+)

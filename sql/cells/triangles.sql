@@ -13,28 +13,37 @@
 -- name: movements
 -- What each evaluation added to the counts and amounts of a year of loss, in the stored `rows`. `in_first_part` marks
 -- the losses up to the anniversary. With `only_insured`, claims count only if they have a policy in the review.
-WITH claims AS (
+WITH standing AS (
+    -- The row that stands for each claim. One that has moved to another peril, or out of the filter, has its last.
+    FROM {{ rows }}
+    {% if has_positions %}
+    WHERE coalesce(status = {{ Status.SUPERSEDED }}, true)
+    QUALIFY row_number() OVER (PARTITION BY {{ claim }} ORDER BY status NULLS FIRST, booked_day DESC, file, line) = 1
+    {% else %}
+    WHERE status IS NULL
+    {% endif %}
+), claims AS (
     SELECT {{ claim }} AS claim, year,
         {{ '%s <= %d' % (day_of_year('claim_day'), anniversary) if plan.claims_dated else 'true' }} AS in_first_part
-    FROM {{ rows }}
+    FROM standing
     {% if only_insured %}
     SEMI JOIN (FROM claim_entries WHERE is_insured) USING (file, line)
     {% endif %}
-    WHERE status IS NULL AND reason IS NULL AND year BETWEEN {{ plan.first_year_of_history }} AND {{ plan.last_year }}
+    WHERE reason IS NULL AND year BETWEEN {{ plan.first_year_of_history }} AND {{ plan.last_year }}
 ), bookings AS (
-    SELECT {{ claim }} AS claim, {{ evaluation(known_on) }} AS evaluation, {{ amount }} AS amount
+    SELECT {{ claim }} AS claim, {{ evaluation(known_on) }} AS evaluation, {{ amount }} AS amount, 1 AS entries
     FROM {{ rows }}
     WHERE coalesce(status IN ({{ Status.SAME_CLAIM }}, {{ Status.SUPERSEDED }}), true) AND reason IS NULL
     {% if has_positions %}
     UNION ALL  -- A position is taken back when the next one comes.
-    SELECT {{ claim }}, {{ evaluation('superseded_on') }}, -{{ amount }}
+    SELECT {{ claim }}, {{ evaluation('superseded_on') }}, -{{ amount }}, -1
     FROM {{ rows }}
     WHERE status = {{ Status.SUPERSEDED }} AND reason IS NULL AND isfinite(superseded_on)
     {% endif %}
 ), positions AS (
     SELECT claim, evaluation, amount AS movement, sum(amount) OVER in_order AS position,
-        row_number() OVER in_order = 1 AS is_new
-    FROM (SELECT claim, evaluation, sum(amount) AS amount FROM bookings GROUP BY ALL)
+        sum(entries) OVER in_order > 0 AS is_claim, sum(entries) OVER in_order > entries AS was_claim
+    FROM (SELECT claim, evaluation, sum(amount) AS amount, sum(entries) AS entries FROM bookings GROUP BY ALL)
     WINDOW in_order AS (PARTITION BY claim ORDER BY evaluation ROWS UNBOUNDED PRECEDING)
 )
 {% macro capped(position) -%}
@@ -44,7 +53,7 @@ SELECT year::BIGINT AS year, evaluation, in_first_part,
     {% if plan.ignore_nil_claims and has_amounts %}
     sum((position <> 0)::INTEGER - (position - movement <> 0)::INTEGER)::DOUBLE AS claim_count,
     {% else %}
-    sum(is_new::INTEGER)::DOUBLE AS claim_count,
+    sum(is_claim::INTEGER - was_claim::INTEGER)::DOUBLE AS claim_count,
     {% endif %}
     {% if has_amounts %}
     sum({{ capped('position') }} - {{ capped('position - movement') }})::DOUBLE AS claim_amount,

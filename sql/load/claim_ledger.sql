@@ -60,16 +60,20 @@ UPDATE stored.rows SET movement = claim_amount
 
 -- name: supersede_positions
 -- Of the rows that restate a claim only the latest count: by the day of booking, then by file, then by line.
+-- A row that the filter leaves out restates its claim too, unless the filter cuts off all rows from its day on.
 -- On one day, each peril may have a row of its own. `perils` are the columns that say which peril a row is in.
 {# A row whose date cannot be read comes last, so that its claim is set aside. #}
 {% set day = "coalesce(booked_day, 'infinity')" if is_booked else "'infinity'::DATE" %}
 CREATE TEMPORARY TABLE positions AS
 WITH stated AS (
-    SELECT file, line, hash(claim_id, key) AS claim, {{ day }} AS day,
+    SELECT file, line, hash(claim_id, key) AS claim, {{ day }} AS day, status IS NULL AS is_wanted,
         {{ 'claim_amount' if has_amounts else '0' }} AS amount,
         hash({{ (perils + ['0']) | join(', ') }}) AS peril
     FROM stored.rows
-    WHERE status IS NULL AND claim_id IS NOT NULL
+    WHERE claim_id IS NOT NULL
+        AND (status IS NULL OR status = {{ Status.FILTERED }} AND (day, file) <= (
+            SELECT max(({{ day }}, file)) FROM stored.rows WHERE status IS NULL AND reason IS NULL
+        ))
 ), statements AS (
     SELECT claim, day, file, lead(day) OVER in_order AS next_day, lead(file) OVER in_order IS NULL AS is_last
     FROM (SELECT DISTINCT claim, day, file FROM stated)
@@ -80,6 +84,7 @@ SELECT file, line, amount, is_last,
     amount IS DISTINCT FROM arg_max(amount, line) OVER same_day AS differs_from_later_line,
     CASE WHEN has_later_line THEN day ELSE next_day END AS superseded_on
 FROM stated JOIN statements USING (claim, day, file)
+WHERE is_wanted
 WINDOW same_day AS (PARTITION BY claim, day, file, peril);
 
 ALTER TABLE stored.rows ADD COLUMN superseded_on DATE;

@@ -68,10 +68,7 @@ def settle_projection(
 
     year = policies.column_for("year")
     counts_periods = year and year.dates is None and not year.may_be_years
-    has_years_of_loss = bool(not claims or claim_keys & {"date", "year"})
-    if policies.perils and not claim_keys & {"booked", "reported"}:  # The run cannot yet trend these.
-        has_years_of_loss = False
-    if years >= FEWEST_YEARS and not counts_periods and has_years_of_loss:
+    if years >= FEWEST_YEARS and not counts_periods and (not claims or claim_keys & {"date", "year"}):
         projection.adjustments["trend"] = Setting("auto", f"{years} years show how frequency and cost change")
         projection.effective = _effective(policies, experience)
     premium = policies.column_for("premium")
@@ -82,6 +79,6 @@ def settle_projection(
 
 def _effective(policies: Section, experience: Experience) -> Setting:
     first_day = (pd.Period(experience.last_day, "M") + MONTHS_TO_PREPARE + 1).start_time.date()
-    reason = "the new rates start half a year after the experience ends; the trend runs on from `from`, so correct it"
+    reason = "a guess: half a year after the experience ends. Give the day on which the new rates start"
     term = usual_term(policies)
     return Setting({"from": first_day.isoformat()} | ({} if term == 12 else {"term": term}), reason)

@@ -25,6 +25,7 @@ from tariff_pipeline.review import Review
 
 FOLDS = 5
 MOST_CELLS = 10_000_000
+MOST_LOST_IN_EARLIER_YEAR = 0.02  # Of its claims.
 UNBALANCED = "The cells do not add up to what was read. This is a fault of the program; see reconciliation.parquet."
 
 
@@ -87,7 +88,7 @@ def sum_rows(database: Database, review: Review, year: int, stored: StoredTables
 
     earlier_cells, claim_history = None, None
     if review.is_projected:
-        earlier_cells = _name_levels(entries.run("cells/sums.cells", of_history=True).df(), loaded["policies"])
+        earlier_cells = _earlier_cells(entries, loaded["policies"], notes)
     if review.claims and review.has_triangle and not review.perils:
         valuation = review.valuation_date(year)
         claim_history = sum_claim_history(entries, review.claims, valuation, is_peril=bool(review.peril))
@@ -131,6 +132,20 @@ def _sum_entries(entries: Entries, review: Review, policies: Loaded) -> list[str
     entries.run("cells/sums.group_entries")
     entries.run("cells/sums.set_aside_weightless_cells")
     return notes
+
+
+def _earlier_cells(entries: Entries, policies: Loaded, notes: list[str]) -> pd.DataFrame:
+    """The cells before the experience, back to a year with lost claims, which `max_rejected` does not guard."""
+    cells = entries.run("cells/sums.cells", of_history=True).df()
+    if entries.plan.joins_by_time and len(cells):
+        spoilt = entries.row("cells/sums.last_spoilt_year", share=MOST_LOST_IN_EARLIER_YEAR)["year"] or 0
+        if spoilt >= cells["year"].min():
+            cells = cells[cells["year"] > spoilt].reset_index(drop=True)
+            notes.append(
+                f"Over {MOST_LOST_IN_EARLIER_YEAR:.0%} of the claims of {spoilt} cannot be read or have no policy, "
+                "so development and trend use only later years."
+            )
+    return _name_levels(cells, policies)
 
 
 def _claims_span_years(review: Review) -> bool:

@@ -1,10 +1,12 @@
 """Look for signs of a faulty extract. None of these checks changes a row."""
 
+from datetime import timedelta
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
+from tariff_models.dates import as_time
 from tariff_models.errors import listed
 from tariff_pipeline.engine.findings import Finding
 from tariff_pipeline.ingest.check_names import data_checks
@@ -52,7 +54,7 @@ def check_review_year(cells: pd.DataFrame, year: int) -> Finding:
     elif not this_year[claims].any() and np.count_nonzero(other_years[claims]):
         other_claims = other_years[claims].sum() if claims == "claim_count" else np.count_nonzero(other_years[claims])
         if other_claims * this_year[weight].sum() > FEWEST_EXPECTED_CLAIMS * other_years[weight].sum():
-            problem = "has policies but no claims at all"
+            problem = "has policies but no claims at all that were known at the valuation date"
     message = f"The review year {year} {problem}. Wait for that year's extract, or give an earlier --year."
     return Finding("review_year", not problem, message if problem else f"The data reaches {year}.", stops=True)
 
@@ -90,6 +92,11 @@ def _levels_by_year(cells: pd.DataFrame, factors: list[str]) -> Finding:
 def _volume_by_year(cells: pd.DataFrame, review: Review, last_year: int) -> Finding:
     totals = cells.groupby("year")[["rows", *review.measures]].sum()
     totals = totals.reindex(range(int(totals.index.min()), last_year + 1), fill_value=0)
+    valuation, remedy = review.valuation_date(last_year), "Check that the year is complete, and its exposure earned."
+    if (share_of_year := as_time(valuation + timedelta(days=1)) - last_year) < 1:
+        totals = totals.astype(float)
+        totals.loc[last_year, review.measures] /= max(share_of_year, 1 / 365)
+        remedy = f"{last_year} is scaled up to a whole year. Check that its exposure is only that up to {valuation}."
     examples, largest_share = [], 0.0
     for measure in ("exposure" if "exposure" in totals else "rows", "claim_count"):
         if measure not in totals:
@@ -102,5 +109,5 @@ def _volume_by_year(cells: pd.DataFrame, review: Review, last_year: int) -> Find
                 largest_share = max(largest_share, jump / totals[measure].sum())
     message = "Volume moves evenly over the years."
     if examples:
-        message = f"Volume jumps: {examples[0]}. Check that the year is complete, and its exposure earned."
+        message = f"Volume jumps: {examples[0]}. {remedy}"
     return Finding("volume_by_year", not examples, message, examples, share=float(largest_share))

@@ -162,8 +162,8 @@ def plan_projection(plan: Plan, review: Review) -> None:
     if plan.has_years:
         plan.first_year_of_history = min(plan.first_year, plan.last_year - YEARS_OF_HISTORY + 1)
     plan.rerated = review.adjustments.on_level == "rerate"
-    if plan.dated and review.adjustments.rate_changes:
-        plan.policy_values[ON_LEVEL_PREMIUM] = f"premium * {on_level_by_start(review.adjustments.rate_changes)}"
+    if plan.dated and (changes := review.rate_changes(plan.last_year)):
+        plan.policy_values[ON_LEVEL_PREMIUM] = f"premium * {on_level_by_start(changes)}"
         plan.types[ON_LEVEL_PREMIUM] = plan.types["premium"]
 
 
@@ -171,7 +171,7 @@ def on_level_by_start(changes: Mapping[date, float]) -> str:
     """Return the SQL of the factor that brings a dated policy's premium to the rates after the last change."""
     days = sorted(changes)
     branches = [
-        f"WHEN first_day < {literal(day)}::DATE THEN {literal(math.prod(1 + changes[later] for later in days[i:]))}"
+        f"WHEN term_start < {literal(day)}::DATE THEN {literal(math.prod(1 + changes[later] for later in days[i:]))}"
         for i, day in enumerate(days)
     ]
     return f"CASE {' '.join(branches)} ELSE 1 END"

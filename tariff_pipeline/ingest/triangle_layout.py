@@ -150,7 +150,7 @@ def _times(table: SmallTable, labels: list[Cell], name: str) -> tuple[list[int],
     for label in labels:
         match = AGE.fullmatch(label.text)
         if not match or match["before"] == "-":
-            raise table.error(label.line, f"{label.text!r} is no age. Give it in months, such as 12.")
+            raise table.error(label.line, f"{label.text!r} is no age. Give it in months, from 1 to 999.")
         matches.append(match)
     numbers = [int(match["number"]) for match in matches]
     ages = sorted(set(numbers))

@@ -148,6 +148,11 @@ class Review(Section):
         """The day up to which claims are known: the one that is given, or else the last of the review year."""
         return self.policies.valuation_in(year) or date(year, 12, 31)
 
+    def rate_changes(self, year: int) -> dict[date, float]:
+        """The changes of rate that lead to the level which the new tariff replaces."""
+        start = self.effective.start_in(year) if self.effective else date.max
+        return {day: change for day, change in self.adjustments.rate_changes.items() if day < start}
+
     @property
     def has_triangle(self) -> bool:
         """Whether the claims' rows show their development."""

@@ -174,3 +174,67 @@ def test_a_position_is_the_sum_of_the_movements_so_far(tmp_path_factory, movemen
         text = "".join(f"a,2024,{row.claim},{row.day:%Y-%m-%d},{row.amount}\n" for row in rows.iloc[::-1].itertuples())
         cells = small_ledger(tmp_path_factory.mktemp(kind), [text], rows=kind, booked="day").cells
         assert list(cells[["claim_count", "claim_amount"]].sum()) == [known["claim"].nunique(), known["amount"].sum()]
+
+
+def restated_after_first_position():
+    """Each claim's positions, with `is_moved` on the later ones of every fifth claim."""
+    positions = INSURER.positions()
+    is_fifth = positions["claim"].str[1:].astype(int) % 5 == 0
+    return positions.assign(is_moved=(is_fifth & (positions.groupby("claim").cumcount() > 0)).astype(int))
+
+
+def assert_positions(triangles, positions):
+    """`positions` has those that count. A claim stays at its latest until the next, whether that counts or not."""
+    for row in triangles.itertuples():
+        known = positions[positions["valued"].dt.year < row.year + row.age // 12]
+        latest = known[known["loss_date"].dt.year == row.year].groupby("claim").last().query("counts")
+        assert row.value == approx(len(latest) if row.measure == "claim_count" else latest["incurred"].sum()), row
+
+
+@pytest.mark.parametrize("by_peril", [False, True])
+def test_a_claim_that_is_restated_out_of_the_filter_or_the_peril_leaves_the_triangle(tmp_path, by_peril):
+    perils = {"perils": {"kept": {"where": "is_moved = 0"}, "moved": {"where": "is_moved = 1"}}} if by_peril else {}
+    claims = POSITIONS | ({} if by_peril else {"where": "is_moved = 0"})
+    review = renewal(tmp_path, INSURER, claims=claims, adjustments={"development": {"tail": 1}}, **perils)
+    positions = restated_after_first_position()
+    positions.to_csv(tmp_path / "claims.csv", index=False)
+    place = "perils/kept/" if by_peril else ""
+    folder = run_steps(review, 2025, until=f"{place}development") / place
+    assert_positions(
+        pd.read_parquet(folder / "development/triangles.parquet"), positions.eval("counts = is_moved == 0")
+    )
+    reported = pd.read_parquet(folder / "development/factors.parquet").query("measure == 'claim_count'")["reported"]
+    assert reported.sum() == (positions.groupby("claim")["is_moved"].last() == 0).sum()
+
+
+def test_a_filter_that_cuts_off_the_last_snapshot_keeps_the_one_before(tmp_path):
+    claims = POSITIONS | {"where": "is_draft = 0"}
+    review = renewal(tmp_path, INSURER, claims=claims, adjustments={}, experience_years=6)
+    positions = INSURER.positions().assign(is_draft=lambda rows: (rows["valued"].dt.year == 2025).astype(int))
+    positions.to_csv(tmp_path / "claims.csv", index=False)
+    cells = pd.read_parquet(run_steps(review, 2025, until="sums") / "sums/cells.parquet")
+    assert cells["claim_count"].sum() == positions.query("is_draft == 0")["claim"].nunique()
+
+
+def test_the_history_ends_at_a_year_whose_claims_lack_their_policies(tmp_path):
+    review = renewal(tmp_path, INSURER, experience_years=3)
+    ledger = INSURER.ledger
+    is_lost = (ledger["loss_date"].dt.year <= 2021) & (ledger["claim"].str[1:].astype(int) % 5 == 0)
+    ledger.assign(policy=ledger["policy"].mask(is_lost, "old")).to_csv(tmp_path / "claims.csv", index=False)
+    assert developed(review)["factors"]["year"].min() == 2022
+    assert any("claims of 2021 cannot be read or have no policy" in n for n in records_of(review, 2025)["cells"].notes)
+
+
+def test_a_selected_factor_also_develops_the_excess(tmp_path):
+    selected = dict.fromkeys(range(2020, 2026), 1.0)
+    adjustments = {"development": {"selected": selected}}
+    review = renewal(tmp_path, INSURER, claims={"cap": 5000}, adjustments=adjustments, experience_years=6)
+    cells = pd.read_parquet(run_steps(review, 2025, until="cells") / "cells.parquet")
+    assert cells["claim_amount"].sum() == approx(known_by(INSURER.ledger, INSURER.valuation)["claim_amount"].sum())
+
+
+def test_half_a_year_is_no_jump_in_volume(tmp_path):
+    review = renewal(tmp_path, simulate(policies=3000, first_year=2020, valuation=date(2025, 6, 30)))
+    run_steps(review, 2025, until="sums")
+    findings = records_of(review, 2025)["sums"].data["findings"]
+    assert [found["passed"] for found in findings if found["name"] == "volume_by_year"] == [True]

@@ -65,7 +65,7 @@ def reported_sums(context: Context) -> Sums:
         large_losses=LargeLosses(table("large_losses"), result.relative_variance) if has_sizes else None,
         exceptions=table("exceptions") if context.has("sums/exceptions") else None,
         surplus_exposure=result.surplus_exposure,
-        earlier_cells=_read_cells(context, "sums/earlier_cells"),
+        earlier_cells=_read_cells(context, "sums/earlier_cells") if context.has("sums/earlier_cells") else None,
         claim_history=ClaimHistory(*map(table, ClaimHistory._fields)) if has_history else None,
     )
 

@@ -68,7 +68,7 @@ class LatestYear:
         if "premium" in review.measures:
             premium_columns[TOTAL] = "premium"
         self._premiums = {}
-        for scope, premium in self._current_premiums(premium_columns, on_level).items():
+        for scope, premium in self._current_premiums(premium_columns, year, on_level).items():
             self._premiums[scope] = column = f"{column_prefix(scope)}current_premium"
             plan.policy_values[column] = premium
             plan.types[column] = PREMIUM_TYPE
@@ -178,15 +178,15 @@ class LatestYear:
         columns["weight"] = cells[self.weight]
         return pd.DataFrame(columns)
 
-    def _current_premiums(self, columns: dict[str, str], on_level: Mapping[str, float]) -> dict[str, str]:
+    def _current_premiums(self, columns: dict[str, str], year: int, on_level: Mapping[str, float]) -> dict[str, str]:
         """Return the SQL of each scope's premium at today's rates."""
         if self.weight == "premium":  # A loss-ratio tariff multiplies whatever the premium is.
             return {TOTAL: "premium"}
         settings = {scope: self.review.of_peril(scope).adjustments for scope in columns}
         factors = {}
-        for scope, adjustments in settings.items():
-            is_by_start = adjustments.rate_changes and self.review.policies.start
-            factors[scope] = on_level_by_start(adjustments.rate_changes) if is_by_start else literal(on_level[scope])
+        for scope in columns:
+            changes = self.review.of_peril(scope).rate_changes(year) if self.review.policies.start else {}
+            factors[scope] = on_level_by_start(changes) if changes else literal(on_level[scope])
         premiums = {scope: f"coalesce({column}, 0) * {factors[scope]}" for scope, column in columns.items()}
         # A peril with factors of its own corrects the total by the difference.
         for scope, column in columns.items():

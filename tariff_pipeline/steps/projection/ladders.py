@@ -92,7 +92,8 @@ class Estimator:
         except ModelError as error:
             self.notes.append(f"The excess over the cap is developed like the capped claims. {error}")
             return {}
-        return {int(year): float(whole[year] / capped[year]) for year in whole.index}
+        overruled = self.settings.selected.claim_amount
+        return {int(year): float(whole[year] / capped[year]) for year in whole.index if str(year) not in overruled}
 
     def _like_counts(self) -> Estimate:
         """The triangle of counts, with the tail and the steps that are selected for amounts."""

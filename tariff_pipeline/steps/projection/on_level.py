@@ -33,6 +33,9 @@ def bring_premium_on_level(context: Context) -> None:
     context.preview = table.reset_index()
     context.write("on_level/factors", context.preview)
     context.record.figures = {"on_level_factor": table["premium_on_level"].sum() / (table["premium"].sum() or np.nan)}
+    review = context.review
+    if later := sorted(set(review.adjustments.rate_changes) - set(review.rate_changes(history.year))):
+        context.record.notes.append(f"The rate changes from {later[0]} on are left out: the new tariff starts by then.")
     finding = _check(history, table)
     context.record.findings = [replace(finding, passed=False, message=STOPPED) if history.is_stopped else finding]
 
@@ -50,7 +53,7 @@ def _factors(context: Context, history: History) -> ByYear:
             )
         factors = (totals[ON_LEVEL_PREMIUM] / rated.where(rated > 0)).fillna(1.0)
         return {year: float(factors[year]) for year in history.years}
-    if changes := review.adjustments.rate_changes:
+    if changes := review.rate_changes(history.year):
         term = review.effective.term if review.effective else 12
         valuation = review.valuation_date(history.year)
         years = [year for year in history.years if year <= valuation.year]
@@ -79,6 +82,9 @@ def _check(history: History, table: pd.DataFrame) -> Finding:
             "That premium was moved like the rest of its year."
         )
         return Finding("premium_level", passed=False, message=message)
+    review = history.review
+    if any(review.of_peril(name).adjustments.on_level != review.adjustments.on_level for name in review.perils):
+        return Finding("premium_level", passed=True, message="The perils bring their own premiums on level.")
     if table["index"].isna().all():
         return Finding("premium_level", passed=True, message="There are no years of exposure to compare.")
     known = table.dropna(subset="index")
@@ -89,6 +95,6 @@ def _check(history: History, table: pd.DataFrame) -> Finding:
     message = (
         f"The premium is not at one rate level: for the same risks, that of {furthest} is "
         f"{change(known['index'][furthest] - 1)} against {known.index[-1]}. At the latest level the whole premium "
-        f"would be {change(drift)}, and the indicated change would move the other way. Check `adjustments.on_level`."
+        f"would be {change(drift)}, so the indicated change is off. Check `adjustments.on_level`."
     )
     return Finding("premium_level", passed=False, message=message, share=abs(drift))
