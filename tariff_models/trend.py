@@ -48,10 +48,12 @@ class Trend:
     """Net of the mix, against the mean of the years."""
     covariance: Floats
     dispersion: Dispersion
+    green_years: int = 0
+    """How many of the last years are left out of the line, because their claims are not all known."""
 
     @cached_property
     def line(self) -> Line:
-        return self.line_through(np.ones(len(self.times), bool))
+        return self.line_through(np.arange(len(self.times)) < len(self.times) - self.green_years)
 
     @property
     def rate(self) -> float:
@@ -118,8 +120,10 @@ def trend(cells: Cells, year: str = "year", times: Mapping[int, float] | None = 
     if solution.status != "converged":
         raise NotConvergedError(f"The fit of the years did not converge. {solution.reason}")
     has_weight = cells.level_weights[year] > 0
-    if year in structure.claim_free or has_weight.sum() < 2:
+    if has_weight.sum() < 2:
         raise NotApplicableError("A trend needs two years or more, each with claims.")
+    if year in structure.claim_free:
+        raise NotApplicableError("One of the years has no claims.")
     years = np.array(cells.factor(year).levels, dtype=float)[has_weight]
     weight = cells.level_weights[year][has_weight]
 

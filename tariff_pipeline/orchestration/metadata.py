@@ -22,7 +22,7 @@ def metadata_of(context: "Context") -> dict[str, Any]:
     record = context.record
     metadata = {name: value for name, value in json_safe(record.figures).items() if value is not None}
     if context.row_count is not None:
-        factors = context.review.factors if context.step_name in ("cells", "tariff") else ()
+        factors = context.review.factors if context.step_name in ("sums", "cells", "tariff") else ()
         columns = [dg.TableColumn(name, kind, meaning(name, factors)) for name, kind in context.column_types.items()]
         metadata |= {"dagster/row_count": context.row_count, "dagster/column_schema": dg.TableSchema(columns)}
     if context.preview is not None:

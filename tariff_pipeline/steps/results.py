@@ -47,6 +47,8 @@ class SumsResult(Result):
 class DevelopmentResult(Result):
     factors: dict[str, dict[int, float]]
     """The factors to ultimate that are applied, by measure and year."""
+    estimated: dict[str, dict[int, float]] = {}
+    """Those that the triangles give, whether they are applied or not."""
     large_claim_lag: dict[int, float] = {}
     years: list[int] = []
     covariance: dict[str, list[list[float]]] = {}

@@ -239,3 +239,75 @@ def test_the_new_keys_are_no_change_of_settings_against_an_earlier_release(tmp_p
     for name in ("review.yaml", "policies.csv"):
         (tmp_path / name).write_bytes((old / name).read_bytes())
     assert compare_tariffs(old / "tariff", run_steps(tmp_path / "review.yaml")).settings == []
+
+
+def warning(review, step):
+    return " ".join(finding.message for finding in records_of(review)[step].findings if not finding.passed)
+
+
+def test_undeveloped_years_are_no_trend(tmp_path):
+    known = np.array([1, 1, 1, 0.9, 0.7])
+    review = exact_book(tmp_path, reported=known, adjustments={"trend": "auto"}, effective=JULY_2025)
+    assert base_rate(review) == approx(100 * 1.05**2 * known.mean(), rel=1e-3)
+    assert "measured without 2023, 2024" in warning(review, "trend")
+
+
+def test_typed_development_keeps_the_trend_to_its_years(tmp_path):
+    known = np.array([0.9, 0.9, 0.9, 0.8, 0.6])
+    development = {
+        "claim_amount": {int(year): float(1 / share) for year, share in zip(YEARS[2:], known[2:], strict=True)}
+    }
+    adjustments = {"trend": "auto", "development": development}
+    review = exact_book(tmp_path, reported=known, adjustments=adjustments, effective=JULY_2025, experience_years=3)
+    assert base_rate(review) == approx(100 * 1.05**2, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"frequency": 0.2}, "far from the expected"),
+        ({"experience_years": 2, "development": {"claim_amount": {2024: 1.0}}}, "rests on two years"),
+    ],
+)
+def test_a_doubtful_trend_is_warned_of(tmp_path, keys, words):
+    adjustments = {"trend": "auto"} | ({"development": keys["development"]} if "development" in keys else {})
+    others = {key: value for key, value in keys.items() if key != "development"}
+    review = exact_book(tmp_path, adjustments=adjustments, effective=JULY_2025, **others)
+    run_steps(review, until="trend")
+    assert words in warning(review, "trend")
+
+
+def test_a_trend_of_loss_ratios_warns_of_premium_that_is_not_on_level(tmp_path):
+    columns = {"year": "year", "premium": "premium", "claim_count": "claims", "claim_amount": "amount"}
+    policies = {"path": "policies.csv", **columns}
+    review = exact_book(tmp_path, target="loss_ratio", policies=policies, adjustments={"trend": "auto"})
+    run_steps(review, until="trend")
+    assert "count as a trend in frequency" in warning(review, "trend")
+
+
+def test_perils_are_trended_without_a_triangle(tmp_path):
+    policies = {"path": "policies.csv", "exposure": "exposure", "year": "year"}
+    perils = {name: {"claim_count": f"{name}s", "claim_amount": name} for name in ("fire", "theft")}
+    review = exact_book(tmp_path, policies=policies, perils=perils, adjustments={"trend": "auto"}, effective=JULY_2025)
+    book = pd.read_csv(tmp_path / "policies.csv")
+    book = book.assign(fires=book["claims"], fire=book["amount"], thefts=book["claims"], theft=book["amount"] / 2)
+    book.to_csv(tmp_path / "policies.csv", index=False)
+    folder = run_steps(review, until="selection")
+    assert table(folder, "perils/fire/selection/summary")["base_rate"][0] == approx(100 * 1.05**2, rel=1e-3)
+
+
+def test_a_refund_is_on_the_level_of_its_policy_and_later_changes_are_left_out(tmp_path):
+    sold = pd.DataFrame({"policy": range(100), "zone": ["A", "B"] * 50, "start": "2024-01-01", "end": "2024-12-31"})
+    sold = sold.assign(premium=366.0, claims=1, amount=300)
+    refunds = sold.head(50).assign(start="2024-07-01", premium=-184.0, claims=0, amount=0)
+    pd.concat([sold, refunds]).to_csv(tmp_path / "policies.csv", index=False)
+    columns = {"key": "policy", "start": "start", "end": "end", "claim_count": "claims", "claim_amount": "amount"}
+    review = write_review(
+        tmp_path,
+        policies={"path": "policies.csv", "premium": "premium", "transactions": True, **columns},
+        factors={"zone": {}},
+        effective=JULY_2025,
+        adjustments={"on_level": {"changes": {date(2024, 4, 1): 0.2, date(2025, 10, 1): 0.5}}},
+    )
+    assert table(run_steps(review, until="cells"), "cells")["premium"].sum() == approx((36_600 - 50 * 184) * 1.2)
+    assert "from 2025-10-01 on are left out" in records_of(review)["on_level"].notes[0]

@@ -52,7 +52,7 @@ def test_a_projected_review_is_shown_in_the_report_the_workbook_and_dagster(tmp_
     folder, contexts = run(renewal(tmp_path, insurer, **({"perils": PERILS} if with_perils else {})))
     schemas = [metadata_of(context).get("dagster/column_schema") for context in contexts.values()]
     undescribed = {column.name for schema in schemas if schema for column in schema.columns if not column.description}
-    assert undescribed <= {"region", "driver_age"}  # The rating factors, in the working table of sums.
+    assert not undescribed
 
     page = (folder / "report.html").read_text(encoding="utf-8")
     assert "that start from 2026-07-01 to 2027-06-30." in page

@@ -2,19 +2,13 @@
 
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from tariff_models.errors import listed
-from tariff_models.estimation.results import Z_95
 from tariff_models.targets import MEASURES
 from tariff_pipeline.formatting import percent
 from tariff_pipeline.steps.context import Context
-
-VISIBLE_SHORTFALL = 0.05  # Of the latest year's claims.
-STANDARD_ERRORS_OF_CHANCE = 2.5
-MOST_GREEN_YEARS = 2
-FEWEST_YEARS_FOR_A_LINE = 3
+from tariff_pipeline.steps.projection.green_years import VISIBLE_SHORTFALL, factors_to_the_line
 
 
 class Immaturity(NamedTuple):
@@ -64,7 +58,7 @@ def immaturity_of(context: Context) -> Immaturity | None:
         factors = context.read("development/factors").query("measure == @claims").set_index("year")["estimated"]
         evidence = "By their triangle, the claims of {year} are about {shortfall} short of their final {what}"
     else:
-        factors = _factors_to_the_line(context)
+        factors = factors_to_the_line(_trend_years(context))
         evidence = "The claims of {year} look immature: they are about {shortfall} below the line of the earlier years"
     factors = factors.reindex(years).fillna(1.0)
     if factors.iloc[-1] < 1 / (1 - VISIBLE_SHORTFALL) or not reported.sum() > 0:
@@ -75,28 +69,8 @@ def immaturity_of(context: Context) -> Immaturity | None:
     return Immaturity(f"{text}, which would add {percent(share, 0 if share > 0.05 else 1)} to the rates.", share)
 
 
-def _factors_to_the_line(context: Context) -> "pd.Series[float]":
-    """What would lift the last years to the line of the earlier ones; nothing where chance explains the gap."""
-    target = context.proposal.target
-    table = context.read("rate_level/trend_years") if context.has("rate_level/trend_years") else pd.DataFrame()
-    if len(table) and target in ("frequency", "severity"):
-        table = table[table["measure"] == target]
-    if table.empty or table["year"].nunique() <= 2:
-        return pd.Series(dtype=float)
-    table = table.assign(log=np.log(table["index"]), variance=(np.log(table["upper"] / table["index"]) / Z_95) ** 2)
-    by_year = table.groupby("year")[["log", "variance"]].sum()
-    green = int(np.clip(len(by_year) - FEWEST_YEARS_FOR_A_LINE, 1, MOST_GREEN_YEARS))
-    mature, young = by_year.iloc[:-green], by_year.iloc[-green:]
-
-    # The line's value in each young year is a weighted sum of the mature years.
-    weight = 1 / (mature["variance"].to_numpy() + 1e-12)
-    design = np.column_stack([np.ones(len(by_year)), by_year.index - by_year.index[-1]])
-    known, ahead = design[:-green], design[-green:]
-    coefficients = np.linalg.solve(known.T * weight @ known, known.T * weight)
-    residuals = mature["log"].to_numpy() - known @ coefficients @ mature["log"].to_numpy()
-    scatter = max(weight @ residuals**2 / max(len(mature) - 2, 1), 1)
-    gaps = ahead @ coefficients @ mature["log"].to_numpy() - young["log"].to_numpy()
-    variance = scatter * ((ahead[-1] @ coefficients) ** 2 @ mature["variance"] + young["variance"].iloc[-1])
-    if gaps[-1] < STANDARD_ERRORS_OF_CHANCE * np.sqrt(variance):
-        return pd.Series(dtype=float)
-    return pd.Series(np.exp(gaps.clip(0)), young.index)
+def _trend_years(context: Context) -> pd.DataFrame:
+    if not context.has("rate_level/trend_years"):
+        return pd.DataFrame()
+    table, target = context.read("rate_level/trend_years"), context.proposal.target
+    return table[table["measure"] == target] if target in ("frequency", "severity") else table

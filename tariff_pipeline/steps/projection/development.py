@@ -43,6 +43,7 @@ def estimate_development(context: Context) -> None:
         _write_tables(context, history, estimates, factors)
     DevelopmentResult(
         factors=factors,
+        estimated={measure: dict(estimate.factors["estimated"]) for measure, estimate in estimates.items()},
         large_claim_lag=estimator.large_claim_lag() if "claim_amount" in estimates else {},
         years=history.years,
         covariance={measure: estimates[measure].covariance.tolist() for measure in estimates if measure in factors},

@@ -1,6 +1,7 @@
 """Measure the trends of the developed claims, and carry each year to the tariff's period."""
 
 import math
+from dataclasses import replace
 
 import pandas as pd
 
@@ -10,10 +11,11 @@ from tariff_models.targets import COUNT_FACTOR, MEASURES
 from tariff_models.trend import Trend
 from tariff_pipeline.engine.findings import Finding
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.formatting import words
+from tariff_pipeline.formatting import joined, words
 from tariff_pipeline.ingest.adjustments import ByYear, for_each_cell, premium_on_level, typed_factors
 from tariff_pipeline.review import Review
 from tariff_pipeline.steps.context import Context
+from tariff_pipeline.steps.projection.green_years import factors_to_the_line
 from tariff_pipeline.steps.projection.history import STOPPED, History, cost_time, trend_by_year
 from tariff_pipeline.steps.projection.trend_selection import (
     select_parts,
@@ -38,9 +40,16 @@ def select_trend(context: Context) -> None:
     cells = _developed_cells(context, history, development)
     warnings = [STOPPED] if history.is_stopped else []
     measured = {} if history.is_stopped else _measure(context, history, cells, development, warnings)
+    charged, _ = MEASURES[review.published_target]
+    if settings.is_estimated and charged not in {*development.factors, *development.estimated}:
+        measured = _without_green_years(measured, warnings)
+    if review.target == "loss_ratio" and settings.frequency == "auto" and not _is_premium_on_level(context):
+        warnings.append(
+            "The premium takes the place of exposure and may not be at one rate level, so past changes of rate "
+            "count as a trend in frequency. Give them in `adjustments.on_level`."
+        )
 
     spans = _years_to_carry(review, history)
-    charged, _ = MEASURES[review.published_target]
     claims = cells.groupby("year")[charged].sum()[history.experience_years]
     if settings.is_by_parts:
         parts = select_parts(context, history, measured, spans, _shares(claims), warnings)
@@ -77,15 +86,22 @@ def _developed_cells(context: Context, history: History, development: Developmen
     """The capped and developed cells. For a tariff of loss ratios, premium on level takes the place of exposure."""
     review, cells = context.review, history.cells.copy()
     is_by_premium = review.target == "loss_ratio" and review.adjustments.trend.is_by_parts
-    # Typed factors, by which the earlier years would not be on level, keep the trend to the experience.
-    if not review.adjustments.trend.is_by_parts or (is_by_premium and isinstance(review.adjustments.on_level, dict)):
-        cells = cells[cells["year"].isin(history.experience_years)]
+    # Typed factors say nothing of the years before them, so the trend goes back no further.
+    typed = [*typed_factors(review).development.values()]
+    if is_by_premium and isinstance(review.adjustments.on_level, dict):
+        typed.append(review.adjustments.on_level)
+    first = history.experience_years[0]
+    if review.adjustments.trend.is_by_parts:
+        first = min(first, max((min(factors, default=first) for factors in typed), default=history.years[0]))
+    cells = cells[cells["year"] >= first]
     if "excess" in cells:
         cells["claim_amount"] -= cells["excess"]
-    for measure, factors in development.factors.items():
+    # Even where no development is applied, the youth of the last years is no trend.
+    to_ultimate = development.estimated | development.factors
+    for measure, factors in to_ultimate.items():
         cells[measure] *= for_each_cell(cells, factors)
-    if "claim_count" in development.factors:
-        cells[COUNT_FACTOR] = for_each_cell(cells, development.factors["claim_count"])
+    if "claim_count" in to_ultimate:
+        cells[COUNT_FACTOR] = for_each_cell(cells, to_ultimate["claim_count"])
     if is_by_premium:
         cells["exposure"] = premium_on_level(cells, OnLevelResult.of(context.inputs["on_level"]).factors)
     return cells
@@ -116,6 +132,26 @@ def _measure(
         years = trend.calendar_years.astype(int).tolist()
         measured[str(target)] = trend.with_errors(development_covariance(development, MEASURES[target][0], years))
     return measured
+
+
+def _without_green_years(measured: dict[str, Trend], warnings: list[str]) -> dict[str, Trend]:
+    """Leave out of the lines the last years, where they are undeveloped and lie well below the earlier ones."""
+    if not measured:
+        return measured
+    green = factors_to_the_line(pd.concat(trend.years for trend in measured.values())).index
+    if len(green):
+        warnings.append(
+            f"The claims of {green[-1]} look immature, so the trends are measured without {joined(green)}. "
+            "Give `adjustments.development`."
+        )
+    return {name: replace(trend, green_years=len(green)) for name, trend in measured.items()}
+
+
+def _is_premium_on_level(context: Context) -> bool:
+    """Go by the check of the premium where there is exposure to check it by, and else by the review's word."""
+    if "exposure" in context.review.measures:
+        return all(finding.passed for finding in context.inputs["on_level"].findings)
+    return bool(context.review.adjustments.on_level)
 
 
 def _check_years(review: Review, cells: pd.DataFrame) -> None:

@@ -17,6 +17,7 @@ from tariff_pipeline.steps.projection.price_index import price_growth
 # How far a book's yearly trend usually lies from the expected one.
 USUAL_GAP = {"frequency": 0.03, "severity": 0.05}
 LEAST_CREDIBILITY = 0.5  # Below this, the trend is more assumed than estimated.
+UNUSUAL_GAPS = 2.5  # A trend that is so many usual gaps from the expected one is warned of.
 LEAST_ELASTICITY = 0.5
 
 
@@ -70,13 +71,24 @@ def select_parts(
                 line = trend.line._replace(slope=trend.line.slope / elasticity - of_frequency)
                 credibility = credibility_of(line, expected, USUAL_GAP[name])
                 slope = expected + credibility * (line.slope - expected)
-            if credibility < LEAST_CREDIBILITY and not history.is_stopped:
-                warnings.append(
-                    f"The data says little about the trend in {name}, so {change(math.expm1(slope))} a year rests "
-                    f"mostly on the expected {change(math.expm1(expected))}. Check `adjustments.trend.expected`."
-                )
             parts[name] = _steady(slope, spans, credibility)
+            if not history.is_stopped:
+                warnings += _doubts(name, parts[name], expected, trend)
     return parts
+
+
+def _doubts(name: str, selected: SelectedTrend, expected_slope: float, trend: Trend | None) -> Iterator[str]:
+    rate, expected = change(math.expm1(selected.slope)), change(math.expm1(expected_slope))
+    remedy = f"If it will not go on, give a rate in `adjustments.trend.{name}`."
+    if not trend or selected.credibility < LEAST_CREDIBILITY:
+        yield (
+            f"The data says little about the trend in {name}, so {rate} a year rests mostly on the expected "
+            f"{expected}. Check `adjustments.trend.expected`."
+        )
+    elif abs(selected.slope - expected_slope) > UNUSUAL_GAPS * USUAL_GAP[name]:
+        yield f"The trend in {name} is {rate} a year, which is far from the expected {expected}. {remedy}"
+    elif len(trend.times) - trend.green_years == 2:
+        yield f"The trend in {name} of {rate} a year rests on two years, so one odd year may have made it. {remedy}"
 
 
 def trend_of_each_part(measured: dict[str, Trend]) -> Iterator[tuple[str, Trend | None]]:
