@@ -109,7 +109,7 @@ def work(first, stop):
                 outcome = "refused" if len(str(error)) < 5000 else f"a message of {len(str(error))} characters"
             except Exception as error:
                 outcome = ascii(f"{error!r:.200} at {traceback.extract_tb(error.__traceback__)[-1]}")
-            (folder / "rows.db", 2024).unlink(missing_ok=True)
+            (folder / "rows.db").unlink(missing_ok=True)
             print("case", seed, outcome, flush=True)
 
 

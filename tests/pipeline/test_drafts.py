@@ -212,7 +212,7 @@ def test_perils_come_from_a_column_of_claim_types(tmp_path):
         "damage": ("kind = 'Damage'", "premium_damage", "premium_damage <> 0"),
     }
     assert review.policies.premium is None
-    cells = pd.read_parquet(run_steps(review.file, until="cells") / "reconciliation.parquet").iloc[-1]
+    cells = pd.read_parquet(run_steps(review.file, until="sums") / "sums/cells.parquet").sum(numeric_only=True)
     assert (cells["claim_count"], cells["claim_amount"]) == approx((len(claims), claims["amount"].sum()))
 
 

@@ -66,7 +66,7 @@ def totals(folder, text, factors=("zone", "cover")):
     path = file(folder, "zone,cover,exposure,claims,amount\n" + text.replace(" / ", "\n") + "\n")
     keys = {"policies": {"path": "data", **COLUMNS}, "factors": {name: {} for name in factors}}
     load_table(load_review(write_review(folder, **keys)), "policies", [path], folder / "a.db", 2024)
-    with duckdb.connect(folder / "a.db", 2024) as connection:
+    with duckdb.connect(folder / "a.db") as connection:
         rows = connection.sql("SELECT line, status, reason FROM rows ORDER BY line").fetchall()
     return [line for line, status, _ in rows if status], [line for line, status, why in rows if why and not status]
 
