@@ -311,3 +311,9 @@ def test_a_refund_is_on_the_level_of_its_policy_and_later_changes_are_left_out(t
     )
     assert table(run_steps(review, until="cells"), "cells")["premium"].sum() == approx((36_600 - 50 * 184) * 1.2)
     assert "from 2025-10-01 on are left out" in records_of(review)["on_level"].notes[0]
+
+
+def test_last_years_effective_date_is_warned_of(tmp_path):
+    review = exact_book(tmp_path, adjustments={"trend": "auto"}, effective={"from": "2024-07-01"})
+    run_steps(review, until="trend")
+    assert "starts on 2024-07-01, which is past" in warning(review, "trend")

@@ -50,6 +50,11 @@ def select_trend(context: Context) -> None:
         )
 
     spans = _years_to_carry(review, history)
+    if review.effective and (start := review.effective.start_in(history.year)) <= review.valuation_date(history.year):
+        warnings.append(
+            f"The tariff starts on {start}, which is past at the valuation date. If that is last year's date, give "
+            "one that follows the review year in `effective.from`, as in '{year+1}-07-01'."
+        )
     claims = cells.groupby("year")[charged].sum()[history.experience_years]
     if settings.is_by_parts:
         parts = select_parts(context, history, measured, spans, _shares(claims), warnings)
