@@ -36,6 +36,7 @@ def relative(tariff, name):
     return grid / grid[factor.code(factor.base)]
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(
     monotone=st.dictionaries(st.sampled_from(NAMES[:2]), st.sampled_from(["increasing", "decreasing"])),

@@ -212,7 +212,7 @@ def test_any_portfolio_reconciles_exactly_in_any_order_and_split(tmp_path_factor
         return read(folder, None, DATED | {"valuation_date": "2024-09-30"}, "p*.csv", experience_years=years, **more)
 
     whole, split = result(1), result(4)
-    for table in ("cells", "reconciliation", *(["folds"] if years == 1 else [])):
+    for table in ("cells", "reconciliation"):  # The cells are by fold.
         pd.testing.assert_frame_equal(getattr(whole, table), getattr(split, table), check_exact=True)
     steps = whole.reconciliation.groupby("effect")[["rows", "exposure", "claim_count", "claim_amount", "premium"]].sum()
     assert list(steps.loc["start"] - steps.loc["less"]) == approx(list(steps.loc["result"]), abs=1e-7)

@@ -81,6 +81,7 @@ def test_dates_of_report_develop_the_amounts_like_the_counts_and_say_so(tmp_path
     assert "Only the counts have a triangle" in records_of(review, 2025)["development"].findings[0].message
 
 
+@pytest.mark.slow
 def test_each_peril_has_its_own_pattern(tmp_path):
     insurer = simulate(policies=10_000, first_year=2018, perils=True)
     perils = {name: {"where": f"peril = '{name}'"} for name in ("damage", "injury")}

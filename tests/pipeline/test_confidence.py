@@ -69,6 +69,7 @@ def dated(seed, rows=4000):
     return frame.assign(one="x", claims=random.poisson(0.2, rows), amount=0)
 
 
+@pytest.mark.slow
 def test_whole_policies_are_held_out_and_best_prefers_a_flat_rate_to_noise(tmp_path):
     models = {name: {"method": "marginal_totals", "factors": [name]} for name in ("noise", "one")}
     keys = {"policies": DATED, "factors": ["noise", "one"], "target": "frequency", "publish": {"model": "best"}}

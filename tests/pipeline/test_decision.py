@@ -55,6 +55,7 @@ def test_with_folds_no_policy_is_priced_by_its_own_claims(tmp_path):
     assert impact(run_steps(motor(tmp_path, book, factors={"zone": {}}), until="impact"))["holdout_verdict"] == "worse"
 
 
+@pytest.mark.slow
 def test_the_examples_multiply_out_to_published_rates(tmp_path):
     folder = run_steps(perils.with_perils(tmp_path))
     examples, charged = pd.read_parquet(folder / "impact/examples.parquet"), rate_frame(folder, perils.portfolio()[0])

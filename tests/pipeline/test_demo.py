@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks import renewal
 from tariff_models import Cells, Factor, marginal_totals
 from tariff_pipeline import InputError, load_review
 from tariff_pipeline.demo import TRUTH, ensure_demo, simulate, synthetic_portfolio, true_relativities
@@ -101,3 +102,10 @@ def test_the_rate_changes_bring_each_term_to_todays_premium():
     terms = insurer.policies.query("start > '2017-01-01'")
     later = [np.where(terms["start"].dt.date < day, 1 + change, 1) for day, change in insurer.rate_changes.items()]
     assert terms["premium"].to_numpy() * np.prod(later, axis=0) == pytest.approx(insurer.premium_today(terms), abs=0.01)
+
+
+@pytest.mark.long
+def test_untouched_drafts_find_the_true_rate_level():
+    large, small = (renewal.scores(range(1, 41), policies=policies) for policies in (40_000, 4_000))
+    assert abs(large["bias"]) < 0.015 and large["error"] < 0.03
+    assert large["coverage"] >= 0.9 and small["coverage"] >= 0.9

@@ -73,6 +73,7 @@ def test_whole_numbers_behave_as_in_a_table_of_integers(tmp_path, derive):
     assert by_zone(result) == dict(table.aggregate("coalesce(zone::TEXT, '(missing)'), sum(exposure)").fetchall())
 
 
+@pytest.mark.slow
 def test_quotes_that_another_reader_has_typed_keep_their_rates(tmp_path):
     book = policies()
     young, north = book["age"] < 30, book["zone"] == "North"

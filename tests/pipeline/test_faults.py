@@ -26,6 +26,7 @@ def test_killed_runs_lose_nothing_and_are_marked_as_failed(tmp_path):
         assert all(run.is_finished for run in instance.get_runs())
 
 
+@pytest.mark.slow
 def test_a_full_disk_at_any_write_of_publishing(tmp_path, monkeypatch):
     year, published = run_steps(motor(tmp_path)), {}
     assert_whole(year, published)

@@ -144,6 +144,7 @@ def test_another_projects_home_is_known(tmp_path, location, name, foreign):
     assert serves_others(tmp_path, "tariff", ["motor"]) == foreign
 
 
+@pytest.mark.slow
 def test_a_proposal_is_approved_from_an_archive(tmp_path):
     with pytest.raises(AwaitingApprovalError):
         run_review(motor(tmp_path / "here", publish={"approval": True}))

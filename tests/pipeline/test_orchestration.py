@@ -106,6 +106,7 @@ def test_a_model_is_rerun_alone_with_an_override_that_is_recorded(review):
     assert run_review(review).ran == ["models/marginal_totals", *DECISION]
 
 
+@pytest.mark.slow
 def test_publishing_refuses_a_mix_of_old_and_new(review):
     policies(seed=1).to_csv(review.parent / "policies.csv", index=False)
     assert "has changed since its hash was taken" in failure(materialise(review, ["policies"]))
@@ -114,6 +115,7 @@ def test_publishing_refuses_a_mix_of_old_and_new(review):
     assert load_tariff(review.parent / "output/motor/2024").folder.name == "v0001"
 
 
+@pytest.mark.slow
 def test_a_failing_model_stops_only_what_needs_it(review, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("tariff_models.grm.search.maximum_likelihood", lambda *_: 1 / 0)
@@ -128,6 +130,7 @@ def test_a_failing_model_stops_only_what_needs_it(review, monkeypatch):
     assert run_review(review).version.name == "v0001"
 
 
+@pytest.mark.slow
 def test_inadequate_data_stops_the_models_in_this_run_and_in_later_ones(tmp_path):
     review = motor(tmp_path, adequacy={"on_failure": "stop"})
     for _ in range(2):

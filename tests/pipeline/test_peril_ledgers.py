@@ -56,6 +56,7 @@ def test_the_perils_premiums_are_on_level_in_their_total(tmp_path):
     assert table(run_steps(review), "rate_level/summary")["indicated_change"][0] == approx(expected)
 
 
+@pytest.mark.slow
 def test_a_perils_impact_is_on_its_earned_premium(tmp_path):
     book, claims = two_perils()
     book = book.assign(start="2024-10-01", end="2025-09-30")

@@ -55,6 +55,7 @@ def test_each_perils_rates_are_those_of_its_own_review(tmp_path, perils, keys):
         assert together.perils[name].codings == expected.codings
 
 
+@pytest.mark.slow
 def test_the_premium_collected_is_the_adjusted_claims_with_their_loadings(tmp_path):
     book, claims = portfolio()
     glass_keys = {
@@ -91,6 +92,7 @@ def test_a_change_to_one_peril_refits_no_other(tmp_path):
     assert rerun.ran == ["perils/liability/models/marginal_totals"]
 
 
+@pytest.mark.slow
 def test_claims_that_go_astray_are_reported_with_their_amounts(tmp_path):
     book, claims = portfolio()
     bare, full = (book[(book["premium_damage"] > 0) == has].iloc[0] for has in (False, True))
@@ -112,6 +114,7 @@ def test_claims_that_go_astray_are_reported_with_their_amounts(tmp_path):
     assert all(f"{amount:,}" in caveats for amount in expected.values())
 
 
+@pytest.mark.slow
 def test_charging_much_twice_stops_the_review(tmp_path):
     with pytest.raises(CheckError, match="in several perils"):
         run_review(with_perils(tmp_path, perils=PERILS | {"glass": {"where": "kind <> 'Damage'"}}))
@@ -201,6 +204,7 @@ def test_approval_covers_every_peril(tmp_path):
     assert {version.manifest["approval"]["by"] for version in (published, *published.perils.values())} == {"The board"}
 
 
+@pytest.mark.slow
 def test_a_level_is_unseen_only_where_its_peril_is_covered(tmp_path):
     folder = run_steps(with_perils(tmp_path))
     quotes = pd.DataFrame({"zone": ["East", "East", "North"], "age": 40, "cover": 1, "premium_damage": [0, 5, 5]})

@@ -27,6 +27,7 @@ def collected(folder, frame):
 THIN = {"age": {"bands": list(range(21, 78, 3))}, "zone": {}, "cover": {}}
 
 
+@pytest.mark.slow
 def test_best_never_changes_the_total_and_a_chosen_imbalance_comes_first(tmp_path, capsys):
     frame, models = policies(rows=2500), {"bailey_simon": {"method": "bailey_simon"}}
     assert collected(
@@ -41,6 +42,7 @@ def test_best_never_changes_the_total_and_a_chosen_imbalance_comes_first(tmp_pat
     )
 
 
+@pytest.mark.slow
 def test_without_loadings_the_console_gives_a_loss_ratio(tmp_path, capsys):
     outcome, latest = run_review(motor(tmp_path)), policies().query("year == 2024")
     print_outcome(outcome)
@@ -85,6 +87,7 @@ def test_a_loss_ratio_tariff_does_not_charge_last_years_change_again(tmp_path):
     assert [changes.impact.overall_change, *changes.relativities["change"]] == approx([0] * 5, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_held_control_shows_its_shortfall_and_an_averaged_one_keeps_the_total(tmp_path):
     frame = policies()
     held = run_steps(motor(tmp_path, controls={"zone": "North"}))
