@@ -11,6 +11,8 @@ from tariff_models.errors import ModelError
 from tariff_models.factors import Factor, positions
 from tariff_models.tariff import MOST_COMBINATIONS, Kind, RateTable, Tariff
 
+Pair = tuple[str, ...]  # The names of two factors, in the tariff's order.
+
 
 def base_rate(tariff: Tariff) -> float:
     """Return the rate at the base levels, before any multiplier over several factors.
@@ -156,7 +158,7 @@ def blended(tariff: Tariff, factor: Factor, shares: Any) -> Tariff:
     return Tariff(tuple(factor if f.name == factor.name else f for f in tariff.factors), tuple(tables))
 
 
-def anchored(tariff: Tariff, pairs: Iterable[tuple[str, ...]]) -> Tariff:
+def anchored(tariff: Tariff, pairs: Iterable[Pair]) -> Tariff:
     """The same rates, with some pairs' multipliers at 1 wherever either factor is at its base level."""
     pairs = set(pairs)
     if not pairs:
@@ -175,14 +177,25 @@ def anchored(tariff: Tariff, pairs: Iterable[tuple[str, ...]]) -> Tariff:
     return with_base_levels_at_one(replace(tariff, tables=tuple(tables)).merged())
 
 
-def pair_tables(tariff: Tariff) -> dict[tuple[str, ...], Floats]:
+def rebased(tariff: Tariff, bases: Mapping[str, str | None]) -> Tariff:
+    """The same rates, stated from other base levels. A factor that lacks the level named keeps its own."""
+    factors = [replace(f, base=bases[f.name]) if bases.get(f.name) in f.levels else f for f in tariff.factors]
+    return with_base_levels_at_one(anchored(replace(tariff, factors=tuple(factors)), pair_tables(tariff)))
+
+
+def two_way_multipliers(tariff: Tariff) -> dict[Pair, Floats]:
+    """The positive multipliers over two factors."""
+    tables = tariff.merged().of_kind("multiplier")
+    return {table.factors: table.values for table in tables if len(table.factors) == 2 and table.values.min() > 0}
+
+
+def pair_tables(tariff: Tariff) -> dict[Pair, Floats]:
     """The positive multipliers over two factors that are 1 wherever either factor is at its base level."""
-    pairs: dict[tuple[str, ...], Floats] = {}
-    for table in tariff.merged().of_kind("multiplier"):
-        if len(table.factors) == 2 and table.values.min() > 0:
-            i, j = (tariff.factor(name).base_code for name in table.factors)
-            if np.allclose(np.append(table.values[i], table.values[:, j]), 1, rtol=0, atol=1e-9):
-                pairs[table.factors] = table.values
+    pairs = {}
+    for pair, values in two_way_multipliers(tariff).items():
+        i, j = (tariff.factor(name).base_code for name in pair)
+        if np.allclose(np.append(values[i], values[:, j]), 1, rtol=0, atol=1e-9):
+            pairs[pair] = values
     return pairs
 
 
@@ -274,7 +287,8 @@ def with_base_levels_at_one(tariff: Tariff) -> Tariff:
                 table = replace(table, values=table.values / at_base_level)
                 moved_to_base *= at_base_level
         tables.append(table)
-    return scaled(replace(tariff, tables=tuple(tables)), moved_to_base)
+    tables = [replace(t, values=t.values * moved_to_base) if t.kind == "base" else t for t in tables]
+    return replace(tariff, tables=tuple(tables)).merged()
 
 
 def condensed(tariff: Tariff) -> Tariff:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from tariff_models import algebra
 from tariff_models.arrays import Codes, Floats, totals
+from tariff_models.average_effects import average_effects, centred
 from tariff_models.tariff import Tariff
 
 
@@ -35,17 +36,9 @@ def importance(tariff: Tariff, codes: Mapping[str, Codes], weight: Floats) -> pd
 def _log_effects(tariff: Tariff, codes: Mapping[str, Codes], weight: Floats) -> dict[tuple[str, ...], Floats]:
     """A table of logs for each factor and pair. What a pair does to a factor on average counts for that factor."""
     shares = {f.name: totals(codes[f.name], weight, len(f.levels)) / weight.sum() for f in tariff.factors}
-    logs: dict[tuple[str, ...], Floats] = {(name,): np.log(algebra.relativities(tariff, name)) for name in tariff.names}
-    for table in tariff.merged().of_kind("multiplier"):
-        if len(table.factors) == 2:
-            first, second = table.factors
-            pair_logs = np.log(table.values)
-            mean_by_first = pair_logs @ shares[second]
-            mean_by_second = shares[first] @ pair_logs
-            logs[(first,)] = logs[(first,)] + mean_by_first
-            logs[(second,)] = logs[(second,)] + mean_by_second
-            logs[first, second] = pair_logs - mean_by_first[:, None] - mean_by_second
-    return logs
+    pairs = algebra.two_way_multipliers(centred(tariff, shares, algebra.two_way_multipliers(tariff)))
+    factors: dict[tuple[str, ...], Floats] = {(name,): e for name, e in average_effects(tariff, shares).items()}
+    return {names: np.log(table) for names, table in (factors | pairs).items()}
 
 
 def build_up(tariff: Tariff, codes: Mapping[str, Codes], rows: int) -> Iterator[tuple[tuple[str, ...], Floats]]:

@@ -1,0 +1,63 @@
+"""Worries about the prices of a factor's levels: that they are uncertain, or that some pay for others."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from tariff_models.errors import listed
+from tariff_models.estimation.results import Z_95
+from tariff_pipeline.formatting import number, percent
+from tariff_pipeline.steps.context import Context
+from tariff_pipeline.steps.decision.concern import Concern
+
+# Below these, a difference is no worry.
+USUAL_SUBSIDY = 0.01
+USUAL_INTERVAL = 0.2
+
+
+def about_the_levels(context: Context) -> Iterator[Concern]:
+    step, keys = f"models/{context.proposal.model}", ["factor", "level"]
+    intervals = context.read(f"{step}/parameters").query("kind == 'multiplier'")[[*keys, "lower", "upper"]]
+    marginals = context.read(f"{step}/marginals")
+    levels = marginals[keys].assign(cost_share=marginals["weight"] * marginals["fitted"])
+    levels = levels.merge(context.read("selection/relativities")).merge(intervals, how="left", on=keys)
+    levels["cost_share"] /= levels.groupby("factor")["cost_share"].transform("sum")
+    yield from _about_wide_intervals(levels)
+    yield from _about_subsidies(levels)
+
+
+def _about_wide_intervals(levels: pd.DataFrame) -> Iterator[Concern]:
+    """Name the factor whose uncertain relativities put the most at stake."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        levels = levels.assign(log_margin=np.log(levels["upper"] / levels["lower"]) / 2)
+    is_charged = levels.groupby("factor")["selected"].transform("nunique") > 1
+    uncertain = levels[is_charged & (levels["log_margin"] > np.log1p(USUAL_INTERVAL))]
+    # A level is mispriced by about one standard error.
+    stakes = (uncertain["cost_share"] * uncertain["log_margin"].clip(upper=1) / Z_95).groupby(uncertain["factor"]).sum()
+    if stakes.empty:
+        return
+    uncertain = uncertain[uncertain["factor"] == stakes.idxmax()].sort_values("cost_share", ascending=False)
+    largest = uncertain.iloc[0]
+    text = (
+        f"The relativities of {largest['factor']} are uncertain by more than {USUAL_INTERVAL:.0%} for "
+        f"{percent(uncertain['cost_share'].sum(), 0)} of the cost: {listed(uncertain['level'], 3)}. "
+        f"The first could be anywhere from {number(largest['lower'], 2)} to {number(largest['upper'], 2)}."
+    )
+    yield Concern(text, stakes.max())
+
+
+def _about_subsidies(levels: pd.DataFrame) -> Iterator[Concern]:
+    """Name the factor in which the selection moves the most money between levels."""
+    subsidies = {str(name): _subsidy(rows) for name, rows in levels.query("fitted > 0").groupby("factor")}
+    if subsidies and max(subsidies.values()) > USUAL_SUBSIDY:
+        name = max(subsidies, key=lambda name: subsidies[name])
+        text = f"The selection moves {name} away from what the claims indicate, so some levels pay for others."
+        yield Concern(text, subsidies[name])
+
+
+def _subsidy(levels: pd.DataFrame) -> float:
+    """The share of the cost that some levels of a factor pay for the others."""
+    ratio = levels["selected"] / levels["fitted"]
+    balanced_ratio = ratio / (levels["cost_share"] @ ratio)
+    return float(levels["cost_share"] @ (balanced_ratio - 1).abs() / 2)
