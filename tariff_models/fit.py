@@ -33,7 +33,8 @@ class Fit:
         The fitted rates.
     parameters : pandas.DataFrame
         A row for the base rate and each level or term, with `kind`, `factor`, `level`, `estimate`, `std_error`, and
-        the 95% interval from `lower` to `upper`.
+        the 95% interval from `lower` to `upper`. A factor's multipliers also have their `average_effect` over the
+        portfolio, from `average_lower` to `average_upper`, which no base level moves.
     refit : callable
         Takes other `Cells` and returns the `Fit` of the same model, without its searches and tests.
     status : {"converged", "boundary", "failed"}

@@ -14,10 +14,11 @@ from tariff_models.arrays import Floats
 from tariff_models.cells import Cells
 from tariff_models.dispersion import Dispersion, overdispersion, overdispersion_notes
 from tariff_models.estimation.chi_square import fit_ml_special, least_chi_square
+from tariff_models.estimation.linear import Covariance
 from tariff_models.estimation.quasi import QuasiLikelihood
 from tariff_models.estimation.results import parameters_of, student_quantile, tariff_of
 from tariff_models.estimation.solver import Solution, maximise
-from tariff_models.estimation.structure import Structure, multiplicative_structure, poisson_variances
+from tariff_models.estimation.structure import Structure, multiplicative_structure, unformed_poisson_covariance
 from tariff_models.fit import Fit
 
 
@@ -156,10 +157,10 @@ def _fit(method: Callable[[Cells], Fit], structure: Structure, solution: Solutio
         if not reliable:
             notes.append("Expected claim counts are too small for the chi-square test to be relied on.")
 
-    variances = np.full(structure.width, np.nan)
+    covariance = Covariance.unknown(structure.width)
     dispersion = Dispersion(pearson_dispersion, freedom)
     if solution.status == "converged":
-        variances = poisson_variances(structure, solution.mean)
+        covariance = unformed_poisson_covariance(structure, solution.mean)
         if is_frequency:
             dispersion = overdispersion(cells, rate, structure.width)
             notes += overdispersion_notes(dispersion)
@@ -170,7 +171,7 @@ def _fit(method: Callable[[Cells], Fit], structure: Structure, solution: Solutio
         cells=structure.all_cells,
         tariff=tariff_of(structure, coefficients),
         parameters=parameters_of(
-            structure, coefficients, variances * dispersion.value, student_quantile(dispersion.freedom)
+            structure, coefficients, covariance.scaled(dispersion.value), student_quantile(dispersion.freedom)
         ),
         refit=method,
         status=solution.status,

@@ -9,9 +9,10 @@ import numpy as np
 
 from tariff_models import algebra
 from tariff_models.arrays import Floats, ratio
+from tariff_models.average_effects import average_effects, level_shares
 from tariff_models.cells import Cells
 from tariff_models.errors import ModelError
-from tariff_models.estimation.results import interval, parameter_table
+from tariff_models.estimation.results import average_interval, interval, parameter_table
 from tariff_models.factors import Factor
 from tariff_models.fit import Fit
 
@@ -73,13 +74,17 @@ def product_of(cells: Cells, frequency: Fit, severity: Fit) -> Fit:
     """
     tariff = algebra.frequency_times_severity(frequency.require_converged().tariff, severity.require_converged().tariff)
     rows: list[dict[str, Any]] = [{"kind": "base", "estimate": [algebra.base_rate(tariff)]}]
+    averages = average_effects(tariff, level_shares(tariff, cells))
     for factor in tariff.factors:
-        std_error, half_width = np.sqrt(_log_errors(frequency, factor) ** 2 + _log_errors(severity, factor) ** 2)
+        std_error, half_width, average_half_width = np.hypot(
+            _log_errors(frequency, factor), _log_errors(severity, factor)
+        )
         with np.errstate(divide="ignore", invalid="ignore"):
             log_relativities = np.log(algebra.relativities(tariff, factor.name))
+            average = average_interval(np.log(averages[factor.name]), average_half_width**2, quantile=1)
         labels = {"kind": "multiplier", "term": factor.name, "factor": factor.name, "level": factor.levels}
         quantile = ratio(half_width, std_error, otherwise=0.0)
-        rows.append(labels | interval(log_relativities, std_error, logs=True, quantile=quantile))
+        rows.append(labels | average | interval(log_relativities, std_error, logs=True, quantile=quantile))
     notes = []
     for factor in severity.tariff.factors:
         claim_free = set(tariff.factor(factor.name).levels) - set(factor.levels)
@@ -104,19 +109,20 @@ def product_of(cells: Cells, frequency: Fit, severity: Fit) -> Fit:
 
 
 def _log_errors(fit: Fit, factor: Factor) -> Floats:
-    """Two rows: the standard errors of a factor's log relativities, and the half-widths of their intervals.
+    """Three rows, in logs: a factor's standard errors, and the half-widths of its two kinds of interval.
 
-    They are zero if the fit has no term in the factor, and NaN if its intervals are against another base level.
+    They are zero if the fit has no term in the factor. The first two are NaN if the fit has another base level.
     """
-    shape = 2, len(factor.levels)
     if not any(factor.name in table.factors for table in fit.tariff.tables):
-        return np.zeros(shape)
-    if fit.tariff.factor(factor.name).base != factor.base:
-        return np.full(shape, np.nan)
+        return np.zeros((3, len(factor.levels)))
     is_relativity = (fit.parameters["term"] == factor.name) & (fit.parameters["kind"] == "multiplier")
     by_level = fit.parameters[is_relativity].set_index("level").reindex(factor.levels)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.array([by_level["log_std_error"], np.log(by_level["upper"] / by_level["estimate"])], dtype=float)
+        reaches = [by_level["upper"] / by_level["estimate"], by_level["average_upper"] / by_level["average_effect"]]
+        errors = np.array([by_level["log_std_error"], *np.log(reaches)], dtype=float)
+    if fit.tariff.factor(factor.name).base != factor.base:
+        errors[:2] = np.nan
+    return errors
 
 
 def _refitter(part: Fit) -> Method:

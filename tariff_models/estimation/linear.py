@@ -3,6 +3,7 @@
 With a long factor the matrix is sparse. That factor's own block is diagonal, and is eliminated first.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,6 +14,24 @@ from scipy.linalg import lapack
 from tariff_models.arrays import Floats, Mask
 
 Matrix = Any  # Dense or sparse.
+
+
+class Covariance(NamedTuple):
+    """A covariance matrix that may be too large to form: its diagonal, and its product with a vector."""
+
+    variances: Floats
+    times: Callable[[Floats], Floats]
+
+    @classmethod
+    def of(cls, matrix: Floats) -> "Covariance":
+        return cls(matrix.diagonal(), lambda vector: matrix @ vector)
+
+    @classmethod
+    def unknown(cls, width: int) -> "Covariance":
+        return cls(np.full(width, np.nan), lambda vector: vector * np.nan)
+
+    def scaled(self, by: float) -> "Covariance":
+        return Covariance(self.variances * by, lambda vector: self.times(vector) * by)
 
 
 @dataclass(frozen=True)

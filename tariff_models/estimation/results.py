@@ -9,11 +9,13 @@ from scipy.special import stdtrit
 
 from tariff_models.arrays import Floats
 from tariff_models.estimation.design import Columns, estimated_levels, indicator_grid, spans
+from tariff_models.estimation.linear import Covariance
 from tariff_models.estimation.structure import Structure
 from tariff_models.tariff import Kind, RateTable, Tariff, fixed_tables
 from tariff_models.terms import Indicator, Value, factors_of
 
 Z_95 = 1.959963984540054
+AVERAGE_COLUMNS = ("average_effect", "average_lower", "average_upper")
 
 
 class TermSpan(NamedTuple):
@@ -49,7 +51,7 @@ def tariff_of(structure: Structure, coefficients: Floats) -> Tariff:
 
 
 def parameters_of(
-    structure: Structure, coefficients: Floats, variances: Floats, quantile: float = Z_95
+    structure: Structure, coefficients: Floats, covariance: Covariance, quantile: float = Z_95
 ) -> pd.DataFrame:
     """Tabulate the estimates and intervals, with a row for the base rate and for each level or term.
 
@@ -57,7 +59,7 @@ def parameters_of(
     that of the estimate itself.
     """
     cells = structure.cells
-    errors = np.sqrt(np.where(variances >= 0, variances, np.nan))
+    errors = np.sqrt(np.where(covariance.variances >= 0, covariance.variances, np.nan))
     groups: list[dict[str, Any]] = []
     for kind, part, span in term_spans(structure):
         term = part.term
@@ -72,6 +74,15 @@ def parameters_of(
             if term in structure.claim_free:
                 estimate[structure.claim_free[term]] = -np.inf
             labels |= {"term": term, "factor": term, "level": factor.levels}
+            in_other_terms = any(term in factors_of(p.term) for p in structure.parts if p.term and p is not part)
+            if kind == "multiplier" and not in_other_terms:
+                weight = structure.all_cells.level_weights[term] * np.isfinite(estimate)
+                shares = weight / weight.sum()
+                mean_gradient = np.zeros(len(covariance.variances))
+                mean_gradient[span] = part.encoding.T @ shares
+                with_mean = covariance.times(mean_gradient)
+                variance = error**2 - 2 * (part.encoding @ with_mean[span]) + mean_gradient @ with_mean
+                labels |= average_interval(estimate - mean_gradient[span] @ coefficients[span], variance, quantile)
         elif term is not None:
             labels |= {"term": str(term), "factor": term.factor if isinstance(term, Value) else None}
         groups.append(labels | interval(estimate, error, logs=kind == "multiplier", quantile=quantile))
@@ -97,6 +108,13 @@ def interval(estimate: Floats, error: Floats, logs: bool, quantile: Floats | flo
         }
 
 
+def average_interval(logs: Floats, variances: Floats, quantile: float) -> dict[str, Floats]:
+    """Return the columns of average effects and their 95% intervals, from their logs and the variances of those."""
+    reach = quantile * np.sqrt(np.maximum(variances, 0))
+    with np.errstate(over="ignore", invalid="ignore"):
+        return dict(zip(AVERAGE_COLUMNS, np.exp([logs, logs - reach, logs + reach]), strict=True))
+
+
 def parameter_table(groups: list[dict[str, Any]]) -> pd.DataFrame:
     """Stack groups of rows, each with an array of `estimate` and whichever other columns it has."""
     sizes = [len(group["estimate"]) for group in groups]
@@ -106,8 +124,8 @@ def parameter_table(groups: list[dict[str, Any]]) -> pd.DataFrame:
         return np.concatenate([np.broadcast_to(v, size) for v, size in zip(values, sizes, strict=True)])
 
     texts = {name: pd.array(stacked(name, object), dtype="str") for name in ("kind", "term", "factor", "level")}
-    numbers = {name: stacked(name, float) for name in ("estimate", "std_error", "lower", "upper", "log_std_error")}
-    return pd.DataFrame(texts | numbers)
+    numbers = ("estimate", "std_error", "lower", "upper", "log_std_error", *AVERAGE_COLUMNS)
+    return pd.DataFrame(texts | {name: stacked(name, float) for name in numbers})
 
 
 def term_spans(structure: Structure) -> Iterator[TermSpan]:

@@ -9,7 +9,7 @@ from tariff_models.arrays import Floats, Mask, ratio, totals
 from tariff_models.cells import Cells
 from tariff_models.errors import AliasedError, ModelError, NotApplicableError, listed
 from tariff_models.estimation.design import Columns, Design, columns, intercept
-from tariff_models.estimation.linear import Matrix, cholesky, dependent_columns, inverse, joined, sandwich
+from tariff_models.estimation.linear import Covariance, Matrix, cholesky, dependent_columns, inverse, joined, sandwich
 from tariff_models.terms import Term
 
 
@@ -141,14 +141,14 @@ def poisson_covariance(structure: Structure, mean: Mean) -> Floats:
     return sandwich(bread, structure.information(mean, cells.weight * mean.rate * cells.count_factor))
 
 
-def poisson_variances(structure: Structure, mean: Mean) -> Floats:
-    """Return the diagonal of `poisson_covariance`; with a long factor, far sooner."""
+def unformed_poisson_covariance(structure: Structure, mean: Mean) -> Covariance:
+    """Return what intervals need of `poisson_covariance`; with a long factor, far sooner."""
     cells = structure.cells
     if cells.count_factor is None:
         factorised = cholesky(structure.information(mean, cells.weight * mean.rate))
         if factorised is not None:
-            return factorised.variances()
-    return poisson_covariance(structure, mean).diagonal()
+            return Covariance(factorised.variances(), factorised.solve)
+    return Covariance.of(poisson_covariance(structure, mean))
 
 
 def _check_terms(cells: Cells, base: Sequence[Term], multipliers: Sequence[Term]) -> None:

@@ -68,8 +68,8 @@ class SingleTableFit:
         components: Floats = self.score * self.variance / (1 + self.variance * self.information)
         return components if self.columns is None else self.columns @ components
 
-    def squared_error_if_dropped(self, base: int) -> Floats:
-        """Return each level's mean square error if rated as the base level, over the variances that the data allows."""
+    def squared_error_if_dropped(self, shares: Floats) -> Floats:
+        """Return each level's mean square error if rated as a mix of levels, over the variances the data allows."""
         spreads = np.geomspace(1e-4, 10, 50)
         evidence = evidence_at(spreads**2, self.information, self.score**2)
         # The likelihood of each spread, times a half-Cauchy prior on this logarithmic grid.
@@ -77,8 +77,13 @@ class SingleTableFit:
         variances = spreads[:, None] ** 2 / (1 + np.multiply.outer(spreads**2, self.information))
         means = variances * self.score
         if self.columns is None:
-            errors = (means - means[:, [base]]) ** 2 + variances + variances[:, [base]]
+            errors = (means - (means @ shares)[:, None]) ** 2 + variances_about_mean(variances, shares)
         else:
-            contrasts = (self.columns - self.columns[base]).T
+            contrasts = (self.columns - shares @ self.columns).T
             errors = (means @ contrasts) ** 2 + variances @ contrasts**2
-        return np.where(np.arange(errors.shape[1]) == base, 0.0, probability @ errors / probability.sum())
+        return np.asarray(probability @ errors / probability.sum())
+
+
+def variances_about_mean(variances: Floats, shares: Floats) -> Floats:
+    """Return the variances of independent levels, along the last axis, less their mean by `shares`."""
+    return np.asarray(variances * (1 - 2 * shares) + (variances @ shares**2)[..., None])

@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tariff_models.arrays import Floats
+from tariff_models.arrays import Floats, along
+from tariff_models.average_effects import Shares
 from tariff_models.dispersion import Dispersion, overdispersion
-from tariff_models.estimation.results import interval, parameter_table, student_quantile
+from tariff_models.estimation.results import average_interval, interval, parameter_table, student_quantile
 from tariff_models.graduation.effects import Effect, Key, Table
-from tariff_models.graduation.evidence import Contribution
+from tariff_models.graduation.evidence import Contribution, variances_about_mean
 from tariff_models.graduation.factors import FactorTables
 from tariff_models.graduation.joint import JointFit
 from tariff_models.tariff import RateTable, Tariff, fixed_tables
@@ -31,7 +32,9 @@ class Results:
         self.likelihood = likelihood = joint.likelihood
         self.cells = cells = likelihood.cells
         self.pairs = [effect for effect in joint.effects if len(effect.key) == 2]
-        self._base_codes = {f.name: f.code(f.base) for f in cells.factors}
+        # A table is measured from a mix of levels: from the base levels alone, or from the whole portfolio.
+        self._bases: Shares = {f.name: 1.0 * (np.arange(len(f.levels)) == f.base_code) for f in cells.factors}
+        self._portfolio: Shares = {name: weight / weight.sum() for name, weight in cells.level_weights.items()}
         self._factor_keys: list[Key] = [(f.name,) for f in cells.factors if f.fixed is None]
         self._covariance = joint.posterior.covariance
         if not variances_known:
@@ -52,18 +55,21 @@ class Results:
         self._quantile = student_quantile(max(min(freedom, self.cell_overdispersion.freedom), 1))
 
     def tariff(self) -> Tariff:
-        tables = [RateTable.constant("base", np.exp(self._log_flat_rate + self._log_relativities(())[0]))]
+        tables = [RateTable.constant("base", np.exp(self._log_flat_rate + self._logs((), self._bases)[0]))]
         for key in self._factor_keys + [pair.key for pair in self.pairs]:
-            tables.append(RateTable("multiplier", key, np.exp(self._log_relativities(key)).reshape(self._sizes(key))))
+            tables.append(RateTable("multiplier", key, np.exp(self._logs(key, self._bases)).reshape(self._sizes(key))))
         return Tariff(self.cells.factors, (*tables, *fixed_tables(self.cells.factors))).merged()
 
     def parameters(self) -> pd.DataFrame:
-        """Return the base rate and each factor's relativities, with their intervals."""
+        """Return the base rate and each factor's relativities and average effects, with their intervals."""
         groups: list[dict[str, Any]] = [{"kind": "base", **self._interval(())}]
         for factor in self.cells.factors:
             labels = {"term": factor.name, "factor": factor.name, "level": factor.levels}
             if factor.fixed is None:
-                groups.append({"kind": "multiplier", **labels, **self._interval((factor.name,))})
+                key = (factor.name,)
+                logs, variances = self._logs(key, self._portfolio), self._log_variances(key, self._portfolio)
+                average = average_interval(logs, variances, self._quantile)
+                groups.append({"kind": "multiplier", **labels, **self._interval(key), **average})
             else:
                 groups.append({"kind": "fixed", **labels, "estimate": factor.fixed_scale()})
         return parameter_table(groups)
@@ -130,34 +136,34 @@ class Results:
     def _sizes(self, key: Key) -> tuple[int, ...]:
         return tuple(len(self.cells.factor(name).levels) for name in key)
 
-    def _part_in(self, key: Key, table: Table, rows: Floats) -> Floats:
+    def _part_in(self, key: Key, table: Table, rows: Floats, origin: Shares) -> Floats:
         """Return what a fitted table adds to the published table `key`. `rows` are its values, or its basis.
 
-        Its other factors are taken at their base levels, and those of `key` are measured from theirs.
+        Its other factors are averaged over the mix of levels in `origin`, and those of `key` are measured from it.
         """
-        others_at_base = tuple(slice(None) if name in key else self._base_codes[name] for name in table.key)
-        rows = rows.reshape(*table.sizes, -1)[others_at_base]
-        for axis, name in enumerate(key):
-            rows = rows - rows.take([self._base_codes[name]], axis)
+        rows = rows.reshape(*table.sizes, -1)
+        for axis, name in enumerate(table.key):
+            mean = along(origin[name][None], rows, axis)
+            rows = rows - mean if name in key else mean
         return rows.reshape(-1, rows.shape[-1])
 
-    def _log_relativities(self, key: Key) -> Floats:
+    def _logs(self, key: Key, origin: Shares) -> Floats:
         """Return the log of a published table, flattened. The empty key gives the base rate over the flat rate."""
         logs: Floats = np.zeros(math.prod(self._sizes(key)))
         for table in self.joint.tables:
             if set(key) <= set(table.key):
-                logs = logs + self._part_in(key, table, table.values)[:, 0]
+                logs = logs + self._part_in(key, table, table.values, origin)[:, 0]
         return logs
 
     def _interval(self, key: Key) -> dict[str, Floats]:
-        logs = self._log_relativities(key)
+        logs = self._logs(key, self._bases)
         if not key:
             logs = logs + self._log_flat_rate
-        error = np.sqrt(np.maximum(self._log_variances(key), 0) * self.cell_overdispersion.value)
+        error = np.sqrt(self._log_variances(key, self._bases))
         return interval(logs, error, logs=True, quantile=self._quantile)
 
-    def _log_variances(self, key: Key) -> Floats:
-        """Return the posterior variance of each entry of `_log_relativities`."""
+    def _log_variances(self, key: Key, origin: Shares) -> Floats:
+        """Return the posterior variance of each entry of `_logs`."""
         joint, dispersion = self.joint, self.likelihood.dispersion
         variance = np.zeros(math.prod(self._sizes(key)))
 
@@ -167,22 +173,19 @@ class Results:
         for effect, span in zip(joint.effects, joint.posterior.spans, strict=True):
             if set(key) <= set(effect.key):
                 column_blocks.append(np.arange(span.start, span.stop))
-                gradient_blocks.append(self._part_in(key, effect, effect.basis))
+                gradient_blocks.append(self._part_in(key, effect, effect.basis, origin))
         columns, gradient = np.concatenate(column_blocks), np.hstack(gradient_blocks)
 
         for long_effect, elimination in joint.eliminations.items():
             if key not in ((), long_effect.key):
                 continue
-            base = self._base_codes[long_effect.key[0]]
+            shares = origin[long_effect.key[0]]
             level_variances = elimination.level_variances(dispersion)
             # A level moves against the coefficients, by as much as it is credible.
             links, response = elimination.links, level_variances / dispersion
-            if key:
-                full_gradient = links[base] * response[base] - links * response[:, None]
-                variance += (level_variances + level_variances[base]) * (np.arange(len(variance)) != base)
-            else:
-                full_gradient = -links[[base]] * response[base]
-                variance += level_variances[base]
+            mean_gradient = -(shares * response)[None] @ links
+            full_gradient = -links * response[:, None] - mean_gradient if key else mean_gradient
+            variance += variances_about_mean(level_variances, shares) if key else shares**2 @ level_variances
             full_gradient[:, columns] += gradient
             columns, gradient = np.arange(full_gradient.shape[1]), full_gradient
 
@@ -190,5 +193,5 @@ class Results:
         is_dropped_factor = len(key) == 1 and key[0] in self.factors.shapes and joint.log_table(key) is None
         if is_dropped_factor:
             fit = self.factors.fit_alone(key[0], self.likelihood)
-            variance += fit.squared_error_if_dropped(self._base_codes[key[0]])
-        return variance
+            variance += fit.squared_error_if_dropped(origin[key[0]])
+        return np.maximum(variance, 0) * self.cell_overdispersion.value

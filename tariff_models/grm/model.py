@@ -7,10 +7,10 @@ from typing import get_args
 import numpy as np
 import pandas as pd
 
-from tariff_models.arrays import Floats
 from tariff_models.cells import Cells
 from tariff_models.dispersion import overdispersion_notes
 from tariff_models.errors import ModelError, listed, suggestion
+from tariff_models.estimation import linear
 from tariff_models.estimation.quasi import pearson_dispersion
 from tariff_models.estimation.results import Z_95, interval, parameter_table, parameters_of, tariff_of
 from tariff_models.estimation.structure import Structure
@@ -132,10 +132,12 @@ def fit_from_maximum(maximum: Maximum, covariance: Covariance, likelihood_ratios
         "interval_method": f"Wald, {covariance.replace('_', ' ')}",
     }
     tables = {}
-    parameters = _parameter_table(maximum, np.full(structure.width + len(solution.extra), np.nan))
+    parameters = _parameter_table(maximum, linear.Covariance.unknown(structure.width + len(solution.extra)))
     if maximum.converged:
         matrices = inference.covariances(maximum)
-        by_covariance = {kind: _parameter_table(maximum, matrix.diagonal()) for kind, matrix in matrices.items()}
+        by_covariance = {
+            kind: _parameter_table(maximum, linear.Covariance.of(matrix)) for kind, matrix in matrices.items()
+        }
         errors = {f"std_error_{kind}": table["std_error"] for kind, table in by_covariance.items()}
         parameters = by_covariance[covariance].assign(**errors)
         tables["tests"] = inference.wald_tests(maximum, matrices[covariance])
@@ -159,14 +161,14 @@ def fit_from_maximum(maximum: Maximum, covariance: Covariance, likelihood_ratios
     )
 
 
-def _parameter_table(maximum: Maximum, variances: Floats) -> pd.DataFrame:
+def _parameter_table(maximum: Maximum, covariance: linear.Covariance) -> pd.DataFrame:
     """Tabulate the coefficients and, for a joint family, the dispersion and any estimated power."""
     width, extra = maximum.structure.width, maximum.solution.extra
     quantile = inference.interval_quantile(maximum) if maximum.converged else Z_95
-    table = parameters_of(maximum.structure, maximum.solution.mean.coefficients, variances[:width], quantile)
+    table = parameters_of(maximum.structure, maximum.solution.mean.coefficients, covariance, quantile)
     if not (maximum.converged and isinstance(maximum.family, JointFamily)):
         return table
-    errors = np.sqrt(np.abs(variances[width:]))
+    errors = np.sqrt(np.abs(covariance.variances[width:]))
     # The dispersion is fitted on a scale without limits, from which its interval and error are brought back.
     to_dispersion, estimate = maximum.family.dispersion, extra[:1]
     slope = (to_dispersion(estimate + 1e-6) - to_dispersion(estimate - 1e-6)) / 2e-6

@@ -75,6 +75,17 @@ def test_with_the_variances_held_it_is_the_dense_penalised_fit(target, long):
         assert table["estimate"].to_numpy() == approx(np.exp(rows @ beta), rel=1e-6)
         assert table["log_std_error"].to_numpy() == approx(errors, rel=1e-5, abs=1e-7)
 
+    # Fuel's average effect, from every combination of the factors that it is paired with.
+    shares = {name: weight / weight.sum() for name, weight in cells.level_weights.items()}
+    grid = np.indices([len(shares[name]) for name in ("fuel", "age", "zone")]).reshape(3, -1)
+    rows = design(dict.fromkeys(cells.names, 0 * grid[0]) | dict(zip(("fuel", "age", "zone"), grid, strict=True)))
+    rows = np.outer(shares["age"], shares["zone"]).ravel() @ rows.reshape(len(shares["fuel"]), -1, len(beta))
+    rows -= shares["fuel"] @ rows
+    table = parameters[parameters["term"] == "fuel"]
+    assert table["average_effect"].to_numpy() == approx(np.exp(rows @ beta), rel=1e-6)
+    reach = 1.959964 * np.sqrt(np.diag(rows @ covariance @ rows.T))
+    assert table["average_upper"].to_numpy() == approx(np.exp(rows @ beta + reach), rel=1e-5)
+
 
 @pytest.mark.parametrize("most_dense", [300, 5])
 def test_one_unordered_factor_agrees_with_mgcv(monkeypatch, most_dense):
