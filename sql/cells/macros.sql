@@ -3,6 +3,25 @@
 {# The path of a row's file. `source` is 0 for the policies and 1 for the claims. #}
 {% macro file_path() %}{{ plan.files | literal }}[source + 1][file + 1]{% endmacro %}
 
+{# Sum up each level of a factor in the `rows`, and keep the results for `of_levels`, which is faster than a join. #}
+{% macro keep_by_level(name, factor, aggregate, rows) -%}
+    SET VARIABLE {{ name }}_{{ factor }} = (
+        WITH levels AS MATERIALIZED (SELECT {{ factor }} AS code, {{ aggregate }} AS value FROM {{ rows }} GROUP BY code)
+        SELECT list(coalesce(value, 0) ORDER BY code)
+        FROM (SELECT unnest(range(coalesce(max(code), 0)::BIGINT + 1)) AS code FROM levels) LEFT JOIN levels USING (code)
+    );
+{%- endmacro %}
+
+{# What `keep_by_level` has kept under a name for the levels of a row, summed over the factors. #}
+{% macro of_levels(name) -%}
+    (0{% for factor in plan.factors %} + coalesce(getvariable('{{ name }}_{{ factor }}')[{{ factor }}::BIGINT + 1], 0){% endfor %})
+{%- endmacro %}
+
+{# The numbers of the perils that a stored row belongs to: a policy's covers, or the perils that take a claim. #}
+{% macro perils_passed() -%}
+    [{% for prefix in plan.peril_prefixes %}CASE WHEN {{ prefix }}passes THEN {{ loop.index }}::SMALLINT END, {% endfor %}]
+{%- endmacro %}
+
 {# The first day that is not yet earned. #}
 {% macro earned_until() %}{{ plan.earned_until | literal }}::DATE{% endmacro %}
 

@@ -9,19 +9,31 @@
 
 -- name: draw_folds
 -- Each policy with its fold, before it is cut into years.
+{% set figures = 'hash(%s)' % ([0] + plan.time_columns + plan.numbers + [0]) | join(', ') %}
+{% if folds and not plan.keyed %}
+-- A level is marked by the figures of its rows, so neither its spelling nor its factor's place in the review matters.
+{% set usable = '(FROM policies.rows WHERE status IS NULL AND reason IS NULL)' %}
+{% for factor in plan.factors %}
+{{ macros.keep_by_level('mark', factor, '(hash(sum(%s >> 32)) >> 16)::BIGINT' % figures, usable) }}
+{% endfor %}
+{% endif %}
 CREATE OR REPLACE VIEW drawn_policies AS
 SELECT *,
+    {% if plan.peril_prefixes %}
+    {{ macros.perils_passed() }} AS covers,
+    {% endif %}
     {% if not folds %}
     0::TINYINT AS fold
     {% elif plan.keyed %}
     1 + hash(key) % {{ folds }}::TINYINT AS fold
     {% else %}
-    -- Without a key it is drawn by its figures, so neither the order of the rows nor a further factor moves it.
-    -- Rows with the same figures are different policies, and each is drawn anew.
-    {% set figures = 'hash(%s)' % ([0] + plan.time_columns + plan.numbers + [0]) | join(', ') %}
+    -- Without a key it is drawn by its figures. Rows with the same figures are different policies, and each is drawn
+    -- anew, in the order of their levels' marks. Their lines decide only where these are the same too.
     1 + hash(
         {{ figures }} // 2
-        + row_number() OVER (PARTITION BY status, reason IS NULL, {{ figures }} ORDER BY {{ factors }})::UBIGINT
+        + row_number() OVER (
+            PARTITION BY status, reason IS NULL, {{ figures }} ORDER BY {{ macros.of_levels('mark') }}, file, line
+        )::UBIGINT
     ) % {{ folds }}::TINYINT AS fold
     {% endif %}
 FROM policies.rows
@@ -29,7 +41,7 @@ FROM policies.rows
 -- name: enter_whole
 -- Policies without dates: each row is one entry.
 CREATE VIEW policy_entries AS
-SELECT file, line, reason, fold, {{ 'key,' if plan.keyed }} {{ factors }},
+SELECT file, line, reason, fold, {{ 'key,' if plan.keyed }} {{ 'covers,' if plan.peril_prefixes }} {{ factors }},
     CASE
         WHEN status IS NOT NULL THEN status
         {% if plan.has_years %}
@@ -78,7 +90,7 @@ WITH periods(year, period_start, period_stop, period_status) AS (
     FROM terms
     LEFT JOIN periods ON stop IS NOT NULL AND first_day < period_stop AND greatest(stop, first_day + 1) > period_start
 )
-SELECT file, line, reason, fold, {{ 'key,' if plan.keyed }} {{ factors }},
+SELECT file, line, reason, fold, {{ 'key,' if plan.keyed }} {{ 'covers,' if plan.peril_prefixes }} {{ factors }},
     coalesce(
         status, period_status, CASE WHEN reason IS NULL THEN {{ Status.KEPT }} ELSE {{ Status.SET_ASIDE }} END
     )::TINYINT AS status,

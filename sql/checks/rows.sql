@@ -10,25 +10,27 @@ LIMIT 10
 {% endmacro %}
 
 -- name: repeated_keys
--- Rows whose key another row has in the same year or, with dates, on the same day.
+-- Rows whose key another row has in the same year or, with dates, on the same day. With perils, for the same cover.
 WITH kept AS (
     FROM policy_entries WHERE status = {{ Status.KEPT }} AND key IS NOT NULL
 ), repeated AS (
+    SELECT *, {{ 'unnest(covers)' if plan.peril_prefixes else 0 }} AS cover
     FROM kept SEMI JOIN (SELECT key, year FROM kept GROUP BY ALL HAVING count(*) > 1) USING (key, year)
 ), faulty AS (
     SELECT DISTINCT 0 AS source, file, line, 'key ' || key AS detail
     FROM repeated
+    WHERE cover IS NOT NULL
     {% if plan.transactions and plan.dated %}
     -- Movements repeat their key, but should not add up to more than the year and a day.
-    QUALIFY sum(exposure) OVER (PARTITION BY key, year) > 1.003
+    QUALIFY sum(exposure) OVER (PARTITION BY key, year, cover) > 1.003
     {% elif plan.transactions %}
-    WHERE false  -- Movements without dates cannot be told from repeats.
+        AND false  -- Movements without dates cannot be told from repeats.
     {% elif plan.dated %}
     QUALIFY piece_start < max(piece_stop) OVER (
-        PARTITION BY key, year ORDER BY piece_start, file, line ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
+        PARTITION BY key, year, cover ORDER BY piece_start, file, line ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
     )
     {% else %}
-    QUALIFY row_number() OVER (PARTITION BY key, year ORDER BY file, line) > 1
+    QUALIFY row_number() OVER (PARTITION BY key, year, cover ORDER BY file, line) > 1
     {% endif %}
 )
 {{ count_and_examples() }}

@@ -96,14 +96,16 @@ def test_a_search_does_not_see_the_held_out_year(tmp_path, monkeypatch):
 def test_the_gain_is_the_same_in_a_review_with_more_factors(tmp_path, years):
     keys = {
         "target": "frequency",
+        "policies": {"path": "policies.csv", **COLUMNS, "year": "year", "key": "policy"},
         "experience_years": years,
         "models": {"m": {"method": "marginal_totals", "factors": ["zone"]}},
     }
+    book = policies().reset_index(names="policy")
     few, many = (
-        table(run_steps(motor(tmp_path, factors=factors, **keys), until="comparison"), "comparison")["holdout_gain"][0]
+        table(run_steps(motor(tmp_path, book, factors=factors, **keys), until="comparison"), "comparison")
         for factors in (["zone"], FACTORS)
     )
-    assert few == approx(many)
+    assert few["holdout_gain"][0] == approx(many["holdout_gain"][0])
 
 
 def test_a_difference_has_the_standard_error_of_its_poisson_counts(tmp_path):

@@ -7,7 +7,7 @@ from pytest import approx
 
 from tariff_pipeline import compare_tariffs, rate_file, rate_frame, run_review
 from tariff_pipeline.draft.drafting import draft_review
-from tests.pipeline.helpers import run_steps
+from tests.pipeline.helpers import finding, run_steps, summed
 from tests.pipeline.perils import LOADINGS, portfolio, sections, with_perils
 
 TWO = {
@@ -54,6 +54,14 @@ def test_the_perils_premiums_are_on_level_in_their_total(tmp_path):
     needed = (claims["amount"].sum() + 12 * book["exposure"].sum()) / 0.75
     expected = needed / (book["premium"] @ book["year"].map(factors)) - 1
     assert table(run_steps(review), "rate_level/summary")["indicated_change"][0] == approx(expected)
+
+
+def test_a_key_is_repeated_only_within_a_cover(tmp_path):
+    book, claims = two_perils()
+    rows = by_cover(book)
+    assert finding(summed(with_perils(tmp_path, (rows, claims), perils=BY_COVER)), "repeated_keys").passed
+    twice = summed(with_perils(tmp_path, (pd.concat([rows, rows[-3:]]), claims), perils=BY_COVER))
+    assert finding(twice, "repeated_keys").message.startswith("3 policy rows")
 
 
 @pytest.mark.slow
