@@ -120,7 +120,11 @@ class YearFolder:
         path = self._record_path(step)
         old_record = read_json(path) or {}
         path.unlink(missing_ok=True)
-        for name in set(old_record.get("files", ())) - keep:
+        unwanted = set(old_record.get("files", ())) - keep
+        # With other settings, another step may have written a table that used to be this one's.
+        for record in self._all_records() if unwanted else ():
+            unwanted -= set(record.files)
+        for name in unwanted:
             if not name.startswith(f"{PUBLISHED_FOLDER}/"):
                 (self.path / name).unlink(missing_ok=True)
                 with suppress(OSError):  # A folder that is not empty stays.

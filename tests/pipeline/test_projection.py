@@ -9,7 +9,7 @@ from pytest import approx
 
 from tariff_pipeline import InputError, compare_tariffs, load_review, load_tariff, rate_frame, run_review
 from tariff_pipeline.demo.insurer import simulate
-from tests.pipeline.helpers import COLUMNS, records_of, run_steps, write_review
+from tests.pipeline.helpers import COLUMNS, motor, records_of, run_steps, write_review
 from tests.pipeline.renewals import LEDGER, LOADINGS, renewal, true_change
 from tests.shared import ROOT
 
@@ -232,6 +232,12 @@ def test_a_change_of_trend_reads_no_row_again(tmp_path):
         adjustments = {"development": {"tail": {"claim_count": 1, "claim_amount": 1}}, "trend": trend}
         outcome = run_review(renewal(tmp_path, insurer, perils=perils, adjustments=adjustments), select=["cells"])
     assert {step.rpartition("/")[2] for step in outcome.ran} == {"trend", "cells"}
+
+
+def test_a_trend_can_be_added_to_a_finished_review_and_taken_away_again(tmp_path):
+    for keys in ({}, {"adjustments": {"trend": "auto"}, "effective": JULY_2025}, {}):
+        folder = run_steps(motor(tmp_path, **keys), until="impact")
+        assert (folder / "rate_level/trends.parquet").exists()
 
 
 def test_the_new_keys_are_no_change_of_settings_against_an_earlier_release(tmp_path):
