@@ -75,9 +75,15 @@ def relativities_at(tariff: Tariff, factor: Factor) -> Floats:
     return np.where(codes < 0, np.nan, relativities(tariff, factor.name)[codes])
 
 
+def joint_multipliers(tariff: Tariff) -> list[RateTable]:
+    """The multipliers over several factors."""
+    return [table for table in tariff.of_kind("multiplier") if len(table.factors) > 1]
+
+
 def without_joint_multipliers(tariff: Tariff) -> Tariff:
     """The tariff without its multipliers over several factors."""
-    return replace(tariff, tables=tuple(t for t in tariff.tables if t.kind != "multiplier" or len(t.factors) < 2))
+    joint = joint_multipliers(tariff)
+    return replace(tariff, tables=tuple(table for table in tariff.tables if table not in joint))
 
 
 def is_product(tariff: Tariff) -> bool:
@@ -117,6 +123,16 @@ def scaled_by_level(tariff: Tariff, name: str, by: Floats) -> Tariff:
     if tariff.of_kind("interaction"):
         added.append(RateTable("interaction", (name,), by))
     return replace(tariff, tables=(*tariff.tables, *added)).merged()
+
+
+def with_relativities(tariff: Tariff, factor: Factor, current: Floats, wanted: Floats) -> Tariff:
+    """The tariff with each level's rates scaled from its `current` relativity to the one `wanted`."""
+    if np.array_equal(current, wanted, equal_nan=True):
+        return tariff
+    # No multiplier lifts a rate of zero, so such a level starts again from the base level.
+    is_zero = current == 0
+    tariff = relevelled(tariff, factor, np.where(is_zero, factor.base_code, np.arange(len(current))))
+    return scaled_by_level(tariff, factor.name, wanted / np.where(is_zero, 1.0, current))
 
 
 def plus(tariff: Tariff, amount: float) -> Tariff:

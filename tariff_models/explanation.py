@@ -47,13 +47,12 @@ def build_up(tariff: Tariff, codes: Mapping[str, Codes], rows: int) -> Iterator[
     It starts at the base levels, applies each factor in the order of `codes`, and then each multiplier over several.
     """
     so_far = algebra.without_joint_multipliers(tariff)
-    joint_multipliers = [table for table in tariff.tables if table not in so_far.tables]
     codes_so_far = {f.name: np.full(rows, f.base_code) for f in tariff.factors}
     yield (), so_far.evaluate(codes_so_far, rows)
     for name in codes:
         if name in tariff.names:
             codes_so_far[name] = codes[name]
             yield (name,), so_far.evaluate(codes_so_far, rows)
-    for table in joint_multipliers:
+    for table in algebra.joint_multipliers(tariff):
         so_far = replace(so_far, tables=(*so_far.tables, table))
         yield table.factors, so_far.evaluate(codes_so_far, rows)

@@ -87,6 +87,11 @@ class Fit:
         """Whether the model has an `Indicator`: a term that belongs to no single factor."""
         return bool((self.parameters["term"].notna() & self.parameters["factor"].isna()).any())
 
+    @property
+    def is_shrunk(self) -> bool:
+        """Whether the model, or a part of it, has already weighed its levels by their credibility."""
+        return any(fit.method == "gam" for fit in (self, *self.parts))
+
     @cached_property
     def fitted(self) -> Floats:
         """The fitted rate of each cell, with its offset."""

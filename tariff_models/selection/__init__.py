@@ -2,13 +2,16 @@
 
 The rules apply in this order:
 
-    overrides.py      given relativities; the rest of the model is refitted around them
-    controls.py       factors that are fitted but not charged
+    overrides.py      given relativities
     classes.py        a few classes for a factor with many levels
-    factor_rules.py   for each factor: credibility (credibility.py), monotone order, the cap on changes, rounding
-    pair_rules.py     order and the cap again, in the tables over two factors
+    credibility.py    thin levels move towards the mean
+    controls.py       factors that are fitted but not charged
+    order.py          monotone order
+    bounds.py         the cap on changes, and rounding, within the rules above
     rate_level.py     rebalancing, loadings, rounding of the base rate
     guard.py          an independent check that the result keeps the rules
+
+pair_rules.py carries the rules into the tables over two factors, and reasons.py notes which rule moved which level.
 
 A new rule is a field of `Rules` in rules.py, a step in one of these modules or in a new one that apply.py calls,
 and a check in guard.py.

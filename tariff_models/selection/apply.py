@@ -3,22 +3,23 @@
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from tariff_models import algebra
-from tariff_models.arrays import Floats, ratio
-from tariff_models.cells import Cells
+from tariff_models.arrays import Codes
+from tariff_models.average_effects import centred, level_shares
 from tariff_models.errors import ModelError
-from tariff_models.factors import Factor
 from tariff_models.fit import Fit
+from tariff_models.selection.bounds import Bounds
 from tariff_models.selection.classes import collapse_to_classes
-from tariff_models.selection.controls import based_on_controls
-from tariff_models.selection.factor_rules import FactorSelection
+from tariff_models.selection.controls import without_controls
+from tariff_models.selection.credibility import Credibility, with_credibility
 from tariff_models.selection.guard import Breach, audit
-from tariff_models.selection.overrides import refit_with_overrides
-from tariff_models.selection.pair_rules import hold_back_ordered_factors, limit_pairs
+from tariff_models.selection.notes import notes_on_cap, notes_on_rounding, notes_on_rules
+from tariff_models.selection.order import pool_neighbours, put_pairs_in_order
+from tariff_models.selection.overrides import with_overrides
 from tariff_models.selection.rate_level import set_rate_level
+from tariff_models.selection.reasons import Reasons
 from tariff_models.selection.rules import Rules
 from tariff_models.tariff import Tariff
 
@@ -36,6 +37,7 @@ class Selection:
     relativities : pandas.DataFrame
         A row for each `factor` and `level`: its `weight`; its `fitted`, `selected` and `previous` relativities;
         its `credibility` and the factor's `credibility_constant`; the rules that changed it (`reason`); its `class`.
+        `fitted_effect`, `selected_effect` and `previous_effect` are its effects against the portfolio's average.
     steps : pandas.DataFrame
         The `base_rate`, `average_rate` and `fixed_expense` after each `step`, from the fit to the charged rate.
     notes : tuple of str
@@ -58,8 +60,9 @@ class Selection:
 def select(fit: Fit, rules: Rules, previous: Tariff | None = None) -> Selection:
     """Apply the actuary's rules to a fitted tariff.
 
-    The order is: overrides (with the rest refitted), classes, credibility, monotone order, the cap on changes,
-    rounding of the relativities, rebalancing to the total, loadings, and rounding of the base rate.
+    The order is: overrides, classes, credibility, monotone order, the cap on changes, rounding of the relativities,
+    rebalancing to the total, loadings, and rounding of the base rate. Only overrides and rounding make the rates
+    depend on the base levels.
 
     Parameters
     ----------
@@ -106,126 +109,87 @@ def select(fit: Fit, rules: Rules, previous: Tariff | None = None) -> Selection:
     cells = fit.cells
     for name in (*rules.overrides, *rules.credibility, *rules.monotone, *rules.controls, *rules.classes):
         cells.factor(name)  # Refuses an unknown name.
-    refitted = refit_with_overrides(fit, rules.overrides) if rules.overrides else fit.tariff
     if not rules.expenses + rules.profit < 1:
         raise ModelError("`expenses` and `profit` are shares of the premium, and must sum to less than 1.")
     if previous is not None:
         previous, _ = algebra.split_fixed_expense(previous)
-        previous = _with_base_levels_of(fit.tariff, previous)
 
-    fitted = based_on_controls(fit.tariff, cells, rules.controls)
-    selected = _select_relativities(
-        fitted=fitted,
-        refitted=based_on_controls(refitted, cells, rules.controls),
-        cells=cells,
-        rules=rules,
-        previous=previous,
-        has_indicators=any(part.has_indicators for part in (fit, *fit.parts)),
-    )
-    level = set_rate_level(fit, algebra.at_levels(fitted, rules.controls), selected.tariff, rules)
+    selected = _select_relativities(fit, rules, previous)
+    level = set_rate_level(fit, selected.fitted, selected.tariff, rules)
     tariff, fixed_expense = level.steps[-1].tariff, level.steps[-1].fixed_expense
-    _record_changes(selected.factors, tariff, "rounding")
+    selected.reasons.record(tariff, "rounding")
+    relativities = selected.reasons.table(tariff, previous, cells, selected.credibility, selected.classes)
     if fixed_expense:
         tariff = algebra.plus(tariff, fixed_expense)
 
     checked = audit(tariff, cells, rules, previous, level.causes_of_imbalance)
-    breach_messages = [breach.message for breach in checked.breaches]
     return Selection(
         tariff=tariff,
-        relativities=pd.concat([factor.table(cells) for factor in selected.factors], ignore_index=True),
+        relativities=relativities,
         steps=level.table(cells),
-        notes=(*breach_messages, *_notes_on_rules(fit.tariff, rules, previous), *selected.notes),
+        notes=(*(breach.message for breach in checked.breaches), *selected.notes),
         balance=checked.balance,
         breaches=tuple(checked.breaches),
     )
 
 
 class _SelectedRelativities(NamedTuple):
-    """The tariff without its controls, and how each factor came to its relativities."""
+    """The tariff before and after the rules on relativities, both without controls, and how it got there."""
 
+    fitted: Tariff
     tariff: Tariff
-    factors: list[FactorSelection]
+    reasons: Reasons
+    credibility: dict[str, Credibility]
+    classes: dict[str, Codes]
     notes: list[str]
 
 
-def _select_relativities(
-    *, fitted: Tariff, refitted: Tariff, cells: Cells, rules: Rules, previous: Tariff | None, has_indicators: bool
-) -> _SelectedRelativities:
-    """Apply the rules on relativities, from the classes to their rounding."""
-    tariff, classes = collapse_to_classes(refitted, cells, rules, previous)
-    selections, notes = [], []
-    for factor in fitted.factors:
-        if factor.name in rules.controls:
-            continue
-        selection = FactorSelection(factor, algebra.relativities(fitted, factor.name), rules, classes.get(factor.name))
-        selection.apply_rules(refitted, tariff, cells, previous)
-        tariff = _with_relativities(tariff, factor, selection.selected)
-        selections.append(selection)
-        notes += selection.notes
-    tariff = algebra.at_levels(tariff, rules.controls)
+def _select_relativities(fit: Fit, rules: Rules, previous: Tariff | None) -> _SelectedRelativities:
+    """Apply the rules on relativities, from the overrides to the rounding.
 
-    decimals = rules.relativity_decimals
-    if decimals is not None:
-        if tariff.of_kind("interaction"):
-            raise ModelError("A tariff with interaction scores has no relativities to round. Remove that rounding.")
-        for selection in selections:
-            if selection.factor.fixed is None:
-                selection.round(decimals)
-                tariff = _with_relativities(tariff, selection.factor, selection.selected)
-
-    # An indicator is the user's own term, and stays as fitted; the guard says if it breaks a rule.
-    if not has_indicators and (algebra.pair_tables(tariff) or (previous and algebra.pair_tables(previous))):
-        limits = {s.factor.name: s.limits_for_pairs(tariff, cells) for s in selections if s.selected.min() > 0}
-        capped_from = None if rules.max_change is None else previous
-        tariff, notes_on_pairs = limit_pairs(tariff, capped_from, limits)
-        notes += notes_on_pairs
-        if capped_from is not None and rules.monotone:
-            tariff = hold_back_ordered_factors(tariff, capped_from, cells, rules)
-            _record_changes(selections, tariff, "cap on change")
-
-    if decimals is not None:
-        # A fixed scale stays as given, and a factor in the base has a multiplier that makes its relativity round.
-        fixed = {(factor.name,) for factor in tariff.factors if factor.fixed}
-        in_base = {(name,) for table in tariff.of_kind("base") for name in table.factors}
-        tariff = algebra.rounded(tariff, "multiplier", decimals, skip=fixed | in_base)
-    return _SelectedRelativities(tariff, selections, notes)
-
-
-def _record_changes(selections: list[FactorSelection], tariff: Tariff, reason: str) -> None:
-    """Give a reason to each relativity that a step on the whole tariff has moved."""
-    for selection in selections:
-        selection.change(algebra.relativities(tariff, selection.factor.name), reason)
-
-
-def _notes_on_rules(fitted: Tariff, rules: Rules, previous: Tariff | None) -> list[str]:
-    """Notes on rules that do less than the user may expect."""
-    notes = []
-    if rules.max_change is not None and previous is None:
-        notes.append("There is no previous tariff, so `max_change` caps nothing.")
-    if any(set(table.factors) & set(rules.controls) for table in fitted.of_kind("interaction")):
-        notes.append(
-            "The controls are in the interaction term, so the tariff keeps the pattern of their chosen levels."
-        )
-    return notes
-
-
-def _with_base_levels_of(tariff: Tariff, previous: Tariff) -> Tariff:
-    """The previous rates, stated from the base levels of `tariff`, so that their relativities can be compared.
-
-    Unless a tariff is a plain product, a relativity depends on the other factors' base levels.
+    Up to the order, they act on pairs that are centred over the portfolio, where no base level matters.
     """
-    pairs = algebra.pair_tables(previous)
-    bases = {f.name: f.base for f in tariff.factors}
-    factors = [replace(f, base=bases[f.name]) if bases.get(f.name) in f.levels else f for f in previous.factors]
-    return algebra.anchored(replace(previous, factors=tuple(factors)), pairs)
+    cells = fit.cells
+    shares = level_shares(fit.tariff, cells)
+    has_indicators = any(part.has_indicators for part in (fit, *fit.parts))
+    pairs = [] if has_indicators else list(algebra.two_way_multipliers(fit.tariff))
 
+    def printed(tariff: Tariff) -> Tariff:
+        controls = {name: level for name, level in rules.controls.items() if name in tariff.names}
+        return algebra.with_base_levels_at_one(algebra.anchored(without_controls(tariff, cells, controls), pairs))
 
-def _with_relativities(tariff: Tariff, factor: Factor, wanted: Floats) -> Tariff:
-    """The tariff with one factor's relativities moved to those wanted."""
-    current = algebra.relativities(tariff, factor.name)
-    if np.allclose(current, wanted, rtol=1e-12, atol=0, equal_nan=True):
-        return tariff
-    # No multiplier lifts a rate of zero, so such a level starts again from the base level.
-    is_zero = current == 0
-    tariff = algebra.relevelled(tariff, factor, np.where(is_zero, factor.base_code, np.arange(len(current))))
-    return algebra.scaled_by_level(tariff, factor.name, ratio(wanted, np.where(is_zero, 1.0, current)))
+    fitted = printed(centred(fit.tariff, shares, pairs))
+    reasons = Reasons(fitted, rules.overrides)
+    tariff = centred(replace(with_overrides(fit, rules.overrides), factors=fit.tariff.factors), shares, pairs)
+    reasons.record(printed(tariff), "refitted")
+    tariff, classes = collapse_to_classes(tariff, cells, rules, previous)
+    reasons.record(printed(tariff), "classes")
+    credibility: dict[str, Credibility] = {}
+    if not fit.is_shrunk:
+        tariff, credibility = with_credibility(tariff, cells, rules, classes)
+        reasons.record(printed(tariff), "credibility")
+    tariff = without_controls(tariff, cells, rules.controls)
+    if rules.monotone:
+        tariff = pool_neighbours(tariff, cells, rules)
+        tariff = put_pairs_in_order(tariff, cells, rules, classes) if pairs else tariff
+    tariff = printed(tariff)
+    reasons.record(tariff, "monotone order")
+
+    capped_from = None if rules.max_change is None else previous
+    # An indicator is the user's own term, and stays as fitted; the guard says if it breaks a rule.
+    indicators = algebra.joint_multipliers(tariff) if has_indicators else []
+    if has_indicators:
+        tariff = algebra.without_joint_multipliers(tariff)
+        capped_from = capped_from and algebra.without_joint_multipliers(capped_from)
+    bounds = Bounds(cells, rules, classes, capped_from)
+    limited = bounds.applied(tariff)
+    reasons.record(limited, "cap on change" if capped_from else "monotone order")
+    notes: list[str] = []
+    if rules.relativity_decimals is not None:
+        rounded = bounds.rounded(limited, tariff, rules.relativity_decimals)
+        notes += notes_on_rounding(limited, rounded, cells)
+        limited = rounded
+        indicators = [replace(table, values=table.values.round(rules.relativity_decimals)) for table in indicators]
+    tariff = replace(limited, tables=(*limited.tables, *indicators)).merged()
+    notes += [*notes_on_rules(fit, rules, credibility), *notes_on_cap(tariff, cells, rules, previous)]
+    return _SelectedRelativities(fitted, tariff, reasons, credibility, classes, notes)

@@ -6,6 +6,7 @@ from scipy import sparse
 
 from tariff_models import algebra
 from tariff_models.arrays import Codes, Floats, Mask, totals
+from tariff_models.average_effects import level_shares, mean_relativities
 from tariff_models.cells import Cells
 from tariff_models.errors import ModelError
 from tariff_models.factors import Factor
@@ -19,32 +20,34 @@ from tariff_models.tariff import Tariff
 def collapse_to_classes(
     tariff: Tariff, cells: Cells, rules: Rules, previous: Tariff | None = None
 ) -> tuple[Tariff, dict[str, Codes]]:
-    """Rate each level of the factors in `rules.classes` at the mean of its class, in the pairs too.
+    """Rate each level of the factors in `rules.classes` at the mean of its class. Pairs must be centred.
 
     Returns the tariff, and for each of those factors the class of each level.
     """
-    classes_by_factor = {}
-    pairs = list(algebra.pair_tables(tariff))
+    collapsed, classes_by_factor = tariff, {}
     for name, count in rules.classes.items():
         factor = tariff.factor(name)
         if count < 1 or factor.fixed is not None:
             raise ModelError(f"{name!r} cannot have {count} classes. Give an estimated factor, and at least 1.")
         volume = level_volumes(tariff, cells, name)
-        volume += 1e-12 * volume.max()  # A level without weight still needs a class mean.
-        # With pairs, the relativity at the base levels is not that of the level's own risks.
-        relativity = cells.by_level(name, cells.weight * tariff.rates_of(cells)) / volume
-        relativity = np.where(cells.level_weights[name] > 0, relativity, algebra.relativities(tariff, name))
+        relativity = mean_relativities(tariff, level_shares(tariff, cells), name)
         classes = best_cuts(factor, volume, relativity, count)[-1]
         if previous is not None and name in previous.names:
             old_relativity = algebra.relativities_at(previous, factor)
             classes = _previous_or_new_classes(factor, classes, relativity, old_relativity, rules)
+        # An overridden level leaves its class for a new one, whose negative number no other class has.
+        codes = np.arange(len(classes))
+        leaves_class = is_overridden(factor, rules.overrides) & (codes != factor.base_code)
+        classes_by_factor[name] = renumbered_classes(np.where(leaves_class, -1 - codes, classes))
+        collapsed = pooled(collapsed, factor, classes_by_factor[name], volume)
+    return collapsed, classes_by_factor
 
-        shares = volume / totals(classes, volume, classes.max() + 1)[classes]
-        class_averaging = sparse.csr_array((shares, (classes, np.arange(len(classes)))))
-        tariff = algebra.relevelled(algebra.blended(tariff, factor, class_averaging), factor, classes)
-        tariff = algebra.with_base_levels_at_one(algebra.anchored(tariff, pairs))
-        classes_by_factor[name] = classes
-    return tariff, classes_by_factor
+
+def pooled(tariff: Tariff, factor: Factor, classes: Codes, volume: Floats) -> Tariff:
+    """Rate each level, in every table, at the mean of its class by volume."""
+    shares = volume / totals(classes, volume, classes.max() + 1)[classes]
+    class_averaging = sparse.csr_array((shares, (classes, np.arange(len(classes)))))
+    return algebra.relevelled(algebra.blended(tariff, factor, class_averaging), factor, classes)
 
 
 def _previous_or_new_classes(

@@ -4,14 +4,18 @@ Each cell is divided by the rate m that it would have at the factor's base level
 where p is 2 for severity and 1 otherwise. A level of weight P then gets z = P / (P + within / between).
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from tariff_models.algebra import relativities
-from tariff_models.arrays import Floats, ratio
+from tariff_models.algebra import with_relativities
+from tariff_models.arrays import Codes, Floats, ratio
+from tariff_models.average_effects import averaged_over, level_shares, mean_relativities
 from tariff_models.cells import Cells
 from tariff_models.errors import ModelError
+from tariff_models.selection.rules import Rules, is_overridden
+from tariff_models.subdivision.classes import class_means
 from tariff_models.tariff import Tariff
 
 # With fewer degrees of freedom, the variance of claim counts within a level is taken as Poisson's, not estimated.
@@ -31,15 +35,38 @@ class Credibility:
 
 
 def rates_at_base_level(tariff: Tariff, cells: Cells, name: str) -> Floats:
-    """The rate that each cell would have at the base level of one factor."""
-    codes = dict(zip(cells.names, cells.codes, strict=True))
-    codes[name] = np.full(len(cells), tariff.factor(name).base_code)
-    return np.maximum(tariff.evaluate(codes, len(cells)), 0)
+    """The rate that each cell would have at the base level of one factor. Pairs must be centred.
+
+    It is the cell's rate at an average level, times a constant: the base level's own pattern must not count.
+    """
+    shares = level_shares(tariff, cells)
+    average_to_base = 1 / (shares[name] @ mean_relativities(tariff, shares, name))
+    return np.maximum(averaged_over(tariff, shares, [name]).rates_of(cells), 0) * float(average_to_base)
 
 
 def level_volumes(tariff: Tariff, cells: Cells, name: str) -> Floats:
-    """What each level would cost at the base level's rate: the weight of its relativity in the total."""
-    return cells.by_level(name, cells.weight * rates_at_base_level(tariff, cells, name))
+    """What each level would cost at the base level's rate: the weight of its relativity in the total. None is zero."""
+    volume = cells.by_level(name, cells.weight * rates_at_base_level(tariff, cells, name))
+    return np.asarray(volume + 1e-12 * volume.max())
+
+
+def with_credibility(
+    tariff: Tariff, cells: Cells, rules: Rules, classes: Mapping[str, Codes]
+) -> tuple[Tariff, dict[str, Credibility]]:
+    """Shrink the factors in `rules.credibility`, each beside the others as they were. Overrides and classes stay."""
+    shares = level_shares(tariff, cells)
+    shrunk, results = tariff, {}
+    for factor in tariff.factors:
+        name = factor.name
+        if name in rules.credibility and name not in rules.controls and factor.fixed is None:
+            results[name] = credibility(tariff, cells, name)
+            wanted = results[name].relativity
+            if name in classes:
+                wanted = class_means(classes[name], level_volumes(tariff, cells, name), wanted)
+            current = mean_relativities(tariff, shares, name)
+            wanted = np.where(is_overridden(factor, rules.overrides), current, wanted / wanted[factor.base_code])
+            shrunk = with_relativities(shrunk, factor, current, wanted)
+    return shrunk, results
 
 
 def credibility(tariff: Tariff, cells: Cells, name: str) -> Credibility:
@@ -68,6 +95,6 @@ def credibility(tariff: Tariff, cells: Cells, name: str) -> Credibility:
     constant = within / between if between > 0 else np.inf
 
     z = ratio(volume, volume + constant, otherwise=0.0)
-    fitted = relativities(tariff, name)
+    fitted = mean_relativities(tariff, level_shares(tariff, cells), name)
     collective = np.average(fitted, weights=z if z.any() else volume)
     return Credibility(z=z, relativity=z * fitted + (1 - z) * collective, constant=float(constant))

@@ -17,6 +17,7 @@ from tariff_models.selection.rules import (
     is_overridden,
     net_share,
     override_values,
+    reference_levels,
     rising_levels,
 )
 from tariff_models.tariff import MOST_COMBINATIONS, RateTable, Tariff
@@ -66,10 +67,11 @@ def audit(
 def broken_rules(tariff: Tariff, cells: Cells, rules: Rules, previous: Tariff | None) -> list[str]:
     """A message for each rule on relativities that the tariff breaks for some risk."""
     messages: list[str] = []
+    references = reference_levels(tariff, cells, rules, previous)
     for factor in tariff.factors:
         messages += _check_overrides(tariff, factor, cells, rules)
         messages += _check_order(tariff, factor, cells, rules)
-        messages += _check_cap(tariff, factor, cells, rules, previous)
+        messages += _check_cap(tariff, replace(factor, base=references[factor.name]), cells, rules, previous)
         messages += _check_rounding(tariff, factor, rules)
         messages += _check_classes(tariff, factor, cells, rules)
     return messages
@@ -118,7 +120,7 @@ def _check_overrides(tariff: Tariff, factor: Factor, cells: Cells, rules: Rules)
 
 def _check_order(tariff: Tariff, factor: Factor, cells: Cells, rules: Rules) -> Iterator[str]:
     if direction := rules.monotone.get(factor.name):
-        rising = rising_levels(factor, direction)
+        rising = rising_levels(factor, rules)
         least_step, _ = _range_of_log_ratios(_log_rate_parts(tariff, factor.name, cells), rising[1:], rising[:-1])
         excess = np.zeros(len(factor.levels))
         excess[rising[1:]] = -least_step

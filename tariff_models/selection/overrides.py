@@ -1,117 +1,106 @@
-"""Refit a model with some relativities given.
+"""Give some levels the relativities that the actuary names.
 
-An overridden level's cells join the base level, with the override as an offset. That works for any method, and
-the override holds for every risk.
+The factor's other levels keep theirs, so what an override costs is spread evenly when the total is rebalanced.
 """
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from tariff_models import algebra
-from tariff_models.arrays import Codes, Floats
 from tariff_models.errors import ModelError, listed
-from tariff_models.factors import Factor
 from tariff_models.fit import Fit
-from tariff_models.selection.rules import Overrides
+from tariff_models.selection.rules import Overrides, override_values
 from tariff_models.tariff import Tariff
 
 
-class _Recoding(NamedTuple):
-    """For each level of a factor: the level that it is fitted as, and the known multiplier on that level's rate."""
+def with_overrides(fit: Fit, overrides: Overrides) -> Tariff:
+    """The fitted tariff with the overrides. In a plain product of unshrunk tables, the other factors are refitted.
 
-    rated_as: Codes
-    multiplier: Floats
+    A `gam` is not: among its many fine factors and pairs, some would find the overridden risks and charge them again.
+    """
+    for name, values in overrides.items():
+        _refuse_impossible(fit, name, values)
+    is_plain = algebra.is_product(fit.tariff) and not any(map(_has_terms_without_levels, (fit, *fit.parts)))
+    if not overrides or fit.is_shrunk or not is_plain:
+        return _pinned(fit.tariff, overrides)
+    return _pinned(_refit_product(fit, overrides) if fit.parts else _refit_other_factors(fit, overrides), overrides)
 
 
-def refit_with_overrides(fit: Fit, overrides: Overrides) -> Tariff:
-    """The tariff that has the overrides, and its other relativities fitted again around them."""
-    recodings = {name: _recode_overridden(fit.tariff.factor(name), values) for name, values in overrides.items()}
-    if fit.parts:
-        frequency, severity = fit.parts
-        tariff = _refit_product(frequency, severity, overrides)
-    else:
-        recodings |= _recode_nested(fit.tariff, overrides)
-        tariff = _refit_recoded(fit, recodings)
-    for name, recoding in recodings.items():
-        tariff = algebra.relevelled(tariff, fit.tariff.factor(name), recoding.rated_as)
-        tariff = algebra.scaled_by_level(tariff, name, recoding.multiplier)
+def _has_terms_without_levels(fit: Fit) -> bool:
+    """Whether the model has an indicator or a numeric term."""
+    return bool((fit.parameters["term"].notna() & fit.parameters["level"].isna()).any())
+
+
+def _pinned(tariff: Tariff, overrides: Overrides) -> Tariff:
+    """Rate each overridden level as the base level, in every table, times its override."""
+    for name in overrides:
+        factor = tariff.factor(name)
+        values = override_values(factor, overrides)
+        rated_as = np.where(np.isnan(values), np.arange(len(values)), factor.base_code)
+        tariff = algebra.relevelled(tariff, factor, rated_as)
+        tariff = algebra.scaled_by_level(tariff, name, np.nan_to_num(values, nan=1.0))
     return tariff
 
 
-def _refit_recoded(fit: Fit, recodings: Mapping[str, _Recoding]) -> Tariff:
-    """Refit on the cells with their levels recoded, and the known multipliers as an offset."""
-    cells = fit.cells
+def _refit_other_factors(fit: Fit, overrides: Overrides) -> Tariff:
+    """Refit with the overridden factors, and those nested in them, as an offset."""
+    cells, pinned = fit.cells, _pinned(fit.tariff, overrides)
     codes = dict(zip(cells.names, cells.codes, strict=True))
     offset = np.ones(len(cells))
-    for name, recoding in recodings.items():
-        _refuse_indicators(fit, name, recoding.rated_as)
-        offset *= recoding.multiplier[codes[name]]
-        codes[name] = recoding.rated_as[codes[name]]
-    recoded = replace(cells, factors=fit.tariff.factors, codes=tuple(codes.values()), offset=offset)
-    return fit.refit(recoded).require_converged().tariff
+    held = {}
+    for name in _with_nested(pinned, set(overrides)):
+        relativity = algebra.relativities(pinned, name)
+        # An offset cannot be zero, so a level without claims is fitted again.
+        rated_as = np.where(relativity > 0, pinned.factor(name).base_code, np.arange(len(relativity)))
+        multiplier = np.where(relativity > 0, relativity, 1.0)
+        held[name] = rated_as, multiplier
+        offset *= multiplier[codes[name]]
+        codes[name] = rated_as[codes[name]]
+    recoded = replace(cells, factors=pinned.factors, codes=tuple(codes.values()), offset=offset)
+    tariff = fit.refit(recoded).require_converged().tariff
+    for name, (rated_as, multiplier) in held.items():
+        tariff = algebra.scaled_by_level(algebra.relevelled(tariff, pinned.factor(name), rated_as), name, multiplier)
+    return tariff
 
 
-def _refit_product(frequency: Fit, severity: Fit, overrides: Overrides) -> Tariff:
+def _with_nested(tariff: Tariff, names: set[str]) -> list[str]:
+    """Some factors and those within them, at any depth. Refitted models of a car would undo the override of a make."""
+    nested = {f.name for f in tariff.factors if f.within in names and not f.fixed} - names
+    return _with_nested(tariff, names | nested) if nested else [name for name in tariff.names if name in names]
+
+
+def _refit_product(fit: Fit, overrides: Overrides) -> Tariff:
     """Refit frequency times severity: the frequency takes the override, and the severity stays as fitted."""
-    severity_tariff = algebra.over_levels(severity.tariff, frequency.tariff.factors)
-    frequency_overrides = {}
-    for name, values in overrides.items():
-        if name in frequency.tariff.names:
-            factor = severity_tariff.factor(name)
-            severity_relativity = algebra.relativities(severity_tariff, name)
-            frequency_overrides[name] = {
-                level: value / severity_relativity[factor.code(level)] for level, value in values.items()
-            }
-    return algebra.frequency_times_severity(refit_with_overrides(frequency, frequency_overrides), severity.tariff)
+    frequency, severity = fit.parts
+    severities = algebra.frequency_times_severity(algebra.flat(frequency.tariff.factors), severity.tariff)
+    of_frequency = {}
+    for name in set(overrides) & set(frequency.tariff.names):
+        factor, of_severity = severities.factor(name), algebra.relativities(severities, name)
+        of_frequency[name] = {
+            level: value / of_severity[factor.code(level)] for level, value in overrides[name].items()
+        }
+    return algebra.frequency_times_severity(with_overrides(frequency, of_frequency), severity.tariff)
 
 
-def _recode_overridden(factor: Factor, values: Mapping[str, float]) -> _Recoding:
-    """Rate each overridden level as the base level, times its override."""
+def _refuse_impossible(fit: Fit, name: str, values: Mapping[str, float]) -> None:
+    factor = fit.tariff.factor(name)
     if factor.fixed is not None:
-        raise ModelError(f"{factor.name!r} has a fixed scale. Change that scale instead of overriding it.")
-    rated_as = np.arange(len(factor.levels))
-    multiplier = np.ones(len(factor.levels))
+        raise ModelError(f"{name!r} has a fixed scale. Change that scale instead of overriding it.")
     for level, value in values.items():
         if not 0 < value < np.inf:
-            raise ModelError(f"The override of {level!r} in {factor.name!r} must be a positive relativity.")
-        code = factor.code(level)
-        if code == factor.base_code and value != 1:
+            raise ModelError(f"The override of {level!r} in {name!r} must be a positive relativity.")
+        if factor.code(level) == factor.base_code and value != 1:
             raise ModelError(
-                f"{level!r} is the base level of {factor.name!r}, so its relativity is 1. "
+                f"{level!r} is the base level of {name!r}, so its relativity is 1. "
                 "Choose another `base` to override it."
             )
-        rated_as[code] = factor.base_code
-        multiplier[code] = value
-    return _Recoding(rated_as, multiplier)
-
-
-def _recode_nested(tariff: Tariff, overrides: Overrides) -> dict[str, _Recoding]:
-    """Keep the fitted relativities of the factors nested in an overridden one, at any depth.
-
-    If they were refitted, the models of a make of car would undo the override of the make.
-    """
-    recodings: dict[str, _Recoding] = {}
-    while True:
-        parents = {*overrides, *recodings}
-        nested = [f for f in tariff.factors if f.within in parents and f.name not in recodings and not f.fixed]
-        if not nested:
-            return recodings
-        for factor in nested:
-            relativity = algebra.relativities(tariff, factor.name)
-            for level, value in overrides.get(factor.name, {}).items():
-                relativity[factor.code(level)] = value
-            recodings[factor.name] = _Recoding(np.full(len(relativity), factor.base_code), relativity)
-
-
-def _refuse_indicators(fit: Fit, name: str, rated_as: Codes) -> None:
-    """Refuse an override that would undo an indicator, which is the user's choice. A smoothed pair may give way."""
-    for table in fit.tariff.tables:
-        if name in table.factors and len(table.factors) > 1 and fit.has_indicators:
-            recoded = table.values.take(rated_as, table.factors.index(name))
-            if (recoded != table.values).any():
+    # An indicator is the user's choice, which the override would undo. A smoothed pair may give way.
+    for table in fit.tariff.tables if fit.has_indicators else ():
+        if name in table.factors and len(table.factors) > 1:
+            by_level = np.moveaxis(table.values, table.factors.index(name), 0)
+            if any((by_level[factor.code(level)] != by_level[factor.base_code]).any() for level in values):
                 raise ModelError(
                     f"An indicator over {listed(table.factors)} gives an overridden level of {name!r} no single "
                     "relativity. Remove the override or the indicator."

@@ -1,27 +1,27 @@
-"""Make order and the cap on changes hold for every risk, not only at the base levels, where there are pairs.
+"""Make the rules hold for every risk where there are pairs, also when these are rounded.
 
 A pair is a table of multipliers over two factors. In logs, a level's relativity is its one-way relativity plus one
 entry of each of its factor's pairs. The one-way relativities have been selected already. The room that they leave
 is shared among the pairs by their need, and each pair is kept within its share.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tariff_models import algebra
+from tariff_models.algebra import Pair
 from tariff_models.arrays import Codes, Floats, Mask
 from tariff_models.cells import Cells
-from tariff_models.errors import listed
 from tariff_models.factors import positions
 from tariff_models.selection.guard import broken_rules
 from tariff_models.selection.rules import Rules, is_overridden
 from tariff_models.subdivision.classes import class_means
 from tariff_models.tariff import RateTable, Tariff
 
-Pair = tuple[str, ...]  # The names of two factors.
 PairTables = dict[Pair, Floats]
+Change = Callable[[Floats], Floats]
 
 # The shares of the way from the previous tariff that are tried in turn, where order and cap clash.
 SHARES_OF_THE_WAY = (1, 0.8, 0.6, 0.4, 0.2, 0)
@@ -31,38 +31,37 @@ SHARES_OF_THE_WAY = (1, 0.8, 0.6, 0.4, 0.2, 0)
 class FactorLimits:
     """What one factor's rules ask of its pairs, level by level.
 
-    `room_to_fall` and `room_to_rise` are how much further each log relativity may move; infinite if freely.
-    `pinned` levels take no multiplier from a pair. `rising` lists the levels that must be in order, from the
-    cheapest. Levels with the same number in `classes` stay equal.
+    `rising` lists the levels that must be in order, from the cheapest. Levels with the same number in `classes` stay
+    equal. `pinned` levels take no multiplier from a pair. `room_to_fall` and `room_to_rise` are how much further each
+    log relativity may move from the previous tariff.
     """
 
     log_relativities: Floats
-    volume: Floats
-    room_to_fall: Floats
-    room_to_rise: Floats
-    pinned: Mask
+    weight: Floats
     rising: Codes
     classes: Codes
+    pinned: Mask
+    room_to_fall: Floats | float = np.inf
+    room_to_rise: Floats | float = np.inf
 
 
 def limit_pairs(
-    tariff: Tariff, previous: Tariff | None, limits: Mapping[str, FactorLimits]
-) -> tuple[Tariff, list[str]]:
-    """Keep each pair within its factors' limits. Returns the tariff, and a note if any pair moved.
+    tariff: Tariff, limits: Mapping[str, FactorLimits], previous: Tariff | None = None, decimals: int | None = None
+) -> Tariff:
+    """Keep each pair within its factors' limits, and round it if `decimals` are given.
 
     `previous` has the tariff's base levels, and is None where nothing is capped.
     """
-    logs = {pair: np.log(table) for pair, table in algebra.pair_tables(tariff).items() if set(pair) <= set(limits)}
+    pairs = algebra.two_way_multipliers(tariff)
+    logs = {pair: np.log(table) for pair, table in pairs.items() if set(pair) <= set(limits)}
     old_logs = {} if previous is None else _previous_log_tables(tariff, previous, limits)
     # A pair that the model has dropped can fade no faster than the cap allows.
     logs = {pair: np.zeros_like(table) for pair, table in old_logs.items()} | logs
-    if not logs:
-        return tariff, []
     old_logs = {pair: old_logs.get(pair, np.zeros_like(table)) for pair, table in logs.items()}
     rises = {pair: np.nan_to_num(table - old_logs[pair]) for pair, table in logs.items()}
     falls = {pair: -rise for pair, rise in rises.items()}
 
-    limited, moved = {}, []
+    tables = [t for t in tariff.merged().tables if t.kind != "multiplier" or t.factors not in logs]
     for pair, table in logs.items():
         low = np.full(table.shape, -np.inf)
         high = np.full(table.shape, np.inf)
@@ -77,16 +76,11 @@ def limit_pairs(
             pinned |= _along(axis, limits[name].pinned)
         low[pinned] = -np.inf
         high[pinned] = np.inf
-        axes = [limits[name] for name in pair]
-        new_table = _within_limits(table, axes, low=low, high=high, allowance=allowance, pinned=pinned)
-        if np.abs(new_table - table).max() > 1e-9:
-            moved.append(" x ".join(pair))
-        limited[pair] = np.exp(new_table)
-
-    notes = [f"The tables of {listed(moved)} were tempered to the rules too."] if moved else []
-    tables = [t for t in tariff.merged().tables if t.kind != "multiplier" or t.factors not in limited]
-    tables += [RateTable("multiplier", pair, t) for pair, t in limited.items() if np.abs(t - 1).max() > 1e-12]
-    return replace(tariff, tables=tuple(tables)), notes
+        order = _Order([limits[name] for name in pair], allowance, decimals)
+        values = np.exp(order.nearest(table, low=low, high=high, pinned=pinned))
+        if np.abs(values - 1).max() > 1e-12:
+            tables.append(RateTable("multiplier", pair, values))
+    return replace(tariff, tables=tuple(tables))
 
 
 def hold_back_ordered_factors(tariff: Tariff, previous: Tariff, cells: Cells, rules: Rules) -> Tariff:
@@ -162,28 +156,71 @@ def _order_allowance(pair: Pair, name: str, logs: PairTables, limits: FactorLimi
     return allowance
 
 
-def _within_limits(
-    table: Floats, axes: Sequence[FactorLimits], *, low: Floats, high: Floats, allowance: Floats, pinned: Mask
-) -> Floats:
-    """Put a log table plus its `allowance` in order, and then clip it to bounds that are themselves in order."""
-    from scipy.optimize import isotonic_regression  # Slow to import, and seldom needed.
+@dataclass(frozen=True)
+class _Order:
+    """The log tables that keep both factors' classes, and are in their order once `allowance` is added.
 
-    table = table + allowance
-    for axis, limits in enumerate(axes):
-        has_classes = limits.classes.max() + 1 < len(limits.classes)
-        if len(limits.rising) or has_classes:
-            # A pinned level is too heavy to be moved, and no level may weigh nothing.
-            weights = np.where(limits.pinned, 1e9 * limits.volume.sum(), limits.volume) + 1e-300
-            for line in np.moveaxis(table, axis, 1):
-                line[:] = class_means(limits.classes, limits.volume, line)
-                line[limits.rising] = isotonic_regression(line[limits.rising], weights=weights[limits.rising]).x
-    # Ordering by the second factor can disturb the order by the first.
-    table = (_ordered_above(table, axes) + _ordered_below(table, axes)) / 2
-    # The pins are applied last: where the bounds clash, overrides and base levels come before the cap.
-    pin_bounds = np.where(pinned, 0, -np.inf), np.where(pinned, 0, np.inf)
-    for least, most in ((low, high), pin_bounds):
-        table = np.clip(table, _ordered_above(least + allowance, axes), _ordered_below(most + allowance, axes))
-    return np.where(pinned, 0.0, table - allowance)
+    With `decimals`, only the logs of round numbers count. The greater of two such tables, entry by entry, is one too,
+    and so is the lesser; so one can be clipped to others.
+    """
+
+    axes: Sequence[FactorLimits]
+    allowance: Floats
+    decimals: int | None
+
+    def nearest(self, table: Floats, *, low: Floats, high: Floats, pinned: Mask) -> Floats:
+        """One that is near `table`, between `low` and `high`, and zero where it is pinned."""
+        # Each factor goes first once, so that it does not matter which is listed first.
+        table = (self._pooled(self._pooled(table, 0), 1) + self._pooled(self._pooled(table, 1), 0)) / 2
+        table = self._rounded(table, np.round)
+        # Pooling by one factor can disturb the order by the other, and so can rounding.
+        table = (self._above(table) + self._below(table)) / 2
+        table = self._above(self._rounded(table, np.round))
+        # The pins are applied last: where the bounds clash, overrides and base levels come before the cap.
+        pin_bounds = np.where(pinned, 0, -np.inf), np.where(pinned, 0, np.inf)
+        for least, most in ((low, high), pin_bounds):
+            table = np.clip(table, self._above(least), self._below(most))
+        return np.where(pinned, 0.0, table)
+
+    def _pooled(self, table: Floats, axis: int) -> Floats:
+        """Pool one factor's classes, and its neighbours that break the order, for each level of the other."""
+        from scipy.optimize import isotonic_regression  # Slow to import, and seldom needed.
+
+        limits = self.axes[axis]
+        if not len(limits.rising) and limits.classes.max() + 1 == len(limits.classes):
+            return table
+        # A pinned level is too heavy to be moved, and no level may weigh nothing.
+        weights = np.where(limits.pinned, 1e9, limits.weight / limits.weight.sum() + 1e-12)
+        table = table + self.allowance
+        for line in np.moveaxis(table, axis, 1):
+            line[:] = class_means(limits.classes, limits.weight, line)
+            line[limits.rising] = isotonic_regression(line[limits.rising], weights=weights[limits.rising]).x
+        return table - self.allowance
+
+    def _above(self, table: Floats) -> Floats:
+        """The least that is nowhere below `table`."""
+        return self._settled(table, lambda t: _ordered_above(t, self.axes), lambda ticks: np.ceil(ticks - 1e-9))
+
+    def _below(self, table: Floats) -> Floats:
+        """The greatest that is nowhere above `table`."""
+        reversed_axes = [replace(limits, rising=np.flip(limits.rising)) for limits in self.axes]
+        return self._settled(table, lambda t: -_ordered_above(-t, reversed_axes), lambda ticks: np.floor(ticks + 1e-9))
+
+    def _settled(self, table: Floats, ordered: Change, to_whole: Change) -> Floats:
+        """Order and round in turn, until rounding no longer disturbs the order. Each turn settles one more level."""
+        for _ in range(sum(table.shape)):
+            before, table = table, self._rounded(ordered(table + self.allowance) - self.allowance, to_whole)
+            if self.decimals is None or np.array_equal(table, before):
+                break
+        return table
+
+    def _rounded(self, table: Floats, to_whole: Change) -> Floats:
+        """Round the multipliers whose logs these are, but none to zero."""
+        if self.decimals is None:
+            return table
+        scale = 10.0**self.decimals
+        with np.errstate(over="ignore"):
+            return np.log(np.maximum(to_whole(np.exp(table) * scale), 1) / scale)
 
 
 def _ordered_above(table: Floats, axes: Sequence[FactorLimits]) -> Floats:
@@ -196,12 +233,6 @@ def _ordered_above(table: Floats, axes: Sequence[FactorLimits]) -> Floats:
         rows[:] = class_maxima[limits.classes]
         rows[limits.rising] = np.maximum.accumulate(rows[limits.rising])
     return table
-
-
-def _ordered_below(table: Floats, axes: Sequence[FactorLimits]) -> Floats:
-    """The greatest table, nowhere above this one, that keeps both factors' order and classes."""
-    reversed_axes = [replace(limits, rising=np.flip(limits.rising)) for limits in axes]
-    return -_ordered_above(-table, reversed_axes)
 
 
 def _along(axis: int, by_level: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from tariff_models import algebra
 from tariff_models.cells import Cells
 from tariff_models.errors import ModelError
 from tariff_models.fit import Fit
-from tariff_models.selection.controls import averaged_controls
+from tariff_models.selection.controls import held_controls
 from tariff_models.selection.guard import BALANCE_TOLERANCE
 from tariff_models.selection.rules import Rules, net_share
 from tariff_models.tariff import Tariff
@@ -51,8 +51,7 @@ def set_rate_level(fit: Fit, indicated: Tariff, selected: Tariff, rules: Rules) 
     """
     cells = fit.cells
     # An averaged control keeps the total; one that is held at a level moves it.
-    averaged = averaged_controls(fit.tariff, rules.controls)
-    held_levels = {name: level for name, level in rules.controls.items() if name not in averaged}
+    held_levels = held_controls(fit.tariff, rules.controls)
     causes = [f"{name!r} is held at {level!r}" for name, level in held_levels.items()]
     required_average = _average_rate(algebra.at_levels(fit.tariff, held_levels), cells)
     selected_average = _average_rate(selected, cells)

@@ -6,8 +6,11 @@ from typing import Literal
 
 import numpy as np
 
+from tariff_models.algebra import relativities
 from tariff_models.arrays import Codes, Floats, Mask
+from tariff_models.cells import Cells
 from tariff_models.factors import MISSING, Factor
+from tariff_models.tariff import Tariff
 
 # For some factors, the relativities that some of their levels must have.
 Overrides = Mapping[str, Mapping[str, float]]
@@ -23,13 +26,16 @@ class Rules:
     Attributes
     ----------
     overrides : mapping of factor to mapping of level to float
-        Relativities that are given, as in ``{"region": {"City": 1.2}}``. The rest of the model is refitted.
+        Relativities that are given, as in ``{"region": {"City": 1.2}}``. Each holds against the base level for
+        every risk. The factor's other levels keep their relativities, and all rates share the cost.
     credibility : sequence of str
-        Factors whose relativities are shrunk towards their mean by Buhlmann-Straub credibility.
+        Factors whose relativities are shrunk towards their mean by Buhlmann-Straub credibility. A `gam` has
+        done that already, and is left as it is.
     monotone : mapping of factor to {"increasing", "decreasing"}
         Factors whose relativities must follow the order of their levels. The missing level is exempt.
     max_change : float, optional
-        The largest change of a relativity from the previous tariff, as a share: 0.1 allows 10% up or down.
+        The largest change of a relativity from the previous tariff, as a share: 0.1 allows 10% up or down. It is
+        measured against the previous tariff's base level, or this tariff's where the factor has overrides.
     controls : mapping of factor to str
         Factors that are left out of the tariff, each held at the level named, or at its ``"average"``.
     balance_to : {"fitted", "observed"}, default "fitted"
@@ -93,7 +99,29 @@ def is_outside_order(factor: Factor) -> Mask:
     return np.asarray((np.array(factor.levels) == MISSING) & factor.ordered)
 
 
-def rising_levels(factor: Factor, direction: Direction) -> Codes:
-    """The levels of a monotone factor, from the one that must be cheapest to the dearest, without the missing one."""
-    codes = np.flatnonzero(np.array(factor.levels) != MISSING)
+def rising_levels(factor: Factor, rules: Rules) -> Codes:
+    """The levels that must be in order, from the cheapest, without the missing one; none unless it is monotone."""
+    direction = rules.monotone.get(factor.name)
+    codes = np.flatnonzero((np.array(factor.levels) != MISSING) & (direction is not None))
     return codes if direction == "increasing" else np.flip(codes)
+
+
+def reference_levels(tariff: Tariff, cells: Cells, rules: Rules, previous: Tariff | None) -> dict[str, str | None]:
+    """For each factor, the level against which overrides and the cap on changes are measured.
+
+    Overrides are stated against the base level. The cap is on the relativities as the previous tariff printed them, so
+    that this year's base levels move no premium. Where neither applies, the largest level serves.
+    """
+    references = {}
+    for factor in tariff.factors:
+        name = factor.name
+        old = previous.factor(name) if previous and name in previous.names else Factor(name)
+        ranks = (
+            cells.level_claims[name],  # The last of these counts first.
+            cells.level_weights[name],
+            np.isin(factor.levels, old.levels),
+            np.array(factor.levels) == old.base,
+            relativities(tariff, name) > 0,
+        )
+        references[name] = factor.base if name in rules.overrides else factor.levels[np.lexsort(ranks)[-1]]
+    return references

@@ -52,14 +52,18 @@ def test_overrides_hold_in_every_cell_and_the_total_is_kept(method):
     assert rates[:, 2] / rates[:, 0] == approx(1.75)
     assert fit.cells.weight @ selection.tariff.rates_of(fit.cells) == approx(fit.cells.weight @ fit.fitted)
     reasons = selection.relativities.set_index("level")["reason"]
-    assert (reasons["b2"], reasons["a1"]) == ("override", "refitted")
+    assert (reasons["b2"], reasons["a1"]) == (
+        "override",
+        "refitted" if method in (marginal_totals, bailey_simon) else "",
+    )
 
 
 def test_the_refit_agrees_with_an_offset_in_statsmodels():
     frame = portfolio(2)
-    pinned = frame.assign(b=frame["b"].replace("b2", "b0"))
-    offset = np.log(frame["exposure"] * np.where(frame["b"] == "b2", 1.75, 1))
-    peer = sm.GLM.from_formula("claim_count ~ a + b + c", pinned, family=sm.families.Poisson(), offset=offset).fit()
+    poisson = partial(sm.GLM.from_formula, data=frame, family=sm.families.Poisson())
+    free = poisson("claim_count ~ a + b + c", exposure=frame["exposure"]).fit()
+    held = frame["b"].map(lambda b: 1.75 if b == "b2" else np.exp(free.params.get(f"b[T.{b}]", 0)))
+    peer = poisson("claim_count ~ a + c", exposure=frame["exposure"] * held).fit()
     tariff = select(marginal_totals(based(frame)), Rules(overrides={"b": {"b2": 1.75}})).tariff
     np.testing.assert_allclose(tariff.predict(frame) * frame["exposure"], peer.fittedvalues, rtol=1e-7)
 

@@ -156,3 +156,17 @@ def test_the_selected_tariff_is_scored_on_the_held_out_year(tmp_path):
     flat = seen["claims"].sum() / seen["exposure"].sum()
     gain = 2 * (held["claims"] @ np.log(rates / flat) - held["exposure"] @ (rates - flat)) / held["exposure"].sum()
     assert table(folder, "selection/summary")["holdout_gain"][0] == approx(gain)
+
+
+def test_the_cap_on_changes_is_the_same_whatever_this_years_base(tmp_path):
+    frame, rates = policies(), []
+    frame["claims"] *= 1 + (frame["zone"] == "East") * (frame["year"] == 2024)
+    keys = {"target": "frequency", "experience_years": 1, "selection": {"max_change": 0.05}}
+    run_steps(motor(tmp_path, frame, factors={"zone": {"base": "South"}}, **keys), 2023)
+    for zone in ({"base": "East"}, {}):
+        folder = run_steps(motor(tmp_path, frame, factors={"zone": zone}, **keys), until="selection")
+        table = pd.read_parquet(folder / "selection/relativities.parquet").set_index("level")
+        rates.append(table["selected_effect"].to_dict())
+    assert rates[0] == approx(rates[1])
+    # Where the review names no base, last year's is kept, though North is larger.
+    assert (table["selected"] / table["previous"])[["South", "East"]].tolist() == approx([1, 1.05])

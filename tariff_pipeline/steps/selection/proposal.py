@@ -1,5 +1,6 @@
 """Apply the actuary's rules to the chosen model, which gives the proposed tariff."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,8 @@ def propose_tariff(context: Context) -> None:
     rules = _rules(experience)
     _check_reference_levels(experience, fit.tariff, rules)
     previous = _previous(context, experience, fit)
+    if rules.max_change is not None and previous.rates:
+        fit = _with_previous_bases(context, fit, previous.rates)
     selection = select(fit, rules, previous.rates)
     for breach in selection.breaches:
         if breach.stops:
@@ -106,13 +109,28 @@ def _previous(context: Context, experience: Experience, fit: Fit) -> _Previous:
                 "Earlier years' premiums do not hold the last loss-ratio tariff, so part of it is charged again. "
                 "Restate them at today's rates, or set `experience_years: 1`."
             )
-        return _Previous(previous.label, algebra.flat(fit.tariff.factors))
+        return _Previous(
+            previous.label, algebra.rebased(algebra.flat(fit.tariff.factors), _bases(previous.before_expense))
+        )
     scaled = [factor.name for factor in fit.tariff.factors if factor.fixed and np.ptp(factor.fixed_scale())]
     if target == "loss_ratio" and scaled:
         notes.append(
             f"The fixed scale of {listed(scaled)} multiplies the premium. If that already holds it, give ones."
         )
     return _Previous(previous.label, previous.before_expense) if previous else _Previous()
+
+
+def _bases(tariff: Tariff) -> dict[str, str | None]:
+    return {factor.name: factor.base for factor in tariff.factors}
+
+
+def _with_previous_bases(context: Context, fit: Fit, previous: Tariff) -> Fit:
+    """Keep last year's base levels where the review names none, so that the cap shows in the printed relativities."""
+    if fit.has_indicators or not algebra.is_product(fit.tariff) or algebra.lowest_rate(fit.tariff) <= 0:
+        return fit
+    unnamed = {name for name, spec in context.review.factors.items() if spec.base is None}
+    bases = {name: base for name, base in _bases(previous).items() if name in unnamed}
+    return replace(fit, tariff=algebra.rebased(fit.tariff, bases))
 
 
 def _rules(experience: Experience) -> Rules:

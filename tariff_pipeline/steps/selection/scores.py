@@ -6,6 +6,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from tariff_models.algebra import two_way_multipliers
+from tariff_models.average_effects import centred, level_shares
 from tariff_models.errors import ModelError, listed
 from tariff_models.selection import Rules, select
 from tariff_models.selection.classes import collapse_to_classes
@@ -91,6 +93,7 @@ def _gains_in_classes(
     saved, weight = np.zeros(len(choices)), 0.0
     for tariff, seen, held_out in trials(experience, context.model(model).target, tariff_for):
         cells = seen.over(tariff.factors)
+        tariff = centred(tariff, level_shares(tariff, cells), two_way_multipliers(tariff))
         for i, choice in enumerate(choices):
             in_classes = collapse_to_classes(tariff, cells, Rules(classes=choice))[0]
             saved[i] += gain_over_flat(in_classes, seen, held_out)
