@@ -51,7 +51,7 @@ CURVES = {
 
 
 def factor(levels: pd.DataFrame, parts: Mapping[str, pd.DataFrame], volume: str, ordered: bool) -> str:
-    """Draw a factor's relativities over bars of its `volume`, and beside them a small panel for each of `parts`.
+    """Draw a factor's effects over bars of its `volume`, and beside them a small panel for each of `parts`.
 
     Each table has `level`, `weight` and `observed`, and may have `fitted`, `lower`, `upper`, `selected` and `previous`.
     """

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from tariff_models.algebra import pair_tables, relativities
+from tariff_models.algebra import pair_tables, relativities, two_way_multipliers
+from tariff_models.average_effects import Shares, average_effects, centred
 from tariff_models.factors import Factor
 from tariff_models.targets import MEASURES
+from tariff_models.tariff import Tariff
 from tariff_pipeline.engine.context import Row
 from tariff_pipeline.formatting import is_blank, words
 from tariff_pipeline.progress import counting
@@ -23,11 +25,20 @@ MOST_DRAWN = 24
 MOST_IN_A_GRID = 150
 
 KEYS = ["factor", "level"]
+# In the pictures, `fitted`, `selected` and `previous` are effects against the average.
+SELECTION_COLUMNS = {
+    "fitted": "relativity_of_selection",
+    "selected": "selected_relativity",
+    "previous": "previous_relativity",
+    "selected_effect": "selected",
+    "previous_effect": "previous",
+}
 
 
 @dataclass(frozen=True)
 class FactorView:
     factor: Factor
+    base: str | None
     listed_levels: list[Row]
     filled_columns: set[str]
     chart: str
@@ -43,8 +54,9 @@ class PairView(NamedTuple):
 def factor_views(context: Context, model: str) -> list[FactorView]:
     """A view of each factor that changes a rate, the strongest first."""
     tariff = stored_tariff(context, f"models/{model}")
+    printed = _printed_tariff(context, model)
     _, weight = MEASURES[context.model(model).target]
-    all_levels = _with_evidence(context, model, _relativities(context, model))
+    all_levels = _with_evidence(context, model, _effects(context, model))
     components = _frequency_and_severity(context, model)
     strongest_first = [row["factor"] for row in context.rows_of("selection/importance") if is_blank(row["with"])]
     used = _used_factors(context, model)
@@ -63,6 +75,7 @@ def factor_views(context: Context, model: str) -> list[FactorView]:
         }
         view = FactorView(
             factor=factor,
+            base=printed.factor(name).base if name in printed.names else factor.base,
             listed_levels=_notable(levels, MOST_LISTED).to_dict("records"),
             filled_columns=filled_columns,
             chart=factor_charts.factor(drawn, side_charts, words(weight), factor.ordered),
@@ -74,13 +87,16 @@ def factor_views(context: Context, model: str) -> list[FactorView]:
 
 
 def pair_views(context: Context, model: str) -> list[PairView]:
-    """A heat map of each pair, the strongest first."""
-    tariff = stored_tariff(context, "selection" if "selection" in context.inputs else f"models/{model}")
+    """A heat map of what each pair adds to its factors' average effects, the strongest first."""
+    tariff = _printed_tariff(context, model)
     spreads: dict[tuple[str, ...], float] = {
         (row["factor"], row["with"]): row["spread"] for row in context.rows_of("selection/importance")
     }
     views = []
-    for names, values in sorted(pair_tables(tariff).items(), key=lambda item: -spreads.get(item[0], 0)):
+    pairs = pair_tables(tariff)
+    centred_pairs = two_way_multipliers(centred(tariff, _shares(context, model, tariff), pairs))
+    for names in sorted(pairs, key=lambda names: -spreads.get(names, 0)):
+        values = centred_pairs[names]
         down, across = map(tariff.factor, names)
         grid = pd.DataFrame(values, pd.Index(down.levels, name=down.name), pd.Index(across.levels, name=across.name))
         # Of a long factor, only evenly spaced levels are drawn.
@@ -90,19 +106,33 @@ def pair_views(context: Context, model: str) -> list[PairView]:
     return views
 
 
-def _relativities(context: Context, model: str) -> pd.DataFrame:
-    """Each level's fitted relativity with its interval, and the `observed` one that would balance the level."""
+def _printed_tariff(context: Context, model: str) -> Tariff:
+    return stored_tariff(context, "selection" if "selection" in context.inputs else f"models/{model}")
+
+
+def _shares(context: Context, model: str, tariff: Tariff) -> Shares:
+    weights = context.read(f"models/{model}/marginals").set_index(KEYS)["weight"]
+    by_level = {f.name: weights[f.name].reindex(f.levels).fillna(0).to_numpy() for f in tariff.factors}
+    return {name: weight / weight.sum() for name, weight in by_level.items()}
+
+
+def _effects(context: Context, model: str) -> pd.DataFrame:
+    """Each level's `fitted` average effect with its interval, and the `observed` one that would balance the level."""
     step = f"models/{model}"
     tariff = stored_tariff(context, step)
+    effects = average_effects(tariff, _shares(context, model, tariff))
     fitted = pd.concat(
-        pd.DataFrame({"factor": factor.name, "level": factor.levels, "fitted": relativities(tariff, factor.name)})
-        for factor in tariff.factors
+        pd.DataFrame({"factor": name, "level": tariff.factor(name).levels, "fitted": effect}).assign(
+            relativity=relativities(tariff, name)
+        )
+        for name, effect in effects.items()
     )
     rates = context.read(f"{step}/marginals")[[*KEYS, "weight", "observed", "fitted"]]
     rates = rates.rename(columns={"observed": "rate", "fitted": "fitted_rate"})
     intervals = context.read(f"{step}/parameters").query("kind == 'multiplier'").dropna(subset="level")
-    levels = fitted.merge(rates, how="left").merge(intervals[[*KEYS, "lower", "upper"]], how="left")
-    # A factor may have a multiplier and other terms too; the interval is then not that of its relativity.
+    intervals = intervals[KEYS].assign(lower=intervals["average_lower"], upper=intervals["average_upper"])
+    levels = fitted.merge(rates, how="left").merge(intervals, how="left")
+    # A factor may have a multiplier and other terms too; the interval is then not that of its effect.
     is_inside = levels["fitted"].between(levels["lower"] * (1 - 1e-9), levels["upper"] * (1 + 1e-9))
     levels.loc[~is_inside, ["lower", "upper"]] = np.nan
     return levels.assign(observed=levels["fitted"] * levels["rate"] / levels["fitted_rate"].replace(0, np.nan))
@@ -111,10 +141,7 @@ def _relativities(context: Context, model: str) -> pd.DataFrame:
 def _with_evidence(context: Context, model: str, levels: pd.DataFrame) -> pd.DataFrame:
     """Add what the selection, adequacy and validation say about each level."""
     step = f"models/{model}"
-    columns_by_table = {
-        "selection/relativities": ["selected", "previous", "credibility", "reason"],
-        "adequacy/levels": ["claim_count"],
-    }
+    columns_by_table = {"adequacy/levels": ["claim_count"]}
     if not context.has("folds"):  # Over all folds, a fitted factor balances by construction.
         columns_by_table[f"{step}/actual_against_expected"] = ["actual_to_expected"]
     for name, columns in columns_by_table.items():
@@ -123,14 +150,23 @@ def _with_evidence(context: Context, model: str, levels: pd.DataFrame) -> pd.Dat
     if context.has(f"{step}/relativities_by_year"):
         yearly = context.read(f"{step}/relativities_by_year").groupby(KEYS, as_index=False)["relativity"]
         levels = levels.merge(pd.DataFrame(yearly.agg(lowest_year="min", highest_year="max")), how="left", on=KEYS)
+    if not context.has("selection/relativities"):
+        return levels.assign(selected=np.nan)
+    columns = ["fitted", "selected", "previous", "selected_effect", "previous_effect", "credibility", "reason"]
+    selection = context.read("selection/relativities")[[*KEYS, *columns]].rename(columns=SELECTION_COLUMNS)
+    levels = levels.merge(selection, how="left", on=KEYS)
+    # The selection may be stated from last year's base levels, and a control is not in it.
+    rebasing = (levels.pop("relativity_of_selection") / levels["relativity"]).fillna(1)
+    for column in {"relativity", "lowest_year", "highest_year"} & set(levels.columns):
+        levels[column] *= rebasing
     return levels
 
 
 def _frequency_and_severity(context: Context, model: str) -> dict[str, pd.DataFrame]:
-    """The relativities of frequency and of severity: those of the model's two parts, or else plain averages."""
+    """The effects on frequency and on severity: those of the model's two parts, or else plain averages."""
     result = context.model(model)
     if result.spec.parts:
-        return {context.model(part).target: _relativities(context, part) for part in result.spec.parts}
+        return {context.model(part).target: _effects(context, part) for part in result.spec.parts}
     measures = ["exposure", "claim_count", "claim_amount"]
     if result.target != "pure_premium" or not set(measures) <= set(context.review.measures):
         return {}
@@ -148,7 +184,7 @@ def _frequency_and_severity(context: Context, model: str) -> dict[str, pd.DataFr
 
 
 def _notable(levels: pd.DataFrame, most: int) -> pd.DataFrame:
-    """At most so many levels: a quarter with the highest relativities, a quarter with the lowest, and the largest."""
+    """At most so many levels: a quarter with the highest effects, a quarter with the lowest, and the largest."""
     if len(levels) <= most:
         return levels
     extremes = levels["fitted"].nlargest(most // 4).index.union(levels["fitted"].nsmallest(most // 4).index)

@@ -92,7 +92,7 @@ class Scope:
     @cached_property
     def fitted_factors(self) -> set[str]:
         """The factors that the model gives an effect, whatever the selection makes of it."""
-        spread = self._context.read("selection/relativities").groupby("factor")["fitted"].std()
+        spread = self._context.read("selection/relativities").groupby("factor")["fitted_effect"].std()
         return set(spread.index[spread > 1e-9])
 
     @cached_property

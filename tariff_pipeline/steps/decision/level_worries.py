@@ -14,11 +14,14 @@ from tariff_pipeline.steps.decision.concern import Concern
 # Below these, a difference is no worry.
 USUAL_SUBSIDY = 0.01
 USUAL_INTERVAL = 0.2
+LEAST_STAKE = 0.005  # Of the cost of claims.
 
 
 def about_the_levels(context: Context) -> Iterator[Concern]:
     step, keys = f"models/{context.proposal.model}", ["factor", "level"]
-    intervals = context.read(f"{step}/parameters").query("kind == 'multiplier'")[[*keys, "lower", "upper"]]
+    intervals = context.read(f"{step}/parameters").query("kind == 'multiplier'")[
+        [*keys, "average_lower", "average_upper"]
+    ]
     marginals = context.read(f"{step}/marginals")
     levels = marginals[keys].assign(cost_share=marginals["weight"] * marginals["fitted"])
     levels = levels.merge(context.read("selection/relativities")).merge(intervals, how="left", on=keys)
@@ -28,28 +31,31 @@ def about_the_levels(context: Context) -> Iterator[Concern]:
 
 
 def _about_wide_intervals(levels: pd.DataFrame) -> Iterator[Concern]:
-    """Name the factor whose uncertain relativities put the most at stake."""
+    """Name the factor whose uncertain prices put the most at stake."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        levels = levels.assign(log_margin=np.log(levels["upper"] / levels["lower"]) / 2)
-    is_charged = levels.groupby("factor")["selected"].transform("nunique") > 1
+        levels = levels.assign(log_margin=np.log(levels["average_upper"] / levels["average_lower"]) / 2)
+    is_charged = levels.groupby("factor")["selected_effect"].transform("nunique") > 1
     uncertain = levels[is_charged & (levels["log_margin"] > np.log1p(USUAL_INTERVAL))]
     # A level is mispriced by about one standard error.
     stakes = (uncertain["cost_share"] * uncertain["log_margin"].clip(upper=1) / Z_95).groupby(uncertain["factor"]).sum()
-    if stakes.empty:
+    if stakes.empty or stakes.max() < LEAST_STAKE:
         return
     uncertain = uncertain[uncertain["factor"] == stakes.idxmax()].sort_values("cost_share", ascending=False)
     largest = uncertain.iloc[0]
     text = (
-        f"The relativities of {largest['factor']} are uncertain by more than {USUAL_INTERVAL:.0%} for "
+        f"The price of some levels of {largest['factor']} is uncertain by more than {USUAL_INTERVAL:.0%}. They hold "
         f"{percent(uncertain['cost_share'].sum(), 0)} of the cost: {listed(uncertain['level'], 3)}. "
-        f"The first could be anywhere from {number(largest['lower'], 2)} to {number(largest['upper'], 2)}."
+        f"{largest['level']!r} could cost from {number(largest['average_lower'], 2)} to "
+        f"{number(largest['average_upper'], 2)} times the average."
     )
     yield Concern(text, stakes.max())
 
 
 def _about_subsidies(levels: pd.DataFrame) -> Iterator[Concern]:
-    """Name the factor in which the selection moves the most money between levels."""
-    subsidies = {str(name): _subsidy(rows) for name, rows in levels.query("fitted > 0").groupby("factor")}
+    """Name the factor in which the selection moves the most money, if it moves any level beyond its interval."""
+    is_plausible = levels["selected_effect"].between(levels["average_lower"], levels["average_upper"])
+    levels = levels[~is_plausible.groupby(levels["factor"]).transform("all")]
+    subsidies = {str(name): _subsidy(rows) for name, rows in levels.query("fitted_effect > 0").groupby("factor")}
     if subsidies and max(subsidies.values()) > USUAL_SUBSIDY:
         name = max(subsidies, key=lambda name: subsidies[name])
         text = f"The selection moves {name} away from what the claims indicate, so some levels pay for others."
@@ -58,6 +64,6 @@ def _about_subsidies(levels: pd.DataFrame) -> Iterator[Concern]:
 
 def _subsidy(levels: pd.DataFrame) -> float:
     """The share of the cost that some levels of a factor pay for the others."""
-    ratio = levels["selected"] / levels["fitted"]
+    ratio = levels["selected_effect"] / levels["fitted_effect"]
     balanced_ratio = ratio / (levels["cost_share"] @ ratio)
     return float(levels["cost_share"] @ (balanced_ratio - 1).abs() / 2)
