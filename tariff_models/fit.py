@@ -156,8 +156,8 @@ class Fit:
         frame : pandas.DataFrame, Polars DataFrame or Arrow table
             A column of levels for each factor.
         unseen : {"error", "null", "base", "average"}, default "error"
-            Whether a level that the tariff lacks is refused, gives NaN, is rated as the base level, or gets the mean
-            relativity: that within its parent level if the factor is nested, and else that of all the cells.
+            Whether a level that the tariff lacks is refused, gives NaN, is rated as the base level, or gets the risk's
+            mean rate over the cells' levels, by their weight; for a nested factor, over those within its parent level.
 
         Returns
         -------

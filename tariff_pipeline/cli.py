@@ -164,6 +164,7 @@ def rate(
         bool, typer.Option("--notes", help="Mark the rows that are unseen, unreadable, filtered or out of range.")
     ] = False,
     decimal: FileOption = None,
+    date_format: FileOption = None,
     encoding: FileOption = None,
     delimiter: FileOption = None,
     sheet: FileOption = None,
@@ -172,7 +173,9 @@ def rate(
     """Write the policies, in order, with their rates."""
     from tariff_pipeline.published.rating import describe_unseen, rate_file
 
-    options = _options_given(decimal=decimal, encoding=encoding, delimiter=delimiter, sheet=sheet, table=table)
+    options = _options_given(
+        decimal=decimal, date_format=date_format, encoding=encoding, delimiter=delimiter, sheet=sheet, table=table
+    )
     rated = rate_file(tariff_dir, policies, output, unseen=unseen.value, column=column, notes=notes, **options)
     if rated.unseen:
         treatments = {Unseen.null: "have no rate", Unseen.base: "were rated at the base level"}

@@ -183,7 +183,9 @@ def print_changes(changes: "Changes") -> None:
     old_base, new_base = changes.base_rates
     say(f"{changes.old} -> {changes.new}", "bold")
     if not math.isnan(old_base):
-        say(f"Base rate: {number(old_base)} -> {number(new_base)} ({change(new_base / old_base - 1)})")
+        say(
+            f"Rate at the new base levels: {number(old_base)} -> {number(new_base)} ({change(new_base / old_base - 1)})"
+        )
     _print_table(
         ["Peril", "Old base rate", "New base rate", "Overall change"],
         (
@@ -211,15 +213,15 @@ def print_changes(changes: "Changes") -> None:
 def _print_moved_relativities(relativities: "pd.DataFrame") -> None:
     if relativities.empty:
         return
-    is_unchanged = relativities["change"].abs() < 1e-9  # A level that one tariff lacks has NaN, and counts as moved.
-    moved = relativities[~is_unchanged].sort_values("change", key=abs, ascending=False, na_position="first")
+    is_unchanged = relativities["effect_change"].abs() < 1e-9  # A level that one tariff lacks has NaN, and has moved.
+    moved = relativities[~is_unchanged].sort_values("effect_change", key=abs, ascending=False, na_position="first")
     rows = []
     for row in moved.head(MOST_ROWS).to_dict("records"):
         level = of_peril(row.get("peril", ""), f"{row['factor']} = {row['level']}")
-        rows.append([level, fixed(row["old"]), fixed(row["new"]), change(row["change"])])
-    _print_table(["Level", "Old", "New", "Change"], rows)
+        rows.append([level, fixed(row["old_effect"]), fixed(row["new_effect"]), change(row["effect_change"])])
+    _print_table(["Level", "Old effect", "New effect", "Change"], rows)
     ending = f"; the largest {MOST_ROWS} are shown." if len(moved) > MOST_ROWS else "."
-    say(f"{len(moved)} of {len(relativities)} relativities changed{ending}")
+    say(f"{len(moved)} of {len(relativities)} levels changed their effect against the average{ending}")
 
 
 def print_lineage(manifest: Manifest) -> None:

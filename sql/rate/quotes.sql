@@ -41,6 +41,15 @@ FROM (SELECT *, {{ read.value(file.columns[key]) }} AS value FROM {{ file.view }
 WHERE NOT {{ read.unreadable(file.columns[key], 'value') }} AND {{ is_covered(file, cover) }}
 GROUP BY ALL
 
+-- name: unseen_risks
+-- The combinations of the factors' levels in which one is unseen.
+SELECT DISTINCT
+{% for factor in factors.values() %}
+    {{ read.level(factor.coding, factor.key) }} AS {{ factor.level_column }},
+{% endfor %}
+FROM ({{ parsed_rows(file) }})
+WHERE least({{ factors.values() | map(attribute='level_column') | join(', ') }}) < 0
+
 -- name: set_terms
 -- Keep one table of a tariff as a list, for rate/rated.sql.
 SET VARIABLE {{ variable }} = (SELECT list(value ORDER BY position) FROM terms)
@@ -78,6 +87,9 @@ COPY (
         ), '') AS {{ note_column | name }}
     {% endif %}
     FROM rated
+    {% if parts | selectattr('averages') | list %}
+    ORDER BY rated.line
+    {% endif %}
 ) TO {{ path | literal }} (
 {% if suffix == '.parquet' %}
     FORMAT parquet

@@ -1,6 +1,6 @@
 -- The start of a query: `rated` is the file with `rate0`, `rate1`, ... for the perils, and their `total`.
 -- A peril's rate = sum(base terms) * product(multipliers) + product(interaction scores).
--- Terms are looked up by position instead of joined, which keeps the rows in order.
+-- Terms are looked up by position instead of joined, so that the rows seldom need sorting again.
 {% import 'read/columns.sql' as read %}
 {% from 'rate/macros.sql' import is_covered, is_unreadable, parsed_rows %}
 {# The row's term of each table, joined by the operator. #}
@@ -26,26 +26,22 @@ WITH parsed AS (
     {% endfor %}
     FROM parsed
 ), with_codes AS (
-    -- The position that is rated. An unseen level may take the base level's, or that of an average:
-    -- after a factor's levels comes the portfolio's average, and then that of each level of its parent.
+    -- The position that is rated. An unseen level may take the base level's, or bring an average rate.
     SELECT *,
     {% for part in parts %}
     {% for factor in part.factors.values() %}
         {% if factor.has_unseen %}
-        CASE
-            WHEN {{ factor.level_column }} >= 0 THEN {{ factor.level_column }}
-            {% if factor.parent in part.factors %}
-            ELSE {{ factor.unseen_code }}::INTEGER + 1 + {{ part.factors[factor.parent].level_column }}
-            {% else %}
-            ELSE {{ factor.unseen_code }}::INTEGER
-            {% endif %}
-        END AS {{ factor.code_column }},
+        CASE WHEN {{ factor.level_column }} < 0 THEN {{ factor.unseen_code }} ELSE {{ factor.level_column }} END
+            AS {{ factor.code_column }},
         {% else %}
         {{ factor.level_column }} AS {{ factor.code_column }},
         {% endif %}
     {% endfor %}
     {% endfor %}
     FROM with_levels
+    {% for part in parts if part.averages %}
+    LEFT JOIN {{ part.averages }} USING ({{ part.factors.values() | map(attribute='level_column') | join(', ') }})
+    {% endfor %}
 ), by_peril AS (
     SELECT *,
     {% for part in parts %}
@@ -56,10 +52,13 @@ WITH parsed AS (
             {% if part.cover %}
             WHEN {{ is_covered(file, part.cover) }} IS NOT TRUE THEN 0
             {% endif %}
-            WHEN least({% for factor in part.factors.values() %}{{ factor.code_column }}, {% endfor %}0) = 0
             {% for factor in part.factors.values() if factor.coding.bounds %}
-                AND NOT {{ is_unreadable(file, factor.key) }}
+            WHEN {{ is_unreadable(file, factor.key) }} THEN NULL
             {% endfor %}
+            {% if part.averages %}
+            WHEN average{{ loop.index0 }} IS NOT NULL THEN average{{ loop.index0 }}
+            {% endif %}
+            WHEN least({% for factor in part.factors.values() %}{{ factor.code_column }}, {% endfor %}0) = 0
             THEN {{ combined(part.tables.base, '+', 0) }} * {{ combined(part.tables.multiplier, '*', 1) }}
             {% if part.tables.interaction %}
                 + {{ combined(part.tables.interaction, '*', 1) }}

@@ -40,6 +40,9 @@ WITH texts AS (
 )
 {{ count_readings() }}
 
+-- name: fits_pattern
+SELECT EXISTS (FROM {{ view }} WHERE try_strptime(trimmed({{ slot }}::VARCHAR), {{ pattern | literal }}) IS NOT NULL) AS fits
+
 -- name: try_date_pattern
 -- Fails where the pattern is unusable.
 SELECT try_strptime('', {{ pattern | literal }})

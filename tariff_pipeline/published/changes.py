@@ -9,14 +9,20 @@ import numpy as np
 import pandas as pd
 from pydantic import ValidationError
 
-from tariff_models.algebra import base_rate, flat, pair_tables, relativities
+from tariff_models.algebra import anchored, base_rate, flat, rebased, relativities, two_way_multipliers
+from tariff_models.arrays import Floats, totals
+from tariff_models.average_effects import average_effects
 from tariff_models.errors import ModelError, listed
+from tariff_models.factors import positions
 from tariff_models.impact import Impact, rate_impact
+from tariff_models.tariff import Tariff
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.published.layout import is_in_premium
 from tariff_pipeline.published.portfolio import TOTAL, Portfolio, netted
 from tariff_pipeline.published.tariff import Published, PublishedTariff, load_tariff
 from tariff_pipeline.review import Review
+
+COLUMNS = ["factor", "level", "old", "new", "change", "old_effect", "new_effect", "effect_change"]
 
 
 @dataclass(frozen=True)
@@ -28,9 +34,12 @@ class Changes:
     old, new : str
         Each tariff's name, year and version.
     base_rates : tuple of float
-        The old and the new base rate, without the fixed expense. Both are NaN if either tariff has perils.
+        The old and the new rate at the new base levels, without the fixed expense. Both are NaN if either tariff has
+        perils.
     relativities : DataFrame
-        A row for each level: `factor`, `level`, `old`, `new`, the relative `change` and, with perils, `peril`.
+        A row for each level: `factor`, `level`, and with perils `peril`. `old`, `new` and their relative `change` are
+        relativities at the new base levels. `old_effect`, `new_effect` and `effect_change` are the level's average
+        effect on the new portfolio, pairs included, which no choice of base level moves.
     impact : tariff_models.impact.Impact or None
         The change of rates on the portfolio of the new tariff's last year. None where it cannot be found from that
         portfolio's cells; `notes` then says why.
@@ -77,7 +86,7 @@ def compare_tariffs(old_folder: str | os.PathLike[str], new_folder: str | os.Pat
     >>> from tariff_pipeline import compare_tariffs
     >>> perils = "tests/fixtures/format_2/tariff/v0001/perils"
     >>> changes = compare_tariffs(f"{perils}/fire", f"{perils}/theft")
-    >>> changes.relativities.round(2)
+    >>> changes.relativities[["factor", "level", "old", "new", "change"]].round(2)
       factor level  old  new  change
     0   zone     A  1.0  1.0     0.0
     1   zone     B  2.0  3.0     0.5
@@ -98,12 +107,13 @@ def _compare(old: Published, new: Published) -> Changes:
         notes.append(f"The fixed expense, added to every rate: {old.fixed_expense:,.6g} -> {new.fixed_expense:,.6g}.")
     perils = {name: _compare(old.parts[name], new.parts[name]) for name in new.parts if name and name in old.parts}
     if isinstance(old, PublishedTariff) and isinstance(new, PublishedTariff):
-        if pairs := [" x ".join(key) for key in pair_tables(old.tariff) | pair_tables(new.tariff)]:
-            notes.append(f"The relativities are those at the base levels; the overall change has {listed(pairs)} too.")
-        old_base_rate = 1.0 if in_premium else base_rate(old.before_expense)
-        base_rates = (old_base_rate, base_rate(new.before_expense))
-        baseline = replace(new, tariff=flat(new.tariff.factors)) if in_premium else old
-        table = _relativities(baseline, new, notes)
+        if pairs := {" x ".join(sorted(pair)) for side in (old, new) for pair in two_way_multipliers(side.tariff)}:
+            notes.append(f"A level's effect includes what {listed(sorted(pairs))} does to it on average.")
+        baseline = flat(new.tariff.factors) if in_premium else _in_terms_of(new, old.before_expense, notes)
+        before, after = (anchored(side, two_way_multipliers(side)) for side in (baseline, new.before_expense))
+        base_rates = (base_rate(before), base_rate(after))
+        weights = _level_weights(new if in_premium else old), _level_weights(new)
+        table = _relativities(before, after, *weights)
     else:
         base_rates = (math.nan, math.nan)
         table = _relativities_of_perils(perils)
@@ -152,29 +162,68 @@ def _impact(old: Published, new: Published, in_premium: bool, notes: list[str]) 
         return None
 
 
-def _relativities(old: PublishedTariff, new: PublishedTariff, notes: list[str]) -> pd.DataFrame:
-    """Set the old and new relativities side by side, both against the new base levels."""
-    by_factor = []
-    for name in dict.fromkeys([*new.codings, *old.codings]):
-        sides = {
-            side: pd.Series(relativities(published.before_expense, name), published.tariff.factor(name).levels)
-            for side, published in (("new", new), ("old", old))
-            if name in published.codings
+def _in_terms_of(new: PublishedTariff, old: Tariff, notes: list[str]) -> Tariff:
+    """State the old rates with the new tariff's spellings, and from its base levels."""
+    factors = []
+    for factor in old.factors:
+        if factor.name in new.codings:
+            spec, new_factor = new.spec(factor.name), new.tariff.factor(factor.name)
+            spellings = spec.spellings(new_factor.levels)
+            levels = tuple(spellings.get(spec.key(level), level) for level in factor.levels)
+            if len(set(levels)) == len(levels):  # Unless only the old tariff heeds case.
+                factor = replace(factor, levels=levels, base=levels[factor.base_code])
+            if factor.base != new_factor.base:
+                notes.append(
+                    f"The base level of {factor.name!r} has moved. "
+                    f"Its old relativities are shown against {new_factor.base!r}."
+                )
+        factors.append(factor)
+    return rebased(replace(old, factors=tuple(factors)), {factor.name: factor.base for factor in new.tariff.factors})
+
+
+def _level_weights(published: PublishedTariff) -> dict[str, Floats]:
+    """Sum the weight of each level in a tariff's portfolio."""
+    tariff, (levels, weight) = published.tariff, published.portfolio()
+    sums = {}
+    for name, codes in tariff.codes_of(levels).items():
+        sums[name] = totals(codes[codes >= 0], weight[codes >= 0], len(tariff.factor(name).levels)).clip(min=0)
+    return sums
+
+
+def _relativities(
+    old: Tariff, new: Tariff, old_weights: dict[str, Floats], new_weights: dict[str, Floats]
+) -> pd.DataFrame:
+    """Set the old and new relativities side by side, and the average effects."""
+    shared = [name for name in new.names if name in old.names]
+    for name in shared:
+        # Both are averaged over the same customers, unless the levels are too different for that.
+        old_codes = positions(new.factor(name).levels, old.factor(name).levels)
+        in_both = new_weights[name] * (old_codes >= 0)
+        if in_both.sum() > new_weights[name].sum() / 2:
+            new_weights[name] = in_both
+            old_weights[name] = totals(old_codes.clip(min=0), in_both, len(old_weights[name]))
+
+    def side(label: str, tariff: Tariff, weights: dict[str, Floats]) -> pd.DataFrame:
+        shares = {name: w / w.sum() if w.any() else np.full(len(w), 1 / len(w)) for name, w in weights.items()}
+        effects = average_effects(tariff, shares)
+        by_factor = {
+            f.name: pd.DataFrame({label: relativities(tariff, f.name), f"{label}_effect": effects[f.name]}, f.levels)
+            for f in tariff.factors
         }
-        table = pd.concat(sides, axis=1).reindex(columns=["old", "new"])
-        if len(sides) == 2:
-            base = str(new.tariff.factor(name).base)
-            if base != old.tariff.factor(name).base:
-                table["old"] /= sides["old"].get(base, math.nan)
-                notes.append(f"The base level of {name!r} has moved. Its old relativities are shown against {base!r}.")
-        by_factor.append(table.rename_axis("level").reset_index().assign(factor=name))
-    table = pd.concat(by_factor, ignore_index=True)[["factor", "level", "old", "new"]]
-    return table.assign(change=table["new"] / table["old"] - 1)
+        return pd.concat(by_factor, names=["factor", "level"])
+
+    table = pd.concat([side("new", new, new_weights), side("old", old, old_weights)], axis=1)
+    table = table.loc[list(dict.fromkeys([*new.names, *old.names]))].reset_index()
+    without_base = [name for name in shared if old.factor(name).base != new.factor(name).base]
+    table["old"] = table["old"].mask(table["factor"].isin(without_base))
+    table["change"] = table["new"] / table["old"] - 1
+    table["effect_change"] = table["new_effect"] / table["old_effect"] - 1
+    return table[COLUMNS]
 
 
 def _relativities_of_perils(perils: dict[str, Changes]) -> pd.DataFrame:
     if not perils:
-        return pd.DataFrame(columns=["factor", "level", "old", "new", "change", "peril"]).astype({"change": float})
+        return pd.DataFrame(columns=[*COLUMNS, "peril"]).astype(dict.fromkeys(COLUMNS[2:], float))
     return pd.concat([changes.relativities.assign(peril=name) for name, changes in perils.items()], ignore_index=True)
 
 

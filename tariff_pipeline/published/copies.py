@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from tariff_pipeline.errors import CheckError
-from tariff_pipeline.published.layout import checksum_faults, read_manifest, versions_in
+from tariff_pipeline.published.layout import checksum_faults, manifest_checksum, read_manifest, versions_in
 from tariff_pipeline.review import Review
 from tariff_pipeline.storage.stores import Store
 from tariff_pipeline.urls import is_url
@@ -66,18 +66,17 @@ def _files_to_copy(version: Path, store: Store, folder: str) -> list[str]:
             "Restore the output folder that it came from, or give `publish.copy_to` another place."
         )
 
-    def has_same_size(file: str) -> bool:
-        copy, original = listing.get(f"{folder}/{file}"), version / file
-        return copy is not None and original.is_file() and copy.size == original.stat().st_size
-
-    if copied_manifest == manifest:
-        files = [file for file in manifest["files"] if not has_same_size(file)]
-        if not files:
-            return []
-    elif copied_manifest and all(f"{folder}/{file}" in listing for file in copied_manifest["files"]):
-        return []  # The same tariff, whole, from an output folder that was since made anew.
-    else:
-        files = list(manifest["files"])
+    files = list(manifest["files"])
+    if copied_manifest and copied_manifest.get("checksum") == manifest_checksum(copied_manifest):
+        damaged = [
+            file
+            for file, checksum in copied_manifest["files"].items()
+            if f"{folder}/{file}" not in listing or store.checksum(f"{folder}/{file}") != checksum
+        ]
+        if not damaged:
+            return []  # The same tariff, whole, though perhaps from an output folder that was since made anew.
+        if copied_manifest == manifest:
+            files = damaged
     if faults := checksum_faults(version):
         raise CheckError(f"{version} is not copied, since {'; '.join(faults)}. Restore it.")
     return [*files, "manifest.json"]

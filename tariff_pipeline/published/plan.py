@@ -30,7 +30,6 @@ class FactorPlan:
     level_column: str  # For the level's code, which may be `UNSEEN`.
     code_column: str  # For the code that is rated.
     unseen_code: int | None = None  # What an unseen level is rated as; None where the file has none.
-    parent: str | None = None  # The factor within whose level an unseen one is rated as the average.
 
     @property
     def has_unseen(self) -> bool:
@@ -53,6 +52,7 @@ class PartPlan:
     cover: str | None
     factors: dict[str, FactorPlan]
     tables: dict[Kind, list[TablePlan]]
+    averages: str | None = None  # The table with the rate of each combination of codes that has an unseen one.
 
 
 class RatingPlan(TypedDict):

@@ -4,20 +4,20 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 
 from tariff_models.factors import Factor
 from tariff_models.tariff import Kind, Tariff, Unseen
-from tariff_models.unseen import parent_of, with_average_levels
+from tariff_models.unseen import average_rates
 from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.published.level_codes import UNSEEN, level_codes, strides_of
 from tariff_pipeline.published.plan import Check, FactorPlan, PartPlan, RatingPlan, TablePlan
 from tariff_pipeline.published.tariff import Published, PublishedTariff
-from tariff_pipeline.reading.formats.opening import open_table, reporting_damage
+from tariff_pipeline.reading.formats.opening import file_options, open_table, reporting_damage
 from tariff_pipeline.reading.formats.table import Slot, header_key
 from tariff_pipeline.reading.values.conventions import settle_conventions
 from tariff_pipeline.reading.values.derived import WHERE, condition_lookup, condition_of, stage_derived
@@ -26,6 +26,24 @@ from tariff_pipeline.reading.values.levels import MOST_VALUES, band_names, most_
 from tariff_pipeline.review.data import FactorSpec, FileOptions
 
 MOST_LEVELS_SHOWN = 10
+
+
+class QuoteOptions(FileOptions):
+    """How a file of quotes is written. What neither the caller nor the file says is as in the review's `policies`."""
+
+    policies: FileOptions
+
+    @property
+    def in_doubt(self) -> FileOptions:
+        return self.policies
+
+    @classmethod
+    def of(cls, published: Published, given: dict[str, Any]) -> "QuoteOptions":
+        policies = published.manifest["review"]["policies"]
+        usual = file_options({key: policies[key] for key in FileOptions.model_fields if policies.get(key)})
+        # A code such as 999 that meant "unknown" in the review means it here too.
+        options = file_options({"empty_values": usual.empty_values} | given)
+        return cls(**options.model_dump(exclude_none=True), policies=usual)
 
 
 class Part(NamedTuple):
@@ -171,11 +189,20 @@ class Quotes:
             name: self._plan_factor(part, tariff.factor(name), key, unseen)
             for name, key in self._factors_in_file(part).items()
         }
-        with_unseen = [name for name, factor in factors.items() if factor.has_unseen]
-        if with_unseen and unseen == "average":
-            levels, weight = part.published.portfolio()
-            tariff = with_average_levels(tariff, with_unseen, tariff.codes_of(levels), weight)
-        return PartPlan(part.name, part.cover_key, factors, self._load_terms(part.number, tariff, factors))
+        has_averages = unseen == "average" and any(factor.has_unseen for factor in factors.values())
+        averages = self._load_averages(part, factors) if has_averages else None
+        return PartPlan(part.name, part.cover_key, factors, self._load_terms(part.number, tariff, factors), averages)
+
+    def _load_averages(self, part: Part, factors: dict[str, FactorPlan]) -> str:
+        """Rate the file's combinations of levels that have an unseen one, and return the name of their table."""
+        tariff, name = part.published.tariff, f"averages{part.number}"
+        risks = self.database.run("rate/quotes.unseen_risks", file=self.file, factors=factors).df()
+        codes = {factor: np.zeros(len(risks), np.intp) for factor in tariff.names}  # For those that the file lacks.
+        codes |= {factor: risks[plan.level_column].to_numpy(np.intp) for factor, plan in factors.items()}
+        levels, weight = part.published.portfolio()
+        risks[f"average{part.number}"] = average_rates(tariff, codes, tariff.codes_of(levels), weight)
+        self.database.connection.register(name, risks)
+        return name
 
     def _plan_factor(self, part: Part, factor: Factor, key: str, unseen: Unseen) -> FactorPlan:
         tariff, spec = part.published.tariff, part.published.spec(factor.name)
@@ -193,11 +220,7 @@ class Quotes:
         # Perils rate the same rows, so each level keeps its largest count.
         largest = Counter(self.unseen_levels.get(factor.name, {})) | unseen_rows
         self.unseen_levels[factor.name] = dict(largest.most_common())
-        if unseen == "average":
-            plan.unseen_code = len(factor.levels)  # Where `with_average_levels` puts it.
-            plan.parent = parent_of(tariff, factor.name)
-        else:
-            plan.unseen_code = factor.code(factor.base) if unseen == "base" else UNSEEN
+        plan.unseen_code = factor.code(factor.base) if unseen == "base" else UNSEEN
         return plan
 
     def _count_values(self, spec: FactorSpec, key: str, cover: str | None) -> Counter[str]:

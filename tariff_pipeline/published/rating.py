@@ -17,10 +17,10 @@ from tariff_models.tariff import Unseen
 from tariff_pipeline.database import connect
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.published.portable_sql import rating_warnings
-from tariff_pipeline.published.quotes import Quotes, columns_of
+from tariff_pipeline.published.quotes import QuoteOptions, Quotes, columns_of
 from tariff_pipeline.published.quotes import describe_unseen as describe_unseen
 from tariff_pipeline.published.tariff import load_tariff
-from tariff_pipeline.reading.formats.opening import file_options, reporting_damage
+from tariff_pipeline.reading.formats.opening import reporting_damage
 from tariff_pipeline.reading.formats.table import header_key
 from tariff_pipeline.storage.files import put_in_place
 from tariff_pipeline.urls import local_path
@@ -76,14 +76,15 @@ def rate_file(
     output : str or path
         The file to write, which ends in .csv, .csv.gz, .tsv or .parquet.
     unseen : {"error", "null", "base", "average"}, default "error"
-        What happens at a level that the tariff lacks: an error, no rate, the base level's relativity, or the mean
-        relativity of the latest year's portfolio. A number that cannot be read is an error with "error", and gives no
-        rate with the others.
+        What happens at a level that the tariff lacks: an error, no rate, the base level's relativity, or the risk's
+        mean rate over the levels of the latest year's portfolio. A number that cannot be read is an error with "error",
+        and gives no rate with the others.
     column : str, default "rate"
         The name of the new column.
     **reading : optional
-        The review file's options for reading a file, such as `decimal` or `encoding`. Beside them, `notes=True` adds
-        a column that says which rows are unseen, unreadable, filtered or outside the fitted range.
+        The review file's options for reading a file, such as `decimal` or `date_format`. Where the file leaves one in
+        doubt, the review's own applies. Beside them, `notes=True` adds a column that says which rows are unseen,
+        unreadable, filtered or outside the fitted range.
 
     Returns
     -------
@@ -119,8 +120,7 @@ def rate_file(
         raise InputError(f"{target} is a folder, or the policies' own file. Give the output another name.")
     if unseen not in get_args(Unseen):
         raise InputError(f"`unseen` cannot be {unseen!r}. {suggestion(unseen, get_args(Unseen))}")
-    # A code such as 999 that meant "unknown" in the review means it here too.
-    options = file_options({"empty_values": published.manifest["review"]["policies"]["empty_values"]} | reading)
+    options = QuoteOptions.of(published, reading)
 
     target.parent.mkdir(parents=True, exist_ok=True)
     with connect(target.parent) as database, reporting_damage([source]):

@@ -42,6 +42,11 @@ class FileOptions(Section):
     table: str | None = None
     """The table to read in a DuckDB file, a zip or a folder."""
 
+    @property
+    def in_doubt(self) -> "FileOptions":
+        """The options to go by where these give none and the file does not show its own."""
+        return self
+
     @field_validator("encoding")
     @classmethod
     def _known_encoding(cls, name: str) -> str:

@@ -1,5 +1,6 @@
 """A folder here or in an object store, through Arrow's file systems."""
 
+import hashlib
 import json
 import os
 import shutil
@@ -50,6 +51,14 @@ class Store:
             return dict(json.loads(content))
         except (ValueError, TypeError):
             return {}
+
+    def checksum(self, name: str) -> str:
+        """The SHA-256 of a file."""
+        digest = hashlib.sha256()
+        with self._faults_explained(), self._system.open_input_stream(self._key(name), compression=None) as file:
+            while block := file.read(BLOCK):
+                digest.update(block)
+        return digest.hexdigest()
 
     def download(self, name: str, path: Path) -> None:
         if ".." in name.replace("\\", "/").split("/") or name.startswith(("/", "\\")):

@@ -101,6 +101,9 @@ def test_a_copy_is_mended_and_never_overwritten_or_taken_back(tmp_path):
     run_review(review)
     (copy / "2024/v0001/terms.parquet").unlink()
     assert run_review(review).ran == ["copy"] and run_review(review).ran == []
+    query = (copy / "2024/v0001/rate.sql").read_bytes()
+    (copy / "2024/v0001/rate.sql").write_bytes(query.replace(b"1", b"2", 1))
+    assert run_review(review).ran == ["copy"] and (copy / "2024/v0001/rate.sql").read_bytes() == query
     run_steps(review, 2023, until="copy")
     assert json.loads((copy / "latest.json").read_bytes())["version"] == "2024/v0001"
     assert load_tariff(copy / "2023").label == "motor 2023 v0001"

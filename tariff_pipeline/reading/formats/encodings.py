@@ -34,8 +34,8 @@ def evident_encoding(sample: bytes, stated: str | None) -> str | None:
     return None
 
 
-def is_utf8(path: Path, chunks: Iterable[bytes]) -> bool:
-    """Whether a file's bytes are UTF-8. A mixture of UTF-8 and another encoding is refused."""
+def is_utf8(path: Path, chunks: Iterable[bytes], refuse_mixture: bool = True) -> bool:
+    """Whether a file's bytes are UTF-8. A mixture of UTF-8 and another encoding may be refused."""
     decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
     non_ascii = invalid = 0
     for chunk in chunks:
@@ -44,6 +44,6 @@ def is_utf8(path: Path, chunks: Iterable[bytes]) -> bool:
             non_ascii += len(text) - len(text.encode("ascii", "ignore"))
             invalid += len(re.findall("[\udc80-\udcff]", text))
     # A few pairs of cp1252 letters are valid UTF-8 by chance.
-    if invalid and 20 * (non_ascii - invalid) > invalid:
+    if refuse_mixture and invalid and 20 * (non_ascii - invalid) > invalid:
         raise InputError(f"{path} mixes UTF-8 with another encoding. Save it as UTF-8, or give `encoding`.")
     return not invalid

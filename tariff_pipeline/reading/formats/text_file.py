@@ -4,6 +4,7 @@ DuckDB reads a clean file directly, and is believed only if it finds one row for
 streamed through Python's reader, which knows more encodings and the line of each ragged row.
 """
 
+import codecs
 import csv
 import gzip
 import io
@@ -53,7 +54,8 @@ class TextFile(Table):
         refuse_binary(path, text)
 
         # The delimiter is the one that gives the best header.
-        readings = {delimiter: _first_records(text, delimiter) for delimiter in options.delimiter or DELIMITERS}
+        delimiters = options.delimiter or DELIMITERS + (options.in_doubt.delimiter or "")
+        readings = {delimiter: _first_records(text, delimiter) for delimiter in delimiters}
         headers = {
             delimiter: find_header([row for _, row in records], wanted) for delimiter, records in readings.items()
         }
@@ -77,7 +79,7 @@ class TextFile(Table):
         if not (suits_duckdb and self._stage_with_duckdb(database, view, slots)):
             if self.encoding == "utf-8" and not self._options.encoding:  # Only the start has shown that so far.
                 with self._open_bytes() as file:
-                    self.encoding = self._utf8_or_cp1252(iter(lambda: file.read(CHUNK_BYTES), b""))
+                    self.encoding = self._utf8_or_other(iter(lambda: file.read(CHUNK_BYTES), b""))
             stage_rows(database, view, len(slots), self._rows_read_in_python(slots))
         stage_remarks(database, self, view, slots, head=self._head, tail=list(self._tail))
 
@@ -94,11 +96,15 @@ class TextFile(Table):
         if encoding := evident_encoding(sample, self._options.encoding):
             return encoding
         refuse_binary(self.path, sample.decode("latin-1").replace("\0", ""))
-        return self._utf8_or_cp1252([sample])
+        return self._utf8_or_other([sample])
 
-    def _utf8_or_cp1252(self, chunks: Iterable[bytes]) -> str:
-        if is_utf8(self.path, chunks):
+    def _utf8_or_other(self, chunks: Iterable[bytes]) -> str:
+        usual = codecs.lookup(self._options.in_doubt.encoding or "utf-8").name
+        other = None if usual.startswith("utf") else usual
+        if is_utf8(self.path, chunks, refuse_mixture=not other):
             return "utf-8"
+        if other:
+            return other
         self.notes.append(
             f"{self.path.name} was read as cp1252, not being UTF-8. If accents look wrong, give `encoding`."
         )

@@ -49,23 +49,30 @@ def settle_conventions(database: Database, files: list[StagedFile], options: Fil
     columns = files[0].columns
     for key, column in columns.items():
         if column.role in ("number", "banded"):
-            _settle(database, files, [key], DECIMAL_MARK, stated=DECIMAL_MARKS.get(options.decimal or ""))
+            stated, usual = (DECIMAL_MARKS.get(given.decimal or "") for given in (options, options.in_doubt))
+            _settle(database, files, [key], DECIMAL_MARK, stated, usual)
     date_keys = [key for key, column in columns.items() if column.role == "date"]
-    _settle(database, files, date_keys, DATE_ORDER, stated=options.date_format)
     _check_date_pattern(database, options.date_format)
+    stated, usual = options.date_format, options.in_doubt.date_format
+    if usual and "%" in usual:
+        fits = stated is None and any(_fits(database, file, key, usual) for file in files for key in date_keys)
+        stated, usual = usual if fits else stated, None
+    _settle(database, files, date_keys, DATE_ORDER, stated, usual)
     for file in files:
         for column in file.columns.values():
             if column.role == "year":
                 column.convention = options.date_format
 
 
-def _settle(database: Database, files: list[StagedFile], keys: list[str], choice: Choice, stated: str | None) -> None:
-    """Give some fields one convention in each file. A file that does not show its own takes that of the others."""
+def _settle(
+    database: Database, files: list[StagedFile], keys: list[str], choice: Choice, stated: str | None, usual: str | None
+) -> None:
+    """Give some fields one convention in each file. One that does not show its own takes the others', or the usual."""
     conventions = set()
     undecided = []
     for file in files:
         columns = [file.columns[key] for key in keys if file.columns[key].kind == "text"]
-        convention, ambiguous = (stated, None) if stated else _convention_shown(database, file, columns, choice)
+        convention, ambiguous = (stated, None) if stated else _convention_shown(database, file, columns, choice, usual)
         for column in columns:
             column.convention = convention or choice.default
         if convention:
@@ -80,7 +87,7 @@ def _settle(database: Database, files: list[StagedFile], keys: list[str], choice
 
 
 def _convention_shown(
-    database: Database, file: StagedFile, columns: list[Column], choice: Choice
+    database: Database, file: StagedFile, columns: list[Column], choice: Choice, usual: str | None
 ) -> tuple[str | None, AmbiguousValue | None]:
     """Return the convention that most values show, if any do, and the first value that could be read both ways."""
     for_default = for_alternative = both_ways = 0
@@ -100,10 +107,18 @@ def _convention_shown(
     votes = for_default + for_alternative
     # One stray 12.5 does not show that hundreds of values like 1.250 are decimals.
     if ambiguous and 20 * votes < both_ways and majority in ambiguous.text:
-        return None, ambiguous
+        return usual, ambiguous
     if ambiguous and for_default and for_alternative:
+        if usual:
+            return usual, ambiguous
         raise _ask(choice, ambiguous)
-    return (majority if votes else None), ambiguous
+    return (majority if votes else usual), ambiguous
+
+
+def _fits(database: Database, file: StagedFile, key: str, pattern: str) -> bool:
+    """Say whether a field has a date that is written in a pattern."""
+    slot = file.columns[key].slot
+    return bool(database.row("read/conventions.fits_pattern", view=file.view, slot=slot, pattern=pattern)["fits"])
 
 
 def _has_plain_numbers(database: Database, file: StagedFile, column: Column) -> bool:
