@@ -18,7 +18,7 @@ from scipy.special import ndtri
 
 from tariff_models.arrays import Floats, ratio
 from tariff_models.cells import Cells
-from tariff_models.dispersion import overdispersion
+from tariff_models.dispersion import Dispersion, chance_dispersion, overdispersion
 from tariff_models.errors import ModelError
 from tariff_models.estimation.quasi import QuasiLikelihood
 from tariff_models.estimation.solver import maximise
@@ -62,9 +62,11 @@ class Adequacy:
     levels : pandas.DataFrame
         Each level's `contribution` to the bound, and whether it is `thin`.
     dispersion : float
-        How many times as much the claim counts vary as Poisson counts; 1 unless that is clear.
+        How many times as much the claim counts vary by chance as Poisson counts; 1 unless that is clear.
     target_precise_exposure_share : float
         As `precise_exposure_share`, for the target. NaN where that needs a `size_variation` and none was given.
+    dispersion_about_fit : float
+        How many times as much they vary about the multiplicative tariff. Above `dispersion`, it lacks an effect.
     """
 
     claims: float
@@ -84,6 +86,7 @@ class Adequacy:
     levels: pd.DataFrame
     dispersion: float = 1.0
     target_precise_exposure_share: float = math.nan
+    dispersion_about_fit: float = 1.0
 
     def summary(self) -> dict[str, Any]:
         """Collect the figures.
@@ -138,6 +141,7 @@ def sample_adequacy(
     *,
     target: Target = "frequency",
     size_variation: float = math.nan,
+    finest_cells: Cells | None = None,
 ) -> Adequacy:
     """Judge whether there are enough claims to estimate every cell's frequency in a multiplicative tariff.
 
@@ -158,6 +162,9 @@ def sample_adequacy(
         The rate that `Adequacy.target_precise_exposure_share` is about.
     size_variation : float, optional
         The squared coefficient of variation of a claim's size, which every target but the frequency needs.
+    finest_cells : Cells, optional
+        The same frequencies by all the factors, where `cells` have fewer or coarser ones. The scatter of the rows
+        within a cell tells chance from interaction.
 
     Returns
     -------
@@ -189,7 +196,8 @@ def sample_adequacy(
     claims = float(cells.claims.sum())
     levels = _level_table(cells, exposure, thin_share)
     bounds = _schmitter_bounds(cells, levels)
-    poisson_variances, dispersion = _exact_variances(cells)
+    poisson_variances, about_fit = _exact_variances(cells)
+    dispersion = chance_dispersion(about_fit, finest_cells or cells).value
     variances = poisson_variances * dispersion
     precise = variances <= limit
 
@@ -229,14 +237,27 @@ def sample_adequacy(
         levels=levels,
         dispersion=dispersion,
         target_precise_exposure_share=target_share,
+        dispersion_about_fit=about_fit.value,
     )
 
 
 def precise_share(cells: Cells, tolerance: float = 0.1, confidence: float = 0.95) -> float:
     """The share of the weight whose rate is precise, from the scatter of amounts alone; NaN where there is none."""
-    variances, dispersion = _exact_variances(cells)
+    variances, (dispersion, _) = _exact_variances(cells)
     precise = variances * dispersion <= variance_limit(tolerance, confidence)
     return math.nan if math.isnan(dispersion) else float(cells.weight[precise].sum() / cells.weight.sum())
+
+
+def chance_squares(cells: Cells, rates: Floats, parameters: float) -> Floats:
+    """Each cell's sum of its rows' squared errors, scaled up for what was estimated; NaN if the rows are too few.
+
+    Where most rows share a cell, they are measured about its own rate, so that an interaction is not taken for chance.
+    Otherwise they are measured about the fitted `rates`.
+    """
+    rows = cells.rows.sum()
+    if rows >= 2 * len(cells):
+        rates, parameters = cells.observed, len(cells)
+    return cells.squares_about(rates) * (rows / (rows - parameters) if rows > parameters else math.nan)
 
 
 def variance_limit(tolerance: float, confidence: float) -> float:
@@ -329,27 +350,24 @@ def _contributions(claims: Floats) -> Floats:
     return np.asarray(ratio(ones, np.maximum(claims, 0), otherwise=np.inf) + terms.sum() - left_out)
 
 
-def _exact_variances(cells: Cells) -> tuple[Floats, float]:
+def _exact_variances(cells: Cells) -> tuple[Floats, Dispersion]:
     """Each cell's variance x' (X' diag(w f) X)^-1 x at the Poisson fit, and the dispersion.
 
     A variance is infinite where the fit gives a rate of zero.
     """
     variances = np.full(len(cells), np.inf)
     if not cells.claims.sum() > 0:
-        return variances, 1.0
+        return variances, Dispersion()
     structure = multiplicative_structure(cells)
     solution = maximise(structure, QuasiLikelihood(1))
     if solution.status != "converged":
-        return variances, 1.0
+        return variances, Dispersion()
     fitted_cells, rates = structure.cells, solution.mean.rate
     variances[structure.live] = structure.z.quadratic_forms(poisson_covariance(structure, solution.mean))
     if cells.target == "frequency":
-        return variances, overdispersion(fitted_cells, rates, structure.width).value
-    rows = fitted_cells.rows.sum()
-    if rows <= structure.width:
-        return variances, math.nan
-    squares_per_claim = fitted_cells.squares_about(rates).sum() / (fitted_cells.weight @ rates)
-    return variances, float(squares_per_claim * rows / (rows - structure.width))
+        return variances, overdispersion(fitted_cells, rates, structure.width)
+    squares = chance_squares(fitted_cells, rates, structure.width)
+    return variances, Dispersion(float(squares.sum() / (fitted_cells.weight @ rates)))
 
 
 def _quantile(tolerance: float, confidence: float) -> float:

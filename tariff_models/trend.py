@@ -14,7 +14,7 @@ import pandas as pd
 
 from tariff_models.arrays import Floats, Mask, ratio
 from tariff_models.cells import Cells
-from tariff_models.dispersion import Dispersion, overdispersion
+from tariff_models.dispersion import Dispersion, chance_dispersion, overdispersion
 from tariff_models.errors import NotApplicableError, NotConvergedError
 from tariff_models.estimation.linear import inverse
 from tariff_models.estimation.quasi import QuasiLikelihood
@@ -128,7 +128,7 @@ def trend(cells: Cells, year: str = "year", times: Mapping[int, float] | None = 
     weight = cells.level_weights[year][has_weight]
 
     # Each coefficient is the log relativity of a year against the base year. `encoding` has a row for each year.
-    covariance, dispersion = _covariance(structure, solution.mean)
+    covariance, dispersion = _covariance(structure, solution.mean, year)
     columns, span = next((columns, span) for _, columns, span in term_spans(structure) if columns.term == year)
     encoding = (columns.encoding @ np.eye(columns.width))[has_weight]
     against_mean = encoding - weight @ encoding / weight.sum()
@@ -153,11 +153,14 @@ def credibility_of(line: Line, expected_slope: float, usual_gap: float) -> float
     return spread / (spread + noise)
 
 
-def _covariance(structure: Structure, mean: Mean) -> tuple[Floats, Dispersion]:
+def _covariance(structure: Structure, mean: Mean, year: str) -> tuple[Floats, Dispersion]:
     """The covariance of all coefficients, and the dispersion that it has been scaled by."""
     cells = structure.cells
     if cells.target == "frequency":
-        dispersion = overdispersion(cells, mean.rate, structure.width)
+        # With the expected claims as their weight, the years of a cell differ only by chance.
+        against_fit = replace(cells, weight=cells.weight * mean.rate, observed=cells.observed / mean.rate)
+        over_years = against_fit.merged([name for name in cells.names if name != year])
+        dispersion = chance_dispersion(overdispersion(cells, mean.rate, structure.width), over_years)
         return dispersion.value * poisson_covariance(structure, mean), dispersion
     freedom = cells.rows.sum() - structure.width
     if freedom < 1:

@@ -98,6 +98,15 @@ WHERE status = {{ Status.KEPT }}
 GROUP BY ALL
 ORDER BY ALL
 
+-- name: counts_by_fold
+-- The exposure and the claims of each cell and fold, over all the years. Those without exposure are left out.
+SELECT {{ factors }}, coalesce(sum(exposure), 0)::DOUBLE AS exposure, coalesce(sum(claim_count), 0)::DOUBLE AS claim_count
+FROM entries
+WHERE status = {{ Status.KEPT }}
+GROUP BY {{ factors }}, fold
+HAVING sum(exposure) > 0
+ORDER BY {{ factors }}, fold
+
 -- name: rejected
 -- Each row that was set aside, with the reason.
 WITH set_aside AS (

@@ -67,6 +67,7 @@ MEANINGS = {
     "worst_combination": "The levels of the worst cell.",
     "costliest_level": "The level that adds most to the bound.",
     "dispersion": "How many times as much as Poisson counts the claims vary.",
+    "dispersion_about_fit": "The same about a multiplicative tariff, so with any interaction.",
     "verdict": "The finding, in words.",
     # Parameters and subdivisions.
     "kind": "Whether the term adds to the base, multiplies it, or is an interaction score.",

@@ -55,9 +55,29 @@ def test_a_heavy_tail_is_named_with_a_cap_to_try(tmp_path):
 
 def test_the_australian_panel_is_seen_to_be_overdispersed(tmp_path):
     section = {"path": str(shared("data/australian_panel.csv.gz")), "exposure": 1, "claim_count": "ClaimNb"}
+    section |= {"key": "IDpol", "year": "year", "derive": {"year": "Period + 2021"}}
     folder = run_steps(write_review(tmp_path, policies=section, target="frequency", factors=["DrivAge", "VehValue"]))
-    assert table(folder, "adequacy/summary")["dispersion"][0] > 8
+    assert (
+        table(folder, "adequacy/summary")["dispersion"][0] > 8
+    )  # The variance of a policy's total is 8.5 times its mean.
     assert "quasi-Poisson" in table(folder, "models/marginal_totals/summary")["interval_method"][0]
+
+
+@pytest.mark.parametrize("years", [1, 4])
+def test_an_interaction_is_not_taken_for_chance(tmp_path, years):
+    book, random = policies(rows=20_000), np.random.default_rng(0)
+    book["year"] = 2024 - random.integers(years, size=len(book))
+    book["claims"] = random.poisson(0.2 * book["exposure"] * np.where(book.eval("age < 30 and zone == 'East'"), 6, 1))
+    book["amount"] = 1000 * book["claims"]
+    folder = run_steps(motor(tmp_path, book, factors={"zone": {}, "age": {"bands": [30, 55]}}), until="selection")
+    adequacy, level = table(folder, "adequacy/summary").iloc[0], table(folder, "rate_level/summary").iloc[0]
+    assert adequacy["dispersion"] == 1 and adequacy["dispersion_about_fit"] > 20
+    assert np.log(level["loss_ratio_upper"] / level["loss_ratio"]) == approx(
+        1.96 / book["claims"].sum() ** 0.5, rel=1e-3
+    )
+    if years > 1:  # The standard error of a Poisson slope is 1 / sqrt(claims * variance of the years).
+        trend = table(folder, "rate_level/trends").iloc[0]
+        assert trend["upper"] - trend["trend"] < 2 * 1.96 / (book["claims"].sum() * book["year"].var()) ** 0.5
 
 
 def dated(seed, rows=4000):

@@ -2,17 +2,21 @@
 
 import math
 from contextlib import suppress
+from functools import partial
 
 import pandas as pd
 
-from tariff_models.adequacy import Adequacy, precise_share, sample_adequacy
+from tariff_models.adequacy import Adequacy, chance_squares, precise_share, sample_adequacy
 from tariff_models.cells import Cells
 from tariff_models.errors import ModelError
 from tariff_models.multiplicative import marginal_totals
 from tariff_models.targets import Target
 from tariff_models.thick import Classes, in_classes
+from tariff_pipeline.database import connect
 from tariff_pipeline.engine.findings import Finding
 from tariff_pipeline.formatting import words
+from tariff_pipeline.ingest.aggregate import FOLDS
+from tariff_pipeline.ingest.entries import Entries
 from tariff_pipeline.review import Review
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data.experience import Experience
@@ -41,7 +45,8 @@ def judge_adequacy(context: Context) -> None:
         classes = experience.class_ladder("frequency" if has_frequency else review.target, names, spec.classes)[0]
         if has_frequency:
             variation = math.nan if review.target == "frequency" else _size_variation(context, cells("severity"))
-            adequacy = sample_adequacy(
+            judge = partial(
+                sample_adequacy,
                 cells("frequency"),
                 tolerance=spec.tolerance,
                 confidence=spec.confidence,
@@ -49,10 +54,16 @@ def judge_adequacy(context: Context) -> None:
                 target=review.target,
                 size_variation=variation,
             )
+            adequacy = judge(finest_cells=experience.cells("frequency", review.factors))
+            has_recurring_policies = experience.folds is None and (review.claims or review.policies.key)
+            if adequacy.dispersion < adequacy.dispersion_about_fit and has_recurring_policies:
+                adequacy = judge(finest_cells=_cells_of_whole_policies(context))
             share = adequacy.target_precise_exposure_share
         else:
             share = precise_share(cells(review.target), spec.tolerance, spec.confidence)
         verdict = _verdict(review, share, adequacy, uses_classes=bool(classes))
+        if adequacy and adequacy.dispersion > 1 and _rows_are_cells(experience.cells("frequency", review.factors)):
+            verdict += " Each cell has only one row, so any interaction is taken for chance."
     except ModelError as error:
         verdict = f"Adequacy cannot be judged. {error}"
 
@@ -65,6 +76,20 @@ def judge_adequacy(context: Context) -> None:
     if stops and not passed:
         verdict += " The models were not fitted: group levels, add years, or set `adequacy.on_failure: warn`."
     record.findings = [Finding("adequacy", passed, verdict, stops=stops)]
+
+
+def _rows_are_cells(cells: Cells) -> bool:
+    return cells.scatter is None and cells.claims.sum() > len(cells)
+
+
+def _cells_of_whole_policies(context: Context) -> Cells:
+    """The frequencies, with folds of policies as rows. Years that hold the same policies hide how these differ."""
+    with connect(context.workspace) as database:
+        entries = Entries.attach(database, context.review, context.graph.year, context.stored_rows())
+        entries.plan.folds = FOLDS
+        entries.enter_policies()
+        entries.join_claims()
+        return Cells.from_frame(entries.run("cells/sums.counts_by_fold").df(), entries.plan.factors, "frequency")
 
 
 def _write_tables(context: Context, adequacy: Adequacy | None, share: float, verdict: str) -> None:
@@ -89,10 +114,8 @@ def _size_variation(context: Context, sizes: Cells) -> float:
         fit = marginal_totals(sizes).require_converged()
         rated = fit.fitted > 0
         rows_per_claim = (sizes.rows / sizes.weight)[rated]
-        relative_squares = sizes.squares_about(fit.fitted)[rated] / fit.fitted[rated] ** 2 * rows_per_claim
-        degrees_of_freedom = sizes.rows[rated].sum() - fit.statistics["parameters"]
-        if degrees_of_freedom > 0:
-            return float(relative_squares.sum() / degrees_of_freedom)
+        squares = chance_squares(sizes.where(rated), fit.fitted[rated], fit.statistics["parameters"])
+        return float(squares / fit.fitted[rated] ** 2 @ rows_per_claim / sizes.rows[rated].sum())
     return math.nan
 
 
