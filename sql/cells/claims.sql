@@ -19,6 +19,9 @@ WITH rekeyed AS (
         {% endif %}
         ELSE {{ Status.KEPT }}
     END) AS status,
+    {% if plan.peril_prefixes %}
+    {{ macros.perils_passed() }} AS perils,
+    {% endif %}
     {% if plan.is_projected and plan.joins_by_time %}
     -- Development and trend also need the claims of earlier years, and those that have since become nil or moved.
     coalesce(rekeyed.status = {{ Status.SUPERSEDED }}, true) AND reason IS NULL
@@ -36,6 +39,9 @@ WITH rekeyed AS (
         {% endfor %}
         {{ 'greatest(policy.%s::DOUBLE, 0)' % plan.weight if plan.weight else '1.0' }} AS weight,
         policy.line AS policy_line,
+        {% if plan.peril_prefixes %}
+        bool_or(list_has_any(claim.perils, policy.covers)) OVER (PARTITION BY claim.file, claim.line) AS is_covered,
+        {% endif %}
         policy.status IN ({{ Status.KEPT }}, {{ Status.OUTSIDE }}) AND policy.reason IS NULL AS is_usable,
         -- Rows in use come first, so that a filter on a cover does not take its policy's claims with it.
         CASE WHEN policy.status IN ({{ Status.KEPT }}, {{ Status.OUTSIDE }}) THEN 0 ELSE policy.status END AS rank
@@ -70,6 +76,10 @@ SELECT claim.file, claim.line, claim.key, policy.year,
     {% for factor in plan.factors %}
     policy.{{ factor }},
     {% endfor %}
+    {% if plan.claims_dated %}
+    claim.claim_day,
+    {% endif %}
+    {{ 'list_count(claim.perils) > 0 AND NOT policy.is_covered' if plan.peril_prefixes else 'false' }} AS without_cover,
     coalesce(policy.position = 1, true) AS is_row,
     claim.status = {{ Status.KEPT }} AND coalesce(policy.weight = 0, false) AS without_weight,
     coalesce(policy.is_usable, false) AS is_insured,

@@ -20,6 +20,7 @@ def data_checks(review: Review) -> list[str]:
         "amounts_without_counts": not claims and policies.claim_count and policies.claim_amount,
         "levels_by_year": policies.has_years,
         "volume_by_year": policies.has_years,
+        "break_in_time": claims and claims.date,
         "plausible_exposure": policies.exposure and "claim_count" in review.measures,
         "revealing_factors": True,
         "repeated_claims": claims and (not claims.id or claims.rows == "positions"),

@@ -9,6 +9,7 @@ import pandas as pd
 from tariff_models.dates import as_time
 from tariff_models.errors import listed
 from tariff_pipeline.engine.findings import Finding
+from tariff_pipeline.ingest.breaks import check_for_break
 from tariff_pipeline.ingest.check_names import data_checks
 from tariff_pipeline.ingest.entries import Entries
 from tariff_pipeline.review import Review
@@ -40,6 +41,8 @@ def check_data(entries: Entries, review: Review, cells: pd.DataFrame, any_lack_w
             findings.append(_levels_by_year(cells, list(review.factors)))
         elif name == "volume_by_year":
             findings.append(_volume_by_year(cells, review, entries.plan.last_year))
+        elif name == "break_in_time":
+            findings.append(check_for_break(entries))
     return findings
 
 
