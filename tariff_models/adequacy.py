@@ -201,7 +201,7 @@ def sample_adequacy(
     variances = poisson_variances * dispersion
     precise = variances <= limit
 
-    target_multiple = _variance_multiple(target, dispersion, size_variation)
+    target_multiple = variance_multiple(target, dispersion, size_variation)
     target_share = math.nan
     if not math.isnan(target_multiple):
         # The multiple is kept above zero, since an infinite variance times zero is undefined.
@@ -281,7 +281,7 @@ def _with_observed_counts(cells: Cells) -> Cells:
     return replace(cells, weight=cells.weight / cells.count_factor, count_factor=None, scatter=scatter)
 
 
-def _variance_multiple(target: Target, dispersion: float, size_variation: float) -> float:
+def variance_multiple(target: Target, dispersion: float, size_variation: float) -> float:
     """The variance of a target's log rate, over the Poisson variance of the log frequency."""
     if target == "frequency":
         return dispersion

@@ -18,7 +18,7 @@ from tariff_pipeline.errors import CheckError, InputError
 from tariff_pipeline.formatting import change, fixed, number, of_peril, percent, rough, words
 from tariff_pipeline.published.manifest import Manifest
 from tariff_pipeline.steps.remarks import notes_of, warnings_of
-from tariff_pipeline.steps.results import MOST_WORRIES, Decision, Proposal
+from tariff_pipeline.steps.results import MOST_WORRIES, Decision, ModelResult, Proposal
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -154,6 +154,11 @@ def _print_models(outcome: "Outcome") -> None:
             scores = [model["status"], "", ""]
         rows.append([model["model"], *scores])
     _print_table([f"Model of {words(target)}", "Held-out\ngain", "Held-out\nGini", "Fitted /\nactual"], rows)
+    for name, *_ in rows:
+        result = ModelResult.of(outcome.records[f"models/{name}"])
+        # Without a decision, a failed fit is among the warnings.
+        if problem := result.holdout.problem or (result.problem if "impact" in outcome.records else ""):
+            say(f"{name}: {problem}")
 
 
 def _print_outputs(outcome: "Outcome") -> None:

@@ -133,6 +133,8 @@ class HoldoutScores(Result):
     gain: float | None = None
     lift: float | None = None
     actual_to_expected: float | None = None
+    problem: str = ""
+    """Why there is no gain."""
 
 
 class ModelResult(WithTariff):

@@ -14,11 +14,15 @@ from tariff_pipeline.orchestration.metadata import metadata_of
 from tariff_pipeline.steps.graph import ReviewGraph
 from tariff_pipeline.workflow.runner import run_step
 from tests.pipeline import perils
-from tests.pipeline.helpers import COLUMNS, FACTORS, motor, policies, run_steps, tariff
+from tests.pipeline.helpers import COLUMNS, FACTORS, motor, policies, records_of, run_steps, tariff
 
 
 def impact(folder):
     return pd.read_parquet(folder / "impact/summary.parquet").set_index("against").loc["current premium"]
+
+
+def worries_of(folder):
+    return pd.read_parquet(folder / "worries.parquet")["text"]
 
 
 def test_the_gain_over_today_is_that_of_an_independent_refit(tmp_path):
@@ -53,6 +57,63 @@ def test_with_folds_no_policy_is_priced_by_its_own_claims(tmp_path):
     book["amount"] = 100.0 * book["claims"]
     # The levels are noise, which would fit the claims that the model has seen.
     assert impact(run_steps(motor(tmp_path, book, factors={"zone": {}}), until="impact"))["holdout_verdict"] == "worse"
+
+
+def test_a_previous_tariff_is_not_judged_on_claims_that_it_has_seen(tmp_path):
+    book = policies().assign(year=2024, zone=np.random.default_rng(3).integers(0, 150, 6000))
+    first = run_steps(motor(tmp_path / "first", book, factors=["zone"], target="frequency")) / "tariff/v0001"
+    review = motor(tmp_path, book, factors=["zone"], target="frequency", publish={"previous": str(first)})
+    folder = run_steps(review, until="impact")
+    assert pd.read_parquet(folder / "impact/summary.parquet")["holdout_verdict"].tolist() == ["unknown"]
+    assert not worries_of(folder).str.contains("previous tariff").any()
+
+
+def test_customers_who_move_far_are_a_worry_and_a_miss_by_chance_is_none(tmp_path):
+    # Each year has 60 claims of 1,000 but the last, which has 72: +20%, with a standard error of 16%.
+    book = pd.DataFrame({"year": np.repeat([2022, 2023, 2024], 600), "zone": "A", "exposure": 1.0, "premium": 130.0})
+    book["claims"] = (book.index % 600 < np.where(book["year"] == 2024, 72, 60)).astype(int)
+    book["amount"] = 1000 * book["claims"]
+    book.loc[::4, "premium"] = 80.0
+    review = motor(tmp_path, book, factors=["zone"], selection={"loadings": {"expenses": 0.2}})
+    worries = " ".join(worries_of(run_steps(review, until="impact")))
+    assert "25% of the policies would rise by over 30%. " in worries and "predicted" not in worries
+
+
+def test_an_assumed_trend_is_judged_by_what_capped_claims_would_show(tmp_path):
+    # Sizes grow by 10%. Half of the capped cost is at the cap, so that grows by 5%.
+    years = np.repeat([2022, 2023, 2024], 2000)
+    book = pd.DataFrame({"year": years, "exposure": 1.0, "claims": 1, "premium": 1.0})
+    book["amount"] = np.where(book.index % 4 == 0, 5000, 1000) * 1.1 ** (years - 2023.0)
+    book["zone"] = book.index // 4 % 5
+    section = {"path": "policies.csv", **COLUMNS, "year": "year", "cap": 3000}
+    keys = {"policies": section, "factors": ["zone"], "adjustments": {"trend": {"frequency": 0, "severity": 0.1}}}
+    trends = pd.read_parquet(run_steps(motor(tmp_path, book, **keys), until="trend") / "rate_level/trends.parquet")
+    severity = trends.set_index("measure").loc["severity"]
+    assert severity["upper"] < 0.1 and severity["assumed_is_plausible"]
+    assert severity["assumed_under_cap"] == approx(1.1**0.5 - 1, abs=0.001)
+
+
+def test_the_levels_of_the_folds_do_not_count_against_the_proposal(tmp_path):
+    # A fold with many claims leaves few to its refit. Both prices are flat, so neither is better.
+    book = policies(rows=1500).assign(year=2024, zone="A", premium=lambda rows: 100 * rows["exposure"])
+    summary = impact(run_steps(motor(tmp_path, book, factors=["zone"]), until="impact"))
+    assert summary["holdout_verdict"] == "alike" and abs(summary["holdout_gain"]) < 1e-3
+
+
+@pytest.mark.slow
+def test_the_perils_share_the_fixed_expense(tmp_path):
+    book = pd.DataFrame({"zone": ["A", "B"] * 200, "exposure": 1.0, "premium": 150.0, "p1": 100.0, "p2": 50.0})
+    book["n1"] = book["n2"] = (book.index % 20 < 2).astype(int)
+    keys = {
+        "policies": {"path": "policies.csv", "exposure": "exposure", "premium": "premium"},
+        "perils": {f"peril{i}": {"claim_count": f"n{i}", "claim_amount": f"a{i}", "premium": f"p{i}"} for i in (1, 2)},
+        "selection": {"loadings": {"fixed_expense": 24, "expenses": 0.2}},
+    }
+    review = motor(tmp_path, book.assign(a1=800 * book["n1"], a2=400 * book["n2"]), factors=["zone"], **keys)
+    needed = (120 + 24) / 0.8 / 150 - 1
+    table = pd.read_parquet(run_steps(review, until="impact") / "rate_level/perils.parquet")
+    assert table["indicated_change"].tolist() == approx([needed] * 3)
+    assert [peril["indicated_change"] for peril in records_of(review)["impact"].data["perils"]] == approx([needed] * 2)
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from tariff_models.arrays import Floats, ratio
 from tariff_models.cells import Cells
 from tariff_models.double_lift import DoubleLift, double_lift
 from tariff_models.factors import positions
@@ -14,6 +15,7 @@ from tariff_pipeline.database import Database, connect
 from tariff_pipeline.ingest.aggregate import FOLDS
 from tariff_pipeline.ingest.entries import Entries
 from tariff_pipeline.ingest.loaded import column_prefix
+from tariff_pipeline.published.layout import read_manifest
 from tariff_pipeline.reading.formats.table import literal_glob
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data.experience import Experience
@@ -45,6 +47,17 @@ def double_lift_against_today(context: Context, database: Database, old: str) ->
     scatter = Scatter(rows, residuals_squared, residuals_by_weight, weight_squared)
     cells = Cells((), (), weight, rate, context.proposal.target, scatter=scatter)
     return double_lift(cells, proposed / weight, today / weight)
+
+
+def previous_saw_held_out(context: Context) -> bool:
+    """Whether the previous tariff was fitted to the latest year's claims. Without years, the same files show that."""
+    book = context.whole_book
+    if not (folder := book.graph.previous()):
+        return False
+    previous = read_manifest(folder)
+    has_same_files = {file["sha256"] for file in previous["inputs"]} == {file["sha256"] for file in book.source_files}
+    is_undated = not book.review.policies.has_years
+    return book.cells_result.years[-1] in previous["experience_years"] or (is_undated and has_same_files)
 
 
 def _store_held_out_policies(context: Context) -> Path | None:
@@ -88,9 +101,10 @@ def _held_out_rates(context: Context, experience: Experience) -> pd.DataFrame | 
     if rates is None:
         return None
     stored_levels = context.loaded("policies").levels
-    samples, is_latest = [], []
+    samples, is_latest, held_out = [], [], []
     for sample in experience.held_out:
         cells = held_out_cells(experience, context.proposal.target, sample)
+        held_out.append(cells)
         codes = {
             f"f{i}": positions(cells.factor(name).levels, levels)[cells.codes_of(name)]
             for i, (name, levels) in enumerate(stored_levels.items())
@@ -98,6 +112,19 @@ def _held_out_rates(context: Context, experience: Experience) -> pd.DataFrame | 
         samples.append(pd.DataFrame(codes).assign(fold=sample.value if sample.column == "fold" else 0))
         years = cells.levels_frame()["year"] if "year" in cells.names else None
         is_latest.append(np.ones(len(cells), bool) if years is None else years == str(experience.years[-1]))
+    if len(held_out) > 1:
+        rates = _at_one_level(held_out, rates)
     loadings = context.review.selection.loadings
     gross_rates = (rates + loadings.fixed_expense) / (1 - loadings.expenses - loadings.profit)
     return pd.concat(samples, ignore_index=True).assign(rate=gross_rates)[np.concatenate(is_latest)]
+
+
+def _at_one_level(folds: list[Cells], rates: Floats) -> Floats:
+    """Bring each fold's rates to the level of all the claims.
+
+    A fold with many claims leaves few to its refit. Those low rates would count against the tariff's shape.
+    """
+    claims, weight = np.array([(cells.claims.sum(), cells.weight.sum()) for cells in folds]).T
+    rate_of_rest = (claims.sum() - claims) / (weight.sum() - weight)
+    to_level = ratio(np.full(len(folds), claims.sum() / weight.sum()), rate_of_rest, otherwise=1.0)
+    return np.asarray(rates * np.repeat(to_level, [len(cells) for cells in folds]))

@@ -21,7 +21,7 @@ from tariff_pipeline.published.tariff import Published, load_tariff
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data.experience import Experience
 from tariff_pipeline.steps.data.loading import unchanged_sources
-from tariff_pipeline.steps.decision.double_lift import double_lift_against_today
+from tariff_pipeline.steps.decision.double_lift import double_lift_against_today, previous_saw_held_out
 from tariff_pipeline.steps.decision.examples import write_examples
 from tariff_pipeline.steps.decision.latest_policies import LatestYear
 from tariff_pipeline.steps.decision.summary import write_decision
@@ -192,7 +192,8 @@ def _compare(
     column = against.replace(" ", "_")
     distribution, figures = latest.distribution(column, impact.overall_change)
     compared_share = (1 - impact.uncompared_share) * weight.sum() / (latest.portfolio.weight * shares)[in_scope].sum()
-    lift = double_lift_against_today(context, latest.database, column)
+    is_fair = against != PREVIOUS_TARIFF or not previous_saw_held_out(context)
+    lift = double_lift_against_today(context, latest.database, column) if is_fair else None
     summary = {
         "against": against,
         "overall_change": impact.overall_change,

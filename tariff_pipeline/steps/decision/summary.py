@@ -14,6 +14,7 @@ from tariff_pipeline.published.layout import read_manifest
 from tariff_pipeline.published.portfolio import Portfolio
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.decision.cost_level import cost_level_in_words
+from tariff_pipeline.steps.decision.double_lift import previous_saw_held_out
 from tariff_pipeline.steps.decision.worries import find_worries, yearly_cost
 from tariff_pipeline.steps.results import CURRENT_PREMIUM, Decision, Indication, PerilSummary
 from tariff_pipeline.steps.selection.rate_level import relative_variance
@@ -90,7 +91,7 @@ def _against_today(context: Context, comparison: Row) -> str:
     overall = comparison["overall_change"]
     is_premium = comparison["against"] == CURRENT_PREMIUM
     old_price = CURRENT_PREMIUM if is_premium else f"the previous tariff, {context.proposal.previous}"
-    text, reservation = f"It is {change(overall)} against {old_price}", ""
+    text = f"It is {change(overall)} against {old_price}"
     # A previous loss-ratio tariff is the current premium by another name.
     if is_premium or overall == context.record.figures.get("change_from_current_premium"):
         if not context.has_loadings:  # A cost of claims is no change of premium.
@@ -99,10 +100,16 @@ def _against_today(context: Context, comparison: Row) -> str:
         previous = read_manifest(context.graph.previous() or context.folder)
         if previous["review"]["selection"]["loadings"] != context.review.selection.loadings.model_dump():
             text += ", which had other loadings"
-        if context.cells_result.years[-1] in previous["experience_years"] and comparison["holdout_verdict"] != "better":
-            reservation = ", though that tariff had seen them"
+    if not is_premium and previous_saw_held_out(context):
+        return f"{text}. That tariff was fitted to the held-out claims, so they cannot judge between the two."
     verdict = VERDICTS.get(comparison["holdout_verdict"])
-    return f"{text}, and follows held-out claims {verdict}{reservation}." if verdict else f"{text}."
+    if comparison["holdout_verdict"] == "better" and not _perils_that_beat_flat(context):
+        verdict = f"{verdict}, but no better than a flat rate{' for each peril' if context.review.perils else ''} does"
+    return f"{text}, and follows held-out claims {verdict}." if verdict else f"{text}."
+
+
+def _perils_that_beat_flat(context: Context) -> int:
+    return sum((peril.proposal.holdout_gain or 0) > 0 for peril in context.by_peril.values())
 
 
 def _confidence(context: Context) -> list[str]:
@@ -116,7 +123,7 @@ def _confidence(context: Context) -> list[str]:
             margin = percent(Z_95 * error, decimals=0 if error > 0.05 else 1)
             sentences.append(f"The total cost of claims is known to within {margin}.")
     if context.review.perils:
-        better = sum((peril.proposal.holdout_gain or 0) > 0 for peril in perils)
+        better = _perils_that_beat_flat(context)
         return [*sentences, f"{better} of {len(perils)} perils beat a flat rate on held-out claims."]
     if lift := context.model(proposal.model).holdout.lift:
         sentences.append(
@@ -140,17 +147,18 @@ def _drivers(context: Context) -> dict[str, float]:
 
 
 def _peril_summaries(context: Context) -> list[PerilSummary]:
+    indications = {row["peril"]: row for row in context.rows_of("rate_level/perils")}
     summaries = []
     for row in context.rows_of("selection/perils"):
-        indication = context.by_peril[row["peril"]].proposal.indication
+        indication = indications.get(row["peril"], {})
         summaries.append(
             PerilSummary(
                 peril=row["peril"],
                 exposure=row["exposure"],
                 average_rate=row["average_rate"],
                 share_of_rate=row["share_of_rate"],
-                loss_ratio=indication.loss_ratio if indication else None,
-                indicated_change=indication.indicated_change if indication else None,
+                loss_ratio=indication.get("loss_ratio"),
+                indicated_change=indication.get("indicated_change"),
             )
         )
     return summaries

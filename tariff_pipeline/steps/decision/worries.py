@@ -5,7 +5,10 @@ The amounts are rough, and serve to rank. Only the published model counts.
 
 from collections.abc import Iterator
 
-from tariff_models.double_lift import typical_error
+from tariff_models.adequacy import variance_multiple
+from tariff_models.double_lift import MATERIAL_ERROR, typical_error
+from tariff_models.estimation.results import Z_95
+from tariff_models.impact import EDGES
 from tariff_models.targets import MEASURES
 from tariff_pipeline.formatting import change, of_peril, percent, words
 from tariff_pipeline.ingest.check_names import PERIL_CHECKS
@@ -13,27 +16,39 @@ from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.decision.concern import Concern
 from tariff_pipeline.steps.decision.cost_level import immaturity_of
 from tariff_pipeline.steps.decision.level_worries import about_the_levels
-from tariff_pipeline.steps.results import Worry
+from tariff_pipeline.steps.results import CURRENT_PREMIUM, AdequacyResult, Worry
 
 # Below these, a difference is no worry.
 USUAL_MISS = 0.05  # Of the held-out year's total.
+USUAL_SHARE_MOVING_FAR = 0.05  # Of the policies.
 VISIBLE_CHANGE = 0.0005
 
 
 def find_worries(context: Context) -> list[Worry]:
     """The worries of the whole book and of each peril: the largest first, and those of unknown size last."""
     scopes = [context, *context.by_peril.values()] if context.review.perils else [context]
-    worries = []
+    amounts_by_text: dict[str, dict[str, float | None]] = {}
     for scope in scopes:
         concerns = [*_about_the_data(scope), *_about_todays_prices(scope)]
+        if not scope.peril:
+            concerns += _about_large_changes(scope)
         if not scope.review.perils:
             concerns += [*_about_the_model(scope), *about_the_levels(scope), *_about_the_trend(scope)]
             if immaturity := immaturity_of(scope):
                 concerns.append(Concern(immaturity.advice, immaturity.share))
         cost = yearly_cost(scope)
         for text, share in concerns:
-            worries.append(Worry(text=of_peril(scope.peril, text), amount=None if share is None else share * cost))
+            amounts_by_text.setdefault(text, {})[scope.peril] = None if share is None else share * cost
+    worries = [_as_one_worry(text, amounts) for text, amounts in amounts_by_text.items()]
     return sorted(worries, key=lambda worry: -(worry.amount or 0))
+
+
+def _as_one_worry(text: str, amounts: dict[str, float | None]) -> Worry:
+    """Say once what holds for several perils. `amounts` is by peril, and the whole book's covers them all."""
+    if "" in amounts:
+        return Worry(text=text, amount=amounts[""])
+    known = [amount for amount in amounts.values() if amount is not None]
+    return Worry(text=of_peril(", ".join(amounts), text), amount=sum(known) if known else None)
 
 
 def yearly_cost(context: Context) -> float:
@@ -97,24 +112,58 @@ def _about_todays_prices(context: Context) -> Iterator[Concern]:
             yield Concern(f"{text} A factor may be missing.", _typical_error(context, comparison["holdout_gain"]))
 
 
+def _about_large_changes(context: Context) -> Iterator[Concern]:
+    """Count the customers whose price moves far: from their premium if that is known, and else from the last tariff."""
+    for comparison in context.rows_of("impact/summary")[:1]:
+        against = comparison["against"]
+        is_net = against == CURRENT_PREMIUM and not context.has_loadings  # A cost of claims is no change of premium.
+        bands = context.read("impact/distribution").query("against == @against")
+        policies = bands["policies_net" if is_net else "policies"]
+        falling, rising = policies.iloc[[0, -1]] / (policies.sum() or 1)
+        if falling + rising > USUAL_SHARE_MOVING_FAR:
+            old_price, far = against if against == CURRENT_PREMIUM else f"the {against}", EDGES[-1]
+            moves = [
+                f"{percent(share, 0)} of the policies would {verb} by over {far:.0%}"
+                for verb, share in (("rise", rising), ("fall", falling))
+                if share >= 0.005
+            ]
+            text = (
+                f"Against {old_price}{', at the same total' if is_net else ''}, {' and '.join(moves)}. "
+                "Consider bringing the change in by steps."
+            )
+            yield Concern(text, (falling + rising) * far)
+
+
 def _about_the_model(context: Context) -> Iterator[Concern]:
     model = context.proposal.model
     holdout = context.model(model).holdout
     if holdout.gain is None:
-        yield Concern("The model could not be tested on claims that it had not seen.", share=None)
+        yield Concern(holdout.problem or "The model could not be tested on claims that it had not seen.", share=None)
         return
     ratio = holdout.actual_to_expected or 1
-    if not context.has("folds") and abs(ratio - 1) > USUAL_MISS:
+    if not context.has("folds") and abs(ratio - 1) > max(USUAL_MISS, _miss_by_chance(context)):
         year = context.cells_result.years[-1]
         text = f"The claims of {year} were {percent(ratio, 0)} of what earlier years predicted."
         yield Concern(f"{text} Check trend, development and large claims.", abs(ratio - 1))
-    if holdout.gain < 0:
+    if holdout.gain < 0 and _typical_error(context, holdout.gain) > MATERIAL_ERROR:
         text = "On claims that it had not seen, the model did worse than one flat rate."
         yield Concern(text, _typical_error(context, holdout.gain))
     clearly_better = context.read("differences").query("against == @model and difference > 2 * std_error")
     for best in clearly_better.nlargest(1, "difference").to_dict("records"):
         text = f"The model {best['model']} predicts held-out claims clearly better than {model}."
         yield Concern(text, _typical_error(context, best["difference"]))
+
+
+def _miss_by_chance(context: Context) -> float:
+    """How far, 19 times in 20, the last year's claims lie from their prediction at most; 0 where that is unknown."""
+    reported = context.read("by_year").query("step == 'reported'")
+    if "claim_count" not in reported:
+        return 0.0
+    earlier, last = reported["claim_count"].iloc[:-1].sum(), reported["claim_count"].iloc[-1]
+    dispersion = AdequacyResult.of(context.inputs["adequacy"]).dispersion or 1
+    of_a_claim = variance_multiple(context.proposal.target, dispersion, context.cells_result.size_variation or 0)
+    expected = max(last, last / (context.model(context.proposal.model).holdout.actual_to_expected or 1))
+    return float(Z_95 * (of_a_claim * (1 / max(earlier, 1) + 1 / max(expected, 1))) ** 0.5)
 
 
 def _about_the_trend(context: Context) -> Iterator[Concern]:
@@ -126,7 +175,7 @@ def _about_the_trend(context: Context) -> Iterator[Concern]:
                 f"The {words(measure)} moves by {change(row['trend'])} a year ({change(row['lower'])} to "
                 f"{change(row['upper'])}), but the review assumes {change(row['assumed'])}."
             )
-            error = ((1 + row["trend"]) / (1 + row["assumed"])) ** years_carried - 1
+            error = ((1 + row["trend"]) / (1 + row["assumed_under_cap"])) ** years_carried - 1
             yield Concern(text, min(abs(error), 1.0))
 
 

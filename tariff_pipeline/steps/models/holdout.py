@@ -59,6 +59,7 @@ def validate(context: Context, fitter: Fitter, fit: Fit) -> dict[str, str | floa
     scores: dict[str, str | float] = {"validation": scored_on}
     refitter = _Refitter(context, fitter)
     held_out_rates: list[Floats] = []
+    problem = ""
 
     def recorded_trials() -> Iterator[Trial]:
         # One at a time, so that the cells of only one trial are in memory.
@@ -72,9 +73,13 @@ def validate(context: Context, fitter: Fitter, fit: Fit) -> dict[str, str | floa
     try:
         result = validation.validate(recorded_trials())
     except ModelError as error:
-        context.record.notes.append(f"The model could not be validated on {scored_on}. {error}")
+        problem = f"The model could not be validated on {scored_on}. {error}"
     else:
         scores |= result.scores
+        if not np.isfinite(result.scores["holdout_gain"]):
+            problem = (
+                f"The model has no gain on {scored_on}, since it gives some risks there a rate that is not positive."
+            )
         store_held_out_rates(context, np.hstack(held_out_rates))
         context.write(f"{step}/lift", result.lift)
         context.write(f"{step}/actual_against_expected", result.actual_against_expected)
@@ -83,6 +88,9 @@ def validate(context: Context, fitter: Fitter, fit: Fit) -> dict[str, str | floa
             table, scores["relativity_drift"] = validation.relativities_by_year(fit.tariff, fit.cells, yearly)
             context.write(f"{step}/relativities_by_year", table[table["factor"] != "year"])
     store_refits(context, refitter.refits)
+    if problem:
+        context.record.notes.append(problem)
+        scores["holdout_problem"] = problem
     return scores
 
 

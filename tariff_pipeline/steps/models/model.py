@@ -60,6 +60,7 @@ def fit_model(context: Context) -> None:
             raise
         summary |= _record_failure(context, error)
 
+    holdout_problem = summary.pop("holdout_problem", "")
     record.figures = summary
     notes = " ".join(record.notes)
     texts = {"notes": notes, "override": str(json_safe(record.override) or "")}
@@ -76,6 +77,7 @@ def fit_model(context: Context) -> None:
             gain=summary.get("holdout_gain"),
             lift=summary.get("holdout_lift"),
             actual_to_expected=summary.get("holdout_actual_to_expected"),
+            problem=holdout_problem,
         ),
     )
     result.store(record)

@@ -18,6 +18,7 @@ from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.projection.green_years import factors_to_the_line
 from tariff_pipeline.steps.projection.history import STOPPED, History, cost_time, trend_by_year
 from tariff_pipeline.steps.projection.trend_selection import (
+    elasticity_under_cap,
     select_parts,
     trend_factors,
     typed_totals,
@@ -74,7 +75,7 @@ def select_trend(context: Context) -> None:
     TrendResult(factors=factors, projection=projection).store(record)
     write_trend_factors(context, history, factors, spans)
     write_alternatives(context, measured, {name: (part.slope, part.credibility) for name, part in parts.items()})
-    write_measured_trends(context, measured, projection)
+    write_measured_trends(context, measured, projection, elasticity_under_cap(review, history))
     record.figures |= projection.model_dump(mode="json", include={"cost_date", "years_carried"})
     record.notes += history.notes if "development" not in context.inputs and settings.is_by_parts else []
     warning = " ".join(warnings)

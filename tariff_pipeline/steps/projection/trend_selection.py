@@ -65,7 +65,7 @@ def select_parts(
             expected = math.log1p(getattr(settings.expected, name))
             slope, credibility = expected, 0.0
             if trend:
-                elasticity = _elasticity(context.review, history) if name == "severity" else 1.0
+                elasticity = elasticity_under_cap(context.review, history) if name == "severity" else 1.0
                 # Without counts, the trend of the whole cost stands for severity, less any that is given for frequency.
                 of_frequency = parts["frequency"].slope if name == "severity" and "pure_premium" in measured else 0.0
                 line = trend.line._replace(slope=trend.line.slope / elasticity - of_frequency)
@@ -103,7 +103,7 @@ def has_own_trend(review: Review, part: str) -> bool:
     return "claim_count" in review.measures and ("exposure" in review.measures or review.target == "loss_ratio")
 
 
-def _elasticity(review: Review, history: History) -> float:
+def elasticity_under_cap(review: Review, history: History) -> float:
     """How much the capped amounts rise for 1% of inflation. Claims at the cap do not, but their excess is charged."""
     source, losses = review.claims or review.policies, history.sums.large_losses
     if not (source.cap and source.spread_excess and losses):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from tariff_models.arrays import Floats
 from tariff_models.dates import as_day
 from tariff_models.errors import ModelError
 from tariff_models.targets import MEASURES, Target
@@ -55,8 +56,13 @@ def write_unapplied_trends(context: Context) -> None:
     write_measured_trends(context, measured, context.cells_result.projection)
 
 
-def write_measured_trends(context: Context, measured: dict[str, Trend], projection: Projection) -> None:
-    """Write the trends of the capped and developed claims, beside those that the projection assumes."""
+def write_measured_trends(
+    context: Context, measured: dict[str, Trend], projection: Projection, elasticity: float = 1.0
+) -> None:
+    """Write the trends of the capped and developed claims, beside those that the projection assumes.
+
+    Capped amounts show only the share `elasticity` of the trend in severity.
+    """
     if not measured:
         return
     trends = {
@@ -69,9 +75,13 @@ def write_measured_trends(context: Context, measured: dict[str, Trend], projecti
             margin=float(np.hypot(frequency.margin, severity.margin)),
             with_mix=frequency.with_mix + severity.with_mix,
         )
-    of_frequency, of_severity = projection.frequency_trend, projection.severity_trend
-    of_cost = (1 + of_frequency) * (1 + of_severity) - 1
-    _write(context, trends, {"frequency": of_frequency, "severity": of_severity, "pure_premium": of_cost})
+    of_frequency = np.log1p(projection.frequency_trend) * np.ones(2)
+    of_severity = np.log1p(projection.severity_trend) * np.array([1, elasticity])
+    _write(
+        context,
+        trends,
+        {"frequency": of_frequency, "severity": of_severity, "pure_premium": of_frequency + of_severity},
+    )
     years = pd.concat({name: trend.years for name, trend in measured.items()}, names=["measure"])
     context.write("rate_level/trend_years", years.reset_index(level="measure"))
 
@@ -124,13 +134,13 @@ def write_total_trends(context: Context) -> None:
         return
     table = pd.concat(peril.read("rate_level/trends").assign(**peril.cells_result.totals) for peril in perils)
     trends: dict[str, _LogTrend] = {}
-    log_assumed: dict[str, float] = {}
+    log_assumed: dict[str, Floats] = {}
     for measure, rows in table.groupby("measure", sort=False):
         if len(rows) == len(perils):
             sizes = rows["claim_count" if measure == "frequency" else "claim_amount"].to_numpy()
             shares = sizes / sizes.sum()
-            logs = np.log1p(rows[["trend", "upper", "with_mix", "assumed"]].to_numpy())
-            slope, _, with_mix, log_assumed[str(measure)] = shares @ logs
+            slope, with_mix = shares @ np.log1p(rows[["trend", "with_mix"]].to_numpy())
+            log_assumed[str(measure)] = shares @ np.log1p(rows[["assumed", "assumed_under_cap"]].to_numpy())
             margins = np.log1p(rows["upper"].to_numpy()) - np.log1p(rows["trend"].to_numpy())
             trends[str(measure)] = _LogTrend(slope, float(np.linalg.norm(shares * margins)), with_mix)
     if {"frequency", "severity", "pure_premium"} <= set(trends):
@@ -141,13 +151,15 @@ def write_total_trends(context: Context) -> None:
         )
         log_assumed["severity"] = log_assumed["pure_premium"] - log_assumed["frequency"]
     if trends:
-        _write(context, trends, {measure: np.expm1(log) for measure, log in log_assumed.items()})
+        _write(context, trends, log_assumed)
 
 
-def _write(context: Context, trends: dict[str, _LogTrend], assumed: dict[str, float]) -> None:
+def _write(context: Context, trends: dict[str, _LogTrend], log_assumed: dict[str, Floats]) -> None:
+    """`log_assumed` has each assumed slope, and what the capped claims would show of it."""
     rows = []
     for measure, line in trends.items():
         lower, upper = np.expm1([line.slope - line.margin, line.slope + line.margin])
+        assumed, under_cap = np.expm1(log_assumed[measure])
         rows.append(
             {
                 "measure": measure,
@@ -155,8 +167,9 @@ def _write(context: Context, trends: dict[str, _LogTrend], assumed: dict[str, fl
                 "lower": lower,
                 "upper": upper,
                 "with_mix": np.expm1(line.with_mix),
-                "assumed": assumed[measure],
-                "assumed_is_plausible": bool(lower <= assumed[measure] <= upper),
+                "assumed": assumed,
+                "assumed_under_cap": under_cap,
+                "assumed_is_plausible": bool(lower <= under_cap <= upper),
             }
         )
     context.write("rate_level/trends", pd.DataFrame(rows))

@@ -157,12 +157,24 @@ def _write_walk(context: Context, years: pd.DataFrame, indication: Indication) -
 
 
 def _write_indications_by_peril(context: Context, total: Indication | None) -> None:
-    """A row for each peril that has an indication, and one without a name for the total."""
+    """A row for each peril that has an indication, and one without a name for the total.
+
+    A peril's own indication has no fixed expense. Here each bears the same share of its premium as the total does.
+    """
     rows = [
         peril.read("rate_level/summary").assign(peril=name)
         for name, peril in context.by_peril.items()
         if peril.has("rate_level/summary")
     ]
+    if total and total.fixed_expense_ratio:
+        loaded_ratio = total.fixed_expense_ratio / _permissible_loss_ratio(context.review.selection.loadings)
+        for row in rows:
+            row["fixed_expense_ratio"] = total.fixed_expense_ratio
+            # Where the fixed expense is the only loading, a peril has no permissible loss ratio of its own.
+            row["permissible_loss_ratio"] = row["permissible_loss_ratio"].astype(float).fillna(1.0)
+            for bound in ("", "_lower", "_upper"):
+                needed = row[f"loss_ratio{bound}"] / row["permissible_loss_ratio"] + loaded_ratio
+                row[f"indicated_change{bound}"] = needed - 1
     if total:
         rows.append(pd.DataFrame([total.model_dump()]))
     if rows:
