@@ -47,8 +47,8 @@ def outcome(folder, book, factors, keys):
 @pytest.mark.parametrize(
     ("seed", "with_perils"),
     [
-        pytest.param(0, True, marks=pytest.mark.slow),
-        *(pytest.param(seed, seed > 3, marks=pytest.mark.long) for seed in range(1, 6)),
+        pytest.param(0, False, marks=pytest.mark.slow),
+        *(pytest.param(seed, seed > 1, marks=pytest.mark.long) for seed in range(1, 6)),
     ],
 )
 def test_no_premium_comparison_or_worry_follows_the_way_of_writing(tmp_path, seed, with_perils):
