@@ -307,15 +307,22 @@ def with_base_levels_at_one(tariff: Tariff) -> Tariff:
     return replace(tariff, tables=tuple(tables)).merged()
 
 
+def first_rated_alike(tariff: Tariff, name: str) -> Codes:
+    """For each level of a factor, the first level that has the same terms in every table."""
+    size = len(tariff.factor(name).levels)
+    terms_by_level: list[Floats] = [np.zeros((size, 1))]  # For a factor that is in no table.
+    for table in tariff.tables:
+        if name in table.factors:
+            terms_by_level.append(np.moveaxis(table.values, table.factors.index(name), 0).reshape(size, -1))
+    terms = np.hstack(terms_by_level).round(12)  # Levels of one class may differ in their last bits.
+    _, first, kind = np.unique(terms, axis=0, return_index=True, return_inverse=True)
+    return first[kind]
+
+
 def condensed(tariff: Tariff) -> Tariff:
     """The tariff with only the first of any levels that are rated alike, and no factor that then has one level."""
     for factor in tariff.factors:
-        size = len(factor.levels)
-        terms_by_level: list[Floats] = [np.zeros((size, 1))]  # For a factor that is in no table.
-        for table in tariff.tables:
-            if factor.name in table.factors:
-                terms_by_level.append(np.moveaxis(table.values, table.factors.index(factor.name), 0).reshape(size, -1))
-        distinct = np.sort(np.unique(np.hstack(terms_by_level), axis=0, return_index=True)[1])
+        distinct = np.unique(first_rated_alike(tariff, factor.name))
         tariff = relevelled(tariff, Factor(factor.name, tuple(factor.levels[i] for i in distinct)), distinct)
     return at_levels(tariff, {f.name: f.levels[0] for f in tariff.factors if len(f.levels) == 1})
 

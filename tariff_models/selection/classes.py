@@ -1,7 +1,6 @@
 """Collapse factors to a few classes, for a rating engine that cannot hold a value for every level."""
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from tariff_models import algebra
@@ -9,7 +8,7 @@ from tariff_models.arrays import Codes, Floats, Mask, totals
 from tariff_models.average_effects import level_shares, mean_relativities
 from tariff_models.cells import Cells
 from tariff_models.errors import ModelError
-from tariff_models.factors import Factor
+from tariff_models.factors import Factor, positions
 from tariff_models.selection.credibility import level_volumes
 from tariff_models.selection.rules import Rules, is_outside_order, is_overridden
 from tariff_models.subdivision.classes import best_cuts
@@ -33,8 +32,7 @@ def collapse_to_classes(
         relativity = mean_relativities(tariff, level_shares(tariff, cells), name)
         classes = best_cuts(factor, volume, relativity, count)[-1]
         if previous is not None and name in previous.names:
-            old_relativity = algebra.relativities_at(previous, factor)
-            classes = _previous_or_new_classes(factor, classes, relativity, old_relativity, rules)
+            classes = _previous_or_new_classes(factor, classes, relativity, previous, rules)
         # An overridden level leaves its class for a new one, whose negative number no other class has.
         codes = np.arange(len(classes))
         leaves_class = is_overridden(factor, rules.overrides) & (codes != factor.base_code)
@@ -51,40 +49,38 @@ def pooled(tariff: Tariff, factor: Factor, classes: Codes, volume: Floats) -> Ta
 
 
 def _previous_or_new_classes(
-    factor: Factor, new_classes: Codes, relativity: Floats, old_relativity: Floats, rules: Rules
+    factor: Factor, new_classes: Codes, relativity: Floats, previous: Tariff, rules: Rules
 ) -> Codes:
     """Choose between the previous tariff's classes and the new ones.
 
-    The previous classes are kept if they are as many as are allowed, or if they are fewer and the new ones could not
-    keep to the cap on changes.
+    The previous classes are kept if they are as many as are allowed. Under a cap on changes, fewer are kept too, unless
+    the new classes only divide them: levels that were rated apart may have no one rate within the cap.
     """
     outside_order = is_outside_order(factor)
-    known = np.isfinite(old_relativity) & ~outside_order & ~is_overridden(factor, rules.overrides)
+    old_codes = positions(factor.levels, previous.factor(factor.name).levels)
+    known = (old_codes >= 0) & ~outside_order & ~is_overridden(factor, rules.overrides)
     if not known.any():
         return new_classes
-    old_classes = _previous_classes(factor, relativity, old_relativity, known)
-    old_classes = renumbered_classes(np.where(outside_order, -1, old_classes))
+    rated_as = algebra.first_rated_alike(previous, factor.name)[old_codes]
+    old_classes = renumbered_classes(np.where(outside_order, -1, _filled_in(factor, relativity, rated_as, known)))
     old_count = old_classes.max() + 1 - int(outside_order.any())
     allowed_count = rules.classes[factor.name]
-
-    cap = rules.max_change
-    old_range = pd.Series(old_relativity[known]).groupby(new_classes[known]).agg(["min", "max"])
-    new_break_cap = cap is not None and (old_range["max"] * (1 - cap) > old_range["min"] * (1 + cap)).any()
-    if old_count == allowed_count or (old_count < allowed_count and new_break_cap):
+    only_divide = len(set(zip(new_classes[known], old_classes[known], strict=True))) == len(set(new_classes[known]))
+    if old_count == allowed_count or (old_count < allowed_count and rules.max_change is not None and not only_divide):
         return old_classes
     return new_classes
 
 
-def _previous_classes(factor: Factor, relativity: Floats, old_relativity: Floats, known: Mask) -> Codes:
-    """Class the levels by equal previous relativities.
+def _filled_in(factor: Factor, relativity: Floats, rated_as: Codes, known: Mask) -> Codes:
+    """Class the levels that were rated alike.
 
     A level that is not `known`, being new or overridden, joins its neighbour or the level most like it.
     """
     place = np.arange(len(known)) if factor.ordered else relativity
     known_in_order = np.flatnonzero(known)[np.argsort(place[known], kind="stable")]
     next_known = np.searchsorted(place[known_in_order], place).clip(max=len(known_in_order) - 1)
-    filled = np.where(known, old_relativity, old_relativity[known_in_order[next_known]])
+    filled = np.where(known, rated_as, rated_as[known_in_order[next_known]])
     if factor.ordered:
         starts_class = filled[1:] != filled[:-1]
         return np.cumsum(np.append(0, starts_class))
-    return np.unique(filled, return_inverse=True)[1]
+    return filled
