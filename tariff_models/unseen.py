@@ -37,7 +37,7 @@ def average_rates(tariff: Tariff, rows: Coded, portfolio: Coded, weight: Floats)
 def _mixes(
     tariff: Tariff, unknown: list[str], risks: Coded, count: int, portfolio: Coded, weight: Floats
 ) -> Iterator[tuple[Codes, Coded, Floats]]:
-    """Yield the risks that have the same parent levels, the combinations of levels to average over, and their shares."""
+    """Yield the risks with the same parent levels, the combinations of levels to average over, and their shares."""
 
     def mix(cells: Codes) -> tuple[Coded, Floats] | None:
         firsts, combination = _distinct([portfolio[name][cells] for name in unknown], len(cells))
@@ -56,7 +56,7 @@ def _mixes(
 
 
 def _mean_rates(tariff: Tariff, known: Coded, count: int, levels: Coded, shares: Floats) -> Floats:
-    """Average the formula. Only the tables with an unknown factor vary, so risks that are alike in them share the work."""
+    """Average the formula. Only the tables with an unknown factor vary, so risks alike in them share the work."""
     varying = [table for table in tariff.tables if not set(table.factors).isdisjoint(levels)]
     partners = [name for name in known if any(name in table.factors for table in varying)]
     firsts, alike = _distinct([known[name] for name in partners], count)

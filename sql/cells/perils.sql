@@ -47,6 +47,10 @@ FROM by_policy
 -- By how much each year's rows overstate its policy years.
 SELECT year, kahan_sum(surplus) AS surplus FROM cover_shares GROUP BY year
 
+-- name: rerated_surplus
+-- The same, of the rows that the tariff in force has rated.
+SELECT year, kahan_sum(surplus) FROM cover_shares JOIN previous_rates USING (file, line) WHERE old IS NOT NULL GROUP BY year
+
 -- name: uncovered_claims
 -- The claims of the review's years whose policies lack this peril's cover.
 SELECT {{ macros.file_path() }} AS file, line,

@@ -42,3 +42,20 @@
     {% endfor %}
     )
 {%- endmacro %}
+
+{# 1 for a row that pays the fixed expense, and else 0: for those with their policy's first peril, and those without a key.
+   The arguments are lists of SQL. rate.sql uses this too, so PostgreSQL must read it. #}
+{% macro pays_expense(key, period, covers) -%}
+    {% set first_peril -%}
+        CASE {% for cover in covers %}WHEN {{ cover }} THEN {{ loop.index }} {% endfor %}ELSE 9999 END
+    {%- endset %}
+    (
+        {% for column in key %}
+        coalesce(trim({{ column }}::TEXT), '') = '' OR
+        {% endfor %}
+        {{ first_peril }} = min({{ first_peril }}) OVER (
+            PARTITION BY {% for column in key + period %}trim({{ column }}::TEXT){{ ', ' if not loop.last }}{% endfor %}
+
+        )
+    )::INTEGER
+{%- endmacro %}

@@ -2,36 +2,45 @@
 {% from 'rate/portable_macros.sql' import
     as_level, band_code, code_or_null, has_decimals, input_value, is_empty, number_pattern, rate, spelling, with_point
 %}
+{% from 'rate/macros.sql' import pays_expense %}
 -- The table `quotes`, with `rate` added. The rate is null where a level is unknown or a number cannot be read.
-{% for warning in warnings %}
--- {{ warning }}
+{% for remark in remarks %}
+-- {{ remark }}
 {% endfor %}
 SELECT risk.*,
 {% if has_perils %}
     {% for part in parts %}
     perils.rate{{ loop.index0 }} AS {{ ('rate_' ~ part.name) | name }},
     {% endfor %}
-    {% for part in parts %}perils.rate{{ loop.index0 }} + {% endfor %}'{{ expense }}'::FLOAT8 AS rate
+    {% for part in parts %}perils.rate{{ loop.index0 }} + {% endfor %}'{{ expense }}'::FLOAT8
+    {%- if policy %} * {{ pays_expense(policy.key, policy.period, parts | map(attribute='cover')) }}{% endif %} AS rate
 {% else %}
     {{ rate(parts[0], inputs) }} AS rate
 {% endif %}
+{% if only_duckdb %}
+{# Only DuckDB ignores the case of a quoted name. PostgreSQL stops here, and shows the name. #}
+FROM (SELECT "Only DuckDB can rate with this tariff" FROM (SELECT 1 AS "only duckdb can rate with this tariff") AS one) AS guard
+CROSS JOIN quotes AS risk
+{% else %}
 FROM quotes AS risk
+{% endif %}
 {% if inputs %}
 
 -- The columns that the review's expressions read. Dates must be ISO dates.
 CROSS JOIN LATERAL (
     SELECT
     {% for input in inputs %}
-        {% set text = 'trim(%s::TEXT)' % input.column %}
+        {% set text = "trim(%s::TEXT, ' ' || chr(9) || chr(160) || chr(8239))" % input.column %}
         {% set decimals = has_decimals(input.column) %}
         {{ input_value(input, text, decimals, empty_values) | trim }} AS value{{ loop.index0 }},
         {{ is_empty("coalesce(%s, '')" % text, decimals, empty_values) }}
             AS empty{{ loop.index0 }}{{ ',' if not loop.last }}
     {% endfor %}
+    OFFSET 0
 ) AS inputs
 {% endif %}
 {% for expression in derived %}
-CROSS JOIN LATERAL (SELECT {{ expression }} AS value) AS derived{{ loop.index0 }}
+CROSS JOIN LATERAL (SELECT {{ expression }} AS value OFFSET 0) AS derived{{ loop.index0 }}
 {% endfor %}
 
 -- Each column as text with single spaces and no full-width forms, and whether it is stored as a number with decimals.

@@ -2,7 +2,7 @@
 {% import 'read/columns.sql' as read %}
 
 {% set number_pattern = '^[-+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9]{1,2})?$' %}
-{% set integer_pattern = '^[-+]?[0-9]{1,18}([.]0*)?$' %}
+{% set integer_pattern = '^[-+]?[0-9]{1,15}([.]0*)?$' %}
 {% set decimal_comma_pattern = '^[-+]?([0-9]+|[1-9][0-9]{0,2}([.][0-9]{3})+)(,[0-9]+)?$' %}
 
 {# Reading values. `text` is a column as text, and `decimals` says whether its type is a number with decimals. #}
@@ -15,7 +15,8 @@
 {% macro as_level(text, decimals) -%}
         CASE
             WHEN NOT {{ decimals }} THEN {{ text }}
-            WHEN lower({{ text }}) = 'nan' THEN ''
+            WHEN lower({{ text }}) IN ('nan', '-nan') THEN ''
+            WHEN {{ text }} LIKE '%Infinity' THEN replace({{ text }}, 'Infinity', 'inf')
             WHEN {{ text }} ~ '^-0([.]0*)?$' THEN '0'
             WHEN {{ text }} ~ '^-?[0-9]+[.][0-9]+$' THEN rtrim(rtrim({{ text }}, '0'), '.')
             ELSE {{ text }}

@@ -50,6 +50,13 @@ SELECT DISTINCT
 FROM ({{ parsed_rows(file) }})
 WHERE least({{ factors.values() | map(attribute='level_column') | join(', ') }}) < 0
 
+-- name: case_changes
+-- The letters that `lower` or `upper` changes, and what each becomes. ASCII comes first.
+-- The gap is that of the surrogates, and no letter comes after U+1EFFF.
+SELECT string_agg(letter, '' ORDER BY code), string_agg({{ function }}(letter), '' ORDER BY code)
+FROM (SELECT code, chr(code::INTEGER) AS letter FROM (FROM range(55296) UNION ALL FROM range(57344, 126976)) AS codes(code))
+WHERE {{ function }}(letter) <> letter
+
 -- name: set_terms
 -- Keep one table of a tariff as a list, for rate/rated.sql.
 SET VARIABLE {{ variable }} = (SELECT list(value ORDER BY position) FROM terms)
@@ -87,7 +94,7 @@ COPY (
         ), '') AS {{ note_column | name }}
     {% endif %}
     FROM rated
-    {% if parts | selectattr('averages') | list %}
+    {% if policy or parts | selectattr('averages') | list %}
     ORDER BY rated.line
     {% endif %}
 ) TO {{ path | literal }} (

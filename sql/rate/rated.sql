@@ -2,7 +2,7 @@
 -- A peril's rate = sum(base terms) * product(multipliers) + product(interaction scores).
 -- Terms are looked up by position instead of joined, so that the rows seldom need sorting again.
 {% import 'read/columns.sql' as read %}
-{% from 'rate/macros.sql' import is_covered, is_unreadable, parsed_rows %}
+{% from 'rate/macros.sql' import is_covered, is_unreadable, parsed_rows, pays_expense %}
 {# The row's term of each table, joined by the operator. #}
 {% macro combined(tables, operator, neutral) -%}
     (
@@ -67,6 +67,10 @@ WITH parsed AS (
     {% endfor %}
     FROM with_codes
 ), rated AS (
-    SELECT *, {% for part in parts %}rate{{ loop.index0 }} + {% endfor %}{{ expense | literal }} AS total
+    SELECT *, {% for part in parts %}rate{{ loop.index0 }} + {% endfor %}{{ expense | literal }}
+    {% if policy %}
+        * {{ pays_expense(policy.key, policy.period, parts | map(attribute='cover')) }}
+    {% endif %}
+        AS total
     FROM by_peril
 )

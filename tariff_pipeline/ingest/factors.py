@@ -12,6 +12,7 @@ from tariff_models.factors import MISSING
 from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.ingest.loaded import Loaded
+from tariff_pipeline.reading.formats.table import header_key
 from tariff_pipeline.reading.values.column_formats import FactorSource
 from tariff_pipeline.reading.values.fields import Coding, Lookup, StagedFile, count_values, lookup
 from tariff_pipeline.reading.values.levels import Levels, levels_of, most_values
@@ -55,6 +56,10 @@ class FactorReader:
             bounds = loaded.bands.get(name, factor.bounds)
             codings[self.key_of(name)] = Coding(bounds, lookup(self.database, code_of_value))
         loaded.sources = self._sources()
+        policies, claims = self.review.policies, self.review.claims
+        headers = {header_key(header): header for header in self.files[-1].table.columns}
+        for column in filter(None, [*(policies.key or (claims.key if claims else [])), policies.year, policies.start]):
+            loaded.policy_headers[column] = headers.get(header_key(column), column)
         for column, written in loaded.expression_inputs.items():
             written["header"] = self._header(column)
             written["decimal"] = "," if column in self.files[-1].commas else "."

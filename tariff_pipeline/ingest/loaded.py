@@ -39,6 +39,7 @@ class Loaded:
     bands: dict[str, list[float]] = field(default_factory=dict)  # The bounds of each factor with `bands: auto`.
     places: dict[str, dict[str, list[float]]] = field(default_factory=dict)  # By factor and level, its coordinates.
     sources: dict[str, FactorSource] = field(default_factory=dict)
+    policy_headers: dict[str, str] = field(default_factory=dict)  # How the key and the year or start are spelled.
     # How each column that an expression reads was written.
     expression_inputs: dict[str, ExpressionInput] = field(default_factory=dict)
     returned_premium: float = 0.0  # What was taken off for the days after cancellation.

@@ -181,6 +181,8 @@ class ManifestBody(TypedDict):
     """Format 2: what each column of levels or of covers in portfolio.parquet stands for."""
     rows_by_cover: NotRequired[bool]
     """Format 2: whether the review's policies had a row for each cover."""
+    policy_headers: NotRequired[dict[str, str]]
+    """Format 2: how the source spells the columns of a policy's key, and of its year or start."""
     inputs: list[InputFile]
     """The data that was read."""
     review: dict[str, Any]
@@ -213,6 +215,8 @@ class Manifest(ManifestBody):
     """A hash of the inputs and the rates: a rerun with the same identity makes no new version."""
     notes: list[str]
     """Remarks on the files, such as why rates.parquet is left out."""
+    sql_engines: NotRequired[list[str]]
+    """The databases that can run rate.sql: `duckdb` and, unless `notes` say why not, `postgresql`."""
     tables: NotRequired[list[PlainTable]]
     """The plain tables, from which another system can rate."""
     files: dict[str, str]

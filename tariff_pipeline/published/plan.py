@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import TypedDict
 
 from tariff_models.tariff import Kind
+from tariff_pipeline.published.cover_rows import PolicyColumns
 from tariff_pipeline.reading.values.fields import Coding, Lookup, StagedFile
 
 
@@ -62,3 +63,4 @@ class RatingPlan(TypedDict):
     parts: list[PartPlan]
     notes: dict[str, list[Check]]
     expense: float
+    policy: PolicyColumns | None  # The keys of the fields that tell which rows share one expense.

@@ -8,21 +8,26 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import get_args
 
+from tariff_models.errors import listed
 from tariff_models.factors import MISSING, Factor
 from tariff_models.tariff import Kind, Tariff
+from tariff_pipeline.database import literal, render
 from tariff_pipeline.database import name as quoted
-from tariff_pipeline.database import render
 from tariff_pipeline.published.coding import derivation_of
+from tariff_pipeline.published.cover_rows import PolicyColumns, expense_warnings, policy_columns
 from tariff_pipeline.published.level_codes import UNSEEN, CodedTariff, level_codes, strides_of
 from tariff_pipeline.published.manifest import ManifestBody
+from tariff_pipeline.published.portable_expressions import NotPortableError, Value, portable
 from tariff_pipeline.reading.formats.table import header_key
 from tariff_pipeline.reading.values.column_formats import ExpressionInput
 from tariff_pipeline.reading.values.derived import condition_of
 from tariff_pipeline.review.data import FactorSpec
+from tariff_pipeline.review.expressions import Reference, parse_expression
 from tariff_pipeline.review.section import FULL_WIDTH
 
 # The code points that Python's str.split takes for a space, beside the space itself. U+3000 is the last.
 OTHER_SPACES = [code for code in range(0x3001) if chr(code).isspace() and chr(code) != " "]
+TYPE_OF_KIND = {"number": "double", "days": "integer"}  # Where an input's type is not named like its kind.
 
 
 @dataclass(frozen=True)
@@ -68,20 +73,42 @@ class SqlPart:
     cover: str | None
 
 
-def rating_warnings(manifest: ManifestBody) -> list[str]:
-    """List what a caller must know before adding up the rates of rows."""
-    if not (manifest.get("fixed_expense") and manifest.get("rows_by_cover")):
-        return []
-    return [
-        f"Each row's rate has the fixed expense of {manifest['fixed_expense']:,.6g}, and the review's policies had a "
-        "row for each cover. If these do too, add up the perils' rates and charge the expense once."
-    ]
+@dataclass(frozen=True)
+class SqlDerivation:
+    """The inputs of a tariff's expressions, and each expression's SQL by the key of its name.
+
+    `unproven` is the first part of them on which PostgreSQL is not known to agree. The SQL is then DuckDB's alone.
+    """
+
+    inputs: list[SqlInput]
+    expressions: dict[str, str]
+    unproven: str | None = None
+
+    @property
+    def engines(self) -> list[str]:
+        return ["duckdb"] if self.unproven else ["duckdb", "postgresql"]
+
+    @property
+    def notes(self) -> list[str]:
+        if not self.unproven:
+            return []
+        part = " ".join(self.unproven.split())
+        return [
+            f"rate.sql runs only in DuckDB, and fails in PostgreSQL, which may compute `{part[:200]}` in another way. "
+            "docs/inputs.md lists what runs in both."
+        ]
 
 
 def rating_sql(manifest: ManifestBody, parts: Mapping[str, CodedTariff]) -> str:
     """Write the query. `parts` are the perils by their names, or the one tariff under an empty name."""
-    inputs, expressions = _derived_columns(manifest, parts)
-    derived = {header_key(name): f"derived{number}.value" for number, name in enumerate(expressions)}
+    derivation, policy = sql_derivation(manifest), policy_columns(manifest)
+    derived = {key: f"derived{number}.value" for number, key in enumerate(derivation.expressions)}
+    remarks = expense_warnings(manifest)
+    if policy:
+        columns = " ".join(listed([*policy.key, *policy.period]).split())
+        remarks = [
+            f"Rows that share {columns} are one policy, and pay the fixed expense once. Without a key, each pays."
+        ]
     factors: list[SqlFactor] = []  # Perils share those that they code alike.
     sql_parts = []
     for name, part in parts.items():
@@ -95,9 +122,11 @@ def rating_sql(manifest: ManifestBody, parts: Mapping[str, CodedTariff]) -> str:
         sql_parts.append(SqlPart(name, list(numbers.values()), _sql_tables(part.tariff, numbers), cover))
     return render(
         "rate/portable",
-        warnings=rating_warnings(manifest),
-        inputs=inputs,
-        derived=list(expressions.values()),
+        remarks=derivation.notes + remarks,
+        only_duckdb=bool(derivation.unproven),
+        inputs=derivation.inputs,
+        derived=list(derivation.expressions.values()),
+        policy=_policy_sql(manifest, derived),
         factors=factors,
         parts=sql_parts,
         has_perils="" not in parts,
@@ -109,16 +138,45 @@ def rating_sql(manifest: ManifestBody, parts: Mapping[str, CodedTariff]) -> str:
     )
 
 
-def _derived_columns(manifest: ManifestBody, parts: Mapping[str, CodedTariff]) -> tuple[list[SqlInput], dict[str, str]]:
-    """Return the inputs of the expressions that the factors and covers need, and each expression's SQL by name."""
-    columns = [str(part.spec(factor).column) for part in parts.values() for factor in part.tariff.factors]
-    derivation = derivation_of(manifest).for_columns([*columns, *map(condition_of, parts)])
-    sql_of_input: dict[tuple[str, str], str] = {}  # One column may be read as several kinds.
-    for name, reference in derivation.inputs():
-        key_and_kind = header_key(reference.column), derivation.kind(name, reference)
-        sql_of_input.setdefault(key_and_kind, f"inputs.value{len(sql_of_input)}")
-    inputs = [SqlInput(kind, manifest["expression_inputs"][key]) for key, kind in sql_of_input]
-    return inputs, derivation.compiled(sql_of_input, "derived{}.value")
+def sql_derivation(manifest: ManifestBody) -> SqlDerivation:
+    """Write the expressions that the factors, the covers and the policy's key need."""
+    columns = [factor["coding"]["column"] for factor in manifest["factors"]]
+    columns += map(condition_of, manifest.get("perils", {}))
+    if policy := policy_columns(manifest):
+        columns += [*policy.key, *policy.period]
+    derivation = derivation_of(manifest).for_columns(columns)
+    raw = {reading: f"inputs.value{number}" for number, reading in enumerate(derivation.readings())}
+    inputs = [SqlInput(kind, manifest["expression_inputs"][key]) for key, kind in raw]
+    earlier: dict[str, Value] = {}
+    expressions = {}
+    try:
+        for number, (name, text) in enumerate(derivation.expressions.items()):
+
+            def column(reference: Reference, name: str = name) -> Value:
+                key = header_key(reference.column)
+                if key in earlier:
+                    return earlier[key]
+                kind = derivation.kind(name, reference)
+                return Value(raw[key, kind], TYPE_OF_KIND.get(kind, kind))
+
+            value = portable(parse_expression(text), column)
+            expressions[header_key(name)] = value.sql
+            earlier[header_key(name)] = Value(f"derived{number}.value", value.type)
+    except NotPortableError as error:
+        compiled = derivation.compiled(raw, "derived{}.value")
+        return SqlDerivation(inputs, {header_key(name): sql for name, sql in compiled.items()}, unproven=str(error))
+    return SqlDerivation(inputs, expressions)
+
+
+def _policy_sql(manifest: ManifestBody, derived: Mapping[str, str]) -> PolicyColumns | None:
+    """Write the columns that tell which rows are one policy. One that the quotes lack is null, by way of JSON."""
+
+    def sql_of(column: str) -> str:
+        header = manifest["policy_headers"].get(column, column)
+        return derived.get(header_key(column)) or f"(to_json(risk) ->> {literal(header)})"
+
+    policy = policy_columns(manifest)
+    return PolicyColumns([*map(sql_of, policy.key)], [*map(sql_of, policy.period)]) if policy else None
 
 
 def _sql_tables(tariff: Tariff, factor_numbers: Mapping[str, int]) -> dict[Kind, list[SqlTable]]:

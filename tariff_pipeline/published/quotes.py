@@ -14,6 +14,7 @@ from tariff_models.tariff import Kind, Tariff, Unseen
 from tariff_models.unseen import average_rates
 from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
+from tariff_pipeline.published.cover_rows import PolicyColumns
 from tariff_pipeline.published.level_codes import UNSEEN, level_codes, strides_of
 from tariff_pipeline.published.plan import Check, FactorPlan, PartPlan, RatingPlan, TablePlan
 from tariff_pipeline.published.tariff import Published, PublishedTariff
@@ -77,17 +78,25 @@ def columns_of(published: Published, with_idle: bool) -> list[str]:
 class Quotes:
     """A file that is staged in DuckDB with the fields that a tariff reads and, with `keep_columns`, all its columns.
 
-    After `plan`, `unseen_levels` has the number of rows of each level that the tariff lacks, by factor.
+    After `plan`, `unseen_levels` has the number of rows of each level that the tariff lacks, by factor. Rows share a
+    fixed expense only where `policy` names the columns that tell which are one policy.
     """
 
     def __init__(
-        self, database: Database, published: Published, source: Path, options: FileOptions, keep_columns: bool = False
+        self,
+        database: Database,
+        published: Published,
+        source: Path,
+        options: FileOptions,
+        keep_columns: bool = False,
+        policy: PolicyColumns | None = None,
     ) -> None:
         self.database = database
         self.published = published
         self.unseen_levels: dict[str, dict[str, int]] = {}
         self._parts = _parts_of(published)
         self._filters = _filters_of(published)
+        self._policy = policy or PolicyColumns([], [])
 
         required, derivation = columns_of(published, with_idle=False), published.derivation
         table = open_table(database, source, options, derivation.raw_columns(required))
@@ -140,7 +149,12 @@ class Quotes:
                 "Correct them, or rate them with --unseen null (no rate), --unseen base (as the base level) "
                 "or --unseen average."
             )
-        return RatingPlan(file=self.file, parts=parts, notes=self.notes, expense=self.published.added_to_parts)
+        key, period = ([f"{role}{n}" for n in range(len(columns))] for role, columns in self._policy._asdict().items())
+        has_key = key and all(field in self.file.columns for field in key)
+        policy = PolicyColumns(key, [field for field in period if field in self.file.columns]) if has_key else None
+        return RatingPlan(
+            file=self.file, parts=parts, notes=self.notes, expense=self.published.added_to_parts, policy=policy
+        )
 
     def _fields(self) -> dict[str, Field]:
         """Return all that the tariff could read from a file, by key."""
@@ -153,6 +167,8 @@ class Quotes:
                 fields[part.cover_key] = Field(condition_of(part.name), "text", f"The cover of {part.name}")
         for row_filter in self._filters:
             fields[row_filter.key] = Field(row_filter.column, "text", f"The review's {row_filter.setting}")
+        for role, columns in self._policy._asdict().items():
+            fields |= {f"{role}{n}": Field(column, "text", f"The policy's {role}") for n, column in enumerate(columns)}
         if self.published.derivation.expression_for(WHERE):
             fields["passes"] = Field(WHERE, "text", "The review's where")
         return fields
@@ -286,7 +302,10 @@ def describe_unseen(unseen_levels: dict[str, dict[str, int]]) -> str:
 
 
 def rate_source_rows(database: Database, tariff: Published, paths: Sequence[Path], options: FileOptions) -> None:
-    """Make the table `previous_rates`: each line of a review's policies with its rate, or null where it has none."""
+    """Make the table `previous_rates`: each line of a review's policies with its rate, or null where it has none.
+
+    Every line has the whole fixed expense.
+    """
     with reporting_damage(paths):
         for number, path in enumerate(paths):
             database.run("impact/previous_rates", number=number, **Quotes(database, tariff, path, options).plan("null"))

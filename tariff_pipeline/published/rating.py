@@ -16,7 +16,7 @@ from tariff_models.frames import Frame, as_frame
 from tariff_models.tariff import Unseen
 from tariff_pipeline.database import connect
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.published.portable_sql import rating_warnings
+from tariff_pipeline.published.cover_rows import expense_warnings, policy_columns
 from tariff_pipeline.published.quotes import QuoteOptions, Quotes, columns_of
 from tariff_pipeline.published.quotes import describe_unseen as describe_unseen
 from tariff_pipeline.published.tariff import load_tariff
@@ -64,7 +64,8 @@ def rate_file(
 ) -> Rated:
     """Rate a file of raw policies, and write it out in the same order with a column of rates.
 
-    With perils, each has a column too, such as `rate_fire`. The file need not fit in memory.
+    With perils, each has a column too, such as `rate_fire`. The file need not fit in memory. Where the review's
+    policies had a row for each cover, the rows that share its key, and its year or start, pay the fixed expense once.
 
     Parameters
     ----------
@@ -124,7 +125,9 @@ def rate_file(
 
     target.parent.mkdir(parents=True, exist_ok=True)
     with connect(target.parent) as database, reporting_damage([source]):
-        quotes = Quotes(database, published, source, options, keep_columns=True)
+        quotes = Quotes(
+            database, published, source, options, keep_columns=True, policy=policy_columns(published.manifest)
+        )
         headers = {header.lower() for header in quotes.file.table.columns}
         peril_columns = [f"{column}_{peril}" for peril in published.parts if peril]
         for new_column in (*peril_columns, column, note_column):
@@ -145,7 +148,9 @@ def rate_file(
         )
         rows = written.fetchall()[0][0]
         put_in_place(draft, target)
-    return Rated(rows, quotes.unseen_levels, rows_by_note, rating_warnings(published.manifest))
+    return Rated(
+        rows, quotes.unseen_levels, rows_by_note, [] if plan["policy"] else expense_warnings(published.manifest)
+    )
 
 
 def rate_frame(tariff: PathLike, policies: Frame, *, unseen: Unseen = "error") -> "pd.Series[float]":
@@ -176,7 +181,8 @@ def rate_frame(tariff: PathLike, policies: Frame, *, unseen: Unseen = "error") -
     Warns
     -----
     UserWarning
-        If every row gets the fixed expense, though the review's policies had a row for each cover.
+        If every row gets the fixed expense, though the review's policies had a row for each cover. Rows that have the
+        review's key pay it once, as for `rate_file`.
 
     Examples
     --------
@@ -188,7 +194,8 @@ def rate_frame(tariff: PathLike, policies: Frame, *, unseen: Unseen = "error") -
     """
     policies = as_frame(policies)
     published = load_tariff(tariff)
-    raw_columns = published.derivation.raw_columns(columns_of(published, with_idle=True))
+    key, period = policy_columns(published.manifest) or ([], [])
+    raw_columns = published.derivation.raw_columns([*columns_of(published, with_idle=True), *key, *period])
     wanted = set(map(header_key, raw_columns))
     # The other columns go along only by name, for the message about a missing one.
     columns = {
@@ -207,7 +214,10 @@ def _storable(column: "pd.Series[Any]") -> "pd.Series[Any]":
     """Give a column one type, since Parquet cannot hold mixed ones."""
     if column.dtype != object and not isinstance(column.dtype, pd.CategoricalDtype):
         return column
-    if pd.api.types.infer_dtype(column.astype(object)) in ("integer", "floating", "mixed-integer-float", "decimal"):
+    kind = pd.api.types.infer_dtype(column.astype(object))
+    if kind == "integer" and column.astype(float).abs().max() < 2**63:  # A float would lose a long key's last digits.
+        return column.astype(object).astype("Int64")
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
         return column.astype(float)
     codes, levels = encode(column)
     return pd.Series(np.array(levels, dtype=object)[codes], column.index, "str").where(column.notna())

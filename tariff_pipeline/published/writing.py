@@ -8,6 +8,7 @@ import pandas as pd
 
 from tariff_models.tariff import MOST_COMBINATIONS, Tariff
 from tariff_pipeline.errors import InputError
+from tariff_pipeline.published.cover_rows import policy_columns
 from tariff_pipeline.published.layout import (
     checksum_faults,
     manifest_checksum,
@@ -18,7 +19,7 @@ from tariff_pipeline.published.layout import (
 from tariff_pipeline.published.level_codes import CodedTariff
 from tariff_pipeline.published.manifest import ManifestBody, PlainTable
 from tariff_pipeline.published.plain_tables import plain_tables
-from tariff_pipeline.published.portable_sql import rating_sql
+from tariff_pipeline.published.portable_sql import rating_sql, sql_derivation
 from tariff_pipeline.storage.files import checksum, digest, json_safe, put_in_place, write_json
 from tariff_pipeline.storage.parquet import write_table
 from tariff_pipeline.versions import FORMAT_VERSION, PERILS_FORMAT_VERSION
@@ -38,6 +39,10 @@ class ProposedTariff:
 
     @property
     def notes(self) -> list[str]:
+        return self.notes_on_tables + sql_derivation(self.manifest).notes
+
+    @property
+    def notes_on_tables(self) -> list[str]:
         if self.lists_every_rate:
             return []
         return [
@@ -84,7 +89,8 @@ class ProposedPerils:
 
     @property
     def notes(self) -> list[str]:
-        return list(dict.fromkeys(note for peril in self.perils.values() for note in peril.notes))
+        on_tables = dict.fromkeys(note for peril in self.perils.values() for note in peril.notes_on_tables)
+        return [*on_tables, *sql_derivation(self.manifest).notes]
 
     @cached_property
     def identity(self) -> str:
@@ -142,6 +148,7 @@ def _write_manifest(
         "identity": proposed.identity,
         **proposed.manifest,
         "notes": proposed.notes,
+        "sql_engines": sql_derivation(proposed.manifest).engines,
         "tables": tables,
         "files": {path.relative_to(folder).as_posix(): checksum(path) for path in files},
     }
@@ -152,7 +159,10 @@ def _holds_tariff(version: Path, identity: str) -> bool:
     """Say whether a version is intact and has that identity."""
     try:
         manifest = read_manifest(version)
-        # A version from before there was rate.sql cannot be given one, so it is followed by one that has it.
-        return manifest["identity"] == identity and "rate.sql" in manifest["files"] and not checksum_faults(version)
+        # A version never changes. So one without rate.sql, or with an early one that may misprice, gets a successor.
+        has_sound_sql = "sql_engines" in manifest or (
+            "rate.sql" in manifest["files"] and not (sql_derivation(manifest).expressions or policy_columns(manifest))
+        )
+        return manifest["identity"] == identity and has_sound_sql and not checksum_faults(version)
     except InputError:
         return False

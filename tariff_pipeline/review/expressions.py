@@ -1,6 +1,5 @@
 """The SQL expressions of `derive` and `where`. They travel with a tariff, so they may read only their row."""
 
-import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -59,7 +58,7 @@ class Expression:
 
     text: str
     references: tuple[Reference, ...]
-    edits: tuple[Edit, ...]  # They make DuckDB and PostgreSQL compute alike.
+    edits: tuple[Edit, ...]
 
     def sql(self, column: Callable[[Reference], str]) -> str:
         """Write the expression with the SQL that `column` gives in place of each column's name."""
@@ -82,9 +81,8 @@ def parse_expression(text: str) -> Expression:
         text = text_of(tree)
         tree = tree_of(text)
         references = list(_checked_references(tree, "any"))
-    edits = {*_exact_divisions(text), *_commercial_rounding(tree, text.encode())}
     one_for_each_place = {reference.start: reference for reference in references}
-    return Expression(text, tuple(one_for_each_place.values()), tuple(edits))
+    return Expression(text, tuple(one_for_each_place.values()), tuple({*_commercial_rounding(tree, text.encode())}))
 
 
 def derivations_for(derive: Mapping[str, str], columns: list[str], key: Callable[[str], str]) -> dict[str, str]:
@@ -99,20 +97,31 @@ def derivations_for(derive: Mapping[str, str], columns: list[str], key: Callable
     return dict(reversed(last_first.items()))
 
 
-def _keep_whole_numbers(node: Node) -> bool:
+def number_made_text(node: Node) -> Node | None:
+    """Return the value that a node turns into text, if the node is an `AS_TEXT`."""
+    if node["class"] != "CASE" or cast_type_of(node["else_expr"]) not in TEXT_TYPES:
+        return None
+    value: Node = node["else_expr"]["child"]
+    return value if text_of(node) == text_of(tree_of(AS_TEXT.format(text_of(value)))) else None
+
+
+def _keep_whole_numbers(node: Node, parent: str = "") -> bool:
     """Rewrite a tree so that whole numbers behave as such, and say whether that changed it.
 
-    Numbers are read as doubles, for which `//` is plain division, and 1 as text is '1.0'.
+    Numbers are read as doubles, for which `//` is plain division, and 1 as text is '1.0'. What is rewritten
+    already stays, since the result is stored and parsed again.
     """
+    if number_made_text(node):
+        return False
     children = children_of(node)
     is_changed = False
     for child in children:
-        is_changed |= _keep_whole_numbers(child)
+        is_changed |= _keep_whole_numbers(child, function_of(node))
     if function_of(node) in JOINING_FUNCTIONS or cast_type_of(node) in TEXT_TYPES:
         for child in filter(_may_compute_a_number, children):
             _wrap(child, AS_TEXT)
             is_changed = True
-    if function_of(node) == "//":
+    if function_of(node) == "//" and parent != "trunc":
         _wrap(node, "trunc({})")
         is_changed = True
     return is_changed
@@ -120,13 +129,18 @@ def _keep_whole_numbers(node: Node) -> bool:
 
 def _wrap(node: Node, template: str) -> None:
     """Replace a node, in its tree, by the SQL of the template around it."""
-    wrapped = tree_of(template.format(text_of(node)))
+    text = template.format(text_of(node))
+    if len(text) > MOST_CHARACTERS:
+        raise ValueError("This expression turns numbers into text at too many depths. Split it into several columns.")
+    wrapped = tree_of(text)
     node.clear()
     node.update(wrapped)
 
 
 def _may_compute_a_number(node: Node) -> bool:
     function = function_of(node)
+    if number_made_text(node):
+        return False
     if function == "nullif":
         return True
     if node["class"] == "CASE":
@@ -140,23 +154,15 @@ def _may_compute_a_number(node: Node) -> bool:
     return not any(result.get("literal", {}).get("kind") == "STRING" for result in results)
 
 
-def _exact_divisions(text: str) -> list[Edit]:
-    """Make each `/` keep its fraction. PostgreSQL drops that of two integers, as of days by 365."""
-    import duckdb
-
-    encoded = text.encode()
-    divisions = [start for start, _ in duckdb.tokenize(text) if re.match(rb"/(?![/*])", encoded[start:])]
-    return [Edit(start, start + 1, " * 1.0 /") for start in divisions]
-
-
 def _commercial_rounding(node: Node, text: bytes) -> Iterator[Edit]:
-    """Make each `round(x)` round a half away from zero. PostgreSQL rounds a double's to the even neighbour."""
+    """Make each `round(x)` go by 15 decimals, so that a half stays one after arithmetic in doubles."""
     children = children_of(node)
     if function_of(node) == "round" and len(children) == 1:
         start, stop = span_of(node)
         bracket = text.index(b"(", start)
         yield Edit(bracket, bracket + 1, "((")
-        yield Edit(stop - 1, stop, ")::DECIMAL(38, 15))::FLOAT8")
+        # By way of text, since the direct cast takes some large halves for a little less.
+        yield Edit(stop - 1, stop, ")::FLOAT8::TEXT::DECIMAL(38, 15))::FLOAT8")
     for child in children:
         yield from _commercial_rounding(child, text)
 

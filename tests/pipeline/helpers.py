@@ -1,5 +1,6 @@
 """Small portfolios on disk, and ways to take them through the pipeline."""
 
+import io
 import subprocess
 import sys
 import tempfile
@@ -13,7 +14,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from tariff_pipeline import build_definitions, load_review
+from tariff_pipeline import build_definitions, load_review, load_tariff
 from tariff_pipeline.database import connect
 from tariff_pipeline.ingest.adjustments import adjust, typed_factors
 from tariff_pipeline.ingest.aggregate import sum_rows
@@ -134,6 +135,22 @@ def ticks(review_file, sensor, instance):
 
 def instance_of(review_file):
     return dg.DagsterInstance.from_config(str(dagster_home(review_file.parent / "output")))
+
+
+def rates_by_sql(folder, quotes, server=None):
+    """What the latest rate.sql gives in DuckDB and, given a server, in PostgreSQL: a row of rates for each."""
+    query = (load_tariff(folder).folder / "rate.sql").read_text(encoding="utf-8")
+    quotes = quotes.assign(row=range(len(quotes)))
+    with duckdb.connect() as connection:
+        connection.register("quotes", quotes)
+        results = [connection.execute(query).df()]
+    if server:
+        types = {"i": "bigint", "f": "float8", "b": "boolean", "M": "date"}
+        columns = ", ".join(f'"{name}" {types.get(column.dtype.kind, "text")}' for name, column in quotes.items())
+        rows = quotes.to_csv(index=False, header=False, lineterminator="\n")
+        script = f"CREATE TEMP TABLE quotes ({columns}); COPY quotes FROM STDIN (FORMAT csv);\n{rows}\\.\n{query}"
+        results.append(pd.read_csv(io.StringIO(server(script))))
+    return np.array([result.sort_values("row")["rate"] for result in results], float)
 
 
 def rated_by_sql(version, levels):

@@ -5,10 +5,11 @@ import pandas as pd
 import pytest
 from pytest import approx
 
-from tariff_pipeline import compare_tariffs, rate_file, rate_frame, run_review
+from tariff_pipeline import compare_tariffs, rate_frame, run_review
 from tariff_pipeline.draft.drafting import draft_review
-from tests.pipeline.helpers import finding, run_steps, summed
+from tests.pipeline.helpers import finding, rates_by_sql, run_steps, summed
 from tests.pipeline.perils import LOADINGS, portfolio, sections, with_perils
+from tests.postgres import postgres
 
 TWO = {
     "tpl": {"where": "kind = 'TPL'", "premium": "premium_tpl"},
@@ -110,14 +111,26 @@ def test_a_row_for_each_cover_gives_the_figures_of_a_row_for_each_policy(tmp_pat
         np.testing.assert_allclose(long, wide, atol=1e-9, err_msg=name)
     wide, long = (compare_tariffs(folder.with_name("2023"), folder).impact.overall_change for folder in folders)
     assert long == approx(wide) and not (folders[1] / "impact/examples.parquet").exists()
-    wide, long = (
-        rate_file(folder, folder.parents[2] / "policies.csv", tmp_path / "rated.csv").warnings for folder in folders
-    )
-    assert not wide and "fixed expense of 16," in long[0]
-    with pytest.warns(UserWarning, match="fixed expense of 16,"):
-        rate_frame(folders[1], by_cover(book))
-    queries = [(folder / "tariff/v0001/rate.sql").read_text(encoding="utf-8") for folder in folders]
-    assert [f"-- {long[0]}\nSELECT" in query for query in queries] == [False, True]
+
+    # The rows of a policy add up to its price. One policy is renewed with damage alone, and two have no key.
+    wide, long = folders
+    policies = book[:40]
+    last = policies[policies["premium_damage"] > 0][:1].assign(premium_tpl=0, year=2025)
+    policies = pd.concat([policies, last, last.assign(policy=None), last.assign(policy=None)], ignore_index=True)
+    quotes = by_cover(policies).query("premium_tpl + premium_damage > 0").sample(frac=1, random_state=0)
+    rates = rate_frame(long, quotes)
+    assert rates.groupby(level=0).sum().to_numpy() == approx(rate_frame(wide, policies).to_numpy())
+    with postgres() as server:
+        assert rates_by_sql(long, quotes, server) == approx(np.array([rates] * 2))
+    with pytest.warns(UserWarning, match="fixed expense of 16, .* the column 'policy'"):
+        each_pays = rate_frame(long, quotes.drop(columns="policy"))
+    assert each_pays.sum() - rates.sum() == approx(16 * (len(quotes) - len(policies)))
+    assert rates_by_sql(long, quotes.drop(columns="policy"))[0] == approx(each_pays.to_numpy())
+
+    rerated = {"perils": BY_COVER, "adjustments": {"on_level": "rerate"}}
+    run_steps(with_perils(tmp_path / "long", (by_cover(book), claims), **rerated), until="on_level")
+    expected = (rate_frame(wide.with_name("2023"), book) * book["exposure"]).groupby(book["year"]).sum()
+    assert list(table(long, "on_level/factors")["premium_on_level"]) == approx(list(expected))
 
 
 @pytest.mark.slow

@@ -1,12 +1,87 @@
-"""Quotes that are written as the review's policies were, and comparisons that no base level moves."""
+"""The ways of rating agree, on quotes as the review's policies were written; no base level moves a comparison."""
 
 import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
 
-from tariff_pipeline import compare_tariffs, rate_file, rate_frame
-from tests.pipeline.helpers import COLUMNS, motor, policies, run_steps, write_review
+from tariff_pipeline import compare_tariffs, load_tariff, rate_file, rate_frame
+from tests.pipeline.helpers import COLUMNS, motor, policies, rates_by_sql, run_steps, write_review
+from tests.postgres import postgres
+
+NUMBERS = ["round(worth / age, 1)", "worth // 7 % 5", "ln(worth)", "date_sub('month', since, DATE '2025-02-28') / 12"]
+LEVELS = [
+    "substring(code, -2)",
+    "code SIMILAR TO 'AB.*'",
+    "regexp_matches(code, '[0-9]$')",
+    "concat(age > 40, upper(left(code, 1)))",
+    "'n' || round(worth / 40) || (age % 2)",
+    "sign(worth) / (age % 3)",
+]
+
+
+@pytest.fixture(scope="module")
+def server():
+    with postgres() as run:
+        yield run
+
+
+def awkward_book(random, rows):
+    book = pd.DataFrame(
+        {
+            "code": random.choice(["AB1", "ab12", "éAB", "ÉB 9", "XAB", "b", None], rows),
+            "worth": random.choice([-20, -2.5, 0, 0.25, 20, 26.75, 60, np.nan], rows),
+            "age": random.integers(18, 80, rows),
+            "since": pd.Timestamp("2020-01-31") + pd.to_timedelta(random.integers(1500, size=rows), "D"),
+            "extra": random.choice([0, 1], rows),
+            "exposure": 1.0,
+        }
+    )
+    frequency = np.where((book["age"] > 40) & (book["worth"] > 0), 3, 1)
+    book = book.assign(claims=random.poisson(frequency) + 1, thefts=random.poisson(frequency) * book["extra"])
+    return book.assign(amount=100.0 * book["claims"], stolen=40.0 * book["thefts"])
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=pytest.mark.slow if seed < 2 else pytest.mark.long) for seed in range(8)]
+)
+def test_every_way_of_rating_gives_one_rate_for_a_random_tariff(tmp_path, server, seed):
+    random = np.random.default_rng(seed)
+    first, second = random.choice(LEVELS, 2, replace=False).tolist()
+    derive = {"number": f"least(greatest({NUMBERS[seed // 2]}, -9), 9)", "a": first, "b": second, "older": "age > 40"}
+    measures = {"claim_count": "claims", "claim_amount": "amount"}
+    keys = {
+        "policies": {"path": "policies.csv", "exposure": "exposure", "derive": derive},
+        "factors": {"number": {"bands": [0.5, 2.5, 4]}, "a": {}, "b": {}, "older": {}},
+        "models": {"m": {"method": "gam", "pairs": [["number", "older"], ["a", "b"]]}},
+        "selection": {"loadings": {"fixed_expense": 10, "expenses": 0.2}},
+    }
+    if seed % 2:
+        theft = {"claim_count": "thefts", "claim_amount": "stolen", "covered": "extra / 2 > 0 OR code LIKE '%B'"}
+        keys["perils"] = {"fire": measures, "theft": theft}
+    else:
+        keys["policies"] |= measures
+    folder = run_steps(motor(tmp_path, awkward_book(random, 1500), **keys))
+    assert load_tariff(folder).manifest["sql_engines"] == ["duckdb", "postgresql"]
+
+    quotes = awkward_book(random, 150).replace({"code": {"b": "Q7"}})
+    rates = rate_frame(folder, quotes, unseen="null").to_numpy()
+    assert np.isfinite(rates).mean() > 0.6
+    assert rates_by_sql(folder, quotes, server) == approx(np.array([rates] * 2), rel=1e-12, nan_ok=True)
+    quotes.to_csv(tmp_path / "quotes.csv", index=False)
+    rate_file(folder, tmp_path / "quotes.csv", tmp_path / "rated.csv", unseen="average")
+    averaged = pd.read_csv(tmp_path / "rated.csv")["rate"].to_numpy()
+    assert np.isfinite(averaged).all() and averaged == approx(np.where(np.isnan(rates), averaged, rates), rel=1e-12)
+
+
+def test_what_postgresql_might_misprice_is_announced_and_fails_there(tmp_path, server):
+    section = {"path": "policies.csv", **COLUMNS, "derive": {"zone": "reverse(zone)"}}
+    folder = run_steps(motor(tmp_path, policies(rows=300), policies=section, factors={"zone": {}}))
+    manifest, quotes = load_tariff(folder).manifest, policies(rows=5)
+    assert manifest["sql_engines"] == ["duckdb"] and "compute `reverse(" in manifest["notes"][0]
+    assert rates_by_sql(folder, quotes)[0] == approx(rate_frame(folder, quotes).to_numpy())
+    with pytest.raises(AssertionError, match="Only DuckDB can rate with this tariff"):
+        rates_by_sql(folder, quotes, server)
 
 
 def test_the_reviews_options_settle_what_a_file_of_quotes_leaves_in_doubt(tmp_path):

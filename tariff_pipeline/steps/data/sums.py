@@ -8,6 +8,7 @@ import pandas as pd
 from tariff_pipeline.database import Database, connect
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.ingest.aggregate import Sums, sum_rows
+from tariff_pipeline.ingest.plan import ON_LEVEL_PREMIUM
 from tariff_pipeline.ingest.sizes import LargeLosses
 from tariff_pipeline.ingest.triangles import ClaimHistory
 from tariff_pipeline.published.quotes import rate_source_rows
@@ -84,15 +85,27 @@ def _sum_rows(context: Context) -> Sums:
     review = context.review.whole_book if context.review.perils else context.review
     is_rerated = review.adjustments.on_level == "rerate"
     with connect(context.workspace) as database:
-        if is_rerated:
-            _rate_by_tariff_in_force(context, database)
+        previous = _rate_by_tariff_in_force(context, database) if is_rerated else None
         sums = sum_rows(database, review, context.graph.year, context.stored_rows())
-    if is_rerated and sums.surplus_exposure:
-        raise _cannot_rerate(context, "Some rows hold only a part of their policy's cover")
+        if previous and sums.surplus_exposure:
+            _charge_expense_once(context, database, previous, sums)
     return sums
 
 
-def _rate_by_tariff_in_force(context: Context, database: Database) -> None:
+def _charge_expense_once(context: Context, database: Database, previous: Published, sums: Sums) -> None:
+    """Take the fixed expense of a policy's further rows off each year's rerated premium, from all cells alike."""
+    policies = context.review.policies
+    if (policies.transactions and policies.start) or not all(map(previous.cover, previous.parts)):
+        raise _cannot_rerate(context, "Some rows hold only a part of their policy's cover")
+    surplus = dict(database.run("cells/perils.rerated_surplus").fetchall())
+    for cells in (sums.cells, sums.earlier_cells):
+        if cells is not None:
+            of_year = cells.groupby("year")[ON_LEVEL_PREMIUM].transform("sum")
+            overcharged = previous.fixed_expense * cells["year"].map(surplus).astype(float).fillna(0)
+            cells[ON_LEVEL_PREMIUM] *= (1 - overcharged / of_year).fillna(1)
+
+
+def _rate_by_tariff_in_force(context: Context, database: Database) -> Published:
     folder = context.graph.previous(context.peril)
     if not folder:
         lacking = "The previous tariff lacks this peril" if context.graph.previous() else "There is no previous tariff"
@@ -102,6 +115,7 @@ def _rate_by_tariff_in_force(context: Context, database: Database) -> None:
         raise _cannot_rerate(context, f"{previous.label} has no loadings, so its rates are no premiums")
     with unchanged_sources(context, "policies") as paths:
         rate_source_rows(database, previous, paths, context.review.policies)
+    return previous
 
 
 def _has_loadings(tariff: Published) -> bool:

@@ -11,7 +11,14 @@ from tariff_models.tariff import Tariff
 from tariff_pipeline.engine.records import PUBLISHED_FOLDER
 from tariff_pipeline.errors import AwaitingApprovalError
 from tariff_pipeline.published.coding import coding_of, cover_of
-from tariff_pipeline.published.manifest import Approval, CostLevel, EffectivePeriod, ManifestBody, PublishedFactor, PublishedPeril
+from tariff_pipeline.published.manifest import (
+    Approval,
+    CostLevel,
+    EffectivePeriod,
+    ManifestBody,
+    PublishedFactor,
+    PublishedPeril,
+)
 from tariff_pipeline.published.portfolio import Portfolio
 from tariff_pipeline.published.writing import ProposedPerils, ProposedTariff, publish_version
 from tariff_pipeline.reading.sources import SourceFile
@@ -105,6 +112,7 @@ def _sum_of_perils(context: Context, perils: dict[str, ProposedTariff], approval
     }
     manifest["portfolio_columns"] = portfolio.columns
     manifest["rows_by_cover"] = portfolio.is_by_cover
+    manifest["policy_headers"] = context.loaded("policies").policy_headers
     return ProposedPerils(perils, portfolio.cells, manifest)
 
 
