@@ -59,6 +59,6 @@ def find_step(values: Floats, variances: Floats, movements: Floats) -> Step | No
 
 def _inflation_by_waves(residuals: Floats) -> float:
     """How many values count as one, since neighbours stray together. Their correlation is corrected for its bias."""
-    measured = residuals[1:] @ residuals[:-1] / max(residuals @ residuals, 1e-300)
+    measured = residuals[1:] @ residuals[:-1] / (residuals @ residuals + 1e-300)
     correlation = float(np.clip(measured + (1 + 3 * measured) / len(residuals), 0, 0.9))
     return (1 + correlation) / (1 - correlation)

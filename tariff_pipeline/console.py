@@ -135,6 +135,8 @@ def _print_decision(decision: Decision, unit: str) -> None:
     for worry in decision.worries[:MOST_WORRIES]:
         stake = f" About {rough(worry.amount)}{unit} a year." if worry.amount else ""
         say(f"Warning: {worry.text}{stake}", "yellow")
+    if further := len(decision.worries[MOST_WORRIES:]):
+        say(f"The report has {further} more, smaller or of unknown size.", "yellow")
 
 
 def _print_models(outcome: "Outcome") -> None:

@@ -1,9 +1,10 @@
 -- Checks that name rows. Each statement has the name of its check, and lists the rows at fault as `faulty`.
 -- `source` is 0 for a row of the policies, and 1 for one of the claims.
 {% import 'cells/macros.sql' as macros with context %}
-{# How many rows are at fault, and the first few. #}
-{% macro count_and_examples() %}
-SELECT count(*) OVER () AS rows, {{ macros.file_path() }} AS path, line, detail
+{# How many rows are at fault, and the first few. With `amount`, also the sum of that column. #}
+{% macro count_and_examples(amount='NULL') %}
+SELECT count(*) OVER () AS rows, sum(abs({{ amount }})) OVER ()::DOUBLE AS amount,
+    {{ macros.file_path() }} AS path, line, detail
 FROM faulty
 ORDER BY source, file, line
 LIMIT 10
@@ -31,6 +32,10 @@ WITH kept AS (
     )
     {% else %}
     QUALIFY row_number() OVER (PARTITION BY key, year, cover ORDER BY file, line) > 1
+    {% if 'exposure' in plan.measures and not plan.claim_values %}
+        -- Rows that have their own claims, and fit into one year, are the parts of a policy that was changed.
+        AND sum(exposure) OVER (PARTITION BY key, year, cover) > 1.003
+    {% endif %}
     {% endif %}
 )
 {{ count_and_examples() }}
@@ -44,15 +49,15 @@ WITH faulty AS (
 -- name: claims_without_exposure
 WITH faulty AS (
     SELECT source, file, line, 'no {{ plan.weight }}' AS detail
-    FROM entries
+    FROM entries ANTI JOIN weightless_cells USING ({{ plan.factors | join(', ') }})
     WHERE lacks_weight AND status = {{ Status.KEPT }}
 )
 {{ count_and_examples() }}
 
 -- name: amounts_without_counts
 WITH faulty AS MATERIALIZED (
-    SELECT 0 AS source, file, line, 'amount ' || claim_amount::DOUBLE AS detail
+    SELECT 0 AS source, file, line, claim_amount, 'amount ' || claim_amount::DOUBLE AS detail
     FROM policy_entries
     WHERE claim_amount <> 0 AND claim_count = 0 AND is_row AND status = {{ Status.KEPT }}
 )
-{{ count_and_examples() }}
+{{ count_and_examples('claim_amount') }}

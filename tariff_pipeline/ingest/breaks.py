@@ -19,6 +19,8 @@ SERIES_TESTED = 4
 LEAST_STEP_IN_SHARE = 0.02
 LEAST_STEP_IN_FREQUENCY = 0.15
 LEAST_STEP_IN_RISK = 0.5  # Of the margin by which policies that claim are riskier than the book.
+LEAST_MARGIN = 0.01  # In logs. Below this, the factors do not tell which policies claim.
+ROWS_TO_SAMPLE = 100_000
 MONTHS_TO_REPORT = (1, 4, 16)  # A mixture of these delays stands for the claims that are not yet known.
 # In English whatever the locale, as all messages are.
 MONTH_NAMES = "January February March April May June July August September October November December"
@@ -30,8 +32,8 @@ class Break(NamedTuple):
     size: float  # The share of the claims on one side of it that are in question.
 
 
-def check_for_break(entries: Entries) -> Finding:
-    months = _sum_by_month(entries)
+def check_for_break(entries: Entries, policy_rows: int) -> Finding:
+    months = _sum_by_month(entries, one_in=policy_rows // ROWS_TO_SAMPLE)
     breaks = [
         *_in_share(months, "without_policy", "without a policy"),
         *_in_share(months, "without_cover", "without the cover"),
@@ -62,7 +64,7 @@ def check_for_break(entries: Entries) -> Finding:
     return Finding("break_in_time", passed=False, message=message, examples=accounts, share=at_stake(breaks[0]))
 
 
-def _sum_by_month(entries: Entries) -> pd.DataFrame:
+def _sum_by_month(entries: Entries, one_in: int) -> pd.DataFrame:
     """A row for each month with cover or, where the policies have no dates, from the first claim to the last."""
     plan = entries.plan
     has_exposure = "exposure" in plan.measures
@@ -74,7 +76,7 @@ def _sum_by_month(entries: Entries) -> pd.DataFrame:
     first, last = months.index[0].date(), (months.index[-1] + pd.offsets.MonthEnd()).date()
     if plan.dated:
         first, last = date(plan.first_year, 1, 1), date(plan.last_year, 12, 31)
-    exposure = entries.run("checks/months.exposure", first=first, last=last).df().set_index("month")
+    exposure = entries.run("checks/months.exposure", first=first, last=last, one_in=one_in).df().set_index("month")
     return months.join(exposure, how="outer").fillna(0.0)
 
 
@@ -113,7 +115,7 @@ def _in_risk(months: pd.DataFrame, by_year: bool) -> Iterator[Break]:
     margins = months["risk"] / claims - months["risk_of_exposure"] / months["exposure"]
     margin = np.average(margins, weights=claims)
     variance = months["risk_squared"].sum() / claims.sum() - (months["risk"].sum() / claims.sum()) ** 2
-    if not (margin > 0 and variance > 1e-9):
+    if not (margin > LEAST_MARGIN and variance > 1e-9):
         return
     movements = _trend_and_seasons(months.index, by_year)
     if step := _clear_step(margins / margin, variance / margin**2 / claims, movements, LEAST_STEP_IN_RISK):

@@ -8,6 +8,7 @@ import pandas as pd
 
 from tariff_models.dates import as_time
 from tariff_models.errors import listed
+from tariff_models.estimation.results import Z_95
 from tariff_pipeline.engine.findings import Finding
 from tariff_pipeline.ingest.breaks import check_for_break
 from tariff_pipeline.ingest.check_names import data_checks
@@ -17,12 +18,14 @@ from tariff_pipeline.review import Review
 LARGEST_USUAL_JUMP = 1.5  # In volume, from one year to the next.
 STANDARD_ERRORS_OF_CHANCE = 4
 FEWEST_EXPECTED_CLAIMS = 15  # Below this, a year may have none by chance.
+THIN_LEVEL = 0.005  # Of a year's weight. Such levels come and go by chance.
+USUAL_SHARE_IN_NEW_BANDS = 0.1  # The narrow bands of `bands: auto` fill and empty as a book ages.
 MOST_EXAMPLES = 10
 # Each has a statement of its name in sql/checks/rows.sql.
 ROW_CHECKS = {
-    "repeated_keys": "policy rows repeat a key at the same time. Their claims are shared by exposure.",
+    "repeated_keys": "policy rows repeat a key at the same time. Each counts in full, so remove any that are copies.",
     "claims_without_policy": "claims have no policy, and were set aside.",
-    "claims_without_exposure": "rows have claims but no exposure. They stay in their cell, unless it has none at all.",
+    "claims_without_exposure": "rows have claims but no exposure. They count against the rest of their cell.",
     "amounts_without_counts": "rows have a claim amount but no claim count, which distorts severity.",
 }
 
@@ -38,11 +41,11 @@ def check_data(entries: Entries, review: Review, cells: pd.DataFrame, any_lack_w
             known_clean = name == "claims_without_exposure" and not any_lack_weight
             findings.append(_check_rows(entries, name, cells, known_clean))
         elif name == "levels_by_year":
-            findings.append(_levels_by_year(cells, list(review.factors)))
+            findings.append(_levels_by_year(cells, review))
         elif name == "volume_by_year":
             findings.append(_volume_by_year(cells, review, entries.plan.last_year))
         elif name == "break_in_time":
-            findings.append(check_for_break(entries))
+            findings.append(check_for_break(entries, int(cells["rows"].sum())))
     return findings
 
 
@@ -65,31 +68,39 @@ def check_review_year(cells: pd.DataFrame, year: int) -> Finding:
 def _check_rows(entries: Entries, name: str, cells: pd.DataFrame, known_clean: bool) -> Finding:
     faulty = [] if known_clean else entries.rows(f"checks/rows.{name}")
     count = faulty[0]["rows"] if faulty else 0
-    among = "rows" if name == "repeated_keys" else "claim_count"
+    size, among = count, "rows" if name == "repeated_keys" else "claim_count"
+    if faulty and faulty[0]["amount"]:
+        size, among = faulty[0]["amount"], "claim_amount"
     return Finding(
         name,
         passed=not faulty,
         message=f"{count:,} {ROW_CHECKS[name]}" if faulty else "None found.",
         examples=[f"{row['path']}, line {row['line']}: {row['detail']}" for row in faulty],
-        share=min(count / (cells[among].sum() or 1), 1.0) if among in cells else None,
+        share=min(size / (abs(cells[among].sum()) or 1), 1.0) if among in cells else None,
     )
 
 
-def _levels_by_year(cells: pd.DataFrame, factors: list[str]) -> Finding:
+def _levels_by_year(cells: pd.DataFrame, review: Review) -> Finding:
     year_codes, years = pd.factorize(cells["year"], sort=True)
-    examples = []
-    for name in factors:
+    weight = cells["exposure" if "exposure" in cells else "rows"].clip(lower=1e-9)
+    changes = []  # Each with the weight that it puts at stake.
+    for name in review.factors:
         levels = cells[name].cat.categories
-        occurs = np.zeros((len(years), len(levels)), dtype=bool)
-        occurs[year_codes, cells[name].cat.codes] = True
-        for year, (before, now) in zip(years[1:], pairwise(occurs), strict=True):
-            for verb, changed in (("appear", now & ~before), ("vanish", before & ~now)):
-                if changed.any():
-                    examples.append(f"{listed(levels[changed])} of {name!r} {verb} in {year}")
-    if not examples:
-        return Finding("levels_by_year", passed=True, message="Every level is there in every year.")
-    message = "Levels appear or vanish between years. If a code was renamed, join the two with `groups`."
-    return Finding("levels_by_year", passed=False, message=message, examples=examples[:MOST_EXAMPLES])
+        places = year_codes * len(levels) + cells[name].cat.codes.to_numpy()
+        by_year = np.bincount(places, weight, len(years) * len(levels)).reshape(len(years), -1)
+        usual_share = USUAL_SHARE_IN_NEW_BANDS if name in review.auto_banded else 0
+        for year, (before, now) in zip(years[1:], pairwise(by_year), strict=True):
+            for verb, present, other in (("appear", now, before), ("vanish", before, now)):
+                changed = present * (other == 0)
+                if changed.sum() > usual_share * present.sum():
+                    at_stake = changed[changed > THIN_LEVEL * present.sum()].sum()
+                    changes.append((at_stake, f"{listed(levels[changed > 0])} of {name!r} {verb} in {year}"))
+    if not changes:
+        return Finding("levels_by_year", passed=True, message="No level appears or vanishes between years.")
+    at_stake, largest = max(changes, key=lambda change: change[0])
+    message = f"Levels appear or vanish between years: {largest}. If a code was renamed, join the two with `groups`."
+    examples = [text for _, text in changes[:MOST_EXAMPLES]]
+    return Finding("levels_by_year", False, message, examples, share=float(at_stake / weight.sum()))
 
 
 def _volume_by_year(cells: pd.DataFrame, review: Review, last_year: int) -> Finding:
@@ -101,6 +112,7 @@ def _volume_by_year(cells: pd.DataFrame, review: Review, last_year: int) -> Find
         totals.loc[last_year, review.measures] /= max(share_of_year, 1 / 365)
         remedy = f"{last_year} is scaled up to a whole year. Check that its exposure is only that up to {valuation}."
     examples, largest_share = [], 0.0
+    has_frequency = {"exposure", "claim_count"} <= set(totals)
     for measure in ("exposure" if "exposure" in totals else "rows", "claim_count"):
         if measure not in totals:
             continue
@@ -109,8 +121,19 @@ def _volume_by_year(cells: pd.DataFrame, review: Review, last_year: int) -> Find
             by_chance = measure == "claim_count" and jump <= STANDARD_ERRORS_OF_CHANCE * (now + before) ** 0.5
             if max(before, now) > LARGEST_USUAL_JUMP * min(before, now) and not by_chance:
                 examples.append(f"{measure} goes from {before:,.0f} in {year - 1} to {now:,.0f} in {year}")
-                largest_share = max(largest_share, jump / totals[measure].sum())
+                share = _claims_out_of_step(totals, year) if has_frequency else jump / totals[measure].sum()
+                largest_share = max(largest_share, share)
     message = "Volume moves evenly over the years."
     if examples:
-        message = f"Volume jumps: {examples[0]}. {remedy}"
+        message = f"Volume jumps: {examples[0]}. {remedy if largest_share else 'The claims move with the exposure.'}"
     return Finding("volume_by_year", not examples, message, examples, share=float(largest_share))
+
+
+def _claims_out_of_step(totals: pd.DataFrame, year: int) -> float:
+    """The share of all claims by which a year departs from the frequency of the year before, beyond chance."""
+    both = totals.loc[[year - 1, year]]
+    claims, part = both["claim_count"].sum(), both["exposure"][year] / (both["exposure"].sum() or 1)
+    if not 0 < part < 1:  # A year is missing, so there is no frequency to compare.
+        return float(abs(claims) / (totals["claim_count"].sum() or 1))
+    gap = abs(both["claim_count"][year] - claims * part) - Z_95 * (abs(claims) * part * (1 - part)) ** 0.5
+    return float(max(gap, 0) / max(part, 1 - part) / (totals["claim_count"].sum() or 1))

@@ -22,15 +22,15 @@ def warnings_of(records: Mapping[str, Record], *, with_fits: bool = True) -> lis
     """The messages of the failed checks that stop nothing. `with_fits` includes those of models and subdivisions."""
     # Once there is a proposal, the checks across perils are among its caveats.
     skipped = STATED_ELSEWHERE + (PERIL_CHECKS if "selection" in records else ())
-    warnings = []
+    perils_by_warning: dict[str, list[str]] = {}
     for step in _step_records(records):
         if step.is_a_fit and not with_fits:
             continue
         for finding in step.record.findings:
             if not (finding.passed or finding.stops or finding.name in skipped):
                 message = f"{step.model}: {finding.message}" if step.model else finding.message
-                warnings.append(of_peril(step.peril, message))
-    return warnings
+                perils_by_warning.setdefault(message, []).append(step.peril)
+    return [text if "" in perils else of_peril(", ".join(perils), text) for text, perils in perils_by_warning.items()]
 
 
 def notes_of(records: Mapping[str, Record]) -> list[str]:

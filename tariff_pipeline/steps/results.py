@@ -109,6 +109,8 @@ class AdequacyResult(Result):
     """Whether nearly all of the book has its target rated precisely; None where that is unknown."""
     dispersion: float | None
     """How many times as much as Poisson counts the claims vary."""
+    size_variation: float | None = None
+    """The squared coefficient of variation of one claim's size, also where only the scatter of averages shows it."""
 
 
 class StoredFactor(Result):

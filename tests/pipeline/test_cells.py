@@ -169,6 +169,14 @@ def test_changes_between_years_are_flagged(tmp_path):
     assert finding(result, "volume_by_year").examples == ["exposure goes from 200 in 2023 to 100 in 2024"]
 
 
+def test_a_check_puts_at_stake_only_what_could_move_the_rates(tmp_path):
+    rows = "A,1,2023,1000,100,9000\nA,2,2024,3000,300,1500\nA,3,2024,0.5,0,-500\nA,3,2024,0.5,0,0\n"
+    result = read(tmp_path, f"zone,id,year,exposure,claims,amount\n{rows}", {"year": "year", "key": "id"})
+    volume = finding(result, "volume_by_year")
+    assert not volume.passed and volume.share == 0 and finding(result, "repeated_keys").passed
+    assert finding(result, "amounts_without_counts").share == 500 / 10_000
+
+
 def test_the_default_year(tmp_path):
     def year(content, keys, name="policies.csv"):
         read(tmp_path, content, keys, name)

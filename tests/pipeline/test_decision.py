@@ -11,6 +11,7 @@ from pytest import approx
 
 from tariff_pipeline import console, load_review, progress, rate_frame
 from tariff_pipeline.orchestration.metadata import metadata_of
+from tariff_pipeline.running import Outcome
 from tariff_pipeline.steps.graph import ReviewGraph
 from tariff_pipeline.workflow.runner import run_step
 from tests.pipeline import perils
@@ -76,7 +77,7 @@ def test_customers_who_move_far_are_a_worry_and_a_miss_by_chance_is_none(tmp_pat
     book.loc[::4, "premium"] = 80.0
     review = motor(tmp_path, book, factors=["zone"], selection={"loadings": {"expenses": 0.2}})
     worries = " ".join(worries_of(run_steps(review, until="impact")))
-    assert "25% of the policies would rise by over 30%. " in worries and "predicted" not in worries
+    assert "would rise by over 30% for 25% of the customers" in worries and "predicted" not in worries
 
 
 def test_an_assumed_trend_is_judged_by_what_capped_claims_would_show(tmp_path):
@@ -202,6 +203,18 @@ def test_the_console_wraps_no_name_and_says_what_comes_next(tmp_path):
     review = motor(tmp_path, models=models | {"other": {"method": "ml_special"}}, factors=FACTORS)
     summary = tariff("run", review, env=os.environ | {"COLUMNS": "60"}).stdout.partition("motor 2024")[2]
     assert summary.count(name) == 3 and "counts " not in summary and summary.splitlines()[-1].startswith("Next: ")
+
+
+def test_the_console_says_why_a_model_has_no_held_out_gain(tmp_path, capsys):
+    book = policies()
+    # The cost is a steep product of three factors, which a sum follows only by going below zero.
+    dear_levels = (book[["zone", "cover"]] == ["North", 1]).sum(axis=1) + (book["age"] < 30)
+    book["amount"] = book["exposure"] * 10.0**dear_levels
+    models = {"marginal_totals": {"method": "marginal_totals"}, "added": {"method": "anova"}}
+    review = motor(tmp_path, book, models=models)
+    folder = run_steps(review, until="comparison")
+    console.print_outcome(Outcome(load_review(review), 2024, folder, [], None, records_of(review), None))
+    assert "added: The model has no gain on held-out 2024, since it gives some risks" in capsys.readouterr().out
 
 
 def test_a_long_step_shows_a_counter(monkeypatch, capsys):

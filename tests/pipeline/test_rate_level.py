@@ -81,9 +81,9 @@ def test_the_total_loads_each_peril_by_its_own_expenses(tmp_path):
     by_peril = table(folder, "rate_level/perils")
     assert list(by_peril["peril"].fillna("")) == ["liability", "own damage", ""]
     premiums = book[["premium_tpl", "premium_damage", "premium"]].sum()
-    assert list(by_peril["indicated_change"]) == approx(
-        list([paid["TPL"] / 0.75, paid["Damage"] / 0.75, needed] / premiums - 1)
-    )
+    expenses = 12 * book["exposure"].sum() * premiums / premiums["premium"]
+    of_perils = [(paid[kind] + expenses.iloc[i]) / 0.75 for i, kind in enumerate(["TPL", "Damage"])]
+    assert list(by_peril["indicated_change"]) == approx(list([*of_perils, needed] / premiums - 1))
     assert list(table(folder, "rate_level/trends")["measure"]) == ["frequency", "severity", "pure_premium"]
 
 

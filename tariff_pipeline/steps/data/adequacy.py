@@ -10,7 +10,7 @@ from tariff_models.adequacy import Adequacy, chance_squares, precise_share, samp
 from tariff_models.cells import Cells
 from tariff_models.errors import ModelError
 from tariff_models.multiplicative import marginal_totals
-from tariff_models.targets import Target
+from tariff_models.targets import MEASURES, Target
 from tariff_models.thick import Classes, in_classes
 from tariff_pipeline.database import connect
 from tariff_pipeline.engine.findings import Finding
@@ -36,7 +36,7 @@ def judge_adequacy(context: Context) -> None:
     has_frequency = {"exposure", "claim_count"} <= set(review.measures)
     classes: Classes = {}
     adequacy: Adequacy | None = None
-    share = math.nan
+    share = variation = math.nan
 
     def cells(target: Target) -> Cells:
         return in_classes(experience.cells(target, names), classes)
@@ -70,7 +70,10 @@ def judge_adequacy(context: Context) -> None:
     _write_tables(context, adequacy, share, verdict)
     enough = share >= ENOUGH_PRECISE_SHARE
     dispersion = adequacy.dispersion if adequacy else None
-    AdequacyResult(enough=None if math.isnan(share) else enough, dispersion=dispersion).store(record)
+    sizes = context.cells_result.size_variation if math.isnan(variation) else variation
+    AdequacyResult(enough=None if math.isnan(share) else enough, dispersion=dispersion, size_variation=sizes).store(
+        record
+    )
     stops = spec.on_failure == "stop"
     passed = bool(adequacy and adequacy.adequate) if stops else enough
     if stops and not passed:
@@ -129,7 +132,8 @@ def _verdict(review: Review, share: float, adequacy: Adequacy | None, *, uses_cl
             aim += f", by {len(spec.factors)} of the factors"
         if uses_classes:
             aim += ", in thick classes"
-        verdict = f"{_percent_short_of_all(share)} of the exposure has its {target} rated {aim}."
+        weight = "exposure" if adequacy else words(MEASURES[review.target][1])
+        verdict = f"{_percent_short_of_all(share)} of the {weight} has its {target} rated {aim}."
     return f"{verdict}{_verdict_on_frequency(review, adequacy)}" if adequacy else verdict
 
 

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from tariff_models.errors import listed
 from tariff_models.estimation.results import Z_95
-from tariff_pipeline.formatting import number, percent
+from tariff_pipeline.formatting import counted, number, percent
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.decision.concern import Concern
+from tariff_pipeline.steps.selection.rate_level import variance_of_a_claim
 
 # Below these, a difference is no worry.
 USUAL_SUBSIDY = 0.01
@@ -26,6 +26,8 @@ def about_the_levels(context: Context) -> Iterator[Concern]:
     levels = marginals[keys].assign(cost_share=marginals["weight"] * marginals["fitted"])
     levels = levels.merge(context.read("selection/relativities")).merge(intervals, how="left", on=keys)
     levels["cost_share"] /= levels.groupby("factor")["cost_share"].transform("sum")
+    claims = context.read("by_year").query("step == 'reported'").get("claim_count", pd.Series()).sum()
+    levels["own_log_margin"] = Z_95 * np.sqrt(variance_of_a_claim(context) / (claims * levels["cost_share"]))
     yield from _about_wide_intervals(levels)
     yield from _about_subsidies(levels)
 
@@ -33,7 +35,9 @@ def about_the_levels(context: Context) -> Iterator[Concern]:
 def _about_wide_intervals(levels: pd.DataFrame) -> Iterator[Concern]:
     """Name the factor whose uncertain prices put the most at stake."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        levels = levels.assign(log_margin=np.log(levels["average_upper"] / levels["average_lower"]) / 2)
+        log_margin = np.log(levels["average_upper"] / levels["average_lower"]) / 2
+    # Factors that go together blur each other's effects, but a level's own claims still show what it costs.
+    levels = levels.assign(log_margin=log_margin.clip(upper=levels["own_log_margin"]))
     is_charged = levels.groupby("factor")["selected_effect"].transform("nunique") > 1
     uncertain = levels[is_charged & (levels["log_margin"] > np.log1p(USUAL_INTERVAL))]
     # A level is mispriced by about one standard error.
@@ -43,9 +47,9 @@ def _about_wide_intervals(levels: pd.DataFrame) -> Iterator[Concern]:
     uncertain = uncertain[uncertain["factor"] == stakes.idxmax()].sort_values("cost_share", ascending=False)
     largest = uncertain.iloc[0]
     text = (
-        f"The price of some levels of {largest['factor']} is uncertain by more than {USUAL_INTERVAL:.0%}. They hold "
-        f"{percent(uncertain['cost_share'].sum(), 0)} of the cost: {listed(uncertain['level'], 3)}. "
-        f"{largest['level']!r} could cost from {number(largest['average_lower'], 2)} to "
+        f"The effect of {largest['factor']} is uncertain by more than {USUAL_INTERVAL:.0%} in "
+        f"{counted(len(uncertain), 'level')} with {percent(uncertain['cost_share'].sum(), 0)} of the cost. "
+        f"That of {largest['level']!r} could be from {number(largest['average_lower'], 2)} to "
         f"{number(largest['average_upper'], 2)} times the average."
     )
     yield Concern(text, stakes.max())

@@ -15,7 +15,7 @@ from tariff_pipeline.published.portfolio import Portfolio
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.decision.cost_level import cost_level_in_words
 from tariff_pipeline.steps.decision.double_lift import previous_saw_held_out
-from tariff_pipeline.steps.decision.worries import find_worries, yearly_cost
+from tariff_pipeline.steps.decision.worries import find_worries, published_models, yearly_cost
 from tariff_pipeline.steps.results import CURRENT_PREMIUM, Decision, Indication, PerilSummary
 from tariff_pipeline.steps.selection.rate_level import relative_variance
 
@@ -55,7 +55,7 @@ def write_decision(context: Context, portfolio: Portfolio) -> None:
 
 def _rate_level(indication: Indication | None) -> str:
     if indication is None or is_blank(indication.loss_ratio):
-        return "No change is indicated, since that needs both premium and claim amounts."
+        return "The level cannot be judged, since that needs both premium and claim amounts."
     taken = f"Claims take {percent(indication.loss_ratio)} of the premium"
     if is_blank(indication.indicated_change):
         interval = _interval(indication.loss_ratio_lower, indication.loss_ratio_upper, percent)
@@ -96,6 +96,8 @@ def _against_today(context: Context, comparison: Row) -> str:
     if is_premium or overall == context.record.figures.get("change_from_current_premium"):
         if not context.has_loadings:  # A cost of claims is no change of premium.
             text = f"It is {percent(1 + overall)} of {old_price}"
+        if len(years := context.cells_result.years) > 1:  # The rate level is that of all the years.
+            text += f" on the policies of {years[-1]}"
     else:
         previous = read_manifest(context.graph.previous() or context.folder)
         if previous["review"]["selection"]["loadings"] != context.review.selection.loadings.model_dump():
@@ -104,7 +106,7 @@ def _against_today(context: Context, comparison: Row) -> str:
         return f"{text}. That tariff was fitted to the held-out claims, so they cannot judge between the two."
     verdict = VERDICTS.get(comparison["holdout_verdict"])
     if comparison["holdout_verdict"] == "better" and not _perils_that_beat_flat(context):
-        verdict = f"{verdict}, but no better than a flat rate{' for each peril' if context.review.perils else ''} does"
+        verdict = f"{verdict}, though no better than a flat rate{' for each peril' if context.review.perils else ''}"
     return f"{text}, and follows held-out claims {verdict}." if verdict else f"{text}."
 
 
@@ -114,7 +116,7 @@ def _perils_that_beat_flat(context: Context) -> int:
 
 def _confidence(context: Context) -> list[str]:
     perils, proposal = context.by_peril.values(), context.proposal
-    sentences = []
+    sentences, error = [], math.nan
     claims, _ = MEASURES[proposal.target]
     if claims == "claim_amount":
         variance = sum(yearly_cost(peril) ** 2 * relative_variance(peril) for peril in perils)
@@ -130,8 +132,20 @@ def _confidence(context: Context) -> list[str]:
             f"On held-out claims, the tenth that the model rates dearest had {lift:.1f} times the "
             f"{words(proposal.target)} of the cheapest."
         )
-    first_sentence, _, _ = context.inputs["adequacy"].findings[0].message.partition(". ")
-    return [*sentences, first_sentence.rstrip(".") + "."]
+    return [*sentences, _precision(context, margin_of_total=Z_95 * error)]
+
+
+def _precision(context: Context, margin_of_total: float) -> str:
+    """The first sentence of the verdict on adequacy, with what it leaves out."""
+    text = context.inputs["adequacy"].findings[0].message.partition(". ")[0].rstrip(".")
+    share = context.read("adequacy/summary")["target_precise_exposure_share"][0]
+    if is_blank(share):
+        return f"{text}."
+    if any(context.model(name).spec.method == "gam" for name in published_models(context)):
+        text = f"Without smoothing, {text}"
+    if share > 0 and margin_of_total > context.review.adequacy.tolerance:
+        text += ", apart from the doubt about the total"
+    return f"{text}."
 
 
 def _drivers(context: Context) -> dict[str, float]:

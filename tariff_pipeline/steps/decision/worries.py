@@ -3,9 +3,11 @@
 The amounts are rough, and serve to rank. Only the published model counts.
 """
 
+import math
 from collections.abc import Iterator
 
-from tariff_models.adequacy import variance_multiple
+from scipy.special import ndtri
+
 from tariff_models.double_lift import MATERIAL_ERROR, typical_error
 from tariff_models.estimation.results import Z_95
 from tariff_models.impact import EDGES
@@ -16,12 +18,14 @@ from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.decision.concern import Concern
 from tariff_pipeline.steps.decision.cost_level import immaturity_of
 from tariff_pipeline.steps.decision.level_worries import about_the_levels
-from tariff_pipeline.steps.results import CURRENT_PREMIUM, AdequacyResult, Worry
+from tariff_pipeline.steps.results import CURRENT_PREMIUM, Worry
+from tariff_pipeline.steps.selection.rate_level import variance_of_a_claim
 
 # Below these, a difference is no worry.
 USUAL_MISS = 0.05  # Of the held-out year's total.
-USUAL_SHARE_MOVING_FAR = 0.05  # Of the policies.
-VISIBLE_CHANGE = 0.0005
+USUAL_SHARE_MOVING_FAR = 0.05  # Of the weight.
+VISIBLE_SHARE = 0.0005  # Of the whole book's claims.
+FEWEST_YEARS_OF_A_TREND = 3
 
 
 def find_worries(context: Context) -> list[Worry]:
@@ -33,13 +37,13 @@ def find_worries(context: Context) -> list[Worry]:
         if not scope.peril:
             concerns += _about_large_changes(scope)
         if not scope.review.perils:
-            concerns += [*_about_the_model(scope), *about_the_levels(scope), *_about_the_trend(scope)]
-            if immaturity := immaturity_of(scope):
-                concerns.append(Concern(immaturity.advice, immaturity.share))
+            concerns += [*_about_the_model(scope), *about_the_levels(scope), *_about_the_years(scope)]
         cost = yearly_cost(scope)
         for text, share in concerns:
             amounts_by_text.setdefault(text, {})[scope.peril] = None if share is None else share * cost
     worries = [_as_one_worry(text, amounts) for text, amounts in amounts_by_text.items()]
+    least = VISIBLE_SHARE * yearly_cost(context)
+    worries = [worry for worry in worries if worry.amount is None or worry.amount >= least]
     return sorted(worries, key=lambda worry: -(worry.amount or 0))
 
 
@@ -67,7 +71,9 @@ def _about_the_data(context: Context) -> Iterator[Concern]:
             yield Concern(finding.message, finding.share)
     for step in ("development", "on_level", "trend"):
         findings = context.inputs[step].findings if step in context.inputs else []
-        yield from (Concern(finding.message, finding.share) for finding in findings if not finding.passed)
+        # A doubtful trend puts about one standard error of the projection at stake.
+        error = math.sqrt(context.cells_result.projection.variance) if step == "trend" else 0.0
+        yield from (Concern(found.message, found.share or error or None) for found in findings if not found.passed)
     if not context.peril:
         yield from (Concern(note, share=1.0) for note in context.inputs["source"].notes)
         yield from _about_rows_set_aside(context)
@@ -76,7 +82,7 @@ def _about_the_data(context: Context) -> Iterator[Concern]:
         share = capping.excess / (_reported(context, "claim_amount") - capping.excess)
         yield Concern(f"Claims of {capping.excess:,.0f} lie above the cap, and no price pays for them.", share)
     for step, record in context.inputs.items():
-        if record.override and step.removeprefix("models/") in _published_models(context):
+        if record.override and step.removeprefix("models/") in published_models(context):
             yield Concern(f"{step} was run with other options than the review file's: {record.override}.", share=None)
 
 
@@ -88,7 +94,7 @@ def _about_rows_set_aside(context: Context) -> Iterator[Concern]:
     claims_with_them = 1 + set_aside[claims].sum() / _reported(context, claims)
     weight_with_them = 1 + set_aside[weight].sum() / _reported(context, weight)
     rate_change = claims_with_them / weight_with_them - 1
-    if abs(rate_change) >= VISIBLE_CHANGE:
+    if abs(rate_change) >= VISIBLE_SHARE:
         sentences = [
             f"{set_aside['rows'].sum():,} rows with claims of {set_aside[claims].sum():,.0f} were set aside.",
             f"With them, the rates would change by {change(rate_change)}.",
@@ -118,18 +124,17 @@ def _about_large_changes(context: Context) -> Iterator[Concern]:
         against = comparison["against"]
         is_net = against == CURRENT_PREMIUM and not context.has_loadings  # A cost of claims is no change of premium.
         bands = context.read("impact/distribution").query("against == @against")
-        policies = bands["policies_net" if is_net else "policies"]
-        falling, rising = policies.iloc[[0, -1]] / (policies.sum() or 1)
+        falling, rising = bands["share_net" if is_net else "share"].iloc[[0, -1]]
         if falling + rising > USUAL_SHARE_MOVING_FAR:
             old_price, far = against if against == CURRENT_PREMIUM else f"the {against}", EDGES[-1]
             moves = [
-                f"{percent(share, 0)} of the policies would {verb} by over {far:.0%}"
+                f"{verb} by over {far:.0%} for {percent(share, 0)}"
                 for verb, share in (("rise", rising), ("fall", falling))
                 if share >= 0.005
             ]
             text = (
-                f"Against {old_price}{', at the same total' if is_net else ''}, {' and '.join(moves)}. "
-                "Consider bringing the change in by steps."
+                f"Against {old_price}{', at the same total' if is_net else ''}, prices would {' and '.join(moves)} "
+                "of the customers. Consider bringing the change in by steps."
             )
             yield Concern(text, (falling + rising) * far)
 
@@ -140,33 +145,48 @@ def _about_the_model(context: Context) -> Iterator[Concern]:
     if holdout.gain is None:
         yield Concern(holdout.problem or "The model could not be tested on claims that it had not seen.", share=None)
         return
-    ratio = holdout.actual_to_expected or 1
-    if not context.has("folds") and abs(ratio - 1) > max(USUAL_MISS, _miss_by_chance(context)):
-        year = context.cells_result.years[-1]
-        text = f"The claims of {year} were {percent(ratio, 0)} of what earlier years predicted."
-        yield Concern(f"{text} Check trend, development and large claims.", abs(ratio - 1))
     if holdout.gain < 0 and _typical_error(context, holdout.gain) > MATERIAL_ERROR:
         text = "On claims that it had not seen, the model did worse than one flat rate."
+        if any(found.name == "break_in_time" and not found.passed for found in context.upstream["cells"].findings):
+            text += " The abrupt change in the claims may be the cause."
         yield Concern(text, _typical_error(context, holdout.gain))
-    clearly_better = context.read("differences").query("against == @model and difference > 2 * std_error")
-    for best in clearly_better.nlargest(1, "difference").to_dict("records"):
-        text = f"The model {best['model']} predicts held-out claims clearly better than {model}."
-        yield Concern(text, _typical_error(context, best["difference"]))
+    # The models are compared in balance, as they would be charged. Among more rivals, one must lead by more.
+    rivals = context.read("differences").query("against == @model and model != @model")
+    clear_lead = ndtri(1 - 0.025 / max(len(rivals), 1))
+    leading = rivals[rivals["balanced_difference"] > clear_lead * rivals["balanced_std_error"]]
+    for best in leading.nlargest(1, "balanced_difference").to_dict("records"):
+        if (error := _typical_error(context, best["balanced_difference"])) > MATERIAL_ERROR:
+            yield Concern(f"The model {best['model']} predicts held-out claims clearly better than {model}.", error)
 
 
-def _miss_by_chance(context: Context) -> float:
-    """How far, 19 times in 20, the last year's claims lie from their prediction at most; 0 where that is unknown."""
-    reported = context.read("by_year").query("step == 'reported'")
-    if "claim_count" not in reported:
+def _about_the_years(context: Context) -> Iterator[Concern]:
+    """A wrong trend or immature claims; or else that the last year was missed, which either of these would explain."""
+    causes = list(_about_the_trend(context))
+    if immaturity := immaturity_of(context):
+        causes.append(Concern(immaturity.advice, immaturity.share))
+    yield from causes
+    ratio = context.model(context.proposal.model).holdout.actual_to_expected or 1
+    if not (causes or context.has("folds")) and abs(ratio - 1) > max(USUAL_MISS, _miss_by_chance(context, ratio)):
+        text = (
+            f"The claims of {context.cells_result.years[-1]} were {percent(ratio, 0)} of what earlier years predicted."
+        )
+        yield Concern(f"{text} Check trend, development and large claims.", min(abs(ratio - 1), 1.0))
+
+
+def _miss_by_chance(context: Context, actual_to_expected: float) -> float:
+    """The share by which chance takes the last year from its prediction, one time in twenty; 0 if that is unknown."""
+    reported, variance = context.read("by_year").query("step == 'reported'"), variance_of_a_claim(context)
+    if "claim_count" not in reported or math.isnan(variance):
         return 0.0
     earlier, last = reported["claim_count"].iloc[:-1].sum(), reported["claim_count"].iloc[-1]
-    dispersion = AdequacyResult.of(context.inputs["adequacy"]).dispersion or 1
-    of_a_claim = variance_multiple(context.proposal.target, dispersion, context.cells_result.size_variation or 0)
-    expected = max(last, last / (context.model(context.proposal.model).holdout.actual_to_expected or 1))
-    return float(Z_95 * (of_a_claim * (1 / max(earlier, 1) + 1 / max(expected, 1))) ** 0.5)
+    expected = max(last, last / actual_to_expected, 1)
+    return Z_95 * math.sqrt(variance * (1 / max(earlier, 1) + 1 / expected))
 
 
 def _about_the_trend(context: Context) -> Iterator[Concern]:
+    years = {row["year"] for row in context.rows_of("rate_level/trend_years")}
+    if len(years) < FEWEST_YEARS_OF_A_TREND and not context.has("folds"):  # The held-out year then says it better.
+        return
     years_carried = context.cells_result.projection.years_carried
     measure = "pure_premium" if context.proposal.target == "loss_ratio" else context.proposal.target
     for row in context.rows_of("rate_level/trends"):
@@ -186,6 +206,6 @@ def _typical_error(context: Context, deviance: float) -> float:
     return typical_error(deviance, total_claims / context.cells_result.totals[weight], context.proposal.target)
 
 
-def _published_models(context: Context) -> list[str]:
+def published_models(context: Context) -> list[str]:
     model = context.proposal.model
     return [] if context.review.perils else [model, *context.review.models[model].parts]

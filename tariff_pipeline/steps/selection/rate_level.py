@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
+from tariff_models.adequacy import variance_multiple
 from tariff_models.estimation.results import Z_95
 from tariff_pipeline.formatting import is_blank
 from tariff_pipeline.review.analysis import Loadings
@@ -54,6 +55,13 @@ def relative_variance(context: Context) -> float:
     return float(poisson_variance + (dispersion - 1) / claims + context.cells_result.projection.variance)
 
 
+def variance_of_a_claim(context: Context) -> float:
+    """The relative variance that chance gives a rate, times its number of claims. NaN where the sizes are not known."""
+    adequacy = AdequacyResult.of(context.inputs["adequacy"])
+    sizes = math.nan if adequacy.size_variation is None else adequacy.size_variation
+    return variance_multiple(context.proposal.target, adequacy.dispersion or 1, sizes)
+
+
 def _write_total_indication(context: Context) -> Indication:
     perils = list(context.by_peril.values())
     claims = [_claims_by_stage(peril) for peril in perils]
@@ -77,7 +85,7 @@ def _write_total_indication(context: Context) -> Indication:
 
     premiums = [_reported_premium(peril) for peril in perils]
     share = sum(premiums) / years["premium"].sum()
-    if all(premiums) and abs(share - 1) > USUAL_PREMIUM_GAP:
+    if any(premiums) and abs(share - 1) > USUAL_PREMIUM_GAP:
         context.record.notes.append(
             f"The perils' premiums are {share:.0%} of `policies.premium`. The total is set against all of that."
         )
