@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from tariff_models.arrays import Codes, Floats, along
 from tariff_models.errors import ModelError
@@ -250,14 +251,16 @@ def at_levels(tariff: Tariff, levels: Mapping[str, str]) -> Tariff:
     return Tariff(tuple(f for f in tariff.factors if f.name not in codes), tuple(tables)).merged()
 
 
-def frequency_times_severity(frequency: Tariff, severity: Tariff) -> Tariff:
+def frequency_times_severity(frequency: Tariff, severity: Tariff, claims: Mapping[str, Floats] | None = None) -> Tariff:
     """Multiply a frequency tariff by a severity tariff, to give that of the pure premium.
 
     Parameters
     ----------
     frequency, severity : Tariff
         They may have different factors. A level that the severity lacks, as one without claims does, takes the
-        severity of the base level.
+        mean severity of the others.
+    claims : mapping of str to numpy.ndarray, optional
+        For each factor of the severity, its levels' weights in that mean. By default they count alike.
 
     Returns
     -------
@@ -279,6 +282,13 @@ def frequency_times_severity(frequency: Tariff, severity: Tariff) -> Tariff:
                     "Give the severity a scale of ones."
                 )
     counts = _without_interaction_term(frequency)
+    for factor in severity.factors:
+        if lacking := [level for level in frequency.factor(factor.name).levels if level not in factor.levels]:
+            weight = np.ones(len(factor.levels)) if claims is None else claims[factor.name]
+            with_mean = sparse.vstack([sparse.eye_array(len(weight)), sparse.csr_array(weight[None] / weight.sum())])
+            severity = blended(severity, Factor(factor.name, (*factor.levels, lacking[0])), with_mean.tocsr())
+            rated_as = np.minimum(np.arange(len(weight) + len(lacking)), len(weight))
+            severity = relevelled(severity, replace(factor, levels=(*factor.levels, *lacking)), rated_as)
     sizes = _without_interaction_term(over_levels(severity, frequency.factors))
     tables = [*counts.of_kind("multiplier"), *sizes.of_kind("multiplier")]
     for count_base in counts.of_kind("base"):

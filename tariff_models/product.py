@@ -15,6 +15,7 @@ from tariff_models.errors import ModelError
 from tariff_models.estimation.results import average_interval, interval, parameter_table
 from tariff_models.factors import Factor
 from tariff_models.fit import Fit
+from tariff_models.tariff import Tariff
 
 Method = Callable[[Cells], Fit]
 
@@ -67,12 +68,17 @@ def without_fixed_scales(cells: Cells) -> Cells:
     return replace(cells, factors=tuple(factors))
 
 
+def times_severity(frequency: Tariff, severity: Fit) -> Tariff:
+    """Multiply a tariff by a fitted severity. A level without claims takes the mean severity of all the claims."""
+    return algebra.frequency_times_severity(frequency, severity.tariff, level_shares(severity.tariff, severity.cells))
+
+
 def product_of(cells: Cells, frequency: Fit, severity: Fit) -> Fit:
     """Combine two fits into that of the pure premium.
 
     The two estimates are taken as independent, so the variances of their logs add up.
     """
-    tariff = algebra.frequency_times_severity(frequency.require_converged().tariff, severity.require_converged().tariff)
+    tariff = times_severity(frequency.require_converged().tariff, severity.require_converged())
     rows: list[dict[str, Any]] = [{"kind": "base", "estimate": [algebra.base_rate(tariff)]}]
     averages = average_effects(tariff, level_shares(tariff, cells))
     for factor in tariff.factors:
@@ -89,9 +95,7 @@ def product_of(cells: Cells, frequency: Fit, severity: Fit) -> Fit:
     for factor in severity.tariff.factors:
         claim_free = set(tariff.factor(factor.name).levels) - set(factor.levels)
         if claim_free:
-            notes.append(
-                f"{len(claim_free)} levels of {factor.name!r} have no claims, and take the base level's severity."
-            )
+            notes.append(f"{len(claim_free)} levels of {factor.name!r} have no claims, and take the average severity.")
     return Fit(
         method="frequency_severity",
         cells=cells.over(tariff.factors),

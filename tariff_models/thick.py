@@ -157,7 +157,7 @@ def in_classes(cells: Cells, classes: Classes) -> Cells:
     cells : Cells
         The experience.
     classes : mapping of factor to mapping of level to int
-        The class of each level, as from `thick_classes`. A level that is left out joins the base level's class.
+        The class of each level, as from `thick_classes`. A level that is left out joins the class with most weight.
 
     Returns
     -------
@@ -266,10 +266,8 @@ def _note_on_classes(grouped: Cells, classes: Classes) -> str:
 
 
 def _class_codes(cells: Cells, name: str, classes: Classes) -> Codes:
-    """Number each level's class from 0. A level without a class, or a class without weight, joins the base level."""
-    factor = cells.factor(name)
-    base_class = classes[name].get(str(factor.base), 0)
-    class_of_level = np.array([classes[name].get(level, base_class) for level in factor.levels])
-    class_weight = np.bincount(class_of_level, cells.level_weights[name])
-    class_of_level[class_weight[class_of_level] == 0] = base_class
+    """Number each level's class from 0. A level without a class, or a class without weight, joins the largest."""
+    class_of_level = np.array([classes[name].get(level, -1) for level in cells.factor(name).levels]) + 1
+    class_weight = np.bincount(class_of_level, cells.level_weights[name] * (class_of_level > 0))
+    class_of_level[class_weight[class_of_level] == 0] = class_weight.argmax()
     return np.unique(class_of_level, return_inverse=True)[1]

@@ -31,11 +31,20 @@ def student_quantile(freedom: float) -> float:
     return float(stdtrit(freedom, 0.975)) if 0 < freedom < 1e9 else Z_95
 
 
+def _class_values(structure: Structure, part: Columns, coefficients: Floats) -> Floats:
+    """Return a term's value in each of its classes. A level without cells gets the mean of the others."""
+    values: Floats = part.encoding @ coefficients
+    if isinstance(part.term, str):
+        weight = structure.cells.level_weights[part.term]
+        values[weight == 0] = np.average(values, weights=weight)
+    return values
+
+
 def tariff_of(structure: Structure, coefficients: Floats) -> Tariff:
     """Turn coefficients into a rate table for each term, beside those of the fixed scales."""
     tables = []
     for kind, part, span in term_spans(structure):
-        values = part.encoding @ coefficients[span]
+        values = _class_values(structure, part, coefficients[span])
         if kind == "multiplier":
             with np.errstate(over="ignore"):
                 values = np.exp(values)
@@ -67,7 +76,7 @@ def parameters_of(
         labels: dict[str, Any] = {"kind": "base" if term is None else kind}
         if isinstance(term, str):
             factor = cells.factor(term)
-            estimate = part.encoding @ estimate
+            estimate = _class_values(structure, part, estimate)
             error = np.full(part.classes, np.nan)
             error[estimated_levels(cells, term)] = errors[span]
             error[factor.code(factor.base)] = 0.0

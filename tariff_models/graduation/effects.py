@@ -4,14 +4,23 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from tariff_models.arrays import Codes, Floats, totals
 from tariff_models.cells import Cells
+from tariff_models.graduation.evidence import LARGEST_VARIANCE
 
 Key = tuple[str, ...]  # A factor, a pair, or nothing for the intercept.
+
+
+class Limits(NamedTuple):
+    """The range in which a variance is sought."""
+
+    least: float = 0.0
+    most: float = LARGEST_VARIANCE
 
 
 @dataclass(eq=False)
@@ -35,17 +44,18 @@ class Table:
 class Effect(Table):
     """The table `basis @ coefficients`, where the coefficients have covariance sum(v E E') over the `shapes` E.
 
-    `variances` has each v. `sides` has columns over the levels of each factor; the basis of a pair is their product,
-    column by column.
+    `variances` has each v, and `limits` the least and most that some may be. `sides` has columns over the levels of
+    each factor; the basis of a pair is their product, column by column.
     """
 
     sides: tuple[Floats, ...]
     shapes: dict[str, Floats]
+    limits: dict[str, Limits] = field(default_factory=dict)
     variances: Floats = field(init=False)
     coefficients: Floats = field(init=False)
 
     def __post_init__(self) -> None:
-        self.variances = np.zeros(len(self.shapes))
+        self.variances = self.all_limits()[:, 0]
         self.coefficients = np.zeros(self.width)
 
     @property
@@ -60,13 +70,22 @@ class Effect(Table):
     def values(self) -> Floats:
         return self.basis @ self.coefficients
 
+    def all_limits(self) -> Floats:
+        """Return a row for each shape, with its least and its most variance."""
+        return np.array([self.limits.get(name, Limits()) for name in self.shapes]).reshape(-1, 2)
+
+    def limit(self, shape_name: str, limits: Limits) -> None:
+        self.limits = self.limits | {shape_name: limits}
+        self.variances = np.clip(self.variances, *self.all_limits().T)
+
+    def hold_down(self, scale: float) -> None:
+        """Scale the variances, and keep them from rising again."""
+        for name in self.shapes:
+            self.limit(name, Limits(most=scale * self.variance_of(name)))
+
     def variance_of(self, shape_name: str) -> float:
         """Return the variance of a shape; zero if the table has no such shape."""
         return float(self.variances[list(self.shapes).index(shape_name)]) if shape_name in self.shapes else 0.0
-
-    def remove_shape(self, shape_name: str) -> None:
-        self.variances = np.delete(self.variances, list(self.shapes).index(shape_name))
-        self.shapes = {name: shape for name, shape in self.shapes.items() if name != shape_name}
 
     def prior_root(self, variances: Floats) -> Floats:
         """Return R such that R R' is the coefficients' prior covariance, with no more columns than it needs."""
@@ -81,18 +100,24 @@ class Effect(Table):
 class LongEffect(Table):
     """Independent levels, too many for a matrix. Their information is diagonal, so they are solved by division."""
 
+    limits: Limits = field(default_factory=Limits)
     variance: float = 0.0
     values: Floats = field(init=False)
 
     def __post_init__(self) -> None:
         self.values = np.zeros(self.classes)
 
+    def hold_down(self, scale: float) -> None:
+        """Scale the variance, and keep it from rising again."""
+        self.variance *= scale
+        self.limits = Limits(most=self.variance)
+
 
 def intercept(cells: Cells) -> Effect:
     return Effect(key=(), sizes=(), codes=np.zeros(len(cells), dtype=np.intp), sides=(), shapes={})
 
 
-def factor_effect(cells: Cells, name: str, shapes: dict[str, Floats]) -> Effect:
+def factor_effect(cells: Cells, name: str, shapes: dict[str, Floats], limits: dict[str, Limits]) -> Effect:
     """Return a factor's table, with a coefficient for each level or, where those are fewer, each column of a shape."""
     levels = len(cells.factor(name).levels)
     basis = np.hstack(list(shapes.values()))
@@ -102,7 +127,7 @@ def factor_effect(cells: Cells, name: str, shapes: dict[str, Floats]) -> Effect:
         # The shapes are in the basis, so each has only to pick its coefficients.
         ends = np.cumsum([shape.shape[1] for shape in shapes.values()])
         shapes = dict(zip(shapes, np.hsplit(np.eye(basis.shape[1]), ends[:-1]), strict=True))
-    return Effect((name,), sizes=(levels,), codes=cells.codes_of(name), sides=(basis,), shapes=shapes)
+    return Effect((name,), sizes=(levels,), codes=cells.codes_of(name), sides=(basis,), shapes=shapes, limits=limits)
 
 
 def joint_codes(cells: Cells, names: Sequence[str]) -> Codes:

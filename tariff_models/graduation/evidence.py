@@ -5,7 +5,8 @@ Components with information h and score g at zero, and each with prior variance 
 sum(g^2 v / (1 + h v) - ln(1 + h v)) / 2.
 """
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from operator import add
 
 import numpy as np
 
@@ -14,17 +15,42 @@ from tariff_models.arrays import Floats
 LARGEST_VARIANCE = 100.0
 # Before the data is seen, a table is thought to spread the log rates by about this much.
 USUAL_SPREAD = 0.2
+# A table fades in over twice the least evidence that it needs, but at most over this much.
+LONGEST_FADE = 4.0
+# With this much evidence, an effect counts as found.
+CLEAR_EVIDENCE = 4.0
 
 
 @dataclass(frozen=True)
 class Contribution:
-    """What a factor or pair adds to a fit."""
+    """What a table adds to a fit. Its degrees of freedom are the sum of its components' credibilities."""
 
     evidence: float = 0.0
     degrees_of_freedom: float = 0.0
+    squared_credibility: float = 0.0
 
     def __add__(self, other: "Contribution") -> "Contribution":
-        return Contribution(self.evidence + other.evidence, self.degrees_of_freedom + other.degrees_of_freedom)
+        return Contribution(*map(add, astuple(self), astuple(other)))
+
+    def variance_scale(self, share: float) -> float:
+        """Return the multiple of the variances that leaves about `share` of the table's values."""
+        credibility = min(self.squared_credibility / max(self.degrees_of_freedom, 1e-9), 0.99)
+        return share * (1 - credibility) / (1 - share * credibility)
+
+
+def share_earned(evidence: float, least: float) -> float:
+    """Return how much of a table is kept: nothing up to the least evidence, and then ever more."""
+    return float(np.clip((evidence - least) / min(2 * least, LONGEST_FADE), 0, 1)) if least > 0 else 1.0
+
+
+def clarity(evidence: float) -> float:
+    """Return how far an effect counts as found, from 0 to 1."""
+    return float(np.clip((evidence - 1) / (CLEAR_EVIDENCE - 1), 0, 1))
+
+
+def log_odds_against(candidates: float, found: float) -> float:
+    """Return the log odds that a candidate has no effect, where so many were found to have one (Laplace's rule)."""
+    return float(np.log((1 + max(candidates - found, 0)) / (1 + found)))
 
 
 def evidence_at(variances: Floats, information: Floats, squared_score: Floats) -> Floats:
@@ -68,8 +94,8 @@ class SingleTableFit:
         components: Floats = self.score * self.variance / (1 + self.variance * self.information)
         return components if self.columns is None else self.columns @ components
 
-    def squared_error_if_dropped(self, shares: Floats) -> Floats:
-        """Return each level's mean square error if rated as a mix of levels, over the variances the data allows."""
+    def squared_error_of(self, table: Floats, shares: Floats) -> Floats:
+        """Return a table's mean square errors from its mean by `shares`, over the variances that the data allows."""
         spreads = np.geomspace(1e-4, 10, 50)
         evidence = evidence_at(spreads**2, self.information, self.score**2)
         # The likelihood of each spread, times a half-Cauchy prior on this logarithmic grid.
@@ -77,10 +103,10 @@ class SingleTableFit:
         variances = spreads[:, None] ** 2 / (1 + np.multiply.outer(spreads**2, self.information))
         means = variances * self.score
         if self.columns is None:
-            errors = (means - (means @ shares)[:, None]) ** 2 + variances_about_mean(variances, shares)
+            variances = variances_about_mean(variances, shares)
         else:
-            contrasts = (self.columns - shares @ self.columns).T
-            errors = (means @ contrasts) ** 2 + variances @ contrasts**2
+            means, variances = means @ self.columns.T, variances @ (self.columns - shares @ self.columns).T ** 2
+        errors = (means - table - ((means - table) @ shares)[:, None]) ** 2 + variances
         return np.asarray(probability @ errors / probability.sum())
 
 

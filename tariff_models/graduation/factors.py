@@ -6,15 +6,25 @@ import numpy as np
 
 from tariff_models.arrays import Floats
 from tariff_models.cells import Cells
-from tariff_models.graduation.effects import Effect, LongEffect, factor_effect
-from tariff_models.graduation.evidence import SingleTableFit
-from tariff_models.graduation.joint import SPIKES, JointFit
+from tariff_models.graduation.effects import Effect, Key, Limits, LongEffect, factor_effect
+from tariff_models.graduation.evidence import SingleTableFit, clarity, log_odds_against
+from tariff_models.graduation.joint import JointFit
+from tariff_models.graduation.large_claims import claim_count
 from tariff_models.graduation.likelihood import WorkingLikelihood
-from tariff_models.graduation.shapes import largest_components, smooth_shapes
+from tariff_models.graduation.shapes import (
+    MISSING_SHAPE,
+    SPIKES,
+    independent_levels,
+    largest_components,
+    smooth_shapes,
+    variance_for,
+)
 
-LEAST_EVIDENCE = 1.0
-# Amounts have heavier tails than their likelihood allows, which makes their evidence look stronger.
-LEAST_EVIDENCE_OF_AMOUNTS = 3.0
+LEAST_EVIDENCE = 0.1
+# A factor starts to fade in a little before its evidence outweighs the odds against it.
+HEAD_START = 0.5
+# A control's shapes have at least this variance, so that it is barely shrunk.
+CONTROL_VARIANCE = 0.1
 # With more levels, the independent part of an ordered factor counts as spikes, and needs evidence of its own.
 MOST_COARSE_LEVELS = 10
 # With more levels, a factor is solved level by level.
@@ -28,49 +38,60 @@ MOST_LONG_WORK = 3e10  # The levels of the longest factor, times the width squar
 class FactorTables:
     """Makes the tables of single factors, and fits them."""
 
-    def __init__(self, cells: Cells) -> None:
+    def __init__(self, cells: Cells, controls: Sequence[str] = ()) -> None:
         self.cells = cells
-        self.shapes = {f.name: smooth_shapes(f, cells.level_weights[f.name]) for f in cells.free}
+        self.controls = controls
+        self.claims = {f.name: _claims_by_level(cells, f.name) for f in cells.free}
+        # By name, since a wide file's factors are screened in turn and their order must not matter.
+        factors = sorted(cells.free, key=lambda factor: factor.name)
+        self.shapes = {f.name: smooth_shapes(f, cells.level_weights[f.name], self.claims[f.name]) for f in factors}
         self._levels = {f.name: len(f.levels) for f in cells.factors}
-        # The threshold rises with the number of candidates, to limit false discoveries.
-        floor = LEAST_EVIDENCE if cells.target == "frequency" else LEAST_EVIDENCE_OF_AMOUNTS
-        self.least_evidence = max(floor, float(np.log(1 + len(self.shapes)) - 2))
+
+    def least_evidence(self, joint: JointFit) -> dict[Key, float]:
+        """Return the evidence from which each factor fades in. The fewer have a clear effect, the more it is."""
+        evidence = [added.evidence for key, added in joint.contributions().items() if len(key) == 1]
+        found = sum(map(clarity, evidence))
+        least = max(LEAST_EVIDENCE, log_odds_against(len(self.shapes), found) - HEAD_START)
+        return {(name,): -np.inf if name in self.controls else least for name in self.shapes}
 
     def tables(self, name: str, most_coefficients: int) -> list[Effect | LongEffect]:
         """Return a factor's tables, with at most about so many coefficients, beside those of a map."""
         cells, shapes, levels = self.cells, self.shapes[name], self._levels[name]
+        limits = self._limits(name)
         if levels <= most_coefficients:
             independent = SPIKES if "walk" in shapes and levels > MOST_COARSE_LEVELS else "levels"
-            return [factor_effect(cells, name, shapes | {independent: np.eye(levels)})]
-        long_effect = LongEffect((name,), (levels,), cells.codes_of(name))
+            shape = independent_levels(cells.factor(name), self.claims[name], np.arange(levels))
+            return [factor_effect(cells, name, shapes | {independent: shape}, limits)]
+        long_effect = LongEffect((name,), (levels,), cells.codes_of(name), limits["levels"])
         if not shapes:
             return [long_effect]
         if most_coefficients < MOST_DENSE_LEVELS and "walk" in shapes:
             walk = largest_components(shapes["walk"], cells.level_weights[name], most=most_coefficients // 2)
             shapes = shapes | {"walk": walk.columns}
             if levels <= MOST_DENSE_LEVELS:
-                return [factor_effect(cells, name, shapes)]
-        return [factor_effect(cells, name, shapes), long_effect]
+                return [factor_effect(cells, name, shapes, limits)]
+        return [factor_effect(cells, name, shapes, limits), long_effect]
 
-    def fit(self, likelihood: WorkingLikelihood, *, roughly: bool) -> tuple[JointFit, bool]:
-        """Fit the factors together, and also return whether that converged."""
+    def fit(self, likelihood: WorkingLikelihood) -> JointFit:
+        """Fit the factors together, roughly."""
         joint = JointFit(likelihood)
         names = list(self.shapes)
         if self._width(names, MOST_DENSE_LEVELS) > UNSCREENED_WIDTH:
             names = self._screened(likelihood)
         most_coefficients = self._coefficients_per_factor(names)
         for name in names:
-            joint.add(self.tables(name, most_coefficients), self.least_evidence)
-        converged = joint.fit(roughly=roughly)
+            joint.add(self.tables(name, most_coefficients), -np.inf if name in self.controls else LEAST_EVIDENCE)
+        joint.fit(roughly=True)
 
         # A factor's effect may show only beside the others, so those that were screened out get a second chance.
         screened_out = [name for name in self.shapes if name not in names]
-        readmitted = [name for name in screened_out if self.fit_alone(name, likelihood).evidence > self.least_evidence]
+        least = self.least_evidence(joint)
+        readmitted = [name for name in screened_out if self.fit_alone(name, likelihood).evidence > least[name,]]
         for name in readmitted:
-            joint.add(self.tables(name, most_coefficients), self.least_evidence)
+            joint.add(self.tables(name, most_coefficients), LEAST_EVIDENCE)
         if readmitted:
-            converged = joint.fit(roughly=roughly)
-        return joint, converged
+            joint.fit(roughly=True)
+        return joint
 
     def fit_alone(self, name: str, likelihood: WorkingLikelihood, current: Floats | None = None) -> SingleTableFit:
         """Fit a factor by its likeliest single shape, with the rest fixed. `current` is its table in today's rates."""
@@ -87,6 +108,16 @@ class FactorTables:
         # Independent levels come last, so that an ordered factor without evidence gets the intervals of its walk.
         fits.append(SingleTableFit(None, weight * (1 - weight / weight.sum()), score))
         return max(fits, key=lambda fit: fit.evidence)
+
+    def _limits(self, name: str) -> dict[str, Limits]:
+        """Return the limits of a factor's variances, by shape."""
+        claims, shapes = self.claims[name], self.shapes[name]
+        least = CONTROL_VARIANCE if name in self.controls else 0.0
+        limits = dict.fromkeys(shapes, Limits(least))
+        limits["levels"] = Limits(least, max(least, variance_for(claims.sum() - claims.max())))
+        if MISSING_SHAPE in shapes:
+            limits[MISSING_SHAPE] = Limits(most=variance_for(claims @ shapes[MISSING_SHAPE][:, 0]))
+        return limits
 
     def _coefficients_per_factor(self, names: Sequence[str]) -> int:
         """Return the most that each factor may have, if the joint equations are to stay small enough."""
@@ -119,6 +150,16 @@ class FactorTables:
                 tables[name] += change
             likelihood.estimate_dispersion(parameters=1)
         likelihood.move(-likelihood.log_rate)  # Back to the flat rate.
-        kept = {name for name in long_last if evidence[name] > self.least_evidence / 2}
+        least = max(1, np.log(1 + len(self.shapes)) - 2) / 2  # More candidates give more false signs.
+        kept = {name for name in long_last if evidence[name] > least or name in self.controls}
         parents = {self.cells.factor(name).within for name in kept}
         return [name for name in self.shapes if name in kept or name in parents]
+
+
+def _claims_by_level(cells: Cells, name: str) -> Floats:
+    """Share out the number of claims, half by the levels' weight and half by their cost.
+
+    A mean of log relativities with these weights is near the log of their plain weighted mean.
+    """
+    weight, cost = cells.level_weights[name], np.maximum(cells.level_claims[name], 0)
+    return np.asarray(claim_count(cells) * (weight / weight.sum() + cost / cost.sum()) / 2)

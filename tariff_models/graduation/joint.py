@@ -21,12 +21,15 @@ from tariff_models.graduation.posterior import Posterior
 
 MOST_ROUNDS = 60
 LAST_STEP = 1e-7  # The rates have converged when a step would change no log table by this much.
-SPIKES = "spikes"  # The name of the shape that gives a long ordered factor independent levels.
-LEAST_EVIDENCE_OF_SPIKES = 6.0
+LEAST_RANGE = 0.01  # A table whose log relativities all lie closer than this is not worth a column.
 
 
 class JointFit:
-    """The tables that are in the fit so far. `dropped` has the last evidence of the factors and pairs that left it."""
+    """The tables that are in the fit so far.
+
+    `dropped` has the last evidence of the factors and pairs that left it, and `shares` how much is kept of each of the
+    others, once they are faded.
+    """
 
     def __init__(self, likelihood: WorkingLikelihood) -> None:
         self.likelihood = likelihood
@@ -34,6 +37,7 @@ class JointFit:
         self.eliminations: dict[LongEffect, Elimination] = {}
         self.long_effects: list[LongEffect] = []
         self.dropped: dict[Key, float] = {}
+        self.shares: dict[Key, float] = {}
         self.rounds = 0
         self.posterior: Posterior
         self._least_evidence: dict[Key, float] = {}
@@ -59,7 +63,10 @@ class JointFit:
         self._information = np.empty((0, 0))
 
     def fit(self, *, roughly: bool = False) -> bool:
-        """Estimate the variances, the values and the dispersion, and drop weak tables. Return whether it converged."""
+        """Estimate the variances, the values and the dispersion, and drop tables. Return whether it converged.
+
+        Only a rough fit caps the large claims anew, and drops the tables without evidence.
+        """
         likelihood = self.likelihood
         tolerance, allowed_drift = self._tolerances(roughly)
         self._allowed_drift = allowed_drift
@@ -73,9 +80,11 @@ class JointFit:
             gain = self._update_variances(tolerance)
             # An early dispersion still holds real differences, and would make a factor look weaker than it is.
             settling = gain < max(100 * tolerance, 1) and dispersion_change < 0.05
-            simplified = settling and (self._drop_weak_spikes() or self._drop_weak_tables())
+            simplified = settling and (self._drop_weak_tables() if roughly else self._drop_negligible_tables())
             self._find_mode(last_step=max(min(allowed_drift / 3, 0.02), LAST_STEP))
 
+            if roughly:
+                likelihood.cap_large_claims()
             old_dispersion = likelihood.dispersion
             likelihood.estimate_dispersion(self.parameters)
             step = float(np.log(likelihood.dispersion / old_dispersion))
@@ -96,7 +105,7 @@ class JointFit:
         """Fit only the values, with the variances and the dispersion as they are. Return whether it converged."""
         for _ in range(MOST_ROUNDS):
             self._sum_information()
-            self.posterior = self._quadratic_posterior()
+            self.renew_posterior()
             if self._find_mode(LAST_STEP) and self._drift() < 10 * LAST_STEP:
                 return True
         return False
@@ -118,8 +127,9 @@ class JointFit:
             information, score = self._level_derivatives(effect)
             evidence = evidence_at(np.array([effect.variance]), information, score**2)[0]
             shared = self._added_score_variance(effect) / elimination.precision_ratio(dispersion) if exactly else 0
-            freedom = elimination.level_variances(dispersion) @ (information - shared)
-            by_key[effect.key] = by_key.get(effect.key, Contribution()) + Contribution(float(evidence), float(freedom))
+            credibility = elimination.level_variances(dispersion) * (information - shared)
+            added = Contribution(float(evidence), float(credibility.sum()), float(credibility @ credibility))
+            by_key[effect.key] = by_key.get(effect.key, Contribution()) + added
         return by_key
 
     def log_table(self, key: Key) -> Floats | None:
@@ -176,8 +186,8 @@ class JointFit:
     def _coefficients(self) -> Floats:
         return np.concatenate([effect.coefficients for effect in self.effects])
 
-    def _quadratic_posterior(self) -> Posterior:
-        """Return the coefficients' posterior about the current rates, with the long effects integrated out."""
+    def renew_posterior(self) -> None:
+        """Find the coefficients' posterior about the current rates, with the long effects integrated out."""
         dispersion = self.likelihood.dispersion
         score, level_scores = self._scores()
         absorbed = []
@@ -187,7 +197,7 @@ class JointFit:
             absorbed.append(elimination.absorbed_information(dispersion, tolerance=self._allowed_drift))
         information = remaining_information(self._information / dispersion, absorbed)
         score += information @ self._coefficients()  # The score at zero, not at the current coefficients.
-        return Posterior(self.effects, [effect.variances for effect in self.effects], information, score)
+        self.posterior = Posterior(self.effects, [effect.variances for effect in self.effects], information, score)
 
     def _level_derivatives(self, effect: LongEffect) -> tuple[Floats, Floats]:
         """Return each level's information, and its score at zero with the coefficients at their posterior mean."""
@@ -202,7 +212,8 @@ class JointFit:
 
     def _update_variances(self, tolerance: float) -> float:
         """Give every table its best variances for the current quadratic, and return the evidence gained."""
-        start = self._quadratic_posterior()
+        self.renew_posterior()
+        start = self.posterior
         self.posterior = start.with_best_variances(tolerance)
         gain = self.posterior.evidence - start.evidence
         for effect, variances in zip(self.effects, self.posterior.variances, strict=True):
@@ -211,28 +222,22 @@ class JointFit:
             # An EM step, with the coefficients as the missing data.
             information, score = self._level_derivatives(table)
             squares = score**2 + self._added_score_variance(table)
-            before = evidence_at(np.array([table.variance]), information, squares)[0]
-            table.variance, after = best_variance(information, squares)
+            best = float(np.clip(best_variance(information, squares)[0], *table.limits))
+            before, after = evidence_at(np.array([table.variance, best]), information, squares)
+            table.variance = best
             gain += after - before
         if self.long_effects:
-            self.posterior = self._quadratic_posterior()
+            self.renew_posterior()
         return gain
 
-    def _drop_weak_spikes(self) -> bool:
-        """Take the spikes from curves with little evidence of them, and return whether there were any.
-
-        One age seldom differs from both of its neighbours, so the claims must show that clearly.
-        """
-        spiked = [number for number, effect in enumerate(self.effects) if effect.variance_of(SPIKES)]
-        if not spiked:
-            return False
-        evidence = dict(zip(spiked, self.posterior.evidence_of_shape(SPIKES, spiked), strict=True))
-        weak = [self.effects[number] for number in spiked if evidence[number] < LEAST_EVIDENCE_OF_SPIKES]
-        for effect in weak:
-            effect.remove_shape(SPIKES)
-        if weak:
-            self.posterior = self._quadratic_posterior()
-        return bool(weak)
+    def _drop_negligible_tables(self) -> bool:
+        """Drop the tables that hardly move a rate, and return whether there were any."""
+        optional = [key for key, least in self._least_evidence.items() if least > -np.inf]
+        leaving = [key for key in optional if (logs := self.log_table(key)) is not None and np.ptp(logs) < LEAST_RANGE]
+        if leaving:
+            added = self.contributions()
+            self.remove({key: added[key].evidence for key in leaving})
+        return bool(leaving)
 
     def _drop_weak_tables(self) -> bool:
         """Drop the factors and pairs with too little evidence, and return whether there were any.
@@ -254,10 +259,10 @@ class JointFit:
             if any(effect.key in leaving and effect.variance for effect in self.long_effects):
                 break  # The others' evidence must wait for the next round.
         if leaving:
-            self._remove(leaving)
+            self.remove(leaving)
         return bool(leaving)
 
-    def _remove(self, leaving: Mapping[Key, float]) -> None:
+    def remove(self, leaving: Mapping[Key, float]) -> None:
         """Take tables out of the rates and the equations. `leaving` has their evidence."""
         self.dropped |= leaving
         changes = [-table.values if table.key in leaving else np.zeros(table.classes) for table in self.tables]
@@ -270,7 +275,7 @@ class JointFit:
         self.eliminations = {effect: self.eliminations[effect] for effect in self.long_effects}
         for elimination in self.eliminations.values():
             elimination.keep_coefficients(kept)
-        self.posterior = self._quadratic_posterior()
+        self.renew_posterior()
 
     def _find_mode(self, last_step: float) -> bool:
         """Move to the exact maximum for the current variances, from that of the quadratic."""

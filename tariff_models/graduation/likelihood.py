@@ -6,6 +6,7 @@ import numpy as np
 
 from tariff_models.arrays import Floats, ratio
 from tariff_models.cells import Cells
+from tariff_models.graduation.large_claims import claim_count, with_large_claims_capped
 
 # A presumed dispersion counts for as much as this many rows.
 PRESUMED_ROWS = 4
@@ -23,24 +24,20 @@ class WorkingLikelihood:
     """The current rates of a fit, with the likelihood's derivatives there.
 
     `log_rate` is each cell's log relativity to `flat_rate`. `score`, `information` and `expected_information` are
-    derivatives in it, not yet divided by the dispersion.
+    derivatives in it, not yet divided by the dispersion. Its `cells` have their large claims capped.
     """
 
     def __init__(self, cells: Cells, power: float, known_dispersion: float | None = None) -> None:
-        self.cells = cells = _with_nil_levels_lifted(_with_recoveries_limited(cells))
+        self.cells = self.uncapped_cells = cells = _with_nil_levels_lifted(_with_recoveries_limited(cells))
         self.power = power
         self.known_dispersion = known_dispersion
         self.flat_rate = float(cells.claims.sum() / (cells.weight @ cells.scale))
 
-        # A cell's score is claims * f^(1 - power) - w f^(2 - power). Both terms are kept as at the flat rate.
-        start = self.flat_rate * cells.scale
-        claims_term = cells.claims * start ** (1 - power)
-        self._flat_claims_term = np.maximum(claims_term, 0)
-        # A recovery always counts at the flat rate. At its cell's rate, it would drive that to zero without limit.
-        self._recoveries = np.minimum(claims_term, 0) if claims_term.min() < 0 else None
-        self._flat_information = cells.weight * start ** (2 - power)
         self.log_rate = np.zeros(len(cells))
-        self.move(self.log_rate)
+        self._take(cells)
+        self.response = 1.0
+        self._claim_count = claim_count(cells)
+        self.cap_large_claims()
 
         self._poisson_dispersion = float(np.average(cells.inflation, weights=cells.weight))
         self._presumed_dispersion = self._poisson_dispersion if cells.target == "frequency" else None
@@ -49,6 +46,23 @@ class WorkingLikelihood:
         # Amounts with more levels than rows could all be fitted exactly, so their differences are presumed chance.
         if self._presumed_dispersion is None and cells.rows.sum() <= sum(len(f.levels) for f in cells.free):
             self._presumed_dispersion = self.dispersion
+
+    def cap_large_claims(self) -> None:
+        """Cap the claims anew, against the current rates. Counts have no caps, nor has a known dispersion."""
+        if self.cells.target != "frequency" and self.known_dispersion is None:
+            cells, self.response = with_large_claims_capped(self.uncapped_cells, self.rates, self.power)
+            self._take(cells)
+
+    def _take(self, cells: Cells) -> None:
+        self.cells = cells
+        # A cell's score is claims * f^(1 - power) - w f^(2 - power). Both terms are kept as at the flat rate.
+        start = self.flat_rate * cells.scale
+        claims_term = cells.claims * start ** (1 - self.power)
+        self._flat_claims_term = np.maximum(claims_term, 0)
+        # A recovery always counts at the flat rate. At its cell's rate, it would drive that to zero without limit.
+        self._recoveries = np.minimum(claims_term, 0) if claims_term.min() < 0 else None
+        self._flat_information = cells.weight * start ** (2 - self.power)
+        self.move(np.zeros(len(cells)))
 
     def move(self, change: Floats) -> None:
         """Add `change` to the log rates, and update the derivatives."""
@@ -101,18 +115,22 @@ class WorkingLikelihood:
         return length
 
     def estimate_dispersion(self, parameters: float) -> None:
-        """Set the dispersion to the variance of the rows' scores over their information, unless it is known.
+        """Set the dispersion. Capped claims scatter less, but also respond less to a real difference."""
+        self.dispersion = self.dispersion_of(self.cells, parameters) / self.response
+
+    def dispersion_of(self, cells: Cells, parameters: float) -> float:
+        """Return the variance of the rows' scores over their information, unless the dispersion is known.
 
         That ratio, not Pearson's mean, is what a level's total varies by: a claim on a policy of one day is no
-        reason to distrust the rest. Rows so large that they are fitted closely count alike, as in Pearson's.
+        reason to distrust the rest. Rows that hold more than a claim count alike, as in Pearson's: the largest would
+        mostly measure the pairs that the tariff still lacks.
         """
         if self.known_dispersion is not None:
-            self.dispersion = self.known_dispersion
-            return
-        cells, information, rates = self.cells, self.expected_information, self.rates
+            return self.known_dispersion
+        information, rates = self.expected_information, self.rates
         squared_scores = cells.squares_about(rates) * rates ** (2 - 2 * self.power)
         per_row = information / cells.rows
-        capped_per_row = np.minimum(per_row, information.sum() / max(200, 5 * parameters))
+        capped_per_row = np.minimum(per_row, information.sum() / max(200, 5 * parameters, self._claim_count))
         typical_row = information @ capped_per_row / information.sum()
         actual = squared_scores @ (capped_per_row / per_row)
         # Each parameter uses up one typical row.
@@ -121,7 +139,7 @@ class WorkingLikelihood:
             actual += PRESUMED_ROWS * typical_row * self._presumed_dispersion
             expected += PRESUMED_ROWS * typical_row
         floor = self._poisson_dispersion if cells.target == "frequency" else information.sum() / MOST_INFORMATION
-        self.dispersion = float(max(actual / expected, floor))
+        return float(max(actual / expected, floor))
 
 
 def _with_recoveries_limited(cells: Cells) -> Cells:

@@ -2,11 +2,11 @@
 
 Each table has a Gaussian prior of known shape and unknown variance: Buhlmann's credibility for unordered levels,
 and Whittaker and Henderson's graduation for ordered ones, fitted jointly. The variances maximise the marginal
-likelihood, and a table without evidence is left out.
+likelihood, and a table fades in with its evidence.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Literal
 
@@ -20,6 +20,7 @@ from tariff_models.estimation.structure import require_claims
 from tariff_models.fit import Fit
 from tariff_models.graduation.effects import Key
 from tariff_models.graduation.factors import FactorTables
+from tariff_models.graduation.fading import steady_variances
 from tariff_models.graduation.likelihood import WorkingLikelihood
 from tariff_models.graduation.pairs import MOST_DECLARED_ENTRIES, PairSearch
 from tariff_models.graduation.results import Results
@@ -33,6 +34,7 @@ def gam(
     *,
     unpaired: Sequence[str] = (),
     dispersion: float | None = None,
+    controls: Sequence[str] = (),
 ) -> Fit:
     """Fit smoothed and shrunk rate tables, with nothing to tune.
 
@@ -41,8 +43,9 @@ def gam(
     Each table is pulled towards a simple shape, by as much as its data is thin: unordered levels towards their mean
     (credibility), ordered ones towards a smooth curve (graduation), those with a `location` towards a map, and those
     `within` another factor towards their parent. The strength of each pull maximises the marginal likelihood, and a
-    factor with too little evidence gets relativities of 1. Cells are taken as Poisson for frequency, gamma for
-    severity, and Tweedie 1.5 otherwise. The tariff's total equals the claims.
+    weak factor fades towards relativities of 1. Cells are taken as Poisson for frequency, gamma for severity, and
+    Tweedie 1.5 otherwise. The largest claims count only in part for the relativities, but the tariff's total equals
+    all the claims.
 
     Parameters
     ----------
@@ -57,7 +60,11 @@ def gam(
     unpaired : sequence of str, optional
         Factors that the search leaves out.
     dispersion : float, optional
-        The dispersion, if it is known. A larger one shrinks more. By default it is estimated.
+        The dispersion, if it is known. A larger one shrinks more, and large claims then count in full. By default it
+        is estimated.
+    controls : sequence of str, optional
+        Factors, such as the year, that are there to keep their effect out of the others. They are never dropped,
+        barely shrunk, and left out of the search.
 
     Returns
     -------
@@ -71,7 +78,7 @@ def gam(
     ------
     ModelError
         If a pair is not two known factors, has a fixed scale or has over 250,000 entries; if `max_pairs` is
-        negative; or if `dispersion` is not positive.
+        negative; if `unpaired` or `controls` names an unknown factor; or if `dispersion` is not positive.
     NotApplicableError
         If the claims do not sum to a positive number, or if amounts have one row for each level and no `dispersion`.
 
@@ -93,37 +100,57 @@ def gam(
     >>> fit.tables["factors"].query("kept")["factor"].tolist()
     ['zone']
     """
-    cells = cells.with_all_levels()
-    declared = _declared_pairs(cells, pairs, max_pairs)
-    require_claims(cells)
-    # NumPy's and SciPy's threads would only compete, and make the last digits depend on the machine's cores.
-    with threadpool_limits(1, "blas"):
-        return _fit(cells, declared, max_pairs, unpaired, dispersion)
+    declared = _declared_pairs(cells.with_all_levels(), pairs, max_pairs)
+    unpaired, controls = _known_names(cells, unpaired), _known_names(cells, controls)
+    # The user's pairs need no more than some evidence.
+    least_evidence = None if declared is None else dict.fromkeys(declared, 0.0)
+    return _fit(cells, least_evidence, controls, dispersion, max_pairs, [*unpaired, *controls])
+
+
+def _refit(cells: Cells, pairs: Mapping[Key, float], controls: Sequence[str], dispersion: float | None) -> Fit:
+    """Fit the same pairs, which need as much evidence as they did."""
+    least_evidence = {frozenset(key): least for key, least in pairs.items()}
+    keys = _declared_pairs(cells.with_all_levels(), list(pairs), max_pairs=0) or []
+    return _fit(cells, {key: least_evidence[frozenset(key)] for key in keys}, controls, dispersion)
 
 
 def _fit(
-    cells: Cells, declared: list[Key] | None, max_pairs: int, unpaired: Sequence[str], dispersion: float | None
+    cells: Cells,
+    declared: Mapping[Key, float] | None,
+    controls: Sequence[str],
+    dispersion: float | None,
+    max_pairs: int = 0,
+    unpaired: Sequence[str] = (),
 ) -> Fit:
-    likelihood = WorkingLikelihood(cells, VARIANCE_POWER[cells.target], _known_dispersion(cells, dispersion))
-    factors = FactorTables(cells)
-    pairable = [f.name for f in cells.free if f.name not in unpaired]
-    searches = declared is None and max_pairs > 0 and len(pairable) > 1
-    # Where pairs follow, the factors are fitted again with them, so a rough fit will do.
-    joint, converged = factors.fit(likelihood, roughly=bool(declared) or searches)
-    pair_search = PairSearch(joint, factors)
-    if declared:
-        pair_search.declare(declared)
+    cells = cells.with_all_levels()
+    require_claims(cells)
+    # NumPy's and SciPy's threads would only compete, and make the last digits depend on the machine's cores.
+    with threadpool_limits(1, "blas"):
+        likelihood = WorkingLikelihood(cells, VARIANCE_POWER[cells.target], _known_dispersion(cells, dispersion))
+        factors = FactorTables(cells, controls)
+        joint = factors.fit(likelihood)
+        pair_search = PairSearch(joint, factors)
+        if declared is not None:
+            pair_search.declare(declared)
+        elif max_pairs:
+            pair_search.search([f.name for f in cells.free if f.name not in unpaired], max_pairs)
+        joint.fit(roughly=True)
+        steady_variances(joint, factors.least_evidence(joint) | pair_search.least_evidence)
         converged = joint.fit()
-    elif searches:
-        pair_search.search(pairable, max_pairs)
-        converged = joint.fit()
+        results = Results(joint, factors)
+        refit = partial(_refit, controls=controls, dispersion=dispersion)
+        return _as_fit(results, pair_search, converged, list(declared or []), refit)
 
-    results = Results(joint, factors)
+
+def _as_fit(
+    results: Results, pair_search: PairSearch, converged: bool, declared: list[Key], refit: Callable[..., Fit]
+) -> Fit:
+    joint, likelihood, cells = results.joint, results.likelihood, results.factors.cells
     contributions = results.contributions(pair_search.evidence)
-    kept_pairs = [pair.key for pair in results.pairs]
+    kept_pairs = {pair.key: pair_search.least_evidence[pair.key] for pair in results.pairs}
     statistics = {
         "power": likelihood.power,
-        "dispersion": likelihood.dispersion,
+        "dispersion": likelihood.dispersion_of(likelihood.uncapped_cells, joint.parameters),
         "parameters": 1 + contributions["degrees_of_freedom"].sum(),
         "factors_kept": int((contributions["kept"] & contributions["with"].isna()).sum()),
         "pairs_kept": len(kept_pairs),
@@ -132,7 +159,7 @@ def _fit(
     }
     notes = [
         f"The data shows no interaction of {listed(key)}, so that pair has no table."
-        for key in declared or []
+        for key in declared
         if key not in kept_pairs
     ]
     notes += _nesting_notes(cells)
@@ -150,7 +177,7 @@ def _fit(
         cells=cells,
         tariff=results.tariff(),
         parameters=results.parameters(),
-        refit=partial(gam, pairs=kept_pairs, dispersion=dispersion),
+        refit=partial(refit, pairs=kept_pairs),
         status="converged" if converged else "failed",
         statistics=statistics,
         tables={"factors": contributions, "pair_relativities": results.pair_relativities()},
@@ -179,6 +206,11 @@ def _declared_pairs(cells: Cells, pairs: str | Sequence[Sequence[str]], max_pair
             )
         keys.append(tuple(name for name in cells.names if name in pair))
     return [key for key in dict.fromkeys(keys) if all(cells.factor(name) in cells.free for name in key)]
+
+
+def _known_names(cells: Cells, names: Sequence[str]) -> list[str]:
+    """Refuse a name that is no factor's. One name may be given without a list."""
+    return [cells.factor(name).name for name in ([names] if isinstance(names, str) else names)]
 
 
 def _known_dispersion(cells: Cells, dispersion: float | None) -> float | None:

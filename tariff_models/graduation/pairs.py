@@ -1,28 +1,52 @@
 """Tables over two factors: the product of a shape of each, cut to its largest components."""
 
-from collections.abc import Sequence
-from itertools import combinations
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from itertools import combinations, islice
 
 import numpy as np
 
-from tariff_models.arrays import Codes, Floats, totals
+from tariff_models.arrays import Codes, Floats, ratio, totals
 from tariff_models.graduation.effects import Effect, Key, joint_codes
-from tariff_models.graduation.evidence import USUAL_SPREAD, SingleTableFit
+from tariff_models.graduation.evidence import USUAL_SPREAD, SingleTableFit, clarity, log_odds_against, share_earned
 from tariff_models.graduation.factors import FactorTables
 from tariff_models.graduation.joint import JointFit
-from tariff_models.graduation.shapes import Components, largest_components, standardised, walk
+from tariff_models.graduation.shapes import (
+    MISSING_SHAPE,
+    Components,
+    independent_levels,
+    largest,
+    largest_components,
+    standardised,
+    thinness,
+    variance_for,
+    walk,
+)
 
 PAIR_COMPONENTS = 48
 SIDE_COMPONENTS = 20
 MOST_SEARCHED_ENTRIES = 50_000
 MOST_DECLARED_ENTRIES = 250_000
 MOST_CANDIDATES = 200
-LEAST_EVIDENCE = 3.0
-MARGIN_OVER_CHANCE = 0.7
+LEAST_EVIDENCE = 0.5
+# A pair starts to fade in a little before its evidence outweighs the odds against it.
+HEAD_START = 0.8
+# Beside the other pairs it may have more evidence than alone, so it is tried with this much less.
+SLACK = 0.5
+# How many times less likely a pair is if one of its factors has no effect of its own.
+UNLIKELY = 5
+# A table must earn its size: the odds against a larger one than this grow with the square of its entries.
+READABLE_ENTRIES = 200
+# One factor determines another if it leaves no more than this share of the doubt about it.
+MOST_DOUBT_LEFT = 0.02
 
 
 class PairSearch:
-    """Adds pairs to a joint fit. `evidence` has the latest of every pair that was tried."""
+    """Adds pairs to a joint fit. `evidence` has the latest of every pair that was tried.
+
+    `least_evidence` has that from which each added pair fades in.
+    """
 
     def __init__(self, joint: JointFit, factors: FactorTables) -> None:
         self.joint = joint
@@ -30,46 +54,62 @@ class PairSearch:
         self.likelihood = joint.likelihood
         self.cells = joint.likelihood.cells
         self.evidence: dict[Key, float] = {}
+        self.least_evidence: dict[Key, float] = {}
         self._sides: dict[str, Components] = {}
 
-    def declare(self, pairs: Sequence[Key]) -> None:
-        """Add the user's pairs, which stay if they have any evidence at all."""
-        for key in pairs:
+    @cached_property
+    def _factor_evidence(self) -> dict[str, float]:
+        return {key[0]: added.evidence for key, added in self.joint.contributions().items()}
+
+    def _clarity(self, name: str) -> float:
+        """Return how clearly a factor has an effect of its own, from 0 to 1."""
+        return clarity(self._factor_evidence.get(name, 0))
+
+    def declare(self, pairs: Mapping[Key, float]) -> None:
+        """Add given pairs, each with the evidence from which it fades in."""
+        for key, least in pairs.items():
             fit = self._fit_alone(key)
             if fit.score.size:
-                self._admit(key, fit, least_evidence=0.0)
+                self._admit(key, fit, least_evidence=least)
+        self.least_evidence = dict(pairs)
 
     def search(self, names: Sequence[str], max_pairs: int) -> None:
         """Add the pair with most evidence, and try the others again, until none has enough.
 
         Among m candidates, chance alone gives one an evidence of about ln m, so that is the least for the first.
-        A pair is less likely where a factor has no effect of its own, and needs more.
+        A pair needs more where a factor has no effect of its own, or where its table is large.
         """
-        factor_evidence = {key[0]: added.evidence for key, added in self.joint.contributions().items()}
         keys = [key for key in combinations(names, 2) if self._may_pair(key)]
-        keys.sort(key=lambda key: -sum(np.log(factor_evidence.get(name, 0) + 0.1) for name in key))
-        keys = keys[:MOST_CANDIDATES]
-        likely = {key for key in keys if all(name in factor_evidence for name in key)}
-        admitted = 0
+        strength = {name: np.log(self._factor_evidence.get(name, 0) + 0.1) for name in names}
+        keys.sort(key=lambda key: (-sum(strength[name] for name in key), sorted(key)))
+        keys = list(islice((key for key in keys if not self._one_determines_the_other(key)), MOST_CANDIDATES))
+        likely = {key: self._clarity(key[0]) * self._clarity(key[1]) for key in keys}
+        likely_count = sum(likely.values())
+        admitted: list[Key] = []
+        found = 0.0
 
         def threshold(key: Key) -> float:
-            rivals = len(likely) / (admitted + 1) if key in likely else 5 * len(keys)
-            return max(LEAST_EVIDENCE, float(np.log(rivals)) + MARGIN_OVER_CHANCE)
+            against_likely, against_unlikely = log_odds_against(likely_count, found), np.log(UNLIKELY * len(keys))
+            log_odds = likely[key] * against_likely + (1 - likely[key]) * against_unlikely
+            for_size = 2 * math.log(self._entries(key) / READABLE_ENTRIES)
+            return max(LEAST_EVIDENCE, float(log_odds) - HEAD_START, for_size)
 
         waiting = {key: self._fit_alone(key) for key in keys}
         up_to_date = set(keys)
-        while admitted < max_pairs and waiting:
+        while len(admitted) < max_pairs and waiting:
             # Evidence seldom grows as other pairs enter, so only the leader is fitted again.
             leader = max(waiting, key=lambda key: waiting[key].evidence - threshold(key))
-            if waiting[leader].evidence <= threshold(leader):
+            if waiting[leader].evidence <= threshold(leader) - SLACK:
                 break
             if leader in up_to_date:
+                found += share_earned(waiting[leader].evidence, threshold(leader))
                 self._admit(leader, waiting.pop(leader), LEAST_EVIDENCE)
-                admitted += 1
+                admitted.append(leader)
                 up_to_date.clear()
             else:
                 waiting[leader] = self._fit_alone(leader)
                 up_to_date.add(leader)
+        self.least_evidence = {key: threshold(key) for key in admitted}
 
     def effect(self, key: Key) -> Effect:
         """Return a pair's table, not yet fitted."""
@@ -86,7 +126,17 @@ class PairSearch:
     def _may_pair(self, key: Key) -> bool:
         first, second = map(self.cells.factor, key)
         nested = first.within == second.name or second.within == first.name
-        return not nested and len(first.levels) * len(second.levels) <= MOST_SEARCHED_ENTRIES
+        return not nested and self._entries(key) <= MOST_SEARCHED_ENTRIES
+
+    def _entries(self, key: Key) -> int:
+        return math.prod(len(self.cells.factor(name).levels) for name in key)
+
+    def _one_determines_the_other(self, key: Key) -> bool:
+        """Whether knowing one factor leaves next to no doubt of the other (Goodman and Kruskal's tau)."""
+        sizes = [len(self.cells.factor(name).levels) for name in key]
+        shares = totals(joint_codes(self.cells, key), self.cells.weight, sizes[0] * sizes[1]).reshape(sizes)
+        shares /= shares.sum()
+        return any(_doubt(table) <= MOST_DOUBT_LEFT * _doubt(table.sum(axis=0)[None]) for table in (shares, shares.T))
 
     def _side(self, name: str) -> Components:
         """Return a factor's shape in a pair.
@@ -95,24 +145,30 @@ class PairSearch:
         """
         if name in self._sides:
             return self._sides[name]
+        factor, shapes, claims = self.cells.factor(name), self.factors.shapes[name], self.factors.claims[name]
         weight = self.cells.by_level(name, self.likelihood.expected_information)
-        shapes = self.factors.shapes[name]
-        parts = [shapes[kind] for kind in ("walk", "curve", "region", "missing") if kind in shapes]
-        if not parts:
-            largest_levels = np.argsort(-weight, kind="stable")[: 2 * SIDE_COMPONENTS]
-            parts = [np.equal.outer(np.arange(len(weight)), largest_levels).astype(float)]
+        parts = [shapes[kind] for kind in ("walk", "curve", "region") if kind in shapes]
+        parts = parts or [independent_levels(factor, claims, largest(weight, 2 * SIDE_COMPONENTS))]
+        parts = [standardised(part, weight) for part in parts]
         fitted = self.joint.log_table((name,))
         if len(weight) > 2 and fitted is not None and np.ptp(fitted) > 1e-9:
             position_by_relativity = ((fitted - fitted.min()) / np.ptp(fitted)).round(9)
-            parts.append(walk(position_by_relativity))
-        shape = standardised(np.hstack([standardised(part, weight) for part in parts]), weight)
+            # A thin level's relativity says nothing of which levels it is like.
+            is_known = 1 - thinness(factor, claims)
+            steps = walk(position_by_relativity)
+            steps = (steps - (claims * is_known) @ steps / max(claims @ is_known, 1e-300)) * is_known[:, None]
+            parts.append(standardised(steps, weight) * self._clarity(name))
+        if MISSING_SHAPE in shapes:
+            missing = shapes[MISSING_SHAPE]
+            parts.append(missing * np.sqrt(min(variance_for(claims @ missing[:, 0]), len(parts))))
+        shape = standardised(np.hstack(parts), weight)
         self._sides[name] = largest_components(shape, weight, most=SIDE_COMPONENTS)
         return self._sides[name]
 
     def _largest_products(self, key: Key) -> tuple[Codes, ...]:
         """Return, for each component of a pair, its column in the first side and in the second."""
         variances = np.outer(*(self._side(name).variances for name in key))
-        return np.unravel_index(np.argsort(-variances.ravel(), kind="stable")[:PAIR_COMPONENTS], variances.shape)
+        return np.unravel_index(largest(variances.ravel(), PAIR_COMPONENTS), variances.shape)
 
     def _fit_alone(self, key: Key) -> SingleTableFit:
         """Fit a pair beside the current rates, of which only its two factors' tables may make room for it."""
@@ -156,6 +212,11 @@ class PairSearch:
                 penalty_curvature=float(fit.values @ fit.values) / fit.variance,
             )
         self.joint.add([effect], least_evidence)
+
+
+def _doubt(shares: Floats) -> float:
+    """Return the chance that two risks in the same row of a table are in different columns."""
+    return float(1 - ratio((shares**2).sum(axis=1), shares.sum(axis=1), otherwise=0).sum())
 
 
 def _column_products(columns: Floats) -> Floats:

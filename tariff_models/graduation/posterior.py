@@ -14,7 +14,7 @@ from scipy.linalg import cho_solve, cholesky, lapack, solve_triangular
 from tariff_models.arrays import Floats
 from tariff_models.estimation.design import spans
 from tariff_models.graduation.effects import Effect
-from tariff_models.graduation.evidence import LARGEST_VARIANCE, Contribution
+from tariff_models.graduation.evidence import Contribution
 
 
 class Posterior:
@@ -72,34 +72,33 @@ class Posterior:
         span = self._standardised_spans[effect_number]
         mean = self.mean[span]
         root = self._inverse_cholesky[span.start :, span]
-        covariance = root.T @ root
-        evidence = (mean @ np.linalg.solve(covariance, mean) + np.linalg.slogdet(covariance)[1]) / 2
-        return Contribution(float(evidence), degrees_of_freedom=float(len(mean) - np.trace(covariance)))
+        return _contribution(mean, covariance=root.T @ root)
 
-    def evidence_of_shape(self, shape_name: str, effect_numbers: Sequence[int]) -> list[float]:
-        """Return the evidence that one shape adds to each of some effects, with the other variances fixed."""
+    def contributions_of_shape(self, shape_name: str, effect_numbers: Sequence[int]) -> list[Contribution]:
+        """Return what one shape adds to each of some effects, with the other variances fixed."""
         information = self._residual_information()
         residual_score = self._residual_score()
-        evidence = []
+        contributions = []
         for number in effect_numbers:
             shapes, span = self.effects[number].shapes, self.spans[number]
             root = shapes[shape_name] * np.sqrt(self.variances[number][list(shapes).index(shape_name)])
             mean = root.T @ residual_score[span]
             covariance = np.eye(root.shape[1]) - root.T @ information[span, span] @ root
-            evidence.append(float(mean @ np.linalg.solve(covariance, mean) + np.linalg.slogdet(covariance)[1]) / 2)
-        return evidence
+            contributions.append(_contribution(mean, covariance))
+        return contributions
 
     def with_best_variances(self, tolerance: float) -> "Posterior":
         """Maximise the evidence, to about `tolerance`, by Fisher scoring on all the variances at once."""
         variance_spans = spans(len(v) for v in self.variances)
+        least, most = np.concatenate([effect.all_limits() for effect in self.effects]).T
         best = self
         for _ in range(50):
             current = np.concatenate(best.variances)
-            step, predicted_gain = best._scoring_step(current)
+            step, predicted_gain = best._scoring_step(least - current, most - current)
             if predicted_gain < tolerance:
                 break
             for length in (1, 0.5, 0.2, 0.05, 0.01):
-                moved = np.clip(current + length * step, 0, LARGEST_VARIANCE)
+                moved = np.clip(current + length * step, least, most)
                 trial = best.with_variances([moved[span] for span in variance_spans])
                 if trial.evidence > best.evidence + 0.2 * length * predicted_gain:
                     break
@@ -110,24 +109,27 @@ class Posterior:
                 break
         return best
 
-    def _scoring_step(self, variances: Floats) -> tuple[Floats, float]:
-        """Return the best step that takes no variance below zero, and the evidence that it should gain."""
-        from scipy.optimize import nnls  # Slow to import, and needed only here.
+    def _scoring_step(self, least: Floats, most: Floats) -> tuple[Floats, float]:
+        """Return the variances' best step from `least` to `most`, and the evidence that it should gain."""
+        from scipy.optimize import lsq_linear  # Slow to import, and needed only here.
 
-        step = np.zeros(len(variances))
-        slope, fisher = self._variance_derivatives()
+        step = np.zeros(len(least))
+        slope, fisher = self.variance_derivatives()
         # A shape that the intercept can stand for has nothing left to learn from.
-        estimable = fisher.diagonal() > 1e-8
+        estimable = (fisher.diagonal() > 1e-8) & (most - least > 1e-12)
         if not estimable.any():
             return step, 0.0
         # Maximising the quadratic is a least-squares problem, here scaled to a unit diagonal.
         scale = np.sqrt(fisher.diagonal()[estimable])
         upper = cholesky(fisher[np.ix_(estimable, estimable)] / np.outer(scale, scale) + 1e-6 * np.eye(len(scale)))
-        target = upper @ (variances[estimable] * scale) + solve_triangular(upper, slope[estimable] / scale, trans="T")
-        step[estimable] = nnls(upper, target, maxiter=30 * len(scale))[0] / scale - variances[estimable]
+        target = solve_triangular(upper, slope[estimable] / scale, trans="T")
+        bounds = least[estimable] * scale, most[estimable] * scale
+        step[estimable] = lsq_linear(upper, target, bounds, method="bvls", max_iter=30 * len(scale)).x / scale
+        # A rounding error must not leave a shape with a trace of variance.
+        step = np.where(step - least < -1e-9 * least, least, step)
         return step, float(slope @ step - step @ fisher @ step / 2)
 
-    def _variance_derivatives(self) -> tuple[Floats, Floats]:
+    def variance_derivatives(self) -> tuple[Floats, Floats]:
         """Return the evidence's slope in each variance, (|E'a|^2 - tr E'QE) / 2, and their Fisher information."""
         if not self._shapes:
             return np.empty(0), np.empty((0, 0))
@@ -149,7 +151,7 @@ class Posterior:
         sensitivity -= self.covariance @ (self.information @ sensitivity)
         # Where the data says little of a variance, it is still of the order of the table's others.
         prior_spreads = np.concatenate([np.full(len(v), v.sum() + 1e-6) for v in self.variances])
-        _, fisher = self._variance_derivatives()
+        _, fisher = self.variance_derivatives()
         precisions, vectors = np.linalg.eigh(fisher + np.diag(prior_spreads**-2))
         root = sensitivity @ vectors / np.sqrt(precisions)
         return np.asarray(root @ root.T)
@@ -168,3 +170,10 @@ class Posterior:
         """Return Q = (H^-1 + R R')^-1."""
         explained = solve_triangular(self._cholesky, self._root_times_information, lower=True, check_finite=False)
         return np.asarray(self.information - explained.T @ explained)
+
+
+def _contribution(mean: Floats, covariance: Floats) -> Contribution:
+    """Return what some standardised coefficients add, from their posterior."""
+    evidence = (mean @ np.linalg.solve(covariance, mean) + np.linalg.slogdet(covariance)[1]) / 2
+    credibility = np.eye(len(mean)) - covariance
+    return Contribution(float(evidence), float(np.trace(credibility)), float((credibility**2).sum()))

@@ -112,9 +112,10 @@ class Results:
                     "degrees_of_freedom": contribution.degrees_of_freedom,
                     "spread": spread,
                     "variance": variance,
+                    "share_kept": self.joint.shares.get(key, 1.0) if key in kept else 0.0,
                 }
             )
-        columns = ["factor", "with", "kept", "evidence", "degrees_of_freedom", "spread", "variance"]
+        columns = ["factor", "with", "kept", "evidence", "degrees_of_freedom", "spread", "variance", "share_kept"]
         table = pd.DataFrame(rows, columns=columns).astype({"factor": "str", "with": "str", "kept": bool})
         return table.sort_values(["kept", "evidence"], ascending=False, kind="stable", ignore_index=True)
 
@@ -190,8 +191,20 @@ class Results:
             columns, gradient = np.arange(full_gradient.shape[1]), full_gradient
 
         variance += np.einsum("ij,ij->i", gradient @ self._covariance[np.ix_(columns, columns)], gradient)
-        is_dropped_factor = len(key) == 1 and key[0] in self.factors.shapes and joint.log_table(key) is None
-        if is_dropped_factor:
-            fit = self.factors.fit_alone(key[0], self.likelihood)
-            variance += fit.squared_error_if_dropped(origin[key[0]])
+        variance /= self.likelihood.response
+        if not key:
+            variance += self._variance_from_large_claims()
+        elif len(key) == 1 and key[0] in self.factors.shapes:
+            # A faded table is held to less variance than the data allows.
+            table = joint.log_table(key)
+            if faded := 1 if table is None else 1 - joint.shares.get(key, 1):
+                table = np.zeros(len(variance)) if table is None else table
+                fit = self.factors.fit_alone(key[0], self.likelihood, current=table)
+                variance += faded * fit.squared_error_of(table, origin[key[0]])
         return np.maximum(variance, 0) * self.cell_overdispersion.value
+
+    def _variance_from_large_claims(self) -> float:
+        """Return what the claims above their caps add to the variance of the log of the total."""
+        capped, uncapped, rates = self.cells, self.likelihood.uncapped_cells, self.likelihood.rates
+        added = (uncapped.squares_about(rates) - capped.squares_about(rates)).sum()
+        return float(max(added, 0) / self.factors.cells.claims.sum() ** 2)

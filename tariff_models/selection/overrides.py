@@ -11,6 +11,7 @@ import numpy as np
 from tariff_models import algebra
 from tariff_models.errors import ModelError, listed
 from tariff_models.fit import Fit
+from tariff_models.product import times_severity
 from tariff_models.selection.rules import Overrides, override_values
 from tariff_models.tariff import Tariff
 
@@ -74,14 +75,14 @@ def _with_nested(tariff: Tariff, names: set[str]) -> list[str]:
 def _refit_product(fit: Fit, overrides: Overrides) -> Tariff:
     """Refit frequency times severity: the frequency takes the override, and the severity stays as fitted."""
     frequency, severity = fit.parts
-    severities = algebra.frequency_times_severity(algebra.flat(frequency.tariff.factors), severity.tariff)
+    severities = times_severity(algebra.flat(frequency.tariff.factors), severity)
     of_frequency = {}
     for name in set(overrides) & set(frequency.tariff.names):
         factor, of_severity = severities.factor(name), algebra.relativities(severities, name)
         of_frequency[name] = {
             level: value / of_severity[factor.code(level)] for level, value in overrides[name].items()
         }
-    return algebra.frequency_times_severity(with_overrides(frequency, of_frequency), severity.tariff)
+    return times_severity(with_overrides(frequency, of_frequency), severity)
 
 
 def _refuse_impossible(fit: Fit, name: str, values: Mapping[str, float]) -> None:

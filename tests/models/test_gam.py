@@ -44,7 +44,7 @@ def prior_root(table):
 @pytest.mark.parametrize("long", [False, True])
 def test_with_the_variances_held_it_is_the_dense_penalised_fit(target, long):
     cells, power = cells_of(book(1, rows=2000, pair=0.4, frequency=0.6)[0], target), VARIANCE_POWER[target]
-    tables, joint = factor_tables.FactorTables(cells), joint_fit.JointFit(WorkingLikelihood(cells, power))
+    tables, joint = factor_tables.FactorTables(cells), joint_fit.JointFit(WorkingLikelihood(cells, power, 2.0))
     for name in cells.names:
         joint.add(tables.tables(name, 20 if long and name == "zone" else 300), 0)
     search = PairSearch(joint, tables)
@@ -63,7 +63,7 @@ def test_with_the_variances_held_it_is_the_dense_penalised_fit(target, long):
         )
 
     whole = design(dict(zip(cells.names, cells.codes, strict=True)))
-    beta, covariance = dense_fit(whole, cells, power, joint.likelihood.dispersion)
+    beta, covariance = dense_fit(whole, cells, power, dispersion=2.0)
     rates, results = np.exp(whole @ beta), Results(joint, tables, variances_known=True)
     assert results.tariff().rates_of(cells) == approx(rates * cells.claims.sum() / (cells.weight @ rates), rel=1e-6)
     parameters = results.parameters()
@@ -110,6 +110,16 @@ def test_intervals_cover_the_truth_at_their_nominal_rate():
     assert 0.93 <= np.concatenate(hits).mean() <= 0.97
 
 
+@pytest.mark.long
+def test_intervals_cover_a_lognormal_severity_at_their_nominal_rate():
+    hits = []
+    for seed in range(200, 300):
+        frame, truth = book(seed, 4000)
+        sizes = frame["rate"] * np.random.default_rng(-seed % 1000).lognormal(0, 1.4, 4000)
+        hits += covered(gam(cells_of(frame.assign(claim_count=1, claim_amount=sizes), "severity")), truth).values()
+    assert 0.93 <= np.concatenate(hits).mean() <= 0.97
+
+
 def test_on_noise_the_rates_are_flat_and_pairs_are_rare():
     fits = [gam(cells_of(book(seed, 8000, signal=0)[0])) for seed in range(40)]
     assert np.mean([bool(pairs_of(fit)) for fit in fits]) <= 0.1
@@ -118,7 +128,7 @@ def test_on_noise_the_rates_are_flat_and_pairs_are_rare():
     assert np.count_nonzero(flat.parameters["lower"] == flat.parameters["upper"]) == len(FACTORS)  # The base levels.
 
 
-def test_a_planted_pair_is_found_and_a_useless_factor_dropped():
+def test_a_planted_pair_is_found_and_a_useless_factor_shrunk():
     frame = book(2, pair=0.2)[0].assign(colour=np.random.default_rng(9).integers(8, size=30_000))
     cells = cells_of(frame, factors=[*FACTORS, "colour"])
     fit, plain = gam(cells), gam(cells, pairs=[])
@@ -126,13 +136,8 @@ def test_a_planted_pair_is_found_and_a_useless_factor_dropped():
     added = np.log(fit.predict(frame) / plain.predict(frame))
     assert np.corrcoef(added, (frame["age"] - 45) * (frame["power"] - 5))[0, 1] > 0.8
     contributions = fit.tables["factors"]
-    assert set(contributions.loc[contributions["kept"] & contributions["with"].isna(), "factor"]) == {
-        "age",
-        "power",
-        "zone",
-        "fuel",
-    }
-    assert (relativities(fit.tariff, "colour") == 1).all()
+    assert {"age", "power", "zone", "fuel"} <= set(contributions.query("share_kept == 1")["factor"])
+    assert np.log(relativities(fit.tariff, "colour")).std() < (cells.claims.sum() / 8) ** -0.5  # The noise of a level.
     table = fit.tables["pair_relativities"]
     assert ((table["lower"] <= table["estimate"]) & (table["estimate"] <= table["upper"])).all()
     assert fit.refit(cells).fitted == approx(fit.fitted, rel=0.01) and pairs_of(fit.refit(cells)) == pairs_of(fit)
@@ -227,6 +232,94 @@ def test_any_small_book_is_refused_or_balanced_and_positive(seed, rows, target):
 def test_mistaken_pairs_are_named(pairs, message):
     with pytest.raises(tm.ModelError, match=message):
         gam(cells_of(book(0, 500)[0]), pairs)
+
+
+@pytest.mark.parametrize("key", ["unpaired", "controls"])
+def test_a_misspelt_factor_is_refused(key):
+    with pytest.raises(tm.ModelError, match="mean 'power'"):
+        gam(cells_of(book(0, 500)[0]), **{key: ["powr"]})
+
+
+@pytest.mark.parametrize("most_dense", [300, 5])
+def test_a_control_is_kept_and_barely_shrunk_without_any_evidence(monkeypatch, most_dense):
+    monkeypatch.setattr(factor_tables, "MOST_DENSE_LEVELS", most_dense)
+    monkeypatch.setattr(factor_tables, "UNSCREENED_WIDTH", most_dense)
+    rows = pd.DataFrame({"year": range(6), "exposure": 4000, "claim_count": [390, 395, 400, 400, 405, 425]})
+    cells = cells_of(rows, factors=[Factor("year", ordered=True)])
+    assert np.ptp(gam(cells).fitted) == 0
+    assert gam(cells, controls=["year"]).refit(cells).fitted == approx(cells.observed, rel=0.003)
+
+
+@pytest.mark.parametrize("ordered", [True, False])
+@pytest.mark.parametrize("blank_claims", [0, 3])
+def test_ten_blanks_are_rated_near_the_average_alone_and_in_a_pair(ordered, blank_claims):
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame({"age": random.integers(6, size=30_000), "zone": random.integers(6, size=30_000)})
+    rate = 0.12 * np.where(rows["age"] == 0, np.where(rows["zone"] < 2, 4, 1.3), 1)
+    rows = rows.assign(exposure=1.0, claim_count=random.poisson(rate), age=rows["age"].where(rows.index >= 10))
+    rows.loc[:9, "claim_count"] = [1] * blank_claims + [0] * (10 - blank_claims)
+    fit = gam(cells_of(rows, factors=[Factor("age", ordered=ordered), "zone"]))
+    blanks = fit.predict(pd.DataFrame({"age": np.nan, "zone": range(6)}))
+    assert pairs_of(fit) and blanks.to_numpy() == approx(rows.groupby("zone")["claim_count"].mean(), rel=0.2)
+
+
+def test_a_level_with_next_to_no_data_is_rated_as_the_portfolio_and_not_as_the_average_level():
+    rows = pd.DataFrame({"use": list("abcd"), "exposure": [9000, 500, 500, 1], "claim_count": [900, 150, 160, 0]})
+    assert gam(cells_of(rows, factors=["use"])).fitted[3] == approx(0.121, rel=0.05)
+
+
+@pytest.mark.parametrize("kind", ["factor", "twins", "spike", "pair"])
+def test_a_growing_effect_fades_in_without_a_jump(kind):
+    rows = pd.DataFrame(np.indices((12, 4)).reshape(2, -1).T, columns=["age", "zone"]).assign(exposure=1000.0)
+    rows["twin"] = rows["zone"]
+    pattern = {
+        "spike": 3 * (rows["age"] == 6),
+        "pair": (rows["age"] - 5.5) / 3.5 * (rows["zone"] - 1.5),
+    }.get(kind, 0.8 * (rows["zone"] - 1.5))
+    known = 0.05 * rows["age"] + (0.2 * rows["zone"] if kind == "pair" else 0)
+    factors = [Factor("age", ordered=True), "zone", *(["twin"] if kind == "twins" else [])]
+    sizes = np.linspace(0, 0.1, 26)
+    fits = (gam(cells_of(rows.assign(claim_count=100 * np.exp(known + s * pattern)), factors=factors)) for s in sizes)
+    fitted_sizes = np.array([np.polyfit(pattern, np.log(fit.fitted) - known, 1)[0] for fit in fits])
+    assert abs(fitted_sizes[0]) < 0.005 and fitted_sizes[-1] > 0.08
+    assert np.abs(np.diff(fitted_sizes)).max() < 4 * sizes[1]
+
+
+def test_a_factor_too_small_to_matter_is_left_out_however_clear():
+    rows = pd.DataFrame({"colour": ["red", "blue"], "exposure": 1e9, "claim_count": [1e8, 1.003e8]})
+    assert not gam(cells_of(rows, factors=["colour"])).statistics["factors_kept"]
+
+
+def test_a_factor_is_not_paired_with_one_that_it_determines():
+    frame = book(0, 6000)[0].assign(density=lambda t: t["zone"] // 3)
+    tried = gam(cells_of(frame, factors=["zone", "density", "fuel"])).tables["factors"].dropna()
+    assert set(tried["with"]) == {"fuel"}
+
+
+@pytest.mark.parametrize("factors", [FACTORS, ["zone", "fuel"]])
+def test_a_few_huge_claims_neither_flatten_a_severity_nor_buy_a_cell(factors):
+    frame = book(0, 3000)[0].assign(claim_count=1)
+    frame["claim_amount"] = frame["rate"] * np.random.default_rng(0).gamma(1, 1, 3000)
+    clean = gam(cells_of(frame, "severity", factors))
+    frame.loc[:2, "claim_amount"] *= 2000
+    fit = gam(cells_of(frame, "severity", factors))
+    assert (
+        fit.measures["balance"] == approx(1)
+        and np.log(fit.fitted / clean.fitted).std() < np.log(clean.fitted).std() / 4
+    )
+    # Three claims hold much of the total, so that is barely known.
+    assert fit.parameters["log_std_error"][0] > 0.2
+
+
+def test_the_interactions_of_rows_that_are_cells_are_not_taken_for_overdispersion():
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame(np.indices((6, 6, 6, 6)).reshape(4, -1).T, columns=list("abcd"))
+    planted = [("a", "b"), ("a", "c"), ("b", "d"), ("c", "d")]
+    logs = sum(random.normal(0, 0.1, (6, 6))[rows[x], rows[y]] + 0.1 * (rows[x] - rows[y]) for x, y in planted)
+    rows["exposure"] = random.lognormal(4, 2, len(rows))
+    rows["claim_count"] = random.poisson(0.1 * rows["exposure"] * np.exp(logs))
+    fit = gam(cells_of(rows, factors=list("abcd")))
+    assert pairs_of(fit) >= set(map(frozenset, planted)) and fit.statistics["dispersion"] == approx(1, abs=0.1)
 
 
 def test_frequency_times_severity_is_a_fit_that_refits_itself():

@@ -10,6 +10,7 @@ from pytest import approx
 
 import tariff_models as tm
 from tariff_models.average_effects import average_effects, level_shares
+from tariff_models.product import product_of
 from tests.models.books import FACTORS, book, cells_of
 
 AVERAGES = ["average_effect", "average_lower", "average_upper"]
@@ -47,3 +48,48 @@ def test_average_effects_are_the_tariffs_and_no_base_level_moves_their_intervals
     for name, rows in table.groupby("factor"):
         in_order = rows.set_index("level").loc[list(fit.tariff.factor(name).levels), "average_effect"]
         assert in_order.to_numpy() == approx(effects[name])
+
+
+def written_as(frame, seed):
+    """The book's rows and factors, with random spellings of the unordered levels, base levels and order of factors."""
+    random = np.random.default_rng(seed)
+    spelt = {name: random.permutation(frame[name].max() + 1) for name in ("zone", "make", "model", "postcode")}
+    rows = frame.assign(**{name: spelling[frame[name]] for name, spelling in spelt.items()})
+    places = {level: (4 + i % 15 / 10, 50 + i // 15 / 10) for i, level in enumerate(spelt["postcode"])}
+    factors = [*FACTORS, "make", tm.Factor("model", within="make"), tm.Factor("postcode", location=places)]
+    factors = [tm.Factor(f) if isinstance(f, str) else f for f in factors]
+    return rows, [replace(factors[i], base=random.choice(rows[factors[i].name])) for i in random.permutation(7)]
+
+
+@pytest.mark.parametrize(
+    ("seed", "method"),
+    [
+        (0, partial(tm.frequency_severity, frequency=tm.gam, severity=tm.gam)),
+        (1, partial(tm.gam, pairs=[["model", "fuel"], ["postcode", "age"], ["age", "power"]])),
+        (2, partial(tm.on_classes, method=tm.marginal_totals)),
+    ],
+)
+def test_no_premium_depends_on_how_the_book_is_written(seed, method):
+    frame = book(seed, 5400, pair=0.4, frequency=0.5)[0]
+    # Equal exposures make ties, among levels and among the places of a regular grid.
+    model = np.random.default_rng(seed).permutation(5400) % 60
+    frame = frame.assign(exposure=1.0, postcode=frame.index % 180, model=model, make=model % 4)
+    frame["claim_amount"] *= np.exp(frame["postcode"] / 200 + frame["make"] / 5 + frame["fuel"] * (model % 2))
+    premiums = []
+    for writing in range(2):
+        rows, factors = written_as(frame, writing)
+        premiums.append(method(cells_of(rows, "pure_premium", factors)).predict(rows).to_numpy())
+    assert premiums[0] == approx(premiums[1], rel=1e-4)
+
+
+@pytest.mark.parametrize("base", ["A", "B"])
+@pytest.mark.parametrize("in_severity", [True, False])
+def test_a_level_without_claims_has_an_average_severity(base, in_severity):
+    rows = pd.DataFrame({"zone": list("ABC"), "exposure": [300, 100, 5], "claim_count": [30, 10, 0]})
+    rows["claim_amount"] = [30_000, 12_000, 0]
+    cells_by = partial(cells_of, rows, factors=[tm.Factor("zone", base=base)])
+    if in_severity:
+        fit = tm.frequency_severity(cells_by("pure_premium"), tm.gam, tm.marginal_totals)
+    else:
+        fit = product_of(cells_by("pure_premium"), tm.gam(cells_by()), tm.marginal_totals(cells_by("severity")))
+    assert (fit.fitted / fit.parts[0].fitted)[2] == approx(42_000 / 40, rel=0.005)

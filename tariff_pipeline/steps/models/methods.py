@@ -80,7 +80,8 @@ def _term(request: FitRequest, key: str, spec: TermSpec) -> Term:
 def _fit_gam(request: FitRequest) -> models.Fit:
     options = request.spec.model_dump(include={"pairs", "max_pairs"}, exclude_none=True)
     # A control is in no pair: the tariff would keep the pattern of the one level at which it is held.
-    return models.gam(request.cells, **options, unpaired=list(request.experience.controls))
+    controls = [name for name in request.experience.controls if name in request.cells.names]
+    return models.gam(request.cells, **options, controls=controls)
 
 
 def _gam_choices(request: FitRequest, fit: models.Fit) -> Mapping[str, object]:
