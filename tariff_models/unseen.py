@@ -52,7 +52,8 @@ def _mixes(
     cells_within = dict(_groups([portfolio[parent] for parent in parents], len(weight))) if parents else {}
     for parent_levels, siblings in _groups([risks[parent] for parent in parents], count):
         within = mix(cells_within[parent_levels]) if parent_levels in cells_within else None
-        yield siblings, *(within or overall)
+        levels, shares = within or overall
+        yield siblings, levels, shares
 
 
 def _mean_rates(tariff: Tariff, known: Coded, count: int, levels: Coded, shares: Floats) -> Floats:

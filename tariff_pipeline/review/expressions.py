@@ -1,9 +1,10 @@
 """The SQL expressions of `derive` and `where`. They travel with a tariff, so they may read only their row."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from tariff_pipeline.review.sql_functions import (
     DATE_FUNCTIONS,
@@ -26,20 +27,21 @@ REFUSED_NODE_NAMES = {"SUBQUERY": "a query", "COLUMN_REF": "a name with a dot"}
 TEXT_TYPES = ("VARCHAR", "TEXT", "STRING")
 NUMBER_LITERALS = {"INTEGER", "DECIMAL", "NUMERIC", "FLOAT", "DOUBLE"}
 CHOOSING_FUNCTIONS = ("ifnull", "least", "greatest", "if", "nullif")  # They return one of their arguments.
+REPEATING_FUNCTIONS = ("nullif", "split_part")  # Macros of DuckDB, which copy their arguments.
 # A value as text, where 1 is '1' and never '1.0'.
 AS_TEXT = (
     "(CASE WHEN CAST(pg_typeof({0}) AS TEXT) LIKE 'double%' "
     r"THEN regexp_replace(CAST({0} AS TEXT), '^-(0)([.]0)?$|[.]0$', '\1') ELSE CAST({0} AS TEXT) END)"
 )
 MOST_CHARACTERS = 20_000
-
-
-class Edit(NamedTuple):
-    """Other text in place of some of an expression's bytes."""
-
-    start: int
-    stop: int
-    replacement: str
+MOST_UNCHECKED_GROWTH = 8  # Nested replacements multiply the length of a text.
+# So that a half stays one after arithmetic in doubles. The direct cast would take some large halves for a little less.
+TO_15_DECIMALS = "CAST(CAST(CAST({} AS FLOAT8) AS TEXT) AS DECIMAL(38, 15))"
+# A value, unless its SIZE is too large. The lambda computes it once.
+LIMITED = (
+    f"list_transform([{{}}], lambda checked: CASE WHEN SIZE > {MOST_CHARACTERS} "
+    f"THEN error('It makes a text of over {MOST_CHARACTERS} characters. Shorten it.') ELSE checked END)[1]"
+)
 
 
 @dataclass(frozen=True)
@@ -58,15 +60,17 @@ class Expression:
 
     text: str
     references: tuple[Reference, ...]
-    edits: tuple[Edit, ...]
 
     def sql(self, column: Callable[[Reference], str]) -> str:
         """Write the expression with the SQL that `column` gives in place of each column's name."""
-        columns = [Edit(reference.start, reference.stop, column(reference)) for reference in self.references]
         text = self.text.encode()
-        for edit in sorted([*columns, *self.edits], reverse=True):  # From the end, so that the places stay right.
-            text = text[: edit.start] + edit.replacement.encode() + text[edit.stop :]
-        return f"({text.decode()}\n)"  # The line break ends any comment.
+        # From the end, so that the places stay right.
+        for reference in sorted(self.references, key=lambda reference: -reference.start):
+            text = text[: reference.start] + column(reference).encode() + text[reference.stop :]
+        sql = f"({text.decode()}\n)"  # The line break ends any comment.
+        tree = tree_of(sql)
+        _guard_calls(tree)
+        return sql if tree == tree_of(sql) else f"({text_of(tree)})"
 
 
 @cache
@@ -79,10 +83,11 @@ def parse_expression(text: str) -> Expression:
     references = list(_checked_references(tree, "any"))
     if _keep_whole_numbers(tree):
         text = text_of(tree)
+        _require_short(text)
         tree = tree_of(text)
         references = list(_checked_references(tree, "any"))
     one_for_each_place = {reference.start: reference for reference in references}
-    return Expression(text, tuple(one_for_each_place.values()), tuple({*_commercial_rounding(tree, text.encode())}))
+    return Expression(text, tuple(one_for_each_place.values()))
 
 
 def derivations_for(derive: Mapping[str, str], columns: list[str], key: Callable[[str], str]) -> dict[str, str]:
@@ -119,6 +124,7 @@ def _keep_whole_numbers(node: Node, parent: str = "") -> bool:
         is_changed |= _keep_whole_numbers(child, function_of(node))
     if function_of(node) in JOINING_FUNCTIONS or cast_type_of(node) in TEXT_TYPES:
         for child in filter(_may_compute_a_number, children):
+            _require_short(AS_TEXT.format(text_of(child)))  # Each depth trebles it.
             _wrap(child, AS_TEXT)
             is_changed = True
     if function_of(node) == "//" and parent != "trunc":
@@ -127,14 +133,20 @@ def _keep_whole_numbers(node: Node, parent: str = "") -> bool:
     return is_changed
 
 
+def _require_short(rewritten: str) -> None:
+    if len(rewritten) > MOST_CHARACTERS:
+        raise ValueError("This expression joins too many values that may be numbers. Split it into several columns.")
+
+
 def _wrap(node: Node, template: str) -> None:
     """Replace a node, in its tree, by the SQL of the template around it."""
-    text = template.format(text_of(node))
-    if len(text) > MOST_CHARACTERS:
-        raise ValueError("This expression turns numbers into text at too many depths. Split it into several columns.")
-    wrapped = tree_of(text)
+    _replace(node, template.format(text_of(node)))
+
+
+def _replace(node: Node, text: str) -> None:
+    tree = tree_of(text)
     node.clear()
-    node.update(wrapped)
+    node.update(tree)
 
 
 def _may_compute_a_number(node: Node) -> bool:
@@ -154,17 +166,31 @@ def _may_compute_a_number(node: Node) -> bool:
     return not any(result.get("literal", {}).get("kind") == "STRING" for result in results)
 
 
-def _commercial_rounding(node: Node, text: bytes) -> Iterator[Edit]:
-    """Make each `round(x)` go by 15 decimals, so that a half stays one after arithmetic in doubles."""
-    children = children_of(node)
-    if function_of(node) == "round" and len(children) == 1:
-        start, stop = span_of(node)
-        bracket = text.index(b"(", start)
-        yield Edit(bracket, bracket + 1, "((")
-        # By way of text, since the direct cast takes some large halves for a little less.
-        yield Edit(stop - 1, stop, ")::FLOAT8::TEXT::DECIMAL(38, 15))::FLOAT8")
-    for child in children:
-        yield from _commercial_rounding(child, text)
+def _guard_calls(node: Node) -> float:
+    """Rewrite the calls that need care. Return how many times longer a text may have grown since it was checked."""
+    function, children = function_of(node), children_of(node)
+    growth = max(map(_guard_calls, children), default=1.0)
+    if function == "round" and len(children) == 1:
+        _wrap(children[0], TO_15_DECIMALS)
+        _wrap(node, "CAST({} AS FLOAT8)")
+    elif function in ("lpad", "rpad") and len(children) == 3:
+        _wrap(children[1], LIMITED.replace("SIZE", "checked"))
+    elif function in ("replace", "regexp_replace") and len(children) >= 3:
+        replacement = children[2].get("literal", {}).get("text")
+        growth *= math.inf if replacement is None else max(len(replacement) + (function != "replace"), 1)
+        if growth > MOST_UNCHECKED_GROWTH:
+            _wrap(node, LIMITED.replace("SIZE", "length(checked)"))
+            return 1.0
+    elif function in REPEATING_FUNCTIONS and (nested := next(filter(_repeats_arguments, children), None)):
+        # Nested, they would double the work at each depth.
+        argument = text_of(nested)
+        _replace(nested, "nested")
+        _replace(node, f"list_transform([{argument}], lambda nested: {text_of(node)})[1]")
+    return growth
+
+
+def _repeats_arguments(node: Node) -> bool:
+    return function_of(node) in REPEATING_FUNCTIONS or any(map(_repeats_arguments, children_of(node)))
 
 
 def _checked_references(node: Node, use: Use) -> Iterator[Reference]:
@@ -179,8 +205,9 @@ def _checked_references(node: Node, use: Use) -> Iterator[Reference]:
         yield Reference(node["column_names"][0], *span_of(node), use)
     children = children_of(node)
     literals = [child["literal"] for child in children if child["class"] == "CONSTANT"]
+    first_use, later_use = (_use_of_argument(node, position, literals, use_of_result=use) for position in (0, 1))
     for position, child in enumerate(children):
-        yield from _checked_references(child, _use_of_argument(node, position, literals, use_of_result=use))
+        yield from _checked_references(child, later_use if position else first_use)
 
 
 def _use_of_argument(node: Node, position: int, literals: list[Node], use_of_result: Use) -> Use:

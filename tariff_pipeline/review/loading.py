@@ -33,6 +33,10 @@ REMEDIES = {
 MOST_BYTES = 4_000_000
 MOST_VALUES = 300_000  # With aliases written out.
 CHARACTERS_PER_VALUE = 100  # A long text counts as several values.
+LONG_FILE = 100_000  # Characters.
+MOST_DEPTH = 50
+MOST_ENTRIES = 1000
+MOST_SQL_CHARACTERS = 400_000
 MOST_PROBLEMS = 5  # In one message.
 SAMPLE_CHARACTERS = 20_000  # The start of a file, by which data is told from a review.
 # How the parts of pydantic's path to an error begin that name a branch of a union, and no key of the file.
@@ -72,7 +76,7 @@ def load_review(path: str | os.PathLike[str]) -> Review:
     file = local_path(path, "The review file").absolute()
     lines: dict[Keys, int] = {}
     try:
-        node = yaml.compose(_read_text(file), Loader=yaml.BaseLoader)
+        node = _compose(file)
         if node and not isinstance(node, yaml.MappingNode):
             raise InputError(f"{file} is not a review file. Give keys with values, as in `name: motor`. {NOT_A_REVIEW}")
         if node and _count_values(node, {}) > MOST_VALUES:
@@ -120,6 +124,7 @@ def with_sections(review: Review, **sections: Any) -> Review:
 
 def _validated(written: Any, file: Path, lines: dict[Keys, int]) -> Review:
     try:
+        _refuse_too_many(written)
         review = Review.model_validate(written)
         review._file = file
         review._lines = lines
@@ -132,6 +137,24 @@ def _validated(written: Any, file: Path, lines: dict[Keys, int]) -> Review:
         messages = [f"{place}: {remedy}" for place, remedy in reversed(problems.items())]
         raise InputError("\n".join(messages[:MOST_PROBLEMS])) from None
     return review
+
+
+def _refuse_too_many(written: dict[str, Any]) -> None:
+    """Refuse at once what would take minutes to check."""
+
+    def entries(section: Any, key: str) -> dict[str, Any]:
+        found = section.get(key) if isinstance(section, dict) else None
+        return found if isinstance(found, dict) else {}
+
+    sections: dict[Keys, dict[str, Any]] = {
+        (key,): entries(written, key) for key in ("models", "subdivisions", "perils")
+    }
+    sections |= {(table, "derive"): entries(written.get(table), "derive") for table in ("policies", "claims")}
+    for keys, section in sections.items():
+        if len(section) > MOST_ENTRIES:
+            raise KeyProblem(f"There are {len(section):,} entries, and at most {MOST_ENTRIES:,} are allowed.", *keys)
+        if keys[-1] in ("derive", "perils") and len(str(section)) > MOST_SQL_CHARACTERS:
+            raise KeyProblem(f"This has over {MOST_SQL_CHARACTERS:,} characters. List levels under `groups`.", *keys)
 
 
 def _place_and_remedy(detail: Mapping[str, Any], file: Path, lines: dict[Keys, int]) -> tuple[str, str]:
@@ -147,6 +170,19 @@ def _place_and_remedy(detail: Mapping[str, Any], file: Path, lines: dict[Keys, i
     if isinstance(detail["input"], str):
         remedy += f" Found {detail['input'][:80]!r}."
     return place_of(file, lines, keys), remedy
+
+
+def _compose(file: Path) -> yaml.Node | None:
+    """Parse the YAML. A long file needs the parser in C, which words its errors less well and has no limit of depth."""
+    text = _read_text(file)
+    loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader) if len(text) > LONG_FILE else yaml.BaseLoader
+    depth = 0
+    for count, event in enumerate(yaml.parse(text, loader)):
+        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+        if depth > MOST_DEPTH or count > 2 * MOST_VALUES:  # A value has at most two events.
+            raise InputError(f"{file} is far too large or too deeply nested, so it is not a review file.")
+    node: yaml.Node | None = yaml.compose(text, loader)
+    return node
 
 
 def _read_text(file: Path) -> str:
@@ -201,7 +237,7 @@ def _to_python(node: yaml.Node, keys: Keys, file: Path, lines: dict[Keys, int]) 
         lines[path] = key.start_mark.line + 1
         if key.value in mapping:
             raise InputError(f"{place_of(file, lines, path)}: This key is given twice. Remove one.")
-        is_empty = isinstance(value, yaml.ScalarNode) and value.style is None and value.value in ("", "~", "null")
+        is_empty = isinstance(value, yaml.ScalarNode) and not value.style and value.value in ("", "~", "null")
         mapping[key.value] = None if is_empty else _to_python(value, path, file, lines)
     for merged in one_or_more(mapping.pop("<<", None) or []):  # YAML's key for merging aliases in.
         if not isinstance(merged, dict):

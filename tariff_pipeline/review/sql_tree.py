@@ -1,6 +1,7 @@
 """An expression's syntax tree, as DuckDB's parser gives it in JSON."""
 
 import json
+import uuid
 from collections.abc import Iterator
 from functools import cache
 from typing import TYPE_CHECKING, Any
@@ -11,6 +12,7 @@ if TYPE_CHECKING:
 Node = dict[str, Any]
 
 PREFIX = "SELECT "  # The parser takes only whole statements.
+MOST_JSON_DEPTH = 230  # Of the 256 that DuckDB takes.
 
 
 def tree_of(text: str) -> Node:
@@ -29,10 +31,26 @@ def tree_of(text: str) -> Node:
 
 
 def text_of(tree: Node) -> str:
-    """Write a tree as SQL again."""
+    """Write a tree as SQL again. DuckDB takes only so deep a one, so the lower branches are written apart."""
+    branches: dict[str, Node] = {}
+
+    def pruned(part: Any, depth: int) -> Any:
+        if isinstance(part, list):
+            return [pruned(item, depth + 1) for item in part]
+        if not isinstance(part, dict):
+            return part
+        if depth > MOST_JSON_DEPTH and part.get("class") not in (None, "TYPE", "LAMBDA", "COLUMN_REF", "CONSTANT"):
+            name = f"branch_{uuid.uuid4().hex}"
+            branches[name] = part
+            return tree_of(name)
+        return {key: pruned(value, depth + 1) for key, value in part.items()}
+
     statement = _parse_statement("SELECT 1")
-    statement["statements"][0]["node"]["select_list"] = [tree]
-    return _ask_parser("SELECT json_deserialize_sql(?::JSON)", json.dumps(statement)).removeprefix(PREFIX)
+    statement["statements"][0]["node"]["select_list"] = [pruned(tree, 0)]
+    text = _ask_parser("SELECT json_deserialize_sql(?::JSON)", json.dumps(statement)).removeprefix(PREFIX)
+    for name, branch in branches.items():
+        text = text.replace(name, f"({text_of(branch)})")
+    return text
 
 
 def children_of(node: Node) -> list[Node]:

@@ -25,6 +25,10 @@ TEXT = """Post Code;born;start;days;claims;average;kind
 DERIVE = {"exposure": "days / 365", "amount": "average * claims", "zone": "left(post_code, 2)"}
 
 
+def nested(call, depth=12):
+    return call.format(nested(call, depth - 1) if depth else "kind")
+
+
 def test_columns_are_read_as_each_expression_needs_them(tmp_path):
     result = read(tmp_path, TEXT, {"derive": DERIVE, "where": "kind = 'car' AND year(start) - born > 25"})
     assert by_zone(result) == {"01": 0.5, "2A": 1} and by_zone(result, "claim_amount") == {"01": 3000, "2A": 800}
@@ -36,6 +40,8 @@ def test_columns_are_read_as_each_expression_needs_them(tmp_path):
     ("expression", "levels"),
     [
         ("(2024 - claims) // 2", ["1011", "1012"]),
+        (nested("split_part(nullif({}, 'x'), 'r', 1)"), ["ca", "van"]),
+        ("round(" + " + ".join(["claims"] * 100) + ")", ["0", "100", "200"]),
         ("start + claims >= '2024-06-15'", ["false", "true"]),
         ("CASE WHEN average IS NULL THEN 'Zürich' ELSE kind END -- a remark", ["car", "Zürich"]),
         ("\"Post Code\" IN ('01100', '2A004')", ["false", "true"]),
@@ -142,6 +148,10 @@ def test_an_expression_can_read_nothing_but_its_row(tmp_path, expression):
         ({"derive": DERIVE | {"zone": "left(postal, 2)"}}, "derive.zone`: .* no column 'postal'"),
         ({"derive": DERIVE | {"zone": "kind::INTEGER"}}, "derive.zone`: .*Conversion Error.*'car'"),
         ({"derive": DERIVE | {"zone": "left(kind)"}}, "derive.zone`: .*Binder Error"),
+        ({"derive": DERIVE | {"zone": "lpad(kind, 1000 * 1000000, kind)"}}, "derive.zone`: .*text of over 20000"),
+        ({"derive": DERIVE | {"zone": nested("replace({}, 'a', 'aaaaaaaaaa')")}}, "derive.zone`: .*text of over 20000"),
+        ({"derive": {"zone": nested("coalesce({}, kind) || kind")}}, "derive.zone`: .*Split it"),
+        ({"derive": dict.fromkeys(map(str, range(1001)), "1")}, "derive`: There are 1,001"),
         ({"derive": DERIVE, "where": "claims + 1"}, "where`: This gives DOUBLE"),
     ],
 )
