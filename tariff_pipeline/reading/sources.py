@@ -174,13 +174,13 @@ def _matches(folder: Path, pattern: str) -> list[Path]:
     try:
         exact = folder / Path(pattern).expanduser()
         if exact.exists():
+            _refuse_parts_of_versioned([exact] if exact.is_dir() else [], folder)
             return [exact]
         pattern = os.path.expanduser(pattern)  # noqa: PTH111
         names = sorted(glob.glob(pattern, root_dir=folder, recursive=True))  # noqa: PTH207
         paths = [folder / name for name in names if not _is_clutter(name, pattern)]
         files = [path for path in paths if path.is_file()]
-        for parent in {parent for path in files for parent in path.parents if parent not in folder.parents}:
-            refuse_versioned(parent)
+        _refuse_parts_of_versioned(files or paths, folder)
         # Read as one table, many parts take no longer than one file.
         if len(files) > MANY_PARTS and all(path.suffix == ".parquet" for path in files):
             root = Path(os.path.commonpath(files))
@@ -189,6 +189,12 @@ def _matches(folder: Path, pattern: str) -> list[Path]:
         return files or [path for path in paths if path.is_dir()]
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(f"The path {pattern[:200]!r} cannot be searched ({str(error)[:200]}). Correct it.") from None
+
+
+def _refuse_parts_of_versioned(paths: list[Path], folder: Path) -> None:
+    """Refuse what lies within a Delta, Hudi or Iceberg table. The folders above `folder` are not looked at."""
+    for parent in {parent for path in paths for parent in path.parents if parent not in folder.parents}:
+        refuse_versioned(parent)
 
 
 def _is_clutter(match: str, pattern: str) -> bool:

@@ -11,6 +11,7 @@ import pytest
 from moto.server import ThreadedMotoServer
 
 from tariff_pipeline import CheckError, InputError, TariffError, load_review, load_tariff, rate_frame, run_review
+from tariff_pipeline.reading.remote.extracts import objects
 from tariff_pipeline.storage.stores import Store
 from tests.pipeline import perils
 from tests.pipeline.helpers import COLUMNS, motor, policies, run_steps, tariff
@@ -44,16 +45,16 @@ def bucket(client):
 def test_a_url_gives_the_cells_of_the_file(client, bucket, tmp_path, path):
     book = policies()
     book.to_csv(tmp_path / "packed.gz", index=False)
-    objects = {"one %20.csv.gz": (tmp_path / "packed.gz").read_bytes(), "2024/all.csv": book.to_csv(index=False)}
+    stored = {"one %20.csv.gz": (tmp_path / "packed.gz").read_bytes(), "2024/all.csv": book.to_csv(index=False)}
     for year, rows in book.groupby("year"):
-        objects[f"set/year={year}/0.parquet"] = rows.drop(columns="year").to_parquet()
-    for key, content in (objects | {"set/_SUCCESS": b""}).items():
+        stored[f"set/year={year}/0.parquet"] = rows.drop(columns="year").to_parquet()
+    for key, content in (stored | {"set/_SUCCESS": b""}).items():
         client.put_object(Bucket=bucket, Key=key, Body=content)
     section = {"path": f"s3://{bucket}/{path}", **COLUMNS, "year": "year", "premium": "premium"}
     outcome = run_review(motor(tmp_path / "far", policies=section), select=["cells"])
     near = run_steps(motor(tmp_path / "near"), until="cells")
     pd.testing.assert_frame_equal(*(pd.read_parquet(folder / "cells.parquet") for folder in (outcome.folder, near)))
-    assert all(file["path"].removeprefix(f"s3://{bucket}/") in objects for file in outcome.records["source"].content)
+    assert all(file["path"].removeprefix(f"s3://{bucket}/") in stored for file in outcome.records["source"].content)
     assert run_review(outcome.review.file, select=["cells"]).ran == []
 
 
@@ -130,3 +131,23 @@ def test_a_url_never_becomes_a_folder(tmp_path):
         result = tariff(*arguments, cwd=tmp_path)
         assert result.returncode == 2 and "cannot be a URL" in result.stderr
     assert {path.name for path in tmp_path.iterdir()} == {"policies.csv", "review.yaml"}
+
+
+def test_a_glob_matches_as_on_disk_and_no_table_of_versions_is_read(client, bucket):
+    keys = ["motor/a.parquet", "motor/old/b.parquet", "motor/old/older/c.parquet", "motor/metadata/notes.json"]
+    logs = {"delta": "_delta_log/0.json", "hudi": ".hoodie/hoodie.properties", "iceberg": "metadata/v1.metadata.json"}
+    for table, log in logs.items():
+        keys += [f"lake/{table}/{log}", f"lake/{table}/data/year=2024/0.parquet"]
+    for key in [*keys, "lake/plain.parquet"]:
+        client.put_object(Bucket=bucket, Key=key, Body=b"rows")
+
+    def matched(pattern):
+        return [found.info.base_name[0] for found in objects(f"s3://{bucket}/{pattern}")]
+
+    assert matched("motor/*.parquet") == ["a"] and matched("motor/*/*.parquet") == ["b"]
+    assert matched("motor/**/*.parquet") == ["a", "b", "c"] and matched("motor/o*") == ["b", "c"]
+    assert matched("lake/*.parquet") == ["p"] and matched("lake/delta/data/year=2024/0.parquet") == ["0"]
+    for table in logs:
+        for pattern in (table, f"{table}/data", f"{table}/data/year=2024/*.parquet", f"{table[0]}*/**/*.parquet"):
+            with pytest.raises(InputError, match=f"lake/{table} is a Delta, Hudi or Iceberg table"):
+                matched(f"lake/{pattern}")

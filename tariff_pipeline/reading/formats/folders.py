@@ -34,9 +34,11 @@ def refuse_versioned(folder: Path) -> None:
         or (folder / ".hoodie").is_dir()
         or any(folder.glob("metadata/*.metadata.json"))
     ):
-        raise InputError(
-            f"{folder} is a Delta, Hudi or Iceberg table, which is not supported. Export it as plain Parquet."
-        )
+        raise versioned_table_error(folder)
+
+
+def versioned_table_error(place: Path | str) -> InputError:
+    return InputError(f"{place} is a Delta, Hudi or Iceberg table, which is not supported. Export it as plain Parquet.")
 
 
 def partitions_of(path: Path) -> dict[str, str | None]:

@@ -7,11 +7,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from fnmatch import fnmatchcase
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict
 
 from filelock import FileLock, Timeout
 
+from tariff_pipeline.errors import TariffError
+from tariff_pipeline.reading.formats.folders import versioned_table_error
 from tariff_pipeline.review import Review
 from tariff_pipeline.storage.files import digest, read_json, write_json
 from tariff_pipeline.urls import is_url
@@ -20,6 +23,7 @@ if TYPE_CHECKING:
     from tariff_pipeline.storage.stores import Store
 
 FOLDER = ".extracts"
+LOG_OF_VERSIONS = re.compile(r"(?P<table>(?:.*?/)??)(?:_delta_log/.*|\.hoodie/.*|metadata/[^/]*\.metadata\.json)")
 
 _SCRATCH: ContextVar[Path | None] = ContextVar("scratch", default=None)
 
@@ -111,18 +115,49 @@ def shown_name(path: Path) -> str | None:
     return f"{scheme_or_query}://{'/'.join(key)}" if key else scheme_or_query
 
 
-def objects(url: str) -> Iterator[StoredObject]:
-    """List the objects that a URL names or matches, and those in a folder that it names or matches."""
+def objects(url: str) -> list[StoredObject]:
+    """List the objects that a URL names or matches, as a path would; failing those, all in such a folder."""
     from tariff_pipeline.storage.stores import Store  # Arrow is slow to import.
 
     wildcard = re.search(r"[*?\[]", url)
     root = url[: wildcard.start()].rpartition("/")[0] if wildcard else url
-    pattern = url[len(root) + 1 :].replace("**/", "*")
+    pattern = [part for part in url[len(root) + 1 :].split("/") if part]
     store = Store(root)
-    for name, info in store.listing().items():
-        # A Delta table's log comes along, so that the copy is refused as the table would be.
-        if not pattern or fnmatchcase(name, pattern) or fnmatchcase(name, f"{pattern}/*") or "_delta_log/" in name:
-            yield StoredObject(store, name, info)
+    listing = store.listing()
+    names = [name for name in listing if _is_match(name.split("/"), pattern)]
+    names = names or [name for name in listing if _is_match(name.split("/"), [*pattern, "**"])]
+    if any(names):  # The empty name is a single object, named in full.
+        _refuse_versioned(store.place, list(listing), names)
+    return [StoredObject(store, name, listing[name]) for name in names]
+
+
+def _is_match(parts: list[str], pattern: list[str]) -> bool:
+    """Match a path folder by folder. Only `**` stands for several."""
+    if not parts or not pattern:
+        return not parts and not pattern
+    if pattern[0] == "**":
+        return len(pattern) == 1 or _is_match(parts, pattern[1:]) or _is_match(parts[1:], pattern)
+    return fnmatchcase(parts[0], pattern[0]) and _is_match(parts[1:], pattern[1:])
+
+
+def _refuse_versioned(root: str, listed: list[str], chosen: list[str]) -> None:
+    """Refuse objects of a Delta, Hudi or Iceberg table, whose own folder may be below the listed `root` or above it."""
+    from tariff_pipeline.storage.stores import Store
+
+    for table in {log["table"] for name in listed if (log := LOG_OF_VERSIONS.fullmatch(name))}:
+        if any(name.startswith(table) for name in chosen):
+            raise versioned_table_error(f"{root}/{table}".rstrip("/"))
+    scheme, _, key = root.rstrip("/").partition("://")
+    bucket, *folders = key.split("/")
+    store = Store(f"{scheme}://{bucket}")
+    for depth, log_folder in product(range(len(folders)), ("_delta_log", ".hoodie", "metadata")):
+        above = "".join(f"{folder}/" for folder in folders[:depth])
+        try:
+            logs = [LOG_OF_VERSIONS.fullmatch(name) for name in store.listing(above + log_folder)]
+        except TariffError:  # Credentials may open only the folder that the review names.
+            continue
+        if any(log and log["table"] == above for log in logs):
+            raise versioned_table_error(f"{store.place}/{above}".rstrip("/"))
 
 
 def _lineage_file(folder: Path) -> Path:
