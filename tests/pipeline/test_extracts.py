@@ -250,7 +250,9 @@ def test_near_twins():
 ALIASES = "a0: &a0 [x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for i in range(60))
 
 
-@pytest.mark.parametrize("content", [CSV, CSV * 9999, FRAME.to_parquet(), ALIASES, "a: &a [*a]"], ids=range(5))
+@pytest.mark.parametrize(
+    "content", [CSV, CSV * 9999, FRAME.to_parquet(), ALIASES, "a: &a [*a]", "a: " + "[" * 60], ids=range(6)
+)
 def test_what_is_no_review_gets_a_short_refusal(tmp_path, content):
     with pytest.raises(InputError, match="not a review file|aliases") as refusal:
         load_review(file(tmp_path, content))
@@ -266,3 +268,15 @@ def test_full_width_numbers_and_dates(tmp_path):
     row = "A,2024/01/01,2024/07/01,1,1200.5\n".translate(wide)
     result = read(tmp_path, "zone,start,end,claims,amount\n" + row, {"exposure": None, "start": "start", "end": "end"})
     assert by_zone(result) == approx({"A": 0.5}, abs=0.003) and by_zone(result, "claim_amount") == {"A": 1200.5}
+
+
+def test_sas_numbers_are_days_only_where_a_date_is_needed(tmp_path):
+    pyreadstat = pytest.importorskip("pyreadstat")
+    new_year = (pd.Timestamp("2024-01-01") - pd.Timestamp("1960-01-01")).days
+    rows = {"claims": 1.0, "paid": [250_000.5, 30.25, 40.0], "recov": [0.25, 10, 0], "began": float(new_year)}
+    pyreadstat.write_xport(pd.DataFrame(rows | {"born": 1980.0}), tmp_path / "policies.xpt")
+    derive = {"amount": "paid - recov", "stop": "began + 365", "zone": "year(began) - born"}
+    keys = {"derive": derive, "exposure": None, "start": "began", "end": "stop", "end_inclusive": True}
+    result = read(tmp_path, None, keys, name="policies.xpt")
+    assert by_zone(result) == {"44": 3} and by_zone(result, "claim_amount") == {"44": 250_060.5}
+    assert [note.split()[0] for note in result.notes if "1960" in note] == ["'began'"]

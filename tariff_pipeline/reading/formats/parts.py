@@ -73,7 +73,7 @@ class Parts(Table):
             is_in_place = slot.position < len(table.columns) and table.columns[slot.position] == name
             position = slot.position if is_in_place else table.position(name, str(self.path))
             fields.append(f"c{len(part_slots)}")
-            part_slots.append(Slot(position, slot.role))
+            part_slots.append(slot._replace(position=position))
         table.stage(database, view, part_slots or [Slot(0)])
         return fields
 

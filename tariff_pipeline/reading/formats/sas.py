@@ -43,16 +43,21 @@ class SasFile(Table):
         frame, metadata = self._read(usecols=[self.columns[i] for i in sorted(used)])
         if (metadata.number_rows or 0) > len(frame):
             raise InputError(f"{self.path} ends after {len(frame):,} of {metadata.number_rows:,} rows. Copy it again.")
-        for name in {self.columns[slot.position] for slot in slots if slot.role == "date"}:
+        columns = [frame[self.columns[slot.position]] for slot in slots]
+        for number, (slot, column) in enumerate(zip(slots, columns, strict=True)):
             # Larger numbers are dates such as 20241231, or a spreadsheet's days.
-            if frame[name].dtype == float and abs(frame[name].median()) < DAYS_TO_2060:
-                days = frame[name].clip(-100_000, 100_000)
-                frame[name] = pd.Timestamp("1960-01-01") + pd.to_timedelta(days // 1, unit="D")
-                self.notes.append(f"{name!r} of {self.path.name} has no date format, and was read as days from 1960.")
+            if slot.role == "date" and column.dtype == float and abs(column.median()) < DAYS_TO_2060:
+                # Only for this slot, since another may read the same column as a number.
+                days = pd.to_timedelta(column.clip(-100_000, 100_000) // 1, unit="D")
+                columns[number] = (pd.Timestamp("1960-01-01") + days).rename(f"{column.name} as a date")
+                frame[columns[number].name] = columns[number]
+                note = f"{column.name!r} of {self.path.name} has no date format, and was read as days from 1960."
+                if not slot.is_tentative and note not in self.notes:
+                    self.notes.append(note)
         copy = database.scratch / f"{view}.parquet"
         frame.to_parquet(copy, index=False)
         names = list(frame.columns)
-        slots_in_copy = [Slot(names.index(self.columns[slot.position]), slot.role) for slot in slots]
+        slots_in_copy = [Slot(names.index(column.name), slot.role) for slot, column in zip(slots, columns, strict=True)]
         TypedTable(database, self.path, parquet=[copy]).stage(database, view, slots_in_copy)
 
     def _read(self, **options: Any) -> tuple[Any, Any]:

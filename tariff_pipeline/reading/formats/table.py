@@ -22,6 +22,7 @@ class Slot(NamedTuple):
 
     position: int
     role: Role | None = None
+    is_tentative: bool = False  # Whether its values have yet to show that it is needed in this role.
 
     @property
     def is_label(self) -> bool:

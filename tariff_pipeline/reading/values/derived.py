@@ -142,12 +142,25 @@ def stage_derived(
     derivation = derivation.for_columns([wanted.column for wanted in fields.values()])
     plain_fields = {key: wanted for key, wanted in fields.items() if not derivation.expression_for(wanted.column)}
     raw_fields = plain_fields | _input_fields(derivation)
-    slots = [Slot(table.position(wanted.column, wanted.place), wanted.role) for wanted in raw_fields.values()]
+    # A date may be stored as a number of days. What is open is taken for one only where a date is made of it.
+    giving_dates = derivation.for_columns([wanted.column for wanted in fields.values() if wanted.role == "date"])
+    likely_dates = {
+        header_key(reference.column) for _, reference in giving_dates.inputs() if reference.use in OPEN_USES
+    }
+    dates = likely_dates | {header_key(ref.column) for _, ref in derivation.inputs() if ref.use == "date"}
+    slots = [
+        Slot(
+            table.position(wanted.column, wanted.place),
+            wanted.role,
+            key not in fields and header_key(wanted.column) not in dates,
+        )
+        for key, wanted in raw_fields.items()
+    ]
     raw = stage_table(database, table, [*slots, *passed_on], options, raw_fields)
     if not derivation.expressions:
         return raw
 
-    inputs = _settle_inputs(database, raw, derivation, options)
+    inputs = _settle_inputs(database, raw, derivation, options, likely_dates)
     compiled = derivation.compiled({(read.key, read.kind): f"input{read.number}" for read in inputs}, "derived{}")
     expressions = [CompiledExpression(name, sql, _inputs_of(derivation, [name])) for name, sql in compiled.items()]
     _try_expressions(database, raw, inputs, expressions, derivation.places)
@@ -203,13 +216,16 @@ def _input_fields(derivation: Derivation) -> dict[str, Field]:
     }
 
 
-def _settle_inputs(database: Database, raw: StagedFile, derivation: Derivation, options: FileOptions) -> list[Input]:
+def _settle_inputs(
+    database: Database, raw: StagedFile, derivation: Derivation, options: FileOptions, likely_dates: set[str]
+) -> list[Input]:
     """Find how each raw column is written, where that is not yet known, and settle its convention."""
     formats = derivation.input_formats
     for _, reference in derivation.inputs():
         key = header_key(reference.column)
         if key not in formats:
-            formats[key] = _format_of(database, raw, raw.columns[f"text {key}"])
+            is_date = key in likely_dates and raw.columns[f"date {key}"].kind == "date"
+            formats[key] = {"kind": "date"} if is_date else _format_of(database, raw, raw.columns[f"text {key}"])
     inputs = [
         Input(number, key, kind, column=raw.columns[f"{ROLES[kind]} {key}"], format=formats[key])
         for number, (key, kind) in enumerate(derivation.readings())
