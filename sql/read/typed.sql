@@ -81,6 +81,21 @@ SELECT
 FROM (SELECT {{ column | name }} AS text FROM {{ source() }})
 WHERE text IS NOT NULL
 
+-- name: with_finite_dates
+-- For PostgreSQL: the user's own query, with the usual placeholders for dates of infinity.
+SELECT
+{% for column, is_date in is_date_by_column.items() %}
+    {% set value = 'q.' ~ column | name %}
+    {% if is_date %}
+    CASE {{ value }} WHEN 'infinity' THEN '9999-12-31' WHEN '-infinity' THEN '1800-01-01' ELSE {{ value }} END
+    {% else %}
+    {{ value }}
+    {% endif %}
+        AS {{ column | name }}{{ ',' if not loop.last }}
+{% endfor %}
+FROM ({{ query }}
+) AS q
+
 -- name: store_extract
 -- Write a query's rows, sorted, so that a row's number means the same in whatever order the database sent it.
 COPY (

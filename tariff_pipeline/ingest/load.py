@@ -20,6 +20,7 @@ from tariff_pipeline.reading.formats.opening import reporting_damage
 from tariff_pipeline.reading.sources import shown_path
 from tariff_pipeline.reading.values.fields import StagedFile
 from tariff_pipeline.review import Review
+from tariff_pipeline.review.data import TableSource
 
 
 def load_table(
@@ -45,7 +46,7 @@ def load_table(
             layout.factors = FactorReader(database, review, files, layout.filters).code(loaded, bands.get(""))
         layout.perils = read_perils(database, review, table, files, layout.filters, loaded, bands)
 
-        _store_files(database, files, layout, loaded)
+        _store_files(database, files, layout, loaded, getattr(review, table))
         if not loaded.rows:
             raise InputError(
                 f"{review.place(table, 'path')}: {listed(paths)} has a header but no rows. Export it again."
@@ -97,7 +98,9 @@ def latest_year(review: Review, paths: Sequence[Path]) -> int:
     return year
 
 
-def _store_files(database: Database, files: list[StagedFile], layout: RowLayout, loaded: Loaded) -> None:
+def _store_files(
+    database: Database, files: list[StagedFile], layout: RowLayout, loaded: Loaded, source: TableSource
+) -> None:
     """Fill `stored.rows` file by file, and mark the rows that hold totals."""
     for number, file in enumerate(files):
         database.run("load/store.add_file", file=file, number=number, layout=layout, Status=Status)
@@ -105,7 +108,7 @@ def _store_files(database: Database, files: list[StagedFile], layout: RowLayout,
         loaded.rows += stored["rows"]
         if not stored["rows"]:
             loaded.notes.append(f"{file.table.path.name} has no rows.")
-        loaded.notes += mark_totals(database, file, number, stored["rows"], stored["last_lines"] or [])
+        loaded.notes += mark_totals(database, file, number, stored["rows"], stored["last_lines"] or [], source)
 
 
 def _end_is_inclusive(database: Database, review: Review, rows: str) -> tuple[bool, list[str]]:

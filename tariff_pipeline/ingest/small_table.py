@@ -58,7 +58,7 @@ class SmallTable:
         self._options = options
         try:
             with reporting_damage([path]):
-                table = _open(database, path, options)
+                table = open_table(database, path, options)
                 slots = [Slot(position, "number") for position in range(len(table.columns))]
                 view = stage_table(database, table, slots, options, fields={}).view
                 staged = database.run("read/small_table.rows", view=view, most=MOST_ROWS + 1).fetchall()
@@ -182,16 +182,6 @@ class SmallTable:
         if DASH.fullmatch(text):
             return "-"
         return "" if text.lower() in EMPTY_WORDS - {"inf", "#error"} or text in self._options.empty_values else text
-
-
-def _open(database: Database, path: Path, options: FileOptions) -> Table:
-    """Open a file. With two columns, a decimal comma splits a row as well as its semicolon does."""
-    table = open_table(database, path, options)
-    if isinstance(table, TextFile) and not options.delimiter and len(table.columns) == 2:
-        for delimiter in ";\t|":
-            if delimiter in "".join(table.columns):
-                return open_table(database, path, options.model_copy(update={"delimiter": delimiter}))
-    return table
 
 
 def _short_rows(table: Table) -> dict[int, list[str]]:

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import zoneinfo
 from collections.abc import Iterable
 from datetime import date
 from itertools import pairwise
@@ -41,6 +42,8 @@ class FileOptions(Section):
     """The sheet to read in a workbook."""
     table: str | None = None
     """The table to read in a DuckDB file, a zip or a folder."""
+    time_zone: str | None = None
+    """Where the day of a timestamp with a zone is taken, such as Europe/Paris."""
 
     @property
     def in_doubt(self) -> "FileOptions":
@@ -54,6 +57,13 @@ class FileOptions(Section):
             "".encode(codecs.lookup(name).name)
         except LookupError:
             raise ValueError(f"There is no encoding {name!r}. Use a name such as utf-8 or cp1250.") from None
+        return name
+
+    @field_validator("time_zone")
+    @classmethod
+    def _known_zone(cls, name: str) -> str:
+        if name not in zoneinfo.available_timezones():
+            raise ValueError(f"There is no time zone {name!r}. Use a name such as Europe/Paris or UTC.")
         return name
 
     @field_validator("delimiter")
@@ -98,6 +108,8 @@ class TableSource(FileOptions):
     """New columns, each an SQL expression of the row, such as `year(start) - year(born)`."""
     where: Sql | None = None
     """An SQL condition that the rows must meet, such as `premium > 0`."""
+    totals_rows: bool = True
+    """Whether rows that hold totals are searched for, and left out."""
     cap: Positive | None = None
     """The most that one claim, or one credit, counts for."""
     spread_excess: bool = True

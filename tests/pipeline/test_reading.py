@@ -12,8 +12,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tariff_pipeline import InputError
+from tariff_pipeline.database import connect
 from tariff_pipeline.ingest import aggregate
 from tariff_pipeline.reading.formats import text_file
+from tariff_pipeline.reading.formats.opening import open_table
+from tariff_pipeline.review.data import FileOptions
 from tests.pipeline.helpers import COLUMNS, by_zone, finding, read
 
 HEADER = "zone,exposure,claims,amount\n"
@@ -54,6 +57,7 @@ TEXTS = {
     "swiss": SEMICOLONS.replace("1200.5", "CHF 1'200.50").replace("-120", "120-"),
     "accounting": SEMICOLONS.replace("1200.5", "$1,200.50").replace("-120", "($120.00)").replace(";0;0", ";0;$ -"),
     "exponent": CLEAN.replace("100000", "1e+05"),
+    "a stated delimiter": "sep=~\r\n" + SEMICOLONS.replace(".", ",").replace(";", "~"),
     "totals": CLEAN + "Total,2.5,4,101080.5\n",
     "totals without a label": CLEAN + ",2.5,4,101080.5\n",
     "totals labelled elsewhere": "id," + CLEAN.replace("\n", "\n7,").removesuffix("7,") + "Grand Total,,2.5,4,999\n",
@@ -190,6 +194,18 @@ def test_levels_are_kept_as_typed(tmp_path):
     levels = ["0870", "870", "F", "T", "yes", "1E5", "NA", "1", "1.0", "Total"]
     result = read(tmp_path, HEADER + "".join(f"{level},1,0,0\n" for level in [*levels, "", " ", "Total"]))
     assert by_zone(result) == dict.fromkeys(levels, 1) | {"(missing)": 2, "Total": 2}
+
+
+def test_the_search_for_totals_can_be_turned_off(tmp_path):
+    assert by_zone(read(tmp_path, CLEAN + "Total,2.5,4,101080.5\n", {"totals_rows": False}))["Total"] == 2.5
+
+
+@pytest.mark.parametrize("title", ["", "Prices\n", "Prices, yearly\n", "sep=;\n"])
+@pytest.mark.parametrize("row", ["104,5;2024", "104,5;103,2"])
+def test_decimal_commas_do_not_split_two_columns(tmp_path, title, row):
+    (tmp_path / "index.csv").write_text(f"{title}first;second\n" + f"{row}\n" * 5, encoding="utf-8")
+    with connect() as database:
+        assert open_table(database, tmp_path / "index.csv", FileOptions()).columns == ["first", "second"]
 
 
 def test_a_level_stored_as_a_number(tmp_path):

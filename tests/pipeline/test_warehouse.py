@@ -1,11 +1,13 @@
 """Queries, against a real PostgreSQL."""
 
+import socket
 import sys
 
 import pandas as pd
 import pytest
 
 from tariff_pipeline import InputError, TariffError, load_review, load_tariff, run_review
+from tariff_pipeline.reading.remote.warehouse import Warehouse
 from tests.pipeline.helpers import (
     COLUMNS,
     FACTORS,
@@ -143,3 +145,35 @@ def test_a_sensor_notices_changed_rows_without_fetching_them(database, tmp_path,
         assert look() == look() == []
         database("UPDATE book SET amount = 2 * amount")
         assert [len(look()) for _ in range(3)] == [0, 1, 0]
+
+
+def test_infinity_time_zones_and_a_last_comment(database, tmp_path):
+    rows = "('2024-06-30 22:30+00'::timestamptz, 'infinity'::date), ('2024-12-30 23:30+00', '2025-12-30')"
+    query = f"SELECT book.*, t.* FROM (SELECT * FROM book LIMIT 1) AS book, (VALUES {rows}) AS t(start, stop)"
+    dated = {"start": "start", "end": "stop", "year": None, "exposure": None, "premium": None}
+    dated |= {"valuation_date": "2024-12-31", "end_inclusive": True}
+    for ending, zone, days in ((" -- it's all", None, 185 + 2), ("; -- done;\n", "Europe/Paris", 184 + 1)):
+        review = queried(
+            tmp_path / str(days), query + ending, more=dated | {"time_zone": zone, "watch": query + ending}
+        )
+        assert cells(review)["exposure"].sum() == pytest.approx(days / 366)
+        assert Warehouse(load_review(review), "policies", 2024).signature()
+
+
+@pytest.mark.parametrize("totals", ["", "UNION ALL SELECT NULL, NULL, 33, 6, 600"])
+def test_a_level_named_total_is_not_dropped_for_sorting_last(database, tmp_path, totals):
+    rows = "('Basic', 'A', 10, 1, 100), ('Plus', 'A', 12, 2, 200), ('Plus', 'B', 8, 2, 200), ('Total', NULL, 3, 1, 100)"
+    query = f"SELECT * FROM (VALUES {rows}) AS t(cover, zone, exposure, claims, amount) {totals}"
+    section = {"query": query, "connection_env": "WAREHOUSE", **COLUMNS}
+    assert cells(write_review(tmp_path, policies=section, factors={"cover": {}, "zone": {}}))["exposure"].sum() == 33
+
+
+@pytest.mark.slow
+def test_a_slow_query_is_waited_for_and_a_silent_server_is_not(database, tmp_path, monkeypatch):
+    monkeypatch.setattr("tariff_pipeline.reading.remote.warehouse.PATIENCE_SECONDS", 0.5)
+    review = load_review(queried(tmp_path, more={"watch": "SELECT 7 FROM pg_sleep(0.9)"}))
+    assert Warehouse(review, "policies", 2024).signature() == "[(7,)]"
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        monkeypatch.setenv("WAREHOUSE", f"postgresql://tests@127.0.0.1:{silent.getsockname()[1]}/x")
+        with pytest.raises(TariffError, match="does not answer"):
+            Warehouse(review, "policies", 2024).signature()

@@ -14,8 +14,10 @@ ANY_WORD = rf"(?i)\b(?:{TOTAL_WORDS}|overall|all|alle|razem|celkem)\b|合計|小
 
 TOLERANCE = 1e-3  # By how much a figure may differ from the sum, since totals are often rounded.
 
-LABEL_WITHOUT_SUM = "it is labelled as a total, but is not the sum of other rows: remove it, or rename it"
-SUM_WITHOUT_LABEL = "it equals the sum of the rows above: remove it if it holds totals, else move it up"
+LABEL_WITHOUT_SUM = (
+    "it is labelled as a total, but is not the sum of other rows: remove it, or give `totals_rows: false`"
+)
+SUM_WITHOUT_LABEL = "it equals the sum of the rows above: remove it if it holds totals, else give `totals_rows: false`"
 
 
 @dataclass(frozen=True)

@@ -89,9 +89,9 @@ def _open_file(database: Database, path: Path, options: FileOptions, wanted: lis
             "Save it as .xlsx, without a password."
         )
     if start.startswith(signatures.PARQUET):
-        return TypedTable(database, path, parquet=[location])
+        return TypedTable(database, path, parquet=[location], time_zone=_time_zone(options))
     if signatures.is_duckdb(start):
-        return duckdb_table(database, path, location, options.table)
+        return duckdb_table(database, path, location, options.table, _time_zone(options))
     if start.startswith((signatures.SAS_DATASET, signatures.SAS_TRANSPORT)):
         return SasFile(path, options, location, transport=start.startswith(signatures.SAS_TRANSPORT))
     return TextFile(path, options, wanted, location, gzipped=start.startswith(signatures.GZIP))
@@ -103,13 +103,17 @@ def _open_folder(database: Database, path: Path, options: FileOptions, wanted: l
     chosen = _data_files(path, files, options.table)
     table: Table
     if len(chosen) > 1 and all(signatures.start_of(files[name]).startswith(signatures.PARQUET) for name in chosen):
-        table = TypedTable(database, path, parquet=[files[name] for name in chosen])
+        table = TypedTable(database, path, parquet=[files[name] for name in chosen], time_zone=_time_zone(options))
     else:
         tables = [_open_file(database, path / name, options, wanted, location=files[name]) for name in chosen]
         table = tables[0] if len(tables) == 1 and not partitions_of(tables[0].path) else Parts(path, tables)
     if not options.table and len(chosen) < len(files):
         table.notes.append(f"{listed(sorted(set(files) - set(chosen)))} in {path.name} was not read, being no data.")
     return table
+
+
+def _time_zone(options: FileOptions) -> str | None:
+    return options.time_zone or options.in_doubt.time_zone
 
 
 def _data_files(path: Path, files: dict[str, Path], pattern: str | None) -> list[str]:

@@ -8,6 +8,7 @@ import codecs
 import csv
 import gzip
 import io
+import re
 import zlib
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
@@ -23,7 +24,7 @@ from tariff_models.errors import listed
 from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.reading.formats.encodings import evident_encoding, is_utf8
-from tariff_pipeline.reading.formats.layout import HEADER_SEARCH_ROWS, find_header
+from tariff_pipeline.reading.formats.layout import HEADER_SEARCH_ROWS, Header, find_header
 from tariff_pipeline.reading.formats.records import DITTO, Records
 from tariff_pipeline.reading.formats.remarks import FOOTER_ROWS, NumberedRow, stage_remarks
 from tariff_pipeline.reading.formats.signatures import refuse_binary, refuse_known_formats
@@ -34,6 +35,8 @@ DELIMITERS = ",;\t|"
 CHUNK_BYTES = 4 * 1024 * 1024
 SAMPLE_BYTES = 512 * 1024  # From the start, to find the encoding, the delimiter and the header.
 ENDING_BYTES = 64 * 1024  # From the end, to find a footer.
+STATED_DELIMITER = re.compile(r'"?sep=([^"\r\n])[^\w\r\n]*(?=[\r\n])', re.IGNORECASE)  # A first line for Excel.
+NUMBER_WITH_COMMA = re.compile(r"[^\w,]*\d[\d. ]*,\d+[^\w,]*")
 
 
 class TextFile(Table):
@@ -53,13 +56,15 @@ class TextFile(Table):
         text = sample.decode(self.encoding, errors="replace").replace("\0", "")
         refuse_binary(path, text)
 
-        # The delimiter is the one that gives the best header.
-        delimiters = options.delimiter or DELIMITERS + (options.in_doubt.delimiter or "")
+        delimiters = DELIMITERS + (options.in_doubt.delimiter or "")
+        if stated := STATED_DELIMITER.match(text):
+            delimiters, text = stated[1] + delimiters, text[stated.end() :]  # Its line stays, as an empty one.
+        delimiters = options.delimiter or delimiters
         readings = {delimiter: _first_records(text, delimiter) for delimiter in delimiters}
         headers = {
             delimiter: find_header([row for _, row in records], wanted) for delimiter, records in readings.items()
         }
-        self.delimiter = max(headers, key=lambda delimiter: headers[delimiter].score)
+        self.delimiter = max(headers, key=lambda delimiter: _merit(delimiter, headers[delimiter], readings[delimiter]))
         header = headers[self.delimiter]
         if not any(header.names):
             raise InputError(f"{path} is empty. Export it again.")
@@ -211,6 +216,15 @@ class TextFile(Table):
                 f"{len(lines):,} lines of {self.path.name} have a quotation mark alone in a field (lines "
                 f"{', '.join(map(str, lines[:8]))}). It was read as a ditto mark: the level or date above."
             )
+
+
+def _merit(delimiter: str, header: Header, records: list[tuple[int, list[str]]]) -> tuple[int, ...]:
+    """Rank a delimiter by the header that it gives. Decimal commas can make a row of data look like a better one."""
+    rows = [row for _, row in records[header.last_row + 1 :] if len(row) == len(header.names) > 1]
+    with_commas = [cell for row in rows for cell in row if "," in cell]
+    explains_commas = delimiter != "," and bool(with_commas) and all(map(NUMBER_WITH_COMMA.fullmatch, with_commas))
+    is_fully_split = not any(other in name for name in header.names for other in DELIMITERS if other != ",")
+    return header.score.wanted_names, explains_commas, header.score.filled_cells, is_fully_split
 
 
 def _count_byte(text: bytes, byte: int) -> int:

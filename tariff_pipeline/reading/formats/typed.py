@@ -34,7 +34,8 @@ class Footer(NamedTuple):
 class TypedTable(Table):
     """Some Parquet files, or else the attached table whose `qualified_name` is its catalog, schema and name.
 
-    Its `line` is the number of the row, which runs on from each part to the next.
+    Its `line` is the number of the row, which runs on from each part to the next. With a `time_zone`, that is where
+    timestamps with a zone are read.
     """
 
     def __init__(
@@ -45,8 +46,10 @@ class TypedTable(Table):
         parquet: Sequence[Path] = (),
         qualified_name: Sequence[str] = (),
         is_view: bool = False,
+        time_zone: str | None = None,
     ) -> None:
         super().__init__(path)
+        self._time_zone = time_zone
         self.is_view = is_view
         self._footers = {part: _footer(path, part) for part in parquet}
         self._source = {"parquet": [literal_glob(part) for part in parquet], "qualified_name": qualified_name}
@@ -114,10 +117,12 @@ class TypedTable(Table):
             raise InputError(
                 f"{self.path}: The column {column!r} is {examples[0]} but {examples[1]}. Write all the parts alike."
             )
-        return zone
+        return self._time_zone if self._time_zone and self._types.get(column, "").endswith("TIME ZONE") else zone
 
 
-def duckdb_table(database: Database, path: Path, location: Path, table_name: str | None) -> TypedTable:
+def duckdb_table(
+    database: Database, path: Path, location: Path, table_name: str | None, time_zone: str | None = None
+) -> TypedTable:
     """Attach a DuckDB file, and open the table or view of that name, or the only one."""
     alias = f"source_{uuid.uuid4().hex}"
     database.attach(location, alias)
@@ -130,7 +135,13 @@ def duckdb_table(database: Database, path: Path, location: Path, table_name: str
     if table_name not in tables:
         raise InputError(f"Say which table of {path} to read, with `table`. {suggestion(table_name or '', tables)}")
     table = tables[table_name]
-    return TypedTable(database, path, qualified_name=(alias, table["schema"], table["name"]), is_view=table["is_view"])
+    return TypedTable(
+        database,
+        path,
+        qualified_name=(alias, table["schema"], table["name"]),
+        is_view=table["is_view"],
+        time_zone=time_zone,
+    )
 
 
 def _footer(path: Path, part: Path) -> Footer:

@@ -1,7 +1,9 @@
 """The rows of a query, streamed from a database through ADBC. The URL's secret leaves this module in no message."""
 
+import math
 import os
 import re
+import time
 from collections.abc import Callable
 from importlib import import_module
 from pathlib import Path
@@ -11,12 +13,13 @@ from urllib.parse import unquote
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from tariff_pipeline.database import connect
+from tariff_pipeline.database import connect, render
 from tariff_pipeline.database import name as quoted
 from tariff_pipeline.errors import InputError, TariffError
 from tariff_pipeline.progress import reporting
 from tariff_pipeline.reading.formats.table import literal_glob
 from tariff_pipeline.reading.formats.typed import RowsFingerprint, TypedTable
+from tariff_pipeline.reading.remote.waiting import Call
 from tariff_pipeline.review import Review
 
 Result = TypeVar("Result")
@@ -27,6 +30,9 @@ DRIVERS = {"postgres": POSTGRESQL, "grpc": "flightsql", "file": "sqlite"}  # For
 QUERY_FAULTS = ("42", "22", "25")
 FEWEST_DECIMAL_DIGITS = 18
 MOST_DECIMAL_DIGITS = 38  # DuckDB's limit.
+PATIENCE_SECONDS = 25  # Twice this is within the minute that Dagster gives a sensor.
+MOST_WATCH_SECONDS = 600
+TOKEN = re.compile(r"""(?P<comment>--[^\n]*|/\*.*?\*/)|'[^']*'|"[^"]*"|\S""", re.DOTALL)
 
 
 class Warehouse:
@@ -50,6 +56,8 @@ class Warehouse:
         self._driver = DRIVERS.get(scheme[1], scheme[1])
         if self._driver == POSTGRESQL:  # SQLAlchemy's URLs name their driver, as in postgresql+psycopg.
             self._url = f"{POSTGRESQL}:/{self._url[scheme.end() :]}"
+            if "keepalives" not in self._url:  # Or a lost network is noticed only after two hours.
+                self._url += f"{'&' if '?' in self._url else '?'}keepalives_idle=60"
         try:
             self._dbapi = import_module(f"adbc_driver_{self._driver}.dbapi")
         except ImportError:
@@ -75,15 +83,17 @@ class Warehouse:
         query = self._watch or f"SELECT {summary} FROM ({self.query}\n) AS q"
 
         def result_as_text(cursor: Any) -> str:
-            cursor.execute(query)
-            return repr(cursor.fetchall())
+            cursor.execute(f"{query}\n")  # The driver puts it in brackets, so a last comment must end.
+            # Python's dates cannot hold infinity.
+            columns = [c.cast(pa.string()) if _is_date(c.type) else c for c in cursor.fetch_arrow_table().columns]
+            return repr(list(zip(*(column.to_pylist() for column in columns), strict=True)))
 
-        return self._with_cursor(result_as_text)
+        return self._with_cursor(result_as_text, MOST_WATCH_SECONDS)
 
     def _stream(self, cursor: Any, path: Path) -> list[str]:
         """Write the rows to Parquet as they arrive, and return the columns of decimals that came as text."""
-        decimal_columns = self._check_postgresql_types(cursor) if self._driver == POSTGRESQL else []
-        cursor.execute(self.query)
+        query, decimal_columns = self._for_postgresql(cursor) if self._driver == POSTGRESQL else (self.query, [])
+        cursor.execute(query)
         batches = cursor.fetch_record_batch()
         schema = pa.schema((field.name, _storage_type(field)) for field in batches.schema)
         self._require_distinct(schema.names)
@@ -95,10 +105,10 @@ class Warehouse:
                 rows += batch.num_rows
         return decimal_columns
 
-    def _check_postgresql_types(self, cursor: Any) -> list[str]:
-        """Refuse the types that would arrive changed, and return the columns of decimals that will come as text.
+    def _for_postgresql(self, cursor: Any) -> tuple[str, list[str]]:
+        """Return the query to run, and the columns of decimals that will come as text. Refuse types that would change.
 
-        The driver sends money as whole cents, and types that it does not know as their bytes.
+        The driver sends money as whole cents, types that it does not know as their bytes, and infinity as a past day.
         """
         without_rows = f"SELECT * FROM ({self.query}\n) AS q LIMIT 0"
         cursor.execute(without_rows)
@@ -117,20 +127,34 @@ class Warehouse:
             is_decimal = type_name == "numeric" or b"numeric" in (field.metadata or {}).values()
             if is_decimal and pa.types.is_string(arrow_type):
                 decimal_columns.append(field.name)
-        return decimal_columns
+        columns = {field.name: _is_date(field.type) for field in schema}
+        return render("read/typed.with_finite_dates", query=self.query, is_date_by_column=columns), decimal_columns
 
     def _require_distinct(self, names: list[str]) -> None:
         lower = [name.lower() for name in names]
         if repeated := [name for name in names if lower.count(name.lower()) > 1]:
             raise InputError(f"{self._place}: The query gives two columns named {repeated[0]!r}. Rename one with AS.")
 
-    def _with_cursor(self, action: Callable[[Any], Result]) -> Result:
+    def _with_cursor(self, action: Callable[[Any], Result], most_seconds: float = math.inf) -> Result:
         """Connect and call `action` with a cursor. The driver's errors become ours, without the URL's secrets."""
-        try:
+        cursors = []
+
+        def connect_and_act() -> Result:
             with self._dbapi.connect(self._url) as connection, connection.cursor() as cursor:
                 if self._driver == POSTGRESQL:
                     cursor.execute("SET TRANSACTION READ ONLY")
+                cursors.append(cursor)
                 return action(cursor)
+
+        try:
+            call = Call(connect_and_act)
+            try:
+                self._wait_for(call, is_connected=lambda: bool(cursors), most_seconds=most_seconds)
+            except BaseException:
+                if cursors:  # Or the server would go on with the query.
+                    Call(cursors[0].adbc_cancel).ends_within(2)
+                raise
+            return call.result()
         except TariffError:
             raise
         except Exception as error:
@@ -140,6 +164,18 @@ class Warehouse:
         if is_refused:
             raise InputError(f"{self._place}: The database refused the query: {reason} Correct it.")
         raise TariffError(f"{self._place}: The database could not be read: {reason} Nothing was stored; run again.")
+
+    def _wait_for(self, call: Call[Any], is_connected: Callable[[], bool], most_seconds: float) -> None:
+        """Wait for a slow query, but not for a silent server. A second connection tells them apart, even if refused."""
+        start = time.monotonic()
+        while not call.ends_within(PATIENCE_SECONDS):
+            if time.monotonic() - start > most_seconds:
+                raise TimeoutError(f"It gave no result in {most_seconds:.0f} seconds. Give a cheaper `watch`.")
+            if self._driver == POSTGRESQL:
+                probe = Call(lambda: self._dbapi.connect(self._url).close())
+                is_answering = probe.ends_within(PATIENCE_SECONDS) and is_connected()
+                if not (is_answering or call.ends_within(1)):
+                    raise TimeoutError("The server does not answer. Check its address, and that it is running.")
 
     def _without_secrets(self, message: str) -> str:
         """Mask the URL, its password and its tokens in a message.
@@ -160,8 +196,16 @@ class Warehouse:
 
 
 def _statement_for(text: str | None, year: int) -> str:
-    """Fill in the year, and drop a closing semicolon so that the statement can be a subquery."""
-    return re.sub(r"[;\s]+$", "", text or "").replace("{year}", str(year))
+    """Fill in the year, and drop a closing semicolon with any comment after it, so that the rest can be a subquery."""
+    text = text or ""
+    tokens = [token for token in TOKEN.finditer(text) if not token["comment"]]
+    while tokens and tokens[-1][0] == ";":
+        text = text[: tokens.pop().start()]
+    return text.rstrip().replace("{year}", str(year))
+
+
+def _is_date(arrow_type: Any) -> bool:
+    return bool(pa.types.is_date(arrow_type) or pa.types.is_timestamp(arrow_type))
 
 
 def _storage_type(field: Any) -> Any:
