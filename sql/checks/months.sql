@@ -32,7 +32,8 @@ ORDER BY month
 
 -- name: exposure
 -- The exposure between the days `first` and `last`, spread evenly over each piece of cover.
--- Only its course over time is needed, so of policies with dates `one_in` so many are enough.
+-- Only its course over time is needed, so one in `one_in` of the policies with dates is enough.
+-- They are chosen with `<`, since DuckDB would apply `%` only after it has cut every policy into years.
 WITH pieces AS (
     SELECT
         {% if plan.dated %}
@@ -45,7 +46,7 @@ WITH pieces AS (
         sum(exposure)::DOUBLE AS years,
         sum(exposure::DOUBLE * {{ macros.of_levels('risk') }}) AS risk
     FROM {{ 'policy_entries' if plan.dated else 'groups' }}
-    WHERE status = {{ Status.KEPT }} {{ 'AND hash(key) %% %d = 0' % one_in if plan.dated and one_in > 1 }}
+    WHERE status = {{ Status.KEPT }} {{ 'AND hash(key) < %d::UBIGINT' % (2 ** 64 // one_in) if plan.dated and one_in > 1 }}
     GROUP BY ALL
 ), months AS (
     SELECT month::DATE AS month, (month + INTERVAL 1 MONTH)::DATE AS next_month
