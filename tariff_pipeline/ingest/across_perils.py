@@ -99,7 +99,7 @@ def _describe(rows: pd.DataFrame, reason: str, measure: str, share: float) -> st
     else:
         claims = f"The claims of {len(rows):,} rows"
     if measure == "claim_amount":
-        claims += f" of {rows[measure].sum():,.0f}"
+        claims += f" costing {rows[measure].sum():,.0f}"
     if reason == IN_NONE:
         problem = "are in no peril, so no rate pays for them. Add a peril, or filter them out."
     elif reason == IN_SEVERAL:

@@ -85,13 +85,14 @@ def _in_share(months: pd.DataFrame, column: str, words: str) -> Iterator[Break]:
     part, claims = months[column][claims > 0], claims[claims > 0]
     if not 0 < part.sum() < claims.sum():
         return
-    share = part.sum() / claims.sum()
-    if step := _clear_step(part / claims, share * (1 - share) / claims, _trend(claims.index), LEAST_STEP_IN_SHARE):
-        before, after = (
-            part[side].sum() / claims[side].sum() for side in (slice(step.position), slice(step.position, None))
-        )
-        what = f"the share {words} goes from {percent(before)} to {percent(after)}"
-        yield Break(claims.index[step.position], what, abs(step.size))
+    # On this scale, chance moves a low share and a high one alike.
+    angles = (part / claims).clip(0, 1).pow(0.5).apply(np.arcsin)
+    if step := _clear_step(angles, 1 / (4 * claims), _trend(claims.index), least=0):
+        is_before = claims.index < claims.index[step.position]
+        before, after = (part[side].sum() / claims[side].sum() for side in (is_before, ~is_before))
+        if abs(after - before) >= LEAST_STEP_IN_SHARE:
+            what = f"the share {words} goes from {percent(before)} to {percent(after)}"
+            yield Break(claims.index[step.position], what, abs(after - before))
 
 
 def _in_frequency(months: pd.DataFrame, by_year: bool) -> Iterator[Break]:
