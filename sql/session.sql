@@ -88,9 +88,19 @@ CREATE TEMPORARY MACRO any_date(text, day_and_month) AS coalesce(
     END
 );
 
+CREATE TEMPORARY MACRO is_fiscal_year(text) AS regexp_full_match(text, '(?i)FY ?\d{4}')
+    OR regexp_full_match(text, '(?i)(FY ?)?\d{4} ?[-/–] ?(\d\d)?\d\d')
+    AND (TRY_CAST(regexp_extract(text, '\d{4}') AS INTEGER) + 1) % 100 = TRY_CAST(right(text, 2) AS INTEGER);
 CREATE TEMPORARY MACRO as_year(number) AS CASE
     WHEN number BETWEEN 1900 AND 2199 AND number = floor(number) THEN number::SMALLINT
 END;
+
+-- The year of a period such as 2023Q1, Q1 2023, 2023-S1, 2023-01, 202301 or FY2023; of 2023/24, the first.
+CREATE TEMPORARY MACRO year_of_period(text) AS as_year(TRY_CAST(coalesce(
+    nullif(regexp_extract(text, '(?i)^(\d{4})[-/ ._]?([QTK][1-4]|[1-4]Q|[SH][12]|[MP]?(0[1-9]|1[0-2])|[MP][1-9])$', 1), ''),
+    nullif(regexp_extract(text, '(?i)^([QTK][1-4]|[1-4]Q|[SH][12]|0?[1-9][-/.]|1[0-2][-/.])[-/ ._]?(\d{4})$', 2), ''),
+    CASE WHEN is_fiscal_year(text) THEN regexp_extract(text, '\d{4}') END
+) AS INTEGER));
 
 -- Systems write 1900-01-01 or 9999-12-31 for "unknown", and an end decades away for "until cancelled".
 CREATE TEMPORARY MACRO is_real_date(day) AS year(day) BETWEEN 1901 AND 2098;

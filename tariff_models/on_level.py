@@ -12,12 +12,16 @@ from tariff_models.errors import ModelError
 
 
 def parallelogram(
-    changes: Mapping[date, float], years: Iterable[int], term_months: float = 12, until: date | None = None
+    changes: Mapping[date, float],
+    years: Iterable[int],
+    term_months: float = 12,
+    until: date | None = None,
+    start_month: int = 1,
 ) -> dict[int, float]:
     """Return the factor that brings each year's earned premium to the level after the last change.
 
     Policies are written evenly, and a change, such as 0.05 for +5%, holds for those that start on its day or later.
-    `until` is the last day that is earned, where a year has not ended.
+    `until` is the last day that is earned, where a year has not ended. A fiscal year begins in `start_month`.
     """
     if not 0 < term_months < math.inf:
         raise ModelError(f"The term of a policy must be a positive number of months, and is {term_months}.")
@@ -36,9 +40,10 @@ def parallelogram(
 
     factors = {}
     for year in years:
-        end = year + 1 if until is None else min(year + 1, as_time(until + timedelta(days=1)))
-        if end <= year:
+        start = as_time(date(year, start_month, 1))
+        end = start + 1 if until is None else min(start + 1, as_time(until + timedelta(days=1)))
+        if end <= start:
             raise ModelError(f"Nothing of {year} was earned by {until}. Leave the year out, or give a later date.")
-        shares = (earned_by(end) - earned_by(year)) / (end - year)
+        shares = (earned_by(end) - earned_by(start)) / (end - start)
         factors[year] = float(levels[-1] / (1 + np.diff(levels) @ shares))
     return factors

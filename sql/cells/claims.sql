@@ -1,5 +1,7 @@
 -- Each claim with the policy entries that it belongs to. Where several fit, it is shared by their weight.
 {% import 'cells/macros.sql' as macros with context %}
+{% set signed_weight = 'policy.%s' % plan.weight if plan.weight else '1.0' %}
+{% if plan.is_dated_ledger and plan.joins_by_day %}{% set signed_weight = 'policy.cover' %}{% endif %}
 CREATE TABLE claim_entries AS
 WITH rekeyed AS (
     SELECT claim.* REPLACE (coalesce(respelled.key, claim.key) AS key)
@@ -37,7 +39,14 @@ WITH rekeyed AS (
         {% for factor in plan.factors %}
         policy.{{ factor }},
         {% endfor %}
-        {{ 'greatest(policy.%s::DOUBLE, 0)' % plan.weight if plan.weight else '1.0' }} AS weight,
+        {% if plan.transactions %}
+        -- What a row gave may have been taken back by another with the same levels.
+        greatest(avg({{ signed_weight }}) OVER (
+            PARTITION BY claim.file, claim.line, policy.status, policy.year, {{ plan.factors | join(', ') }}
+        ), 0) AS weight,
+        {% else %}
+        greatest({{ signed_weight }}::DOUBLE, 0) AS weight,
+        {% endif %}
         policy.line AS policy_line,
         {% if plan.peril_prefixes %}
         bool_or(list_has_any(claim.perils, policy.covers)) OVER (PARTITION BY claim.file, claim.line) AS is_covered,
@@ -52,6 +61,7 @@ WITH rekeyed AS (
         {% elif plan.joins_by_time %}
         AND claim.year = policy.year
         {% endif %}
+        {{ 'AND (policy.cover = 1 OR NOT policy.is_netted)' if plan.is_dated_ledger }}
     WHERE claim.status = {{ Status.KEPT }} OR claim.is_of_history
     QUALIFY rank = min(rank) OVER (PARTITION BY claim.file, claim.line)
 ), running AS (
@@ -73,6 +83,8 @@ WITH rekeyed AS (
     WINDOW one_claim AS (PARTITION BY file, line)
 )
 SELECT claim.file, claim.line, claim.key, policy.year,
+    -- For the accounts, a claim that was set aside keeps its own year.
+    coalesce(policy.year, {{ 'claim.year' if plan.joins_by_time else plan.last_year }}) AS year_as_read,
     {% for factor in plan.factors %}
     policy.{{ factor }},
     {% endfor %}

@@ -40,31 +40,16 @@
     END
 {%- endmacro %}
 
-{# The day by whose rates a row was priced. A refund or an endorsement has that of the term which ends with it. #}
-{% macro term_start() -%}
-    {% if plan.transactions and plan.keyed %}
-    CASE WHEN key IS NULL THEN first_day ELSE min(first_day) OVER (PARTITION BY key, last_day) END
-    {% else %}
-    first_day
-    {% endif %}
-{%- endmacro %}
+{# The day by whose rates a row was priced. #}
+{% macro priced_on() %}{{ 'term_start' if plan.is_dated_ledger else 'first_day' }}{% endmacro %}
 
-{# The exposure from one day up to another. A day is 1/365 or 1/366 of its own calendar year.
-   Among transactions, a refund has negative exposure, and a row without premium has none. With perils, a premium of
-   zero may hide offsetting ones, so `cover_shares` in perils.sql decides that. #}
+{# A row's exposure from one day up to another. A day is 1/365 or 1/366 of its own calendar year. #}
 {% macro years_between(start, stop) -%}
     {% set decimal = plan.types.exposure %}
     (
         (year({{ stop }}) - year({{ start }}))::{{ decimal }}
         + share_of_year({{ stop }})::{{ decimal }} - share_of_year({{ start }})::{{ decimal }}
-    )
-    {% if plan.transactions %}
-    * CASE
-        WHEN premium < 0 THEN -1
-        {{ 'WHEN coalesce(premium, 0) = 0 THEN 0' if not plan.peril_prefixes }}
-        ELSE 1
-    END::TINYINT
-    {% endif %}
+    ){{ ' * cover' if plan.has_pieces }}
 {%- endmacro %}
 
 {# Pro-rate a value between two cumulative shares. Both ends are rounded first, so the parts add up to the whole. #}

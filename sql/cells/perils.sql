@@ -5,21 +5,20 @@
 -- Make the table of what a row's exposure counts for: 1, 0 or -1 times, for each peril and for its policy.
 -- A policy may have a row for each cover, or cancel one of them. Its years are those of its longest cover.
 {% set prefixes = plan.peril_prefixes %}
-{% set has_movements = plan.dated and plan.transactions %}
+{% set has_movements = plan.is_dated_ledger %}
 CREATE TABLE cover_shares AS
 WITH shares AS (
-    SELECT file, line, entry.year, entry.exposure, {{ 'entry.key,' if plan.keyed }}
+    SELECT file, line, entry.piece, entry.year, entry.exposure, {{ 'entry.key,' if plan.keyed }}
         {% for prefix in prefixes %}
         {% if has_movements %}
-        -- The exposure already has the sign of the row's whole premium.
-        (sign(coalesce(loaded.{{ prefix }}premium, 0)) * CASE WHEN loaded.premium < 0 THEN -1 ELSE 1 END)::TINYINT
-            AS {{ prefix }}share,
+        -- The exposure already has the sign of the whole row.
+        (loaded.{{ prefix }}cover * loaded.cover)::TINYINT AS {{ prefix }}share,
         {% else %}
         1::TINYINT AS {{ prefix }}share,
         {% endif %}
         coalesce(loaded.{{ prefix }}passes, false)::TINYINT * {{ prefix }}share AS {{ prefix }}covered_share,
         {% endfor %}
-    FROM policy_entries AS entry JOIN policies.rows AS loaded USING (file, line)
+    FROM policy_entries AS entry JOIN policies.rows AS loaded USING (file, line{{ ', piece' if plan.has_pieces }})
     WHERE entry.status = {{ Status.KEPT }}
 ), by_policy AS (
     SELECT *,
@@ -34,7 +33,7 @@ WITH shares AS (
     WINDOW policy AS (PARTITION BY file, line, year)
     {% endif %}
 )
-SELECT file, line, year,
+SELECT file, line, piece, year,
     {% for prefix in prefixes %}
     {{ prefix }}share,
     {% endfor %}
@@ -75,8 +74,9 @@ WITH gaps AS (
     SELECT file, line, status, claim_id, key, CASE WHEN claim_id IS NULL THEN (file, line) END AS lone_row
     FROM claims.rows
     {% else %}
-    SELECT file, line, status, NULL AS claim_id, NULL AS key, (file, line) AS lone_row
+    SELECT DISTINCT file, line, status, NULL AS claim_id, NULL AS key, (file, line) AS lone_row
     FROM {{ table }}.rows SEMI JOIN gaps USING (file, line)
+    WHERE status IS DISTINCT FROM {{ Status.SAME_POLICY }}
     {% endif %}
 ), entered AS (
     SELECT file, line,

@@ -1,6 +1,13 @@
 -- From the loaded policies to the view `policy_entries`. Measures become decimals, which sum the same in any order.
 {% import 'cells/macros.sql' as macros with context %}
 {% set factors = plan.factors | join(', ') %}
+{# The columns that an entry takes from its row, and whether that row is one of a file. #}
+{% set carried %}
+    file, line, reason, fold, {{ 'key,' if plan.keyed }} {{ 'covers,' if plan.peril_prefixes }}
+    {{ 'piece, cover' if plan.has_pieces else '0 AS piece' }}, {{ 'is_netted,' if plan.is_dated_ledger }}
+    {{ 'risk,' if plan.names_risk }} {{ factors }}
+{% endset %}
+{% set is_read = 'piece = 0' if plan.has_pieces else 'true' %}
 {# What the tariff in force charges for an entry's exposure, and the entry's own premium where it has no rate. #}
 {% macro rerated(exposure, premium) %}
     coalesce({{ exposure }}::DOUBLE * old, 0)::DECIMAL(28, 8) AS on_level_premium,
@@ -41,7 +48,7 @@ FROM policies.rows
 -- name: enter_whole
 -- Policies without dates: each row is one entry.
 CREATE VIEW policy_entries AS
-SELECT file, line, reason, fold, {{ 'key,' if plan.keyed }} {{ 'covers,' if plan.peril_prefixes }} {{ factors }},
+SELECT {{ carried }},
     CASE
         WHEN status IS NOT NULL THEN status
         {% if plan.has_years %}
@@ -51,7 +58,7 @@ SELECT file, line, reason, fold, {{ 'key,' if plan.keyed }} {{ 'covers,' if plan
         ELSE {{ Status.SET_ASIDE }}
     END::TINYINT AS status,
     {{ 'year' if plan.has_years else plan.last_year }}::SMALLINT AS year,
-    true AS is_row,
+    {{ is_read }} AS is_row,
     {% for key, value in plan.policy_values.items() %}
     coalesce({{ value }}, 0)::{{ plan.types[key] }} AS {{ key }},
     {% endfor %}
@@ -79,7 +86,7 @@ WITH periods(year, period_start, period_stop, period_status) AS (
     ){{ ',' if not loop.last }}
     {% endfor %}
 ), terms AS (
-    SELECT *, {{ macros.stop_day() }} AS stop, {{ macros.term_start() }} AS term_start FROM drawn_policies
+    SELECT *, {{ macros.stop_day() }} AS stop, {{ macros.priced_on() }} AS priced_on FROM drawn_policies
 ), pieces AS (
     SELECT *,
         greatest(first_day, period_start) AS piece_start,
@@ -90,7 +97,7 @@ WITH periods(year, period_start, period_stop, period_status) AS (
     FROM terms
     LEFT JOIN periods ON stop IS NOT NULL AND first_day < period_stop AND greatest(stop, first_day + 1) > period_start
 )
-SELECT file, line, reason, fold, {{ 'key,' if plan.keyed }} {{ 'covers,' if plan.peril_prefixes }} {{ factors }},
+SELECT {{ carried }},
     coalesce(
         status, period_status, CASE WHEN reason IS NULL THEN {{ Status.KEPT }} ELSE {{ Status.SET_ASIDE }} END
     )::TINYINT AS status,
@@ -102,7 +109,7 @@ SELECT file, line, reason, fold, {{ 'key,' if plan.keyed }} {{ 'covers,' if plan
         greatest(first_day, least(DATE '{{ plan.first_year }}-01-01', stop - 1))
             BETWEEN period_start AND period_stop - 1,
         true
-    ) AS is_row,
+    ) AND {{ is_read }} AS is_row,
     CASE WHEN period_start IS NOT NULL THEN {{ macros.years_between('piece_start', 'piece_stop') }} END AS exposure,
     {% for key, value in plan.policy_values.items() %}
     {% set stop = 'stop' if key.endswith('premium') else 'claims_stop' %}

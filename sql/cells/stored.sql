@@ -29,7 +29,7 @@ ORDER BY year_of_row
 -- What was read, and how many values are empty. The reconciliation tests the cutting, joining and grouping against it.
 {% import 'cells/macros.sql' as macros with context %}
 {% set has_terms = plan.dated and table == 'policies' %}
-SELECT count(*) AS rows,
+SELECT count(*){{ ' FILTER (piece = 0)' if plan.has_pieces and table == 'policies' }} AS rows,
     {% if has_terms %}
     coalesce(sum({{ macros.years_between('first_day', 'stop') }}), 0) AS exposure,
     {% endif %}
@@ -40,7 +40,7 @@ SELECT count(*) AS rows,
 FROM (
     SELECT *,
         {% if has_terms %}
-        {{ macros.stop_day() }} AS stop, {{ macros.term_start() }} AS term_start,
+        {{ macros.stop_day() }} AS stop, {{ macros.priced_on() }} AS priced_on,
         {% endif %}
     FROM {{ table }}.rows
 )

@@ -11,7 +11,8 @@
 CREATE VIEW entries AS
 SELECT 0::TINYINT AS source, *, reason IS NULL AS is_usable,
     {% if plan.weight and claims_on_policy %}
-    {{ plan.weight }} = 0 AND ({{ claims_on_policy | join(' <> 0 OR ') }} <> 0) AS lacks_weight
+    {{ plan.weight }} = 0 AND ({{ claims_on_policy | join(' <> 0 OR ') }} <> 0)
+        {{ 'AND piece = 0' if not plan.transactions }} AS lacks_weight
     {% else %}
     false AS lacks_weight
     {% endif %}
@@ -97,6 +98,16 @@ WHERE status = {{ Status.KEPT }}
 {% endif %}
 GROUP BY ALL
 ORDER BY ALL
+
+-- name: as_read_by_year
+-- Each year's sums of the rows that pass the filters, also of those that were set aside.
+SELECT {{ 'coalesce(year_as_read, year)' if plan.claim_values else 'year' }} AS year,
+    {% for key in plan.measures %}
+    sum({{ key }})::DOUBLE AS {{ key }},
+    {% endfor %}
+FROM entries
+WHERE status IN ({{ Status.KEPT }}, {{ Status.SET_ASIDE }})
+GROUP BY 1
 
 -- name: counts_by_fold
 -- The exposure and the claims of each cell and fold, over all the years. Those without exposure are left out.

@@ -13,28 +13,28 @@ LIMIT 10
 -- name: repeated_keys
 -- Rows whose key another row has in the same year or, with dates, on the same day. With perils, for the same cover.
 WITH kept AS (
-    FROM policy_entries WHERE status = {{ Status.KEPT }} AND key IS NOT NULL
+    FROM policy_entries WHERE status = {{ Status.KEPT }} AND key IS NOT NULL {{ 'AND piece = 0' if not plan.transactions }}
 ), repeated AS (
-    SELECT *, {{ 'unnest(covers)' if plan.peril_prefixes else 0 }} AS cover
+    SELECT *, {{ 'unnest(covers)' if plan.peril_prefixes else 0 }} AS peril
     FROM kept SEMI JOIN (SELECT key, year FROM kept GROUP BY ALL HAVING count(*) > 1) USING (key, year)
 ), faulty AS (
     SELECT DISTINCT 0 AS source, file, line, 'key ' || key AS detail
     FROM repeated
-    WHERE cover IS NOT NULL
-    {% if plan.transactions and plan.dated %}
+    WHERE peril IS NOT NULL
+    {% if plan.is_dated_ledger %}
     -- Movements repeat their key, but should not add up to more than the year and a day.
-    QUALIFY sum(exposure) OVER (PARTITION BY key, year, cover) > 1.003
+    QUALIFY sum(exposure) OVER (PARTITION BY key, year, peril{{ ', risk' if plan.names_risk }}) > 1.003
     {% elif plan.transactions %}
         AND false  -- Movements without dates cannot be told from repeats.
     {% elif plan.dated %}
     QUALIFY piece_start < max(piece_stop) OVER (
-        PARTITION BY key, year, cover ORDER BY piece_start, file, line ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
+        PARTITION BY key, year, peril ORDER BY piece_start, file, line ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
     )
     {% else %}
-    QUALIFY row_number() OVER (PARTITION BY key, year, cover ORDER BY file, line) > 1
-    {% if 'exposure' in plan.measures and not plan.claim_values %}
-        -- Rows that have their own claims, and fit into one year, are the parts of a policy that was changed.
-        AND sum(exposure) OVER (PARTITION BY key, year, cover) > 1.003
+    QUALIFY row_number() OVER (PARTITION BY key, year, peril ORDER BY file, line) > 1
+    {% if 'exposure' in plan.measures and (plan.has_parts_of_years or not plan.claim_values) %}
+        -- Rows that fit into one year are its quarters or, with their own claims, the parts of a changed policy.
+        AND sum(exposure) OVER (PARTITION BY key, year, peril) > 1.003
     {% endif %}
     {% endif %}
 )

@@ -7,7 +7,7 @@ SELECT
     sum(exposure)::DOUBLE AS exposure,
     sum({{ 'claim_count' if 'claim_count' in plan.policy_values else 0 }})::DOUBLE AS claims
 FROM policy_entries
-WHERE status = {{ Status.KEPT }}
+WHERE status = {{ Status.KEPT }} AND piece = 0
 GROUP BY exposure > {{ mean | literal }}
 ORDER BY min(policy_entries.exposure)
 
@@ -22,6 +22,25 @@ WHERE status IS NULL AND reason IS NULL AND key IS NOT NULL
 SELECT count(*) - count(DISTINCT {{ '(key, claim_day)' if plan.claims_dated else 'content' }}) AS rows
 FROM claims.rows
 WHERE status IS NULL AND reason IS NULL AND key IS NOT NULL
+
+-- name: policies_repeated_for_claims
+-- The rows with a claim that are like another such row in all else: of the same key or, without one, on the line above.
+{% set figures = plan.numbers | reject('in', plan.claim_measures) | list %}
+{% set alike = (['key'] if plan.keyed else ['file']) + plan.time_columns + plan.factors + figures %}
+WITH repeats AS (
+    SELECT file, line
+    FROM policies.rows
+    WHERE status IS NULL AND reason IS NULL {{ 'AND key IS NOT NULL' if plan.keyed }}
+        AND (false{% for key in plan.claim_measures %} OR {{ key }} <> 0{% endfor %})
+    QUALIFY line - lag(line) OVER (PARTITION BY {{ alike | join(', ') }} ORDER BY file, line)
+        {{ 'IS NOT NULL' if plan.keyed else '= 1' }}
+)
+SELECT count(*) FILTER (is_row) AS rows,
+    {% for key in plan.measures %}
+    sum({{ key }})::DOUBLE AS {{ key }},
+    {% endfor %}
+FROM policy_entries SEMI JOIN repeats USING (file, line)
+WHERE status = {{ Status.KEPT }}
 
 -- name: negative_rows
 -- How many policy rows are negative in a measure.

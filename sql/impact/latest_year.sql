@@ -3,7 +3,7 @@
 
 -- name: sum_to_cells
 -- Make the table `latest`, of the year's entries with the number of each one's cell, and give the cells.
-{% set entries = '(FROM entries JOIN cover_shares USING (file, line, year))' if plan.splits_policies else 'entries' %}
+{% set entries = '(FROM entries JOIN cover_shares USING (file, line, piece, year))' if plan.splits_policies else 'entries' %}
 {% set factors = plan.factors | join(', ') %}
 CREATE TABLE latest_cells AS
 SELECT row_number() OVER (ORDER BY {{ factors }}) - 1 AS cell, *

@@ -29,8 +29,7 @@ SELECT file, line,
     {% if has_amounts %}
     (sum(claim_amount::DECIMAL(38, 10)) OVER claim)::DOUBLE AS whole_amount,
     {% endif %}
-    min(line) FILTER (reason IS NOT NULL) OVER claim AS unreadable_line,
-    min(file) OVER claim <> max(file) OVER claim AS in_several_files
+    min(line) FILTER (reason IS NOT NULL) OVER claim AS unreadable_line
 FROM stored.{{ table }}
 WHERE status IS NULL AND claim_id IS NOT NULL
 WINDOW claim AS (PARTITION BY claim_id, key)  -- Claim numbers may start again for each policy.
@@ -49,9 +48,25 @@ WHERE ledger.file = claim_rows.file AND ledger.line = claim_rows.line
 -- The repeated rows, and the merged claims whose rows may not belong together.
 SELECT
     (SELECT count(*) FROM stored.{{ table }} WHERE status = {{ Status.REPEATED }}) AS repeated,
-    count(*) FILTER (is_first AND in_several_files) AS in_several_files,
     count(*) FILTER (is_first AND at_several_times) AS at_several_times
 FROM claim_rows
+
+-- name: compare_successive_rows
+-- How each row of a claim follows the one before. A claim is known by the `identity` columns.
+WITH successive AS (
+    SELECT claim_amount AS amount, lead(claim_amount) OVER in_order AS next_amount,
+        file < max(file) OVER claim AND min(content) OVER claim <> max(content) OVER claim AS has_later_file
+    FROM stored.rows
+    WHERE status IS NULL AND reason IS NULL {% for column in identity %}AND {{ column }} IS NOT NULL {% endfor +%}
+    WINDOW claim AS (PARTITION BY {{ identity | join(', ') }}),
+        in_order AS (claim ORDER BY {{ 'booked_day,' if is_booked }} file, line)
+)
+SELECT count(*) AS later_rows,
+    count(*) FILTER (amount > 0 AND next_amount >= 0.7 * amount) AS keeping,
+    coalesce(kahan_sum(amount), 0) AS earlier_amount,
+    coalesce(kahan_sum(amount) FILTER (has_later_file), 0) AS in_earlier_files
+FROM successive
+WHERE next_amount IS NOT NULL AND amount <> 0
 
 -- name: keep_movements
 -- Keep what each row booked, since merging moves a claim's whole amount to its first row.

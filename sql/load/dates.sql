@@ -8,6 +8,15 @@ CREATE VIEW all_rows AS
 ({% include 'load/rows.sql' %}) {{ 'UNION ALL' if not loop.last }}
 {% endfor %}
 
+-- name: kind_of_years
+-- What the first rows of a staged file have in a `column` of years: fiscal years, parts of years, or dates.
+{% import 'read/columns.sql' as read %}
+SELECT bool_and(is_fiscal_year(text)) AS are_fiscal,
+    bool_or(year_of_period(text) IS NOT NULL AND NOT is_fiscal_year(text)) AS are_parts,
+    bool_or(day IS NOT NULL AND length(text) > 7) AS are_dates
+FROM (SELECT trimmed({{ read.text(column) }}) AS text, {{ read.date(column) }} AS day FROM {{ view }} LIMIT 1000)
+WHERE regexp_matches(text, '\d{4}')
+
 -- name: count_whole_months
 -- How many terms are whole months if the end date is the first day without cover, and how many if it is the last with.
 SELECT

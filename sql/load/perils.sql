@@ -33,12 +33,13 @@ UPDATE stored.rows SET {{ measure }} = {{ sum_over_perils(measure) }};
 {% endfor %}
 
 -- name: view_policies
--- The policies as a review of this peril alone would load them. `book_measures` are replaced by the peril's.
+-- The policies as a review of this peril alone would load them. `book_measures` are replaced by the peril's,
+-- and so is a ledger's `cover`.
 CREATE VIEW stored.{{ peril.prefix }}rows AS
-SELECT * EXCLUDE ({{ (['status', 'reason'] + peril.factors | list + book_measures) | join(', ') }}),
+SELECT * EXCLUDE ({{ (['status', 'reason'] + peril.factors | list + book_measures + cover) | join(', ') }}),
     coalesce(status, CASE WHEN NOT {{ peril.prefix }}passes THEN {{ Status.UNCOVERED }} END)::TINYINT AS status,
     coalesce(reason, {{ peril.prefix }}reason) AS reason,
-    {% for key in peril.factors | list + peril.numbers %}
+    {% for key in peril.factors | list + peril.numbers + cover %}
     {{ peril.prefix }}{{ key }} AS {{ key }},
     {% endfor %}
 FROM rows

@@ -107,7 +107,7 @@ SELECT
     {% endif %}
     {% if 'claim_day' in columns %}
     CASE WHEN is_real_date(claim_day) THEN claim_day END AS claim_day,
-    CASE WHEN is_real_date(claim_day) THEN year(claim_day) END AS year,
+    CASE WHEN is_real_date(claim_day) THEN year(claim_day - INTERVAL {{ layout.months_late }} MONTH) END AS year,
     {% endif %}
     {% for key in days_known %}
     CASE WHEN is_real_date({{ key }}) THEN {{ key }} END AS {{ key }},
@@ -121,6 +121,14 @@ SELECT
     {% endif %}
     {% if layout.claim_id_parts %}
     nullif(concat_ws(' | ', {{ trimmed_parts(layout.claim_id_parts, ', ') }}), '') AS claim_id,
+    {% endif %}
+    {% if layout.risk_parts %}
+    concat_ws(' | ', {{ trimmed_parts(layout.risk_parts, ', ') }}) AS risk,
+    {% endif %}
+    {% if layout.cancellations %}
+    coalesce(
+        {% for key, marks in layout.cancellations.items() %}{{ read.look_up(marks, key) }} = 1 OR {% endfor %}false, false
+    ) AS is_cancellation,
     {% endif %}
     {% if layout.whole_row %}
     hash({% for key in layout.whole_row %}trimmed({{ key }}){{ ', ' if not loop.last }}{% endfor %}) AS content,

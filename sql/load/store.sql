@@ -16,6 +16,9 @@ UPDATE stored.rows
 SET claim_amount = {% for key in amounts %}coalesce({{ key }}, 0){{ ' + ' if not loop.last }}{% endfor +%}
 WHERE coalesce({{ amounts | join(', ') }}) IS NOT NULL
 
+-- name: add_claim_count
+ALTER TABLE stored.rows ADD COLUMN claim_count DOUBLE
+
 -- name: finish
 -- Write everything to disk. Closing does not do this, and would not report a full disk.
 CHECKPOINT stored

@@ -56,14 +56,15 @@
   {%- endif %}
 {%- endmacro %}
 
-{# As a year. A column of years may also hold dates. #}
+{# As a year. A column of years may also hold periods, or dates. #}
 {% macro year(column) -%}
+  {% set of_period = 'year_of_period(trimmed(%s))' % text(column) %}
   {% if column.kind == 'date' -%}
     as_year(year({{ column.slot }}))
   {%- elif column.kind == 'number' -%}
-    coalesce(as_year({{ column.slot }}), as_year(year({{ date(column) }})))
+    coalesce(as_year({{ column.slot }}), {{ of_period }}, as_year(year({{ date(column) }})))
   {%- else -%}
-    coalesce(as_year({{ number(column) }}), as_year(number_with_comma({{ text(column) }})),
+    coalesce(as_year({{ number(column) }}), as_year(number_with_comma({{ text(column) }})), {{ of_period }},
              as_year(year(coalesce({{ date(column) }}, {{ date(column, 'month_first') }}))))
   {%- endif %}
 {%- endmacro %}

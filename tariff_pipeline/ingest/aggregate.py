@@ -10,6 +10,7 @@ import pandas as pd
 from tariff_pipeline.database import Database
 from tariff_pipeline.engine.findings import Finding
 from tariff_pipeline.errors import InputError
+from tariff_pipeline.ingest.accounts import check_accounts
 from tariff_pipeline.ingest.across_perils import find_exceptions
 from tariff_pipeline.ingest.check_names import data_checks
 from tariff_pipeline.ingest.checks import check_data, check_review_year
@@ -62,7 +63,7 @@ def sum_rows(database: Database, review: Review, year: int, stored: StoredTables
     cells = _name_levels(entries.run("cells/sums.cells", of_history=False).df(), loaded["policies"])
     read = [entries.row("cells/stored.totals", table=table) for table in loaded]
     rejected = _rejected_rows(entries, by_status)
-    too_much = too_much_set_aside(by_status, rejected, review.max_rejected)
+    too_much = too_much_set_aside(by_status, rejected, review.max_rejected, loaded[review.tables[-1]].other_times)
     if cells.empty:
         raise InputError(too_much or _why_empty(entries, review))
 
@@ -73,6 +74,8 @@ def sum_rows(database: Database, review: Review, year: int, stored: StoredTables
     ]
     if review.policies.has_years:
         findings.append(check_review_year(cells, year))
+    if review.accounts:
+        findings.append(check_accounts(entries, review.accounts))
     any_lack_weight = any(totals["rows_lacking_weight"] for totals in by_status)
     findings += check_data(entries, review, cells, any_lack_weight=any_lack_weight)
     size_variation = None

@@ -6,6 +6,9 @@ PERIL_CHECKS = ("claims_in_no_peril", "claims_in_several_perils", "claims_withou
 BLOCKING_PERIL_CHECKS = ("claims_in_several_perils",)
 WARNING_PERIL_CHECKS = tuple(name for name in PERIL_CHECKS if name not in BLOCKING_PERIL_CHECKS)
 
+# Where these fail, the proposal says so before anything else.
+CAVEAT_CHECKS = ("restated_rows", *PERIL_CHECKS)
+
 # In a review with perils, these are made for each peril, and all others once for the whole book.
 CHECKS_OF_EACH_PERIL = ("claims_without_exposure", "amounts_without_counts", "revealing_factors", "large_claims")
 
@@ -20,10 +23,12 @@ def data_checks(review: Review) -> list[str]:
         "amounts_without_counts": not claims and policies.claim_count and policies.claim_amount,
         "levels_by_year": policies.has_years,
         "volume_by_year": policies.has_years,
-        "break_in_time": claims and claims.date,
+        "break_in_time": claims and claims.date and policies.year_starts in (None, 1),
         "plausible_exposure": policies.exposure and "claim_count" in review.measures,
         "revealing_factors": True,
         "repeated_claims": claims and (not claims.id or claims.rows == "positions"),
+        "restated_rows": claims.may_restate if claims else not (policies.claim_id or policies.transactions),
+        "claim_years": claims and claims.date and policies.year,
         "cancellations": policies.start or isinstance(policies.exposure, str),
         "large_claims": review.target != "frequency" and {"claim_count", "claim_amount"} <= set(review.measures),
     }

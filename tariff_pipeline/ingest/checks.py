@@ -106,8 +106,9 @@ def _levels_by_year(cells: pd.DataFrame, review: Review) -> Finding:
 def _volume_by_year(cells: pd.DataFrame, review: Review, last_year: int) -> Finding:
     totals = cells.groupby("year")[["rows", *review.measures]].sum()
     totals = totals.reindex(range(int(totals.index.min()), last_year + 1), fill_value=0)
+    year_start = last_year + review.policies.months_late / 12
     valuation, remedy = review.valuation_date(last_year), "Check that the year is complete, and its exposure earned."
-    if (share_of_year := as_time(valuation + timedelta(days=1)) - last_year) < 1:
+    if (share_of_year := as_time(valuation + timedelta(days=1)) - year_start) < 0.995:
         totals = totals.astype(float)
         totals.loc[last_year, review.measures] /= max(share_of_year, 1 / 365)
         remedy = f"{last_year} is scaled up to a whole year. Check that its exposure is only that up to {valuation}."

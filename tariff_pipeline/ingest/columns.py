@@ -1,7 +1,7 @@
 """Which columns a review reads from each table, and which it derives.
 
 Each field has a key, by which the SQL knows it. Most keys are plain names, such as `first_day` or `premium`. Lists are
-numbered: `key0`, `id0`, `filter0`, `exclude0`, and `f0` for the first factor, whose coordinates are `x0` and `y0`.
+numbered: `key0`, `id0`, `filter0` and so on, and `f0` for the first factor, whose coordinates are `x0` and `y0`.
 `passes` is the outcome of a `where`. The keys of a peril's fields begin with its prefix.
 """
 
@@ -70,9 +70,12 @@ def _date_and_measure_fields(review: Review, table: str) -> dict[str, Field]:
 
 def _key_and_filter_fields(review: Review, table: str) -> dict[str, Field]:
     source, fields = getattr(review, table), {}
-    if table == "claims":
-        for i, column in enumerate(source.id):
-            fields[f"id{i}"] = Field(column, "text", review.place(table, "id"))
+    claim_number = "id" if table == "claims" else "claim_id"
+    for i, column in enumerate(getattr(source, claim_number)):
+        fields[f"id{i}"] = Field(column, "text", review.place(table, claim_number))
+    for setting in ("risk", "cancellations") if table == "policies" else ():
+        for i, column in enumerate(getattr(source, setting)):
+            fields[f"{setting}{i}"] = Field(column, "text", review.place(table, setting))
     if source.where:
         fields["passes"] = Field(WHERE, "text", review.place(table, "where"))
     # The policies' key has the same names as the claims', unless they give their own.

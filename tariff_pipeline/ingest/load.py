@@ -9,9 +9,10 @@ from tariff_pipeline.database import Database, connect, writable
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.ingest.columns import table_fields
 from tariff_pipeline.ingest.factors import Bands, FactorReader
-from tariff_pipeline.ingest.ledgers import merge_claims, prepare_history, return_premium
+from tariff_pipeline.ingest.ledgers import merge_claims, prepare_history
 from tariff_pipeline.ingest.loaded import Loaded
 from tariff_pipeline.ingest.peril_rows import read_perils, store_perils
+from tariff_pipeline.ingest.policy_ledger import PolicyLedger, return_premium
 from tariff_pipeline.ingest.row_layout import RowLayout
 from tariff_pipeline.ingest.staging import stage_files
 from tariff_pipeline.ingest.status import Status
@@ -46,6 +47,8 @@ def load_table(
             layout.factors = FactorReader(database, review, files, layout.filters).code(loaded, bands.get(""))
         layout.perils = read_perils(database, review, table, files, layout.filters, loaded, bands)
 
+        if "year" in fields:
+            _read_kind_of_years(database, review, table, files[0], loaded)
         _store_files(database, files, layout, loaded, getattr(review, table))
         if not loaded.rows:
             raise InputError(
@@ -60,14 +63,19 @@ def load_table(
         if len(amounts) > 1:
             database.run("load/store.add_amounts", amounts=amounts)
         if "cancelled" in fields and "premium" in fields:
-            loaded.returned_premium, notes = return_premium(database, "premium", loaded.end_inclusive)
+            loaded.returned_premium, notes = return_premium(database, review.policies, "premium", loaded.end_inclusive)
             loaded.notes += notes
+        ledger = PolicyLedger(database, review.policies, layout, loaded)
         if table == "claims" and review.claims:
             prepare_history(database, review.claims, [f"{peril.prefix}passes" for peril in layout.perils], loaded)
+        else:
+            ledger.prepare()
         if layout.perils:
             store_perils(database, review, table, layout.perils, loaded)
         if table == "claims" and review.claims:
             loaded.notes += merge_claims(database, review.claims, "rows")
+        else:
+            loaded.notes += ledger.net_by_day()
         database.run("load/store.finish")
     return loaded
 
@@ -109,6 +117,20 @@ def _store_files(
         if not stored["rows"]:
             loaded.notes.append(f"{file.table.path.name} has no rows.")
         loaded.notes += mark_totals(database, file, number, stored["rows"], stored["last_lines"] or [], source)
+
+
+def _read_kind_of_years(database: Database, review: Review, table: str, file: StagedFile, loaded: Loaded) -> None:
+    """Note what the column of years holds. Fiscal years that dates must be sorted into need their first month."""
+    column, place = file.columns["year"], review.place(table, "year")
+    years = database.row("load/dates.kind_of_years", view=file.view, column=column)
+    loaded.has_parts_of_years = bool(years["are_parts"])
+    if years["are_dates"] and review.policies.months_late:
+        raise InputError(f"{place}: {column.name!r} holds dates. Make their fiscal year in `derive`.")
+    if years["are_fiscal"] and table == "policies" and not review.policies.year_starts:
+        remedy = "Give the month in which they begin as `policies.year_starts`."
+        if review.claims and review.claims.date:
+            raise InputError(f"{place}: {column.name!r} holds fiscal years, and the claims have dates. {remedy}")
+        loaded.notes.append(f"{column.name!r} holds fiscal years. Each is taken as the first that it names. {remedy}")
 
 
 def _end_is_inclusive(database: Database, review: Review, rows: str) -> tuple[bool, list[str]]:

@@ -35,6 +35,7 @@ class Loaded:
     levels: dict[str, list[str]] = field(default_factory=dict)  # By factor.
     members: dict[str, dict[str, list[str]]] = field(default_factory=dict)  # By factor and level, its raw values.
     end_inclusive: bool = True
+    has_parts_of_years: bool = False  # Whether the column of years holds quarters, halves or months.
     notes: list[str] = field(default_factory=list)
     bands: dict[str, list[float]] = field(default_factory=dict)  # The bounds of each factor with `bands: auto`.
     places: dict[str, dict[str, list[float]]] = field(default_factory=dict)  # By factor and level, its coordinates.
@@ -43,7 +44,11 @@ class Loaded:
     # How each column that an expression reads was written.
     expression_inputs: dict[str, ExpressionInput] = field(default_factory=dict)
     returned_premium: float = 0.0  # What was taken off for the days after cancellation.
-    unnamed_column: str | None = None  # A column of claim numbers, or of cancellations, that the review does not name.
+    # Columns that the review does not read, but whose names suggest that it should.
+    unnamed_claim_number: str | None = None
+    unnamed_cancellation: str | None = None
+    other_times: list[str] = field(default_factory=list)  # The claims' dates and years.
+    successive_rows: dict[str, float] = field(default_factory=dict)  # How the rows of one claim follow each other.
     # The positions of claims that were overruled only by a later line of the same day: their number and amount.
     tied_positions: int = 0
     tied_amount: float = 0.0

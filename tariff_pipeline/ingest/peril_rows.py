@@ -6,8 +6,9 @@ from copy import deepcopy
 from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.ingest.factors import Bands, FactorReader
-from tariff_pipeline.ingest.ledgers import merge_claims, return_premium
+from tariff_pipeline.ingest.ledgers import merge_claims
 from tariff_pipeline.ingest.loaded import Loaded, PerilDifferences, column_prefix
+from tariff_pipeline.ingest.policy_ledger import return_premium
 from tariff_pipeline.ingest.row_layout import PerilColumns
 from tariff_pipeline.ingest.status import Status
 from tariff_pipeline.reading.values.derived import condition_lookup
@@ -105,7 +106,7 @@ def _store_policies(database: Database, review: Review, perils: list[PerilColumn
     for peril in perils:
         returned = 0.0
         if review.policies.cancelled and "premium" in peril.numbers:
-            returned, notes = return_premium(database, f"{peril.prefix}premium", loaded.end_inclusive)
+            returned, notes = return_premium(database, review.policies, f"{peril.prefix}premium", loaded.end_inclusive)
             loaded.notes += [f"{peril.name}: {note}" for note in notes]
         if "premium" in review.summed_over_perils:
             loaded.returned_premium += returned
@@ -114,6 +115,7 @@ def _store_policies(database: Database, review: Review, perils: list[PerilColumn
     if review.summed_over_perils:
         database.run("load/perils.add_book_measures", measures=review.summed_over_perils, perils=perils)
         loaded.numbers += review.summed_over_perils
+    cover = ["cover"] if review.policies.is_dated_ledger else []
     book_measures = [key for key in loaded.numbers if key in COLUMN_KEYS]
     for peril in perils:
-        database.run("load/perils.view_policies", peril=peril, book_measures=book_measures, Status=Status)
+        database.run("load/perils.view_policies", peril=peril, book_measures=book_measures, cover=cover, Status=Status)

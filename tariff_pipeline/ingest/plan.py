@@ -40,6 +40,8 @@ class Plan:
     numbers: list[str]  # The policies' columns that hold measures.
     keyed: bool
     transactions: bool
+    has_pieces: bool  # Whether rows have a `cover` and a `piece`; see sql/load/policy_ledger.sql.
+    names_risk: bool
     peril_prefixes: list[str]  # The prefix of each peril's columns.
     splits_policies: bool  # Whether a row may be only one cover of its policy, or a change to one.
 
@@ -56,6 +58,7 @@ class Plan:
     last_year: int
     first_year_of_history: int  # Development and trend also use the years from this one to `first_year`.
     has_years: bool  # Whether the policies have years or dates.
+    has_parts_of_years: bool
     dated: bool  # Whether they have dates, by which they are earned.
     end_inclusive: bool
     cancellable: bool
@@ -89,6 +92,10 @@ class Plan:
     @property
     def entries_with_claims(self) -> str:
         return "claim_entries" if self.claim_values else "policy_entries"
+
+    @property
+    def is_dated_ledger(self) -> bool:
+        return self.transactions and self.dated
 
     @property
     def joins_by_day(self) -> bool:
@@ -133,6 +140,8 @@ def make_plan(database: Database, review: Review, year: int, loaded: dict[str, L
         numbers=loaded["policies"].numbers,
         keyed=bool(claims or policies.key),
         transactions=policies.transactions,
+        has_pieces=policies.has_pieces,
+        names_risk=bool(policies.risk),
         peril_prefixes=[column_prefix(name) for name in review.perils],
         splits_policies=_splits_policies(review),
         measures=review.measures,
@@ -145,6 +154,7 @@ def make_plan(database: Database, review: Review, year: int, loaded: dict[str, L
         last_year=year,
         first_year_of_history=year - review.experience_years + 1,
         has_years=policies.has_years,
+        has_parts_of_years=loaded["policies"].has_parts_of_years,
         dated=bool(policies.start),
         end_inclusive=loaded["policies"].end_inclusive,
         cancellable=bool(policies.cancelled),
@@ -171,7 +181,7 @@ def on_level_by_start(changes: Mapping[date, float]) -> str:
     """Return the SQL of the factor that brings a dated policy's premium to the rates after the last change."""
     days = sorted(changes)
     branches = [
-        f"WHEN term_start < {literal(day)}::DATE THEN {literal(math.prod(1 + changes[later] for later in days[i:]))}"
+        f"WHEN priced_on < {literal(day)}::DATE THEN {literal(math.prod(1 + changes[later] for later in days[i:]))}"
         for i, day in enumerate(days)
     ]
     return f"CASE {' '.join(branches)} ELSE 1 END"
@@ -185,6 +195,8 @@ def _row_values(review: Review, loaded: dict[str, Loaded]) -> tuple[dict[str, st
         exposure = literal(policies.exposure) if isinstance(policies.exposure, float) else "exposure"
         per_year = UNITS_IN_A_YEAR[policies.exposure_unit]
         policy_values["exposure"] = exposure if per_year == 1 else f"{exposure} / {per_year}"
+        if policies.has_pieces:
+            policy_values["exposure"] += " * cover"
     claim_values = {}
     if "claims" in loaded:
         claim_values = {"claim_count": "1.0::DOUBLE"} | {key: key for key in loaded["claims"].numbers}
@@ -222,5 +234,4 @@ def _splits_policies(review: Review) -> bool:
         return False
     policies = review.policies
     has_row_per_cover = (review.claims or policies.key) and all(peril.covered for peril in review.perils.values())
-    has_movements = policies.transactions and policies.start
-    return bool(has_row_per_cover or has_movements)
+    return bool(has_row_per_cover or policies.is_dated_ledger)

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from tariff_pipeline.ingest.remedies import remedy_for
 from tariff_pipeline.ingest.status import Status
 
 TABLES = ("policies", "claims")  # In the order of an entry's `source`.
@@ -22,6 +23,7 @@ REMOVALS = {
     Status.SUPERSEDED: "earlier positions of a claim",
     Status.REPEATED: "repeated in another file",
     Status.SAME_CLAIM: "further rows of a claim",
+    Status.SAME_POLICY: "policies repeated for a claim",
     Status.OUTSIDE: "outside the years",
     Status.UNEARNED: "after the valuation date",
     Status.NIL_CLAIM: "nil claims",
@@ -81,7 +83,9 @@ def _table(steps: list[Totals], measures: list[str]) -> pd.DataFrame:
     return table.fillna(dict.fromkeys(["rows", *measures], 0)).astype({"rows": "int64"})
 
 
-def too_much_set_aside(by_status: list[Totals], rejected: pd.DataFrame, max_rejected: float) -> str | None:
+def too_much_set_aside(
+    by_status: list[Totals], rejected: pd.DataFrame, max_rejected: float, other_times: list[str]
+) -> str | None:
     """Return a message if the share of the rows or of the claims that was set aside is over the limit."""
     shares = _shares_set_aside(by_status, rejected)
     if max(shares.values(), default=0) <= max_rejected:
@@ -93,7 +97,7 @@ def too_much_set_aside(by_status: list[Totals], rejected: pd.DataFrame, max_reje
     for rows in commonest:
         first = rows.iloc[0]
         lines.append(f"  {len(rows):,} like {first['file']}, line {first['line']}: {first['reason']}")
-    lines.append(f"All are in rejected.parquet. {_remedy(commonest[0], max_rejected)}")
+    lines.append(f"All are in rejected.parquet. {remedy_for(commonest[0], max_rejected, other_times)}")
     return "\n".join(lines)
 
 
@@ -109,21 +113,6 @@ def _shares_set_aside(by_status: list[Totals], rejected: pd.DataFrame) -> dict[s
         kept = _exact_sum(_with_status(by_status, Status.KEPT), "claim_amount")
         shares[f"claims of {amount:,.0f}"] = amount / (amount + abs(float(kept)))
     return shares
-
-
-def _remedy(rows: pd.DataFrame, max_rejected: float) -> str:
-    """Say what to do about rows that were set aside for one reason."""
-    general = f"Correct the data, or raise `max_rejected` from {max_rejected:g}."
-    words = rows["reason"].str.extract(r"is not a number: ([^\d,]{1,12})$")[0].dropna()
-    if len(words) > len(rows) / 2:
-        word = words.mode().iloc[0]
-        remedy = f"If {word} means that the field is empty, give `{rows['table'].iloc[0]}.empty_values: [{word}]`."
-        return remedy if word.lower() in ("na", "n/a", "null", "none") else f"{remedy} Otherwise: {general}"
-    if "is before the loss" in rows["reason"].iloc[0]:
-        return f"Check which date is which. If bookings bear their month's first day, `derive` its last. {general}"
-    if "is negative" in rows["reason"].iloc[0]:
-        return f"If such rows reverse others, set `policies.transactions: true`. {general}"
-    return general
 
 
 def _step(name: str, table: str, effect: str, figures: Totals) -> Totals:

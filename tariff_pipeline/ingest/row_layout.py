@@ -23,11 +23,14 @@ class RowLayout:
     """Columns are named by the keys of their fields, as `columns.py` gives them."""
 
     filters: dict[str, Lookup]  # 1 for each value that passes, and 0 for the rest.
+    cancellations: dict[str, Lookup]  # 1 for each value that marks a cancellation.
     key_parts: list[str]
+    risk_parts: list[str]
     claim_id_parts: list[str]
     whole_row: list[str]  # All the columns of the claims, to find rows that are repeated.
     allows_negatives: bool  # In exposure and claim counts, as among transactions.
     reason_without_end: str | None  # Why a policy without a real end date is set aside, if it is.
+    months_late: int  # By how much the policies' years begin after the calendar's.
     booked_until: date | None = None  # The valuation date, after which a claim's rows do not count.
     factors: dict[str, Coding] = field(default_factory=dict)
     perils: list[PerilColumns] = field(default_factory=list)
@@ -41,10 +44,13 @@ def row_layout(review: Review, keys: Collection[str], filters: dict[str, Lookup]
     elif "last_day" in keys and not review.policies.valuation_date:
         reason_without_end = "there is no real end date and no valuation_date"
     return RowLayout(
-        filters=filters,
+        filters={key: lookup for key, lookup in filters.items() if not key.startswith("cancellations")},
+        cancellations={key: lookup for key, lookup in filters.items() if key.startswith("cancellations")},
+        risk_parts=[key for key in keys if key.startswith("risk")],
         key_parts=[key for key in keys if key.startswith("key")],
         claim_id_parts=[key for key in keys if key.startswith("id")],
         whole_row=[key for key in keys if key.startswith("column")],
         allows_negatives=review.policies.transactions,
         reason_without_end=reason_without_end,
+        months_late=review.policies.months_late,
     )

@@ -7,7 +7,7 @@ from tariff_models.errors import listed, suggestion
 from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.ingest.columns import table_derivation
-from tariff_pipeline.ingest.ledgers import CANCELLATION, CLAIM_NUMBER, first_named_like
+from tariff_pipeline.ingest.ledgers import CANCELLATION, CLAIM_NUMBER, TIME, first_named_like
 from tariff_pipeline.ingest.loaded import Loaded
 from tariff_pipeline.ingest.row_layout import RowLayout, row_layout
 from tariff_pipeline.reading.formats.opening import open_table
@@ -38,14 +38,15 @@ def stage_files(
     in_every_file = _columns_in_every_file(opened)
     keys_read = {header_key(name) for name in columns_read}
     unread = [name for name in in_every_file if header_key(name) not in keys_read]
+    loaded.unnamed_claim_number = first_named_like(CLAIM_NUMBER, unread)
     if table == "claims":
+        loaded.other_times = [name for name in unread if TIME.search(header_key(name))]
         # The whole row shows a repeat, and a claim number that the review does not name shows a ledger.
         fields = fields | {f"column{i}": Field(name, "text", "") for i, name in enumerate(in_every_file)}
-        if "id0" not in fields and (claim_number := first_named_like(CLAIM_NUMBER, unread)):
-            fields["id0"] = Field(claim_number, "text", "")
-            loaded.unnamed_column = claim_number
+        if "id0" not in fields and loaded.unnamed_claim_number:
+            fields["id0"] = Field(loaded.unnamed_claim_number, "text", "")
     elif review.policies.start and not review.policies.cancelled:
-        loaded.unnamed_column = first_named_like(CANCELLATION, unread)
+        loaded.unnamed_cancellation = first_named_like(CANCELLATION, unread)
 
     files = [stage_derived(database, file, fields, source, derivation) for file in opened]
     settle_conventions(database, files, source)
@@ -63,13 +64,15 @@ def _columns_in_every_file(files: list[Table]) -> list[str]:
 def _filters(
     database: Database, files: list[StagedFile], source: TableSource, fields: dict[str, Field], notes: list[str]
 ) -> dict[str, Lookup]:
-    """Return a look-up for each filtered column: 1 for the values that pass, and 0 for the rest."""
+    """Return a look-up for each column that picks rows: 1 for the values that it picks, and 0 for the rest."""
     lookups = {}
     if "passes" in fields:
         lookups["passes"] = condition_lookup(database, files, fields["passes"].place)
-    for setting in ("filter", "exclude"):
-        for i, (column, values) in enumerate(getattr(source, setting).items()):
+    for setting in ("filter", "exclude", "cancellations"):
+        for i, (column, values) in enumerate(getattr(source, setting, {}).items()):
             key = f"{setting}{i}"
+            if key not in fields:
+                continue
             counts = count_values(database, files, key, MOST_VALUES)
             if counts is None:
                 raise InputError(

@@ -19,3 +19,4 @@ class Status(IntEnum):
     OTHER_PERIL = 22
     BOOKED_LATER = 23  # A claim's row that was booked or reported after the valuation date.
     SUPERSEDED = 24  # A later row restates the claim.
+    SAME_POLICY = 25  # It repeats a policy's row for a further claim.

@@ -8,6 +8,8 @@ from tariff_pipeline.engine.findings import Finding
 from tariff_pipeline.ingest.check_names import data_checks
 from tariff_pipeline.ingest.entries import Entries
 from tariff_pipeline.ingest.loaded import Loaded
+from tariff_pipeline.ingest.restated_rows import check_restated_rows
+from tariff_pipeline.reading.formats.table import header_key
 from tariff_pipeline.review import Review
 
 MOST_YEARS_OF_A_POLICY = 4
@@ -29,6 +31,10 @@ def check_settings(entries: Entries, review: Review, cells: pd.DataFrame, loaded
         findings.append(
             _tied_positions(claims, cells) if entries.plan.claims_merged else _repeated_claims(entries, claims)
         )
+    if "restated_rows" in names:
+        findings.append(check_restated_rows(entries, review, loaded))
+    if "claim_years" in names:
+        findings.append(_finding("claim_years", _joined_on_another_year(review, loaded["claims"])))
     if "cancellations" in names:
         findings.append(_cancellations(entries, loaded["policies"]))
     return findings
@@ -96,6 +102,19 @@ def _revealing_factors(review: Review, cells: pd.DataFrame) -> str | None:
     )
 
 
+def _joined_on_another_year(review: Review, claims: Loaded) -> str | None:
+    """Say so if the claims have the policies' column of years, and yet join by their date."""
+    column = next(
+        (name for name in claims.other_times if header_key(name) == header_key(review.policies.year or "")), None
+    )
+    if not column:
+        return None
+    return (
+        f"The claims join their policies by the year of their date, though they have a column {column!r} too. If the "
+        f"policies' years are underwriting years, some claims go to the renewal: give `claims.year: {column}` instead."
+    )
+
+
 def _tied_positions(claims: Loaded, cells: pd.DataFrame) -> Finding:
     """Warn of positions that may be the parts of a claim, of which only the last was counted."""
     if not claims.tied_positions:
@@ -111,7 +130,7 @@ def _tied_positions(claims: Loaded, cells: pd.DataFrame) -> Finding:
 def _repeated_claims(entries: Entries, claims: Loaded) -> Finding:
     """Warn of rows that seem to be one claim. Where the claims have numbers, only those can tell."""
     remedy = "Each row counts as a claim. If the rows are payments, or the extracts overlap, name the claim number"
-    if column := claims.unnamed_column:
+    if column := claims.unnamed_claim_number:
         repeats = entries.row("checks/settings.repeated_claim_numbers")["rows"]
         problem = f"claim rows repeat a number in {column!r}. {remedy}: `claims.id: {column}`."
     else:
@@ -139,7 +158,7 @@ def _cancellations(entries: Entries, policies: Loaded) -> Finding:
             "If they are cancellations, set `policies.transactions: true`."
         )
         return _finding("cancellations", problem, share=negative_rows / policies.rows)
-    if column := policies.unnamed_column:
+    if column := policies.unnamed_cancellation:
         problem = (
             f"The policies have a column {column!r}, but each counts to its end date. If that column holds "
             f"the day of cancellation, set `policies.cancelled: {column}`."

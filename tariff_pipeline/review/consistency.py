@@ -41,6 +41,7 @@ def check_review(review: Review) -> None:
     if review.perils:
         _check_perils(review)
         return
+    _check_data(review)
     _check_measures(review)
     check_projection(review)
     _check_nesting(review)
@@ -76,7 +77,7 @@ def _check_perils(review: Review) -> None:
             raise KeyProblem(problem, "perils", name, "where")
         if not (review.claims or peril.claim_count or peril.claim_amount):
             raise KeyProblem("Give this peril's `claim_count` and `claim_amount`, or add `claims`.", "perils", name)
-        if review.policies.transactions and review.policies.start and not peril.premium:
+        if review.policies.is_dated_ledger and not peril.premium:
             raise KeyProblem(
                 "A dated row takes back its days if its premium is negative. Give `premium`.", "perils", name
             )
@@ -155,7 +156,26 @@ def _key_of_measure(review: Review, measure: str) -> str:
     return f"policies.{measure}"
 
 
+def _check_data(review: Review) -> None:
+    policies, claims = review.policies, review.claims
+    for measure in review.accounts.totals if review.accounts else ():
+        if measure not in review.measures:
+            raise KeyProblem(f"The review reads no {measure}. Name its column, or remove this.", "accounts", measure)
+    if claims and policies.year_basis == "underwriting" and not claims.year:
+        raise KeyProblem("A claim joins its policy by the underwriting year. Give that as `year`.", "claims")
+    scopes = [review.of_peril(name) for name in review.perils] or [review]
+    if policies.months_late and (review.has_triangle or any(scope.estimates_development for scope in scopes)):
+        problem = (
+            "Triangles go by calendar years. Give the policies' `start` and `end`; or remove `claims.booked`, "
+            "`claims.reported` and `development: auto`, and list the factors in `adjustments.development`."
+        )
+        raise KeyProblem(problem, "policies", "year_starts")
+    if claims and policies.claim_id:
+        raise KeyProblem("The claims have a table of their own. Give this as `claims.id`.", "policies", "claim_id")
+
+
 def _check_measures(review: Review) -> None:
+
     def require(measure: str, purpose: str, *keys: str) -> None:
         if measure not in review.measures:
             key = _key_of_measure(review, measure)

@@ -99,7 +99,7 @@ class TableSource(FileOptions):
     key: Texts = Field(default_factory=list)
     """The column, or columns, that join claims to policies."""
     year: str | None = None
-    """A column of years or dates."""
+    """A column of years, of periods such as 2023Q1 or 2023/24, or of dates."""
     filter: dict[str, Texts] = Field(default_factory=dict)
     """For each column, the values of the rows that are kept."""
     exclude: dict[str, Texts] = Field(default_factory=dict)
@@ -145,6 +145,10 @@ class Policies(TableSource):
     """The column with the first day of cover; with `end` it takes the place of `exposure` and `year`."""
     end: str | None = None
     """The column with the end of cover."""
+    year_starts: Annotated[int, Field(ge=1, le=12)] | None = None
+    """The month in which a fiscal `year` begins; the year 2023 then runs into 2024."""
+    year_basis: Literal["loss", "underwriting"] = "loss"
+    """Whether `year` is that in which the cover ran and its claims happened, or that in which it was written."""
     end_inclusive: bool | None = None
     """Whether the end date is covered; by default, what most policies' terms suggest."""
     valuation_date: ReviewDate | None = None
@@ -157,8 +161,16 @@ class Policies(TableSource):
     """The column of premium."""
     cancelled: str | None = None
     """A column with the last day of cover of a cancelled policy, and empty for the rest."""
+    cancelled_premium: Literal["whole_term", "pro_rata"] | None = None
+    """Whether a cancelled policy shows the premium of its whole term or of its days of cover; by default, a guess."""
     transactions: bool = False
     """Whether rows may take back what other rows gave, as in a ledger."""
+    cancellations: dict[str, Texts] = Field(default_factory=dict)
+    """In a dated ledger, the values of a column that mark the rows that end cover; by default, the large refunds."""
+    risk: Texts = Field(default_factory=list)
+    """In a dated ledger, the column, or columns, that tell a policy's vehicles or covers apart."""
+    claim_id: Texts = Field(default_factory=list)
+    """The column of the claim number, where a policy's row is repeated for each of its claims."""
 
     @model_validator(mode="after")
     def _one_kind_of_exposure(self) -> Self:
@@ -172,11 +184,41 @@ class Policies(TableSource):
         for key in ("end_inclusive", "cancelled"):
             if not self.start and getattr(self, key) is not None:
                 raise KeyProblem("This applies only with `start` and `end` dates. Give them, or remove it.", key)
-        if self.transactions and self.start and not self.premium:
+        if self.is_dated_ledger and not self.premium:
             raise KeyProblem(
                 "A dated row takes back its days if its premium is negative. Give `premium`.", "transactions"
             )
         return self
+
+    @model_validator(mode="after")
+    def _one_kind_of_row(self) -> Self:
+        for key in {"year_starts", "year_basis"} & self.model_fields_set:
+            if not self.year and getattr(self, key) not in (None, "loss"):
+                raise KeyProblem("This applies only with a column of years. Give `year`, or remove it.", key)
+        if self.cancelled_premium and not self.cancelled:
+            raise KeyProblem("This applies only with `cancelled`. Give that, or remove it.", "cancelled_premium")
+        for key in ("cancellations", "risk"):
+            if getattr(self, key) and not self.is_dated_ledger:
+                raise KeyProblem("This applies only with `transactions: true`, `start` and `end`. Remove it.", key)
+        if self.claim_id and not self.key:
+            raise KeyProblem("A policy's repeated rows are known by its number. Give `key`.", "claim_id")
+        if self.claim_id and self.transactions:
+            raise KeyProblem("A ledger cannot also be repeated for each claim. Give the claims a table.", "claim_id")
+        return self
+
+    @property
+    def months_late(self) -> int:
+        """By how many months the policies' years begin after the calendar's."""
+        return (self.year_starts or 1) - 1
+
+    @property
+    def is_dated_ledger(self) -> bool:
+        return self.transactions and bool(self.start)
+
+    @property
+    def has_pieces(self) -> bool:
+        """Whether loading makes further rows, of several that belong to one policy."""
+        return self.is_dated_ledger or bool(self.claim_id)
 
     @property
     def has_years(self) -> bool:
@@ -231,9 +273,34 @@ class Claims(TableSource):
         return bool(self.booked or self.reported)
 
     @property
+    def may_restate(self) -> bool:
+        """Whether amounts are added up only because the review does not say what a row is."""
+        return bool(self.amounts) and "rows" not in self.model_fields_set
+
+    @property
     def amounts(self) -> list[str]:
         """The columns that add up to a claim's amount."""
         return [self.amount] if isinstance(self.amount, str) else self.amount or []
+
+
+class Accounts(Section):
+    """Totals by year from the insurer's books, which the data must match as it is read."""
+
+    exposure: dict[int, float] = Field(default_factory=dict)
+    """Each year's years of cover."""
+    claim_count: dict[int, float] = Field(default_factory=dict)
+    """Each year's number of claims."""
+    claim_amount: dict[int, float] = Field(default_factory=dict)
+    """Each year's claims, before any cap or development."""
+    premium: dict[int, float] = Field(default_factory=dict)
+    """Each year's earned premium."""
+    tolerance: Annotated[float, Field(ge=0, lt=1)] = 0.02
+    """The share by which a total may be missed."""
+
+    @property
+    def totals(self) -> dict[str, dict[int, float]]:
+        """The totals that are given, by measure."""
+        return {measure: totals for measure, totals in self.model_dump(exclude={"tolerance"}).items() if totals}
 
 
 Bands = Annotated[list[float] | Literal["auto"], auto_or(list[float], "a list of lower bounds such as [25, 60]")]

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from datetime import date
+from datetime import date, timedelta
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 from tariff_models.targets import Target
 from tariff_pipeline.review.adjustments import CLAIM_MEASURES, Adjustments, Effective
 from tariff_pipeline.review.analysis import AdequacySpec, ModelSpec, Publish, Schedule, SelectionSpec, SubdivisionSpec
-from tariff_pipeline.review.data import Claims, FactorSpec, Policies
+from tariff_pipeline.review.data import Accounts, Claims, FactorSpec, Policies
 from tariff_pipeline.review.perils import COLUMN_KEYS, Peril, both_conditions, overlaid
 from tariff_pipeline.review.section import KeyProblem, Name, Section, Share, one_or_more
 from tariff_pipeline.urls import local_path
@@ -42,6 +42,8 @@ class Review(Section):
     """Where the policies are, and what their columns mean."""
     claims: Claims | None = None
     """Where the claims are, if they have a table apart from the policies."""
+    accounts: Accounts | None = None
+    """Totals by year from the insurer's books, which the data must match as it is read."""
     max_rejected: Share = 0.01
     """The largest share of a table's rows, or of the claim amount, that may be set aside."""
     target: Target = "pure_premium"
@@ -122,6 +124,7 @@ class Review(Section):
         peril_review = self.model_copy(
             update={
                 "perils": {},
+                "accounts": None,
                 "policies": self.policies.model_copy(update=policy_keys),
                 "claims": claims,
                 "adjustments": overlaid(adjustments, peril.adjustments),
@@ -146,7 +149,13 @@ class Review(Section):
 
     def valuation_date(self, year: int) -> date:
         """The day up to which claims are known: the one that is given, or else the last of the review year."""
-        return self.policies.valuation_in(year) or date(year, 12, 31)
+        return self.policies.valuation_in(year) or date(year + 1, self.policies.months_late + 1, 1) - timedelta(days=1)
+
+    @property
+    def loss_delay(self) -> float:
+        """By how many years the losses of one of the policies' years come after those of the calendar year."""
+        half_term = (self.effective.term if self.effective else 12) / 2
+        return (self.policies.months_late + half_term * (self.policies.year_basis == "underwriting")) / 12
 
     def rate_changes(self, year: int) -> dict[date, float]:
         """The changes of rate that lead to the level which the new tariff replaces."""
@@ -243,7 +252,7 @@ class Review(Section):
         policies, claims = self.policies, self.claims
         sources = {
             "exposure": policies.exposure or policies.start,
-            "claim_count": claims or policies.claim_count,
+            "claim_count": claims or policies.claim_count or (policies.claim_id and not self.peril),
             "claim_amount": claims.amount if claims else policies.claim_amount,
             "premium": policies.premium,
         }

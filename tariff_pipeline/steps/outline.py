@@ -91,7 +91,10 @@ def _loading_steps(review: Review) -> Iterator[ReviewStep]:
     if review.claims:
         booked_until = str(review.policies.valuation_date) if review.has_triangle else None
         yield _load_step(
-            review, "claims", description="Every claim row in DuckDB.", settings=[review.claims, booked_until]
+            review,
+            "claims",
+            description="Every claim row in DuckDB.",
+            settings=[review.claims, review.claims.may_restate, booked_until, review.policies.year_starts],
         )
 
 
@@ -111,7 +114,7 @@ def _load_step(review: Review, table: str, *, description: str, settings: object
 
 def _cells_steps(review: Review) -> Iterator[ReviewStep]:
     """From the loaded rows to the adjusted cells, in one step or, if the claims are projected, in several."""
-    summing: list[object] = [_review_keys(review, "max_rejected", "experience_years", "target")]
+    summing: list[object] = [_review_keys(review, "max_rejected", "experience_years", "target", "accounts")]
     if review.peril:
         claims = review.claims or review.policies
         summing += [review.policies, claims.where, claims.cap, claims.spread_excess]
@@ -123,6 +126,8 @@ def _cells_steps(review: Review) -> Iterator[ReviewStep]:
     blocking_checks = ["reconciliation", "rejected_rows"]
     if review.policies.has_years:
         blocking_checks.append("review_year")
+    if review.accounts:
+        blocking_checks.append("accounts")
     yield ReviewStep(
         name="cells",
         work=Work.CELLS,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from tariff_pipeline.engine.records import Record
 from tariff_pipeline.formatting import of_peril
-from tariff_pipeline.ingest.check_names import PERIL_CHECKS
+from tariff_pipeline.ingest.check_names import CAVEAT_CHECKS
 
 # These have a place of their own. A model's balance matters only once it is charged, and is then a caveat.
 STATED_ELSEWHERE = ("adequacy", "balance", "promises")
@@ -20,8 +20,8 @@ class _StepRecord(NamedTuple):
 
 def warnings_of(records: Mapping[str, Record], *, with_fits: bool = True) -> list[str]:
     """The messages of the failed checks that stop nothing. `with_fits` includes those of models and subdivisions."""
-    # Once there is a proposal, the checks across perils are among its caveats.
-    skipped = STATED_ELSEWHERE + (PERIL_CHECKS if "selection" in records else ())
+    # Once there is a proposal, these checks are among its caveats.
+    skipped = STATED_ELSEWHERE + (CAVEAT_CHECKS if "selection" in records else ())
     perils_by_warning: dict[str, list[str]] = {}
     for step in _step_records(records):
         if step.is_a_fit and not with_fits:

@@ -151,8 +151,8 @@ def lookup(database: Database, numbers: Mapping[str, int]) -> Lookup:
 def filter_lookup(database: Database, values: Iterable[str], named: Iterable[str], setting: str) -> Lookup:
     """Make a look-up that gives 1 for those of a column's values that pass, and 0 for the rest.
 
-    With the `setting` `filter`, the `named` values pass; with `exclude`, all others do.
+    The `named` values pass, unless the `setting` is `exclude`: then all others do.
     """
     named_keys = {spelling_key(value) for value in named}
-    named_pass = setting == "filter"
+    named_pass = setting != "exclude"
     return lookup(database, {value: int((spelling_key(value) in named_keys) == named_pass) for value in values})

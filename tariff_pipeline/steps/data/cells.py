@@ -93,7 +93,8 @@ def _factors(context: Context, review: Review) -> Factors:
 def _projection(context: Context, factors: Factors, years: list[int]) -> Projection:
     if "trend" in context.inputs:
         return TrendResult.of(context.inputs["trend"]).projection
-    years_carried = cost_time(context.review, context.graph.year) - 0.5 - sum(years) / len(years)
+    middle_of_experience = sum(years) / len(years) + 0.5 + context.review.loss_delay
+    years_carried = cost_time(context.review, context.graph.year) - middle_of_experience
     return Projection(is_developed=bool(factors.development), years_carried=years_carried)
 
 

@@ -13,7 +13,7 @@ from tariff_models.estimation.results import Z_95
 from tariff_models.impact import EDGES
 from tariff_models.targets import MEASURES
 from tariff_pipeline.formatting import change, of_peril, percent, words
-from tariff_pipeline.ingest.check_names import PERIL_CHECKS
+from tariff_pipeline.ingest.check_names import CAVEAT_CHECKS
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.decision.concern import Concern
 from tariff_pipeline.steps.decision.cost_level import immaturity_of
@@ -66,8 +66,8 @@ def yearly_cost(context: Context) -> float:
 
 def _about_the_data(context: Context) -> Iterator[Concern]:
     for finding in context.inputs["cells"].findings:
-        # The peril checks are caveats, and claims without a policy are among the rows set aside.
-        if not (finding.passed or finding.name in (*PERIL_CHECKS, "claims_without_policy")):
+        # Some checks are caveats, and claims without a policy are among the rows set aside.
+        if not (finding.passed or finding.name in (*CAVEAT_CHECKS, "claims_without_policy")):
             yield Concern(finding.message, finding.share)
     for step in ("development", "on_level", "trend"):
         findings = context.inputs[step].findings if step in context.inputs else []

@@ -53,7 +53,10 @@ class History:
     def times(self) -> dict[int, float]:
         """The average date of each year's exposure, as a year with its fraction."""
         earned_until = as_time(self.review.valuation_date(self.year) + timedelta(days=1))
-        times = {year: (year + min(year + 1, max(earned_until, year))) / 2 for year in self.years}
+        starts = {year: year + self.review.policies.months_late / 12 for year in self.years}
+        times = {year: (start + min(start + 1, max(earned_until, start))) / 2 for year, start in starts.items()}
+        if self.review.policies.year_basis == "underwriting":
+            times = {year: year + 0.5 + self.review.loss_delay for year in self.years}
         if TIMED_EXPOSURE in self.totals:
             shares = (self.totals[TIMED_EXPOSURE] / self.totals["exposure"]).dropna().clip(0, 1)
             times |= {year: year + float(shares[year]) for year in shares.index}
@@ -115,4 +118,4 @@ def cost_time(review: Review, year: int) -> float:
     """The average date of loss of the tariff's period: policies start evenly, and each is half over on average."""
     if effective := review.effective:
         return as_time(effective.start_in(year)) + (effective.months + effective.term) / 24
-    return year + 0.5 + review.adjustments.trend.years_ahead
+    return year + 0.5 + review.loss_delay + review.adjustments.trend.years_ahead

@@ -1,6 +1,7 @@
 """Bring each year's premium to today's rates, and check that the same risks then pay the same in every year."""
 
 from dataclasses import replace
+from datetime import date
 
 import numpy as np
 import pandas as pd
@@ -56,8 +57,11 @@ def _factors(context: Context, history: History) -> ByYear:
     if changes := review.rate_changes(history.year):
         term = review.effective.term if review.effective else 12
         valuation = review.valuation_date(history.year)
-        years = [year for year in history.years if year <= valuation.year]
-        return parallelogram(changes, years, term_months=term, until=valuation)
+        start_month = review.policies.months_late + 1
+        years = [year for year in history.years if date(year, start_month, 1) <= valuation]
+        # The premium of an underwriting year is as written, which is as if it were earned at once.
+        term_months = 1e-9 if review.policies.year_basis == "underwriting" else term
+        return parallelogram(changes, years, term_months, until=valuation, start_month=start_month)
     return typed_factors(review).on_level
 
 

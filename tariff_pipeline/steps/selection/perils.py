@@ -3,13 +3,12 @@
 import pandas as pd
 
 from tariff_pipeline.formatting import of_peril
-from tariff_pipeline.ingest.check_names import PERIL_CHECKS
 from tariff_pipeline.ingest.peril_rows import claim_measures
 from tariff_pipeline.published.tariff import load_tariff
 from tariff_pipeline.review.analysis import SelectionSpec
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.results import Proposal
-from tariff_pipeline.steps.selection.proposal import store_proposal
+from tariff_pipeline.steps.selection.proposal import caveats_on_data, store_proposal
 from tariff_pipeline.steps.selection.rate_level import write_total_rate_level
 
 
@@ -54,8 +53,7 @@ def _loaded_fixed_expense(spec: SelectionSpec) -> float:
 
 def _caveats(context: Context) -> list[str]:
     """The claims that no peril pays for, and each peril's own caveats."""
-    findings = context.inputs["cells"].findings
-    caveats = [finding.message for finding in findings if finding.name in PERIL_CHECKS and not finding.passed]
+    caveats = caveats_on_data(context)
     for name, peril in context.by_peril.items():
         caveats += [of_peril(name, caveat) for caveat in peril.proposal.caveats]
     return caveats

@@ -15,6 +15,7 @@ from tariff_models.selection.controls import AVERAGE
 from tariff_models.tariff import Tariff
 from tariff_pipeline.engine.findings import Finding
 from tariff_pipeline.errors import CheckError
+from tariff_pipeline.ingest.check_names import CAVEAT_CHECKS
 from tariff_pipeline.published.layout import is_in_premium
 from tariff_pipeline.published.tariff import PublishedPerils, load_tariff
 from tariff_pipeline.steps.context import Context
@@ -48,7 +49,7 @@ def propose_tariff(context: Context) -> None:
         if breach.stops:
             raise CheckError(breach.message)
 
-    caveats = [breach.message for breach in selection.breaches]
+    caveats = caveats_on_data(context) + [breach.message for breach in selection.breaches]
     record.notes += [note for note in selection.notes if note not in caveats]
     if rules.max_change is not None and previous.rates is None and context.graph.previous():
         caveats.append("`max_change` caps nothing: the previous tariff has no relativities for these claims.")
@@ -76,6 +77,11 @@ def propose_tariff(context: Context) -> None:
         indication=write_rate_level(context),
     )
     store_proposal(context, proposal)
+
+
+def caveats_on_data(context: Context) -> list[str]:
+    findings = context.inputs["cells"].findings
+    return [finding.message for finding in findings if finding.name in CAVEAT_CHECKS and not finding.passed]
 
 
 def store_proposal(context: Context, proposal: Proposal) -> None:
