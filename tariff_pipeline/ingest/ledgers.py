@@ -20,7 +20,7 @@ CANCELLATION = re.compile(r"cancel|storn|annul|r[eé]sili|lapse|terminat")
 MERGE_NOTES = {
     "repeated": "claim rows stand unchanged in an earlier file too, and count once.",
     "at_several_times": "claims have rows of different dates, and take the earliest. If claim numbers start "
-    "again each year, add the year's column to `claims.id`.",
+    "again each year, add the year's column to `claims.id`; if they are different claims, remove that key.",
 }
 
 
@@ -32,11 +32,10 @@ def prepare_history(database: Database, claims: Claims, peril_columns: list[str]
     """Keep what each stored row booked, and mark the positions that later ones restate."""
     if claims.booked and claims.amounts:
         database.run("load/claim_ledger.keep_movements")
-    has_numbers = "claim_id" in loaded.columns
-    if claims.may_restate and (has_numbers or claims.date):
+    if claims.may_restate and ("claim_id" in loaded.columns or claims.date):
         loaded.successive_rows = database.row(
             "load/claim_ledger.compare_successive_rows",
-            identity=["key", "claim_id" if has_numbers else "claim_day"],
+            identity=[column for column in ("key", "claim_id", "claim_day") if column in loaded.columns],
             is_booked=bool(claims.booked),
         )
     if claims.rows == "positions":
