@@ -274,9 +274,9 @@ def test_sas_numbers_are_days_only_where_a_date_is_needed(tmp_path):
     pyreadstat = pytest.importorskip("pyreadstat")
     new_year = (pd.Timestamp("2024-01-01") - pd.Timestamp("1960-01-01")).days
     rows = {"claims": 1.0, "paid": [250_000.5, 30.25, 40.0], "recov": [0.25, 10, 0], "began": float(new_year)}
-    pyreadstat.write_xport(pd.DataFrame(rows | {"born": 1980.0}), tmp_path / "policies.xpt")
-    derive = {"amount": "paid - recov", "stop": "began + 365", "zone": "year(began) - born"}
+    pyreadstat.write_xport(pd.DataFrame(rows | {"born": 1980.0, "sold": float(new_year)}), tmp_path / "policies.xpt")
+    derive = {"amount": "paid - recov", "stop": "began + 365", "day": "sold + 1", "zone": "year(day) - born"}
     keys = {"derive": derive, "exposure": None, "start": "began", "end": "stop", "end_inclusive": True}
     result = read(tmp_path, None, keys, name="policies.xpt")
     assert by_zone(result) == {"44": 3} and by_zone(result, "claim_amount") == {"44": 250_060.5}
-    assert [note.split()[0] for note in result.notes if "1960" in note] == ["'began'"]
+    assert [note.split()[0] for note in result.notes if "1960" in note] == ["'began'", "'sold'"]

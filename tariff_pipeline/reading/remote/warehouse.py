@@ -57,7 +57,9 @@ class Warehouse:
         if self._driver == POSTGRESQL:  # SQLAlchemy's URLs name their driver, as in postgresql+psycopg.
             self._url = f"{POSTGRESQL}:/{self._url[scheme.end() :]}"
             if "keepalives" not in self._url:  # Or a lost network is noticed only after two hours.
-                self._url += f"{'&' if '?' in self._url else '?'}keepalives_idle=60"
+                self._url = self._url.rstrip("?&")
+                has_parameters = "?" in re.sub(r"://[^/@]*@", "", self._url)  # A password may hold the sign too.
+                self._url += f"{'&' if has_parameters else '?'}keepalives_idle=60"
         try:
             self._dbapi = import_module(f"adbc_driver_{self._driver}.dbapi")
         except ImportError:

@@ -142,25 +142,17 @@ def stage_derived(
     derivation = derivation.for_columns([wanted.column for wanted in fields.values()])
     plain_fields = {key: wanted for key, wanted in fields.items() if not derivation.expression_for(wanted.column)}
     raw_fields = plain_fields | _input_fields(derivation)
-    # A date may be stored as a number of days. What is open is taken for one only where a date is made of it.
-    giving_dates = derivation.for_columns([wanted.column for wanted in fields.values() if wanted.role == "date"])
-    likely_dates = {
-        header_key(reference.column) for _, reference in giving_dates.inputs() if reference.use in OPEN_USES
-    }
-    dates = likely_dates | {header_key(ref.column) for _, ref in derivation.inputs() if ref.use == "date"}
-    slots = [
-        Slot(
-            table.position(wanted.column, wanted.place),
-            wanted.role,
-            key not in fields and header_key(wanted.column) not in dates,
-        )
-        for key, wanted in raw_fields.items()
-    ]
+    dates = _inputs_of_dates(derivation, fields)
+    read_as_dates = dates | {header_key(read.column) for _, read in derivation.inputs() if read.use == "date"}
+    slots = []
+    for key, wanted in raw_fields.items():
+        is_tentative = key not in fields and header_key(wanted.column) not in read_as_dates
+        slots.append(Slot(table.position(wanted.column, wanted.place), wanted.role, is_tentative))
     raw = stage_table(database, table, [*slots, *passed_on], options, raw_fields)
     if not derivation.expressions:
         return raw
 
-    inputs = _settle_inputs(database, raw, derivation, options, likely_dates)
+    inputs = _settle_inputs(database, raw, derivation, options, dates)
     compiled = derivation.compiled({(read.key, read.kind): f"input{read.number}" for read in inputs}, "derived{}")
     expressions = [CompiledExpression(name, sql, _inputs_of(derivation, [name])) for name, sql in compiled.items()]
     _try_expressions(database, raw, inputs, expressions, derivation.places)
@@ -216,15 +208,24 @@ def _input_fields(derivation: Derivation) -> dict[str, Field]:
     }
 
 
+def _inputs_of_dates(derivation: Derivation, fields: Mapping[str, Field]) -> set[str]:
+    """Return the keys of the raw columns that a derived date is made of. There a stored number may stand for a day."""
+    dates = [wanted.column for wanted in fields.values() if wanted.role == "date"]
+    for text in derivation.expressions.values():
+        dates += [reference.column for reference in parse_expression(text).references if reference.use == "date"]
+    inputs = derivation.for_columns(dates).inputs()
+    return {header_key(reference.column) for _, reference in inputs if reference.use in OPEN_USES}
+
+
 def _settle_inputs(
-    database: Database, raw: StagedFile, derivation: Derivation, options: FileOptions, likely_dates: set[str]
+    database: Database, raw: StagedFile, derivation: Derivation, options: FileOptions, dates: set[str]
 ) -> list[Input]:
     """Find how each raw column is written, where that is not yet known, and settle its convention."""
     formats = derivation.input_formats
     for _, reference in derivation.inputs():
         key = header_key(reference.column)
         if key not in formats:
-            is_date = key in likely_dates and raw.columns[f"date {key}"].kind == "date"
+            is_date = key in dates and raw.columns[f"date {key}"].kind == "date"
             formats[key] = {"kind": "date"} if is_date else _format_of(database, raw, raw.columns[f"text {key}"])
     inputs = [
         Input(number, key, kind, column=raw.columns[f"{ROLES[kind]} {key}"], format=formats[key])
