@@ -51,6 +51,15 @@ def test_a_premium_that_knows_more_than_the_cells_wins(tmp_path):
     assert "follows held-out claims better" in pd.read_parquet(folder / "worries.parquet")["text"][0]
 
 
+def test_a_tariff_that_only_beats_a_bad_premium_is_not_called_good(tmp_path):
+    book, random = policies(), np.random.default_rng(2)
+    book = book.assign(zone=random.integers(0, 30, len(book)), premium=random.choice([50, 500], len(book)))
+    review = motor(tmp_path, book, factors=["zone"])
+    run_steps(review, until="impact")
+    answer = records_of(review)["impact"].data["answers"]["Against today"]
+    assert answer.endswith("clearly better, though no better than a flat rate.")
+
+
 def test_with_folds_no_policy_is_priced_by_its_own_claims(tmp_path):
     random = np.random.default_rng(3)
     book = policies().assign(year=2024, zone=random.integers(0, 150, 6000), premium=lambda rows: 100 * rows["exposure"])

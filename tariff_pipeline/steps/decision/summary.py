@@ -15,7 +15,7 @@ from tariff_pipeline.published.portfolio import Portfolio
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.decision.cost_level import cost_level_in_words
 from tariff_pipeline.steps.decision.double_lift import previous_saw_held_out
-from tariff_pipeline.steps.decision.worries import find_worries, published_models, yearly_cost
+from tariff_pipeline.steps.decision.worries import beats_a_flat_rate, find_worries, published_models, yearly_cost
 from tariff_pipeline.steps.results import CURRENT_PREMIUM, Decision, Indication, PerilSummary
 from tariff_pipeline.steps.selection.rate_level import relative_variance
 
@@ -105,13 +105,9 @@ def _against_today(context: Context, comparison: Row) -> str:
     if not is_premium and previous_saw_held_out(context):
         return f"{text}. That tariff was fitted to the held-out claims, so they cannot judge between the two."
     verdict = VERDICTS.get(comparison["holdout_verdict"])
-    if comparison["holdout_verdict"] == "better" and not _perils_that_beat_flat(context):
+    if comparison["holdout_verdict"] == "better" and not beats_a_flat_rate(context):
         verdict = f"{verdict}, though no better than a flat rate{' for each peril' if context.review.perils else ''}"
     return f"{text}, and follows held-out claims {verdict}." if verdict else f"{text}."
-
-
-def _perils_that_beat_flat(context: Context) -> int:
-    return sum((peril.proposal.holdout_gain or 0) > 0 for peril in context.by_peril.values())
 
 
 def _confidence(context: Context) -> list[str]:
@@ -125,7 +121,7 @@ def _confidence(context: Context) -> list[str]:
             margin = percent(Z_95 * error, decimals=0 if error > 0.05 else 1)
             sentences.append(f"The total cost of claims is known to within {margin}.")
     if context.review.perils:
-        better = _perils_that_beat_flat(context)
+        better = sum((peril.proposal.holdout_gain or 0) > 0 for peril in perils)
         return [*sentences, f"{better} of {len(perils)} perils beat a flat rate on held-out claims."]
     if lift := context.model(proposal.model).holdout.lift:
         sentences.append(

@@ -64,6 +64,12 @@ def yearly_cost(context: Context) -> float:
     return float(years[claims].sum() * years[weight].iloc[-1] / years[weight].sum())
 
 
+def beats_a_flat_rate(context: Context) -> bool:
+    """Whether the tariff does on held-out claims, over all its perils. Each counts by its cost."""
+    gains = [(peril, peril.proposal.holdout_gain or 0) for peril in context.by_peril.values()]
+    return sum(math.copysign(_typical_error(peril, gain) ** 2, gain) * yearly_cost(peril) for peril, gain in gains) > 0
+
+
 def _about_the_data(context: Context) -> Iterator[Concern]:
     for finding in context.inputs["cells"].findings:
         # Some checks are caveats, and claims without a policy are among the rows set aside.
