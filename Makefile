@@ -1,10 +1,11 @@
 PYTHON ?= python3
 TESTS ?= not slow and not long
 VENV := .venv
+PEERS := benchmarks/work/venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint wheel benchmark
+.PHONY: demo test lint wheel benchmark accuracy
 
 demo: $(VENV)/.runtime
 	$(BIN)/tariff demo
@@ -24,9 +25,14 @@ wheel: $(VENV)/.dev
 
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks
-	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.perils
 	$(BIN)/python -m benchmarks.renewal
+
+# superglm needs Python 3.12 or later, so the peers have an environment of their own.
+accuracy:
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/$(notdir $(BIN))/python -m pip install --quiet --requirement benchmarks/peers.txt
+	$(PEERS)/$(notdir $(BIN))/python -m benchmarks.accuracy
 
 $(VENV)/pyvenv.cfg:
 	$(PYTHON) -m venv $(VENV)

@@ -2,22 +2,35 @@
 
 import argparse
 import json
+import os
 import sys
 import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
-from statistics import median
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from benchmarks import rivals
 from benchmarks.books import BOOKS, FOLDER, Book
 from tariff_models import mean_deviance
 
 WORK = Path(__file__).parent / "work"
+MODELS: dict[str, Callable[..., rivals.Rater]] = {
+    "flat": rivals.flat,
+    "gam": rivals.gam,
+    "gam, no pairs": partial(rivals.gam, pairs=[]),
+    "LightGBM": rivals.lightgbm,
+    "t-boost": rivals.t_boost,
+    "superglm": rivals.superglm,
+    "superglm, no pairs": partial(rivals.superglm, most_pairs=0),
+    "EBM": rivals.explainable_boosting,
+}
+FREQUENCY_ONLY = {"gam, no pairs", "superglm", "superglm, no pairs", "EBM"}
 
 
 def score(book: Book, target: str, rates: np.ndarray) -> float:
@@ -35,51 +48,35 @@ def tuned_settings(name: str, book: Book, target: str) -> dict[str, Any]:
     return json.loads(file.read_bytes())
 
 
-def compare(book: Book, target: str, repeats: int, slow: bool, tuned: dict[str, Any]) -> dict[str, tuple[float, float]]:
-    """Each model's score and median seconds. The models take turns, so that the machine's moods hit all alike."""
-    models: dict[str, Callable[..., rivals.Rater]] = {"gam": rivals.gam, "LightGBM": partial(rivals.lightgbm, **tuned)}
-    if target == "frequency":
-        models |= {"gam, no pairs": partial(rivals.gam, pairs=[]), "superglm": rivals.superglm}
-        models |= {"EBM": rivals.explainable_boosting} if slow else {}
-    claims = book.learn["claim_count" if target == "frequency" else "claim_amount"]
-    flat = np.full(len(book.test), claims.sum() / book.learn["exposure"].sum())
-    scores, times = {"flat": score(book, target, flat)}, {name: [] for name in models}
-    for repeat in range(repeats):
-        for name, model in models.items():
-            if name != "EBM" or not repeat:
-                start = time.perf_counter()
-                rater = model(book, target)
-                times[name].append(time.perf_counter() - start)
-                scores[name] = score(book, target, rater())
-    return {name: (score, median(times.get(name, [0.0]))) for name, score in scores.items()}
+def measure(name: str, book: Book, target: str, model: str) -> tuple[float, float]:
+    """A model's score, and the processor seconds of its fit in one thread."""
+    settings = tuned_settings(name, book, target) if model == "LightGBM" else {}
+    start = time.process_time()
+    rater = MODELS[model](book, target, **settings)
+    seconds = time.process_time() - start
+    return score(book, target, rater()), seconds
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("books", nargs="*", help=f"default: {', '.join(BOOKS)}")
     parser.add_argument("--only", choices=["frequency", "pure_premium"])
-    parser.add_argument("--repeats", type=int, default=3, help="of the French frequency, whose times have targets")
-    parser.add_argument("--no-ebm", action="store_true", help="leave out the explainable boosting machine, the slowest")
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=[model for model in MODELS if model != "EBM"])
     options = parser.parse_args()
     if not FOLDER.is_dir():
         sys.exit(f"The public portfolios are not in {FOLDER}. docs/performance.md names them.")
     WORK.mkdir(exist_ok=True)
+    os.environ["OMP_NUM_THREADS"] = "1"  # For the libraries that are loaded later.
     warnings.simplefilter("ignore")
     print("| Portfolio | Target | Model | Deviance | Seconds |\n|---|---|---|---|---|")
     for name in options.books or BOOKS:
         book = BOOKS[name]()
-        for target in [options.only] if options.only else ["frequency", "pure_premium"]:
-            if target == "pure_premium" and "claim_amount" not in book.rows:
-                continue
-            timed = (name, target) == ("French", "frequency")
-            scores = compare(
-                book, target, options.repeats if timed else 1, not options.no_ebm, tuned_settings(name, book, target)
-            )
-            for model, (deviance, seconds) in scores.items():
+        targets = ["frequency", "pure_premium"] if "claim_amount" in book.rows else ["frequency"]
+        for target, model in product(targets, options.models):
+            if options.only in (None, target) and (target == "frequency" or model not in FREQUENCY_ONLY):
+                with threadpool_limits(1):
+                    deviance, seconds = measure(name, book, target, model)
                 print(f"| {name} | {target} | {model} | {deviance:.3f} | {seconds:.1f} |", flush=True)
-            for ours, peer, most in [("gam", "LightGBM", 2), ("gam, no pairs", "superglm", 1 / 3)] if timed else []:
-                ratio = scores[ours][1] / scores[peer][1]
-                print(f"| {name} | time | {ours} over {peer} | | {ratio:.2f}, at most {most:.2g} |")
 
 
 if __name__ == "__main__":

@@ -23,6 +23,13 @@ BOOSTING = {
     "lambda_l2": 10,
     "verbose": -1,
 }
+THICK_LEVEL = 20  # Claims.
+LEAST_Z = 4  # The low end of what superglm's screening is documented to reach on noise.
+
+
+def flat(book: Book, target: str) -> Rater:
+    rate = book.learn["claim_count" if target == "frequency" else "claim_amount"].sum() / book.learn["exposure"].sum()
+    return lambda: np.full(len(book.test), rate)
 
 
 def gam(book: Book, target: str, **options: Any) -> Rater:
@@ -70,24 +77,56 @@ def explainable_boosting(book: Book, target: str) -> Rater:
     from interpret.glassbox import ExplainableBoostingRegressor
 
     features, test, learn = _features(book), book.rows["test"], book.learn
-    model = ExplainableBoostingRegressor(objective="poisson_deviance", outer_bags=2, n_jobs=2)
+    model = ExplainableBoostingRegressor(objective="poisson_deviance", outer_bags=2, n_jobs=1)
     model.fit(features[~test], learn["claim_count"] / learn["exposure"], sample_weight=learn["exposure"])
     return lambda: model.predict(features[test])
 
 
-def superglm(book: Book, target: str) -> Rater:
-    """Splines by REML on its discrete path, which is its fastest, and random effects for the codes."""
-    from superglm import RandomEffect, Spline, SuperGLM
+def t_boost(book: Book, target: str) -> Rater:
+    """With its defaults, which bag, stop early and prune."""
+    import polars as pl
+    from t_boost import TBoostRegressor
 
-    learn, terms = book.learn, {name: RandomEffect() for name in book.codes}
-    for name in book.numbers:
-        size = min(12, learn[name].nunique() - 1)
-        terms[name] = Spline(kind="cr", k=size, knot_strategy="quantile_tempered") if size > 3 else RandomEffect()
-    model = SuperGLM(family="poisson", selection_penalty=0.0, features=terms, discrete=True)
-    model.fit_reml(
-        learn[list(terms)], learn["claim_count"].to_numpy(float), offset=np.log(learn["exposure"].to_numpy())
-    )
-    return lambda: model.predict(book.test[list(terms)], offset=np.zeros(len(book.test)))
+    def features(rows: pd.DataFrame) -> pl.DataFrame:
+        numbers = {name: rows[name].to_numpy(float) for name in book.numbers}
+        return pl.DataFrame(numbers | {name: [str(level) for level in rows[name]] for name in book.codes})
+
+    learn, is_frequency = book.learn, target == "frequency"
+    model = TBoostRegressor(objective="poisson" if is_frequency else "tweedie", n_jobs=1)
+    claims = learn["claim_count" if is_frequency else "claim_amount"].to_numpy(float)
+    model.fit(features(learn), claims, exposure=learn["exposure"].to_numpy(float))
+    return lambda: np.asarray(model.predict(features(book.test)))
+
+
+def superglm(book: Book, target: str, most_pairs: int = 4) -> Rater:
+    """Splines by REML on its discrete path, which is its fastest, and then the pairs that its screening ranks first.
+
+    A code with a thin level is a random effect, which it cannot pair.
+    """
+    from superglm import Categorical, RandomEffect, Spline, SuperGLM
+
+    learn, names = book.learn, book.numbers + book.codes
+    counts, offset = learn["claim_count"].to_numpy(float), np.log(learn["exposure"].to_numpy())
+
+    def term(name: str) -> Any:
+        if name in book.numbers and (size := min(12, learn[name].nunique() - 1)) > 3:
+            return Spline(kind="cr", k=size, knot_strategy="quantile_tempered")
+        claims = learn.groupby(name, dropna=False)["claim_count"].sum()
+        is_thick = claims.min() >= THICK_LEVEL and book.rows[name].isin(claims.index).all()
+        return Categorical() if is_thick else RandomEffect()
+
+    def fitted(pairs: list[tuple[str, str]]) -> Any:
+        terms = {name: term(name) for name in names}
+        model = SuperGLM(family="poisson", selection_penalty=0.0, features=terms, interactions=pairs, discrete=True)
+        model.fit_reml(learn[names], counts, offset=offset)
+        return model
+
+    model = fitted([])
+    if most_pairs:
+        screened = model.screen_interactions(learn[names], counts, offset=offset)
+        best = screened[screened["z"] > LEAST_Z].head(most_pairs)
+        model = fitted(list(zip(best["feature_a"], best["feature_b"], strict=True))) if len(best) else model
+    return lambda: model.predict(book.test[names], offset=np.zeros(len(book.test)))
 
 
 def _objective(target: str) -> dict[str, Any]:
