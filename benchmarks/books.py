@@ -39,6 +39,7 @@ def _book(file: str, measures: str, numbers: str, codes: str, **more: dict) -> B
     """Every fourth row is a test row, and the cap applies once for each claim."""
     rows = pd.read_csv(FOLDER / file)
     rows = rows.rename(columns=dict(zip(measures.split(), ["exposure", "claim_count", "claim_amount"], strict=False)))
+    rows = rows.fillna(dict.fromkeys(codes.split(), "(missing)"))
     rows["test"] = rows.get("id", rows.index) % 4 == 0
     if "claim_amount" in rows:
         rows["claim_amount"] = rows["claim_amount"].clip(0, CAP * rows["claim_count"])

@@ -2,7 +2,7 @@
 
 | Module | Job |
 |---|---|
-| shapes, factors, pairs | Which tables a fit is offered, and what is believed of each before the data is seen |
+| shapes, factors, pairs, grids | Which tables a fit is offered, and what is believed of each before the data is seen |
 | effects, packing | The tables, and their sums over the cells |
 | likelihood, large_claims | The quasi-likelihood, the dispersion and the caps at the current rates |
 | evidence, posterior | The marginal likelihood of the variances: of one table, and of all together |

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import combinations, islice
 
@@ -10,7 +11,8 @@ import numpy as np
 from tariff_models.arrays import Codes, Floats, ratio, totals
 from tariff_models.graduation.effects import Effect, Key, joint_codes
 from tariff_models.graduation.evidence import USUAL_SPREAD, SingleTableFit, clarity, log_odds_against, share_earned
-from tariff_models.graduation.factors import FactorTables
+from tariff_models.graduation.factors import MOST_COARSE_LEVELS, FactorTables
+from tariff_models.graduation.grids import on_coarse_bands
 from tariff_models.graduation.joint import JointFit
 from tariff_models.graduation.shapes import (
     MISSING_SHAPE,
@@ -31,13 +33,14 @@ MOST_DECLARED_ENTRIES = 250_000
 MOST_CANDIDATES = 200
 LEAST_EVIDENCE = 0.5
 # A pair starts to fade in a little before its evidence outweighs the odds against it.
-HEAD_START = 0.8
+HEAD_START = 1.5
 # Beside the other pairs it may have more evidence than alone, so it is tried with this much less.
 SLACK = 0.5
 # How many times less likely a pair is if one of its factors has no effect of its own.
-UNLIKELY = 5
-# A table must earn its size: the odds against a larger one than this grow with the square of its entries.
-READABLE_ENTRIES = 200
+UNLIKELY = 10
+# A table must earn its size: it needs the square of its entries over these in evidence, up to a limit.
+READABLE_ENTRIES = 400
+MOST_EVIDENCE_FOR_SIZE = 8
 # One factor determines another if it leaves no more than this share of the doubt about it.
 MOST_DOUBT_LEFT = 0.02
 
@@ -89,9 +92,12 @@ class PairSearch:
         found = 0.0
 
         def threshold(key: Key) -> float:
-            against_likely, against_unlikely = log_odds_against(likely_count, found), np.log(UNLIKELY * len(keys))
+            against_likely, against_unlikely = (
+                log_odds_against(likely_count, found),
+                log_odds_against(UNLIKELY * len(keys), found),
+            )
             log_odds = likely[key] * against_likely + (1 - likely[key]) * against_unlikely
-            for_size = 2 * math.log(self._entries(key) / READABLE_ENTRIES)
+            for_size = min((self._entries(key) / READABLE_ENTRIES) ** 2, MOST_EVIDENCE_FOR_SIZE)
             return max(LEAST_EVIDENCE, float(log_odds) - HEAD_START, for_size)
 
         waiting = {key: self._fit_alone(key) for key in keys}
@@ -206,12 +212,25 @@ class PairSearch:
         effect.variances[0] = fit.variance
         effect.coefficients = fit.values
         if fit.variance:
+            effect = self._coarsened(effect)
             effect.coefficients *= self.likelihood.line_search(
                 effect.values.take(effect.codes),
                 penalty_slope=0.0,
                 penalty_curvature=float(fit.values @ fit.values) / fit.variance,
             )
         self.joint.add([effect], least_evidence)
+
+    def _coarsened(self, effect: Effect) -> Effect:
+        """Return a pair with its ordered factors on coarse bands, where it is then fitted."""
+        table, sides = effect.values.reshape(effect.sizes), list(effect.sides)
+        weights = [self.factors.claims[name] for name in effect.key]
+        for axis, factor in enumerate(map(self.cells.factor, effect.key)):
+            if factor.ordered and len(factor.levels) > MOST_COARSE_LEVELS:
+                rows = table.T if axis else table
+                sides[axis] = on_coarse_bands(factor, sides[axis], rows, weights[axis], weights[1 - axis])
+        coarse = replace(effect, sides=tuple(sides))
+        coarse.variances, coarse.coefficients = effect.variances, effect.coefficients
+        return coarse
 
 
 def _doubt(shares: Floats) -> float:

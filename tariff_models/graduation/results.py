@@ -154,7 +154,8 @@ class Results:
         for table in self.joint.tables:
             if set(key) <= set(table.key):
                 logs = logs + self._part_in(key, table, table.values, origin)[:, 0]
-        return logs
+        # The levels of one band must agree to the last digit, or the base band would not be stored as 1.
+        return logs.round(12) if len(key) == 2 else logs
 
     def _interval(self, key: Key) -> dict[str, Floats]:
         logs = self._logs(key, self._bases)

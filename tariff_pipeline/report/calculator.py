@@ -5,13 +5,14 @@ Every formula is written with its value, for viewers that do not calculate.
 
 import math
 from collections.abc import Mapping, Sequence
-from itertools import product
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from xlsxwriter.utility import xl_range_abs
 
+from tariff_models.arrays import Codes, Floats
 from tariff_models.factors import MISSING, Factor
 from tariff_models.tariff import Kind, RateTable, Tariff
 from tariff_pipeline.published.level_codes import UNSEEN, strides_of
@@ -27,6 +28,7 @@ SUBTOTALS: dict[Kind, str] = {
 }
 MOST_TERMS = 1_000_000  # About the rows of a sheet.
 MOST_COLUMNS = 16_384
+MOST_BANDS = 100  # That a formula lists.
 FIRST_INPUT_ROW = 4
 UNKNOWN = "unknown level"
 
@@ -46,10 +48,13 @@ class Rate(NamedTuple):
 
 
 class TermCells(NamedTuple):
-    """The range that holds a table's terms: as a grid, or else in one column."""
+    """The range that holds a table's terms: as a grid, or else in one column.
+
+    For each factor of a grid, `starts` has the first level of each of its rows or columns.
+    """
 
     cells: str
-    is_grid: bool
+    starts: Sequence[Codes] = ()
 
 
 def write_calculator(
@@ -140,9 +145,12 @@ def _write_choice(book: WorkbookWriter, sheet: Sheet, row: int, chosen: str, cho
 
 def _look_up(table: RateTable, terms: TermCells, position_cells: Mapping[str, str]) -> str:
     """Return the formula for a table's term at the chosen levels."""
-    if terms.is_grid:
-        down, across = table.factors
-        return f"INDEX({terms.cells},{position_cells[down]},{position_cells[across]})"
+    if terms.starts:
+        places = [position_cells[name] for name in table.factors]
+        for axis, starts in enumerate(terms.starts):
+            if len(starts) < table.values.shape[axis]:
+                places[axis] = f"MATCH({places[axis]},{{{','.join(map(str, starts + 1))}}},1)"
+        return f"INDEX({terms.cells},{','.join(places)})"
     steps = [f"+{stride}*({position_cells[name]}-1)" for name, stride in strides_of(table).items()]
     return f"INDEX({terms.cells},1{''.join(steps)},1)"
 
@@ -171,10 +179,10 @@ def _write_terms(book: WorkbookWriter, tariff: Tariff, peril: str) -> dict[RateT
     for table in tariff.tables:
         factors = [tariff.factor(name) for name in table.factors]
         if len(factors) == 2 and len(factors[1].levels) < MOST_COLUMNS:
-            term_cells[table] = TermCells(_write_grid(book, table, factors[0], factors[1], peril), is_grid=True)
+            term_cells[table] = _write_grid(book, table, factors[0], factors[1], peril)
             continue
         cells = xl_range_abs(row, value_column, row + table.values.size - 1, value_column)
-        term_cells[table] = TermCells(on_sheet(listing, cells), is_grid=False)
+        term_cells[table] = TermCells(on_sheet(listing, cells))
         columns = [tariff.names.index(name) + 1 for name in table.factors]
         combinations = product(*(factor.levels for factor in factors))
         for levels, value in zip(combinations, table.values.ravel().tolist(), strict=True):
@@ -186,19 +194,30 @@ def _write_terms(book: WorkbookWriter, tariff: Tariff, peril: str) -> dict[RateT
     return term_cells
 
 
-def _write_grid(book: WorkbookWriter, table: RateTable, down: Factor, across: Factor, peril: str) -> str:
-    """Write a pair's table on a new sheet, and return the range of its terms."""
+def _write_grid(book: WorkbookWriter, table: RateTable, down: Factor, across: Factor, peril: str) -> TermCells:
+    """Write a pair's table on a new sheet."""
     if peril:
         sheet = book.add_sheet(f"{peril[:8]} {down.name[:7]} x {across.name[:7]}")
         subject = f"{table.kind.capitalize()} of {peril}"
     else:
         sheet = book.add_sheet(f"{down.name[:12]} x {across.name[:11]}")
         subject = table.kind.capitalize()
-    grid = pd.DataFrame(table.values, columns=list(across.levels))
-    grid.insert(0, down.name, down.levels, allow_duplicates=True)
+    (rows, row_names), (columns, column_names) = _bands(down, table.values), _bands(across, table.values.T)
+    grid = pd.DataFrame(table.values[np.ix_(rows, columns)], columns=column_names)
+    grid.insert(0, down.name, row_names, allow_duplicates=True)
     book.write_table(sheet, TABLE_ROW, grid, f"{subject}: {down.name} (down) by {across.name} (across)", heading_of=str)
     sheet.freeze_panes(TABLE_ROW + 1, 1)
-    return on_sheet(sheet, xl_range_abs(TABLE_ROW + 1, 1, TABLE_ROW + len(grid), len(across.levels)))
+    cells = xl_range_abs(TABLE_ROW + 1, 1, TABLE_ROW + len(rows), len(columns))
+    return TermCells(on_sheet(sheet, cells), starts=(rows, columns))
+
+
+def _bands(factor: Factor, rows: Floats) -> tuple[Codes, list[str]]:
+    """Join the neighbouring levels of an ordered factor that have the same terms. Return each band's start and name."""
+    is_start = np.append(True, ~np.isclose(rows[1:], rows[:-1], rtol=1e-12, atol=0).all(axis=1))
+    is_start |= np.array(factor.levels) == MISSING
+    starts = np.flatnonzero(is_start) if factor.ordered and is_start.sum() <= MOST_BANDS else np.arange(len(rows))
+    ends = [(factor.levels[start], factor.levels[stop - 1]) for start, stop in pairwise([*starts, len(rows)])]
+    return starts, [first if first == last else f"{first} .. {last}" for first, last in ends]
 
 
 def write_perils_calculator(

@@ -143,6 +143,16 @@ def test_a_planted_pair_is_found_and_a_useless_factor_shrunk():
     assert fit.refit(cells).fitted == approx(fit.fitted, rel=0.01) and pairs_of(fit.refit(cells)) == pairs_of(fit)
 
 
+def test_a_smooth_pair_is_on_coarse_bands_that_lose_next_to_nothing():
+    rows = pd.DataFrame(np.indices((64, 40)).reshape(2, -1).T, columns=["age", "power"]).assign(exposure=1000.0)
+    pair = 0.3 * (np.exp(-rows["age"] / 8) - 0.13) * (rows["power"] - 19.5) / 12
+    rows["claim_count"] = 100 * np.exp(pair + rows["age"] / 100 + rows["power"] / 100)
+    fit = gam(cells_of(rows, factors=FACTORS[:2]))
+    table = fit.tariff.tables[-1].values
+    assert len(np.unique(table, axis=0)) <= 16 and len(np.unique(table.T, axis=0)) <= 16
+    assert np.log(fit.fitted / fit.cells.observed).var() < 0.025 * pair.var()
+
+
 def test_a_spatial_pattern_is_found():
     random = np.random.default_rng(0)
     places = random.uniform([3, 50], [6, 52], (500, 2))
@@ -268,6 +278,7 @@ def test_a_level_with_next_to_no_data_is_rated_as_the_portfolio_and_not_as_the_a
     assert gam(cells_of(rows, factors=["use"])).fitted[3] == approx(0.121, rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["factor", "twins", "spike", "pair"])
 def test_a_growing_effect_fades_in_without_a_jump(kind):
     rows = pd.DataFrame(np.indices((12, 4)).reshape(2, -1).T, columns=["age", "zone"]).assign(exposure=1000.0)

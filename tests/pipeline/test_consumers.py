@@ -11,7 +11,10 @@ import pandas as pd
 import pytest
 from pytest import approx
 
+from tariff_models import Factor, RateTable, Tariff
 from tariff_pipeline import InputError, load_tariff, rate_file, rate_frame
+from tariff_pipeline.report.calculator import write_calculator
+from tariff_pipeline.report.sheets import WorkbookWriter
 from tests.pipeline.helpers import COLUMNS, motor, policies, run_steps, tariff, write_review
 from tests.postgres import postgres, require
 
@@ -120,6 +123,16 @@ def test_the_plain_tables(case):
     assert rates == approx(rate_frame(published.folder, quotes).to_numpy(), rel=1e-12)
 
 
+def calculators(folder, count):
+    """The calculators of some numbered workbooks, as LibreOffice calculates them."""
+    office = ["soffice", f"-env:UserInstallation={(folder.parent / 'office').as_uri()}", "--headless"]
+    names = [f"{number}.xlsx" for number in range(count)]
+    subprocess.run(
+        [*office, "--convert-to", "xlsx", "--outdir", "done", *names], cwd=folder, check=True, capture_output=True
+    )
+    return [openpyxl.load_workbook(folder / "done" / name, data_only=True)["Calculator"] for name in names]
+
+
 @pytest.mark.slow
 def test_the_workbooks_calculator(case, tmp_path):
     require(shutil.which("soffice"), "LibreOffice to calculate the formulas")
@@ -130,15 +143,32 @@ def test_the_workbooks_calculator(case, tmp_path):
         for row, level in enumerate(levels, 5):
             book["Calculator"][f"B{row}"] = level
         book.save(tmp_path / f"{number}.xlsx")
-    office = ["soffice", f"-env:UserInstallation={(tmp_path.parent / 'office').as_uri()}", "--headless"]
-    names = [f"{number}.xlsx" for number in range(len(rates) + 1)]
-    subprocess.run(
-        [*office, "--convert-to", "xlsx", "--outdir", "done", *names], cwd=tmp_path, check=True, capture_output=True
-    )
-    calculated = [
-        openpyxl.load_workbook(tmp_path / "done" / name, data_only=True)["Calculator"]["B12"].value for name in names
-    ]
+    calculated = [sheet["B12"].value for sheet in calculators(tmp_path, len(rates) + 1)]
     assert calculated == [*(approx(row[-1], rel=1e-12) for row in rates), "unknown level"]
+
+
+@pytest.mark.slow
+def test_the_workbook_shows_a_pair_on_its_bands_and_rates_from_them(tmp_path):
+    require(shutil.which("soffice"), "LibreOffice to calculate the formulas")
+    ages = ["18", "19", "20", "21", "22", "(missing)"]
+    factors = Factor("age", ages, ordered=True, base="18"), Factor("cover", ["a", "b"], base="a")
+    surcharges = [1, 1, 2, 2, 3, 3]
+    pair = RateTable("multiplier", ("age", "cover"), np.column_stack([np.ones(6), surcharges]))
+    book = WorkbookWriter(tmp_path / "book.xlsx")
+    levels = book.add_sheet("Levels")
+    levels.write_column(0, 0, ages)
+    levels.write_column(0, 1, ["a", "b"])
+    ranges = {"age": "Levels!$A$1:$A$6", "cover": "Levels!$B$1:$B$2"}
+    tariff = Tariff(factors, (RateTable.constant("base", 100), pair))
+    rate = write_calculator(book, book.add_sheet("Calculator"), tariff, ranges)
+    book.workbook.close()
+    for number, age in enumerate(ages):
+        copy = openpyxl.load_workbook(tmp_path / "book.xlsx")
+        copy["Calculator"]["B5"], copy["Calculator"]["B6"] = age, "b"
+        copy.save(tmp_path / f"{number}.xlsx")
+    assert [cell.value for cell in copy["age x cover"]["A"][3:]] == ["18 .. 19", "20 .. 21", "22", "(missing)"]
+    sheets = calculators(tmp_path, len(ages))
+    assert [sheet[rate.cell.split("!")[-1].replace("$", "")].value / 100 for sheet in sheets] == surcharges
 
 
 def test_rate_sql_reads_decimal_commas_where_the_review_did(tmp_path):
