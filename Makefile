@@ -27,6 +27,7 @@ benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks
 	$(BIN)/python -m benchmarks.perils
 	$(BIN)/python -m benchmarks.renewal
+	$(BIN)/python -m benchmarks.monitor
 
 # superglm needs Python 3.12 or later, so the peers have an environment of their own.
 accuracy:

@@ -113,7 +113,7 @@ def french_draft(repeats: int) -> list[tuple[str, float, float]]:
 
 
 def projection(rows: int, repeats: int) -> list[tuple[str, float, float]]:
-    files = dict(zip(("past costs", "projected"), elsewhere("ledger:write_reviews", WORK, rows), strict=True))
+    files = dict(zip(("past costs", "projected"), elsewhere("ledger:write_reviews", WORK, rows), strict=False))
     for _ in range(repeats):
         for name, file in files.items():
             shutil.rmtree(WORK / "output", ignore_errors=True)
@@ -122,6 +122,15 @@ def projection(rows: int, repeats: int) -> list[tuple[str, float, float]]:
         ("Projected review over one at past costs", seconds("projected") / seconds("past costs"), 1.25),
         ("The same, in peak memory", peak("projected") / peak("past costs"), 1.25),
     ]
+
+
+def monitor(rows: int, repeats: int) -> list[tuple[str, float, float]]:
+    *_, file = elsewhere("ledger:write_reviews", WORK, rows)
+    for _ in range(repeats):
+        shutil.rmtree(WORK / "output", ignore_errors=True)
+        measure("review of 2024", "tariff_pipeline", "run", file, "--year", 2024)
+        measure("look at 2025", "tariff_pipeline", "monitor", file)
+    return [("A look over a one-model review", seconds("look at 2025") / seconds("review of 2024"), 1)]
 
 
 def ten_times_the_cells() -> list[tuple[str, float, float]]:
@@ -162,6 +171,7 @@ def main() -> None:
         "shapes": lambda: other_shapes(options.repeats),
         "draft": lambda: french_draft(options.repeats),
         "projection": lambda: projection(options.rows, options.repeats),
+        "monitor": lambda: monitor(options.rows, options.repeats),
         "cells": ten_times_the_cells,
         "scale": lambda: ten_times_the_rows(options.rows, options.repeats),
         "billion": lambda: a_billion_rows(options.rows),

@@ -28,8 +28,8 @@ BOOK = {
 }
 
 
-def write_reviews(folder: Path, rows: int) -> tuple[Path, Path]:
-    """Write the extracts, and the default review without and with the projection. Each policy has ten terms."""
+def write_reviews(folder: Path, rows: int) -> tuple[Path, Path, Path]:
+    """Write the extracts, the default review without and with the projection, and a review of one model."""
     insurer = simulate(policies=rows // 10)
     insurer.policies.to_parquet(folder / "insurer.parquet")
     # Some movements are booked in two halves, to give the ledger its size.
@@ -42,7 +42,8 @@ def write_reviews(folder: Path, rows: int) -> tuple[Path, Path]:
         "effective": {"from": "2026-07-01"},
         "adjustments": {"development": "auto", "trend": "auto", "on_level": {"changes": insurer.rate_changes}},
     }
-    files = folder / "past.yaml", folder / "projected.yaml"
-    for file, keys in zip(files, (BOOK, projected), strict=True):
+    one_model = projected | {"models": {"marginal_totals": {"method": "marginal_totals"}}, "subdivisions": {}}
+    files = folder / "past.yaml", folder / "projected.yaml", folder / "one_model.yaml"
+    for file, keys in zip(files, (BOOK, projected, one_model), strict=True):
         file.write_text(yaml.safe_dump(keys, sort_keys=False), encoding="utf-8")
     return files

@@ -4,6 +4,7 @@ import atexit
 import gc
 import io
 import sys
+from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -114,6 +115,30 @@ def approve(
 ) -> None:
     """Approve and publish the tariff that the last run proposed."""
     _run(review, year, out, approved_by=by)
+
+
+@app.command()
+def monitor(
+    review: ReviewFile,
+    as_of: Annotated[
+        datetime | None,
+        typer.Option(
+            formats=["%Y-%m-%d"],
+            help="The last day that counts. Default: a fixed valuation date, or the end of the last whole period.",
+        ),
+    ] = None,
+    out: Out = None,
+) -> None:
+    """Set the claims since the last review against its published tariff: keep it, rebalance it or refit it."""
+    from tariff_pipeline.console import print_look
+    from tariff_pipeline.monitor.look import look_at_tariff
+    from tariff_pipeline.monitor.output import write_look
+    from tariff_pipeline.review import load_review
+
+    settings = load_review(review)
+    look = look_at_tariff(settings, settings.output_folder(out), as_of.date() if as_of else None)
+    write_look(look)
+    print_look(look)
 
 
 @app.command()

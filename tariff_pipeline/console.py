@@ -23,6 +23,7 @@ from tariff_pipeline.steps.results import MOST_WORRIES, Decision, ModelResult, P
 if TYPE_CHECKING:
     import pandas as pd
 
+    from tariff_pipeline.monitor.look import Look
     from tariff_pipeline.published.changes import Changes
     from tariff_pipeline.running import Outcome
 
@@ -229,6 +230,19 @@ def _print_moved_relativities(relativities: "pd.DataFrame") -> None:
     _print_table(["Level", "Old effect", "New effect", "Change"], rows)
     ending = f"; the largest {MOST_ROWS} are shown." if len(moved) > MOST_ROWS else "."
     say(f"{len(moved)} of {len(relativities)} levels changed their effect against the average{ending}")
+
+
+def print_look(look: "Look") -> None:
+    """Print a monitor's verdict, its totals, and where the rest is."""
+    say(f"{look.published.label}, from {look.since} to {look.as_of}", "bold")
+    _print_beside(words(look.verdict.verdict).capitalize(), look.verdict.reason)
+    for measure, total in look.totals.get("", {}).items():
+        actual, expected, ratio, lower, upper, *_ = (float(values[0]) for values in total)
+        interval = f"{percent(ratio, 0)} (95%: {percent(lower, 0)} to {percent(upper, 0)})"
+        _print_beside(words(measure).capitalize(), f"{actual:,.0f} against {expected:,.0f} expected: {interval}")
+    for note in look.notes:
+        say(f"Note: {note}")
+    say(f"  Report: {look.folder / 'report.html'}")
 
 
 def print_lineage(manifest: Manifest) -> None:

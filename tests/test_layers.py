@@ -19,7 +19,7 @@ LAYERS = [
     "schemas demo",
     "draft steps",
     "report",
-    "workflow",
+    "workflow monitor",
     "orchestration",
     "running definitions",
     "console",

@@ -104,6 +104,7 @@ SELECT {{ carried }},
     year::SMALLINT AS year,
     piece_start,
     piece_stop,
+    priced_on,
     -- A row is counted once: with its first piece inside the review's years, if it has one.
     coalesce(
         greatest(first_day, least(DATE '{{ plan.first_year }}-01-01', stop - 1))

@@ -13,6 +13,7 @@
 -- name: movements
 -- What each evaluation added to the counts and amounts of a year of loss, in the stored `rows`. `in_first_part` marks
 -- the losses up to the anniversary. With `only_insured`, claims count only if they have a policy in the review.
+-- With `part_months`, years of loss end on the anniversary too, and are cut into a `part` of so many months: 0 is the last.
 WITH standing AS (
     -- The row that stands for each claim. One that has moved to another peril, or out of the filter, has its last.
     FROM {{ rows }}
@@ -23,13 +24,19 @@ WITH standing AS (
     WHERE status IS NULL
     {% endif %}
 ), claims AS (
-    SELECT {{ claim }} AS claim, year,
-        {{ '%s <= %d' % (day_of_year('claim_day'), anniversary) if plan.claims_dated else 'true' }} AS in_first_part
+    SELECT {{ claim }} AS claim,
+        {% if part_months %}
+        {{ evaluation('claim_day') }} AS year, true AS in_first_part,
+        (({{ anniversary // 100 }} - month(claim_day) - (day(claim_day) > {{ anniversary % 100 }})::INTEGER + 12) % 12)
+            // {{ part_months }} AS part
+        {% else %}
+        year, {{ '%s <= %d' % (day_of_year('claim_day'), anniversary) if plan.claims_dated else 'true' }} AS in_first_part
+        {% endif %}
     FROM standing
     {% if only_insured %}
     SEMI JOIN (FROM claim_entries WHERE is_insured) USING (file, line)
     {% endif %}
-    WHERE reason IS NULL AND year BETWEEN {{ plan.first_year_of_history }} AND {{ plan.last_year }}
+    WHERE reason IS NULL AND standing.year BETWEEN {{ plan.first_year_of_history }} AND {{ plan.last_year }}
 ), bookings AS (
     SELECT {{ claim }} AS claim, {{ evaluation(known_on) }} AS evaluation, {{ amount }} AS amount, 1 AS entries
     FROM {{ rows }}
@@ -49,7 +56,7 @@ WITH standing AS (
 {% macro capped(position) -%}
     {% if cap %}greatest(least({{ position }}, {{ cap }}), -{{ cap }}){% else %}({{ position }}){% endif %}
 {%- endmacro %}
-SELECT year::BIGINT AS year, evaluation, in_first_part,
+SELECT year::BIGINT AS year, evaluation, in_first_part, {{ 'part,' if part_months }}
     {% if plan.ignore_nil_claims and has_amounts %}
     sum((position <> 0)::INTEGER - (position - movement <> 0)::INTEGER)::DOUBLE AS claim_count,
     {% else %}

@@ -1,6 +1,6 @@
 """A simulated insurer: policies that renew, claims that develop and inflate, and a manual that has been raised."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -80,6 +80,19 @@ class Insurer:
     def premium_today(self, policies: pd.DataFrame) -> Floats:
         """Return each row's yearly premium at the rates of the valuation date."""
         return BASE_PREMIUM * manual_relativity(policies) * _rate_level(np.datetime64(self.valuation))
+
+    def with_more_claims(self, share: float, since: date, where: str = "premium > 0", seed: int = 0) -> "Insurer":
+        """The same insurer, with a `share` more claims from a day on for the policies that meet `where`."""
+        random, last_day = np.random.default_rng(seed), np.datetime64(self.valuation)
+        terms = self.policies[self.policies["end"] >= pd.Timestamp(since)].query(where)
+        more = _draw_claims(random, terms, last_day, self.inflation, self.frequency_trend, "peril" in self.claims)
+        more = more[(more["loss_date"] >= pd.Timestamp(since)) & (random.random(len(more)) < share)]
+        more = more.assign(claim=serial_numbers("M", len(more)))
+        return replace(
+            self,
+            ledger=pd.concat([self.ledger, _draw_ledger(random, more, last_day)], ignore_index=True),
+            claims=pd.concat([self.claims, more.drop(columns="days_open")], ignore_index=True),
+        )
 
     def write(self, folder: Path) -> None:
         """Write policies.csv, and the ledger as claims.csv."""

@@ -24,7 +24,9 @@ class ClaimHistory(NamedTuple):
     """The number of rows that each evaluation has, and the day of the last."""
 
 
-def sum_claim_history(entries: Entries, claims: Claims, valuation: date, *, is_peril: bool) -> ClaimHistory:
+def sum_claim_history(
+    entries: Entries, claims: Claims, valuation: date, *, is_peril: bool, part_months: int = 0
+) -> ClaimHistory:
     """The claims must have been joined to their policies. Dates of report alone give only counts."""
     has_amounts = bool(claims.booked and claims.amounts)
     is_month_end = valuation.day == calendar.monthrange(valuation.year, valuation.month)[1]
@@ -32,6 +34,7 @@ def sum_claim_history(entries: Entries, claims: Claims, valuation: date, *, is_p
         "anniversary": valuation.month * 100 + (31 if is_month_end else valuation.day),  # As in 1231.
         "known_on": "booked_day" if claims.booked else "reported_day",
         "has_amounts": has_amounts,
+        "part_months": part_months,
         "amount": f"coalesce(movement, 0)::{AMOUNT_TYPE}" if has_amounts else "0",
         "has_positions": bool(claims.booked) and claims.rows == "positions",
         "cap": f"{claims.cap!r}::{AMOUNT_TYPE}" if claims.cap and claims.cap < 1e17 else None,

@@ -4,12 +4,14 @@ import multiprocessing
 import os
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import dagster as dg
 
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.orchestration.assets import assets_of
 from tariff_pipeline.orchestration.broken import broken_review_asset, failing_automation
+from tariff_pipeline.orchestration.monitor import monitor_definitions
 from tariff_pipeline.orchestration.schedules import overdue_sensor, yearly_schedule
 from tariff_pipeline.orchestration.sensors import source_sensor, year_finder, years_sensor
 from tariff_pipeline.review import Review, load_review
@@ -96,16 +98,16 @@ def _definitions_of(
     review: Review, out: Path, *, executor: dg.ExecutorDefinition | None, quiet: bool
 ) -> dg.Definitions:
     assets = assets_of(review, out)
-    job = dg.define_asset_job(
-        job_name(review),
-        assets,
-        description="The whole review of one year.",
-        executor_def=executor,
-        config=QUIET_CONFIG if quiet else None,
-    )
+    job_options: dict[str, Any] = {"executor_def": executor, "config": QUIET_CONFIG if quiet else None}
+    job = dg.define_asset_job(job_name(review), assets, description="The whole review of one year.", **job_options)
     finder = year_finder(review, out)
     sensors = [years_sensor(review, out), source_sensor(review, out, job, finder), overdue_sensor(review, job)]
-    return dg.Definitions(assets=assets, jobs=[job, finder], schedules=[yearly_schedule(review, job)], sensors=sensors)
+    yearly = dg.Definitions(
+        assets=assets, jobs=[job, finder], schedules=[yearly_schedule(review, job)], sensors=sensors
+    )
+    if not review.monitor:
+        return yearly
+    return dg.Definitions.merge(yearly, monitor_definitions(review, review.monitor, out, **job_options))
 
 
 def _executor(workers: int) -> dg.ExecutorDefinition:

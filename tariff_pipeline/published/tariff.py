@@ -39,6 +39,13 @@ class Version:
         return " ".join(str(self.manifest.get(key)) for key in keys if key in self.manifest)
 
     @property
+    def gives_premiums(self) -> bool:
+        """Whether a rate is a premium for a year of cover: a cost of claims with loadings."""
+        review = self.manifest["review"]
+        selections = [review["selection"], *(peril["selection"] for peril in review.get("perils", {}).values())]
+        return self.target == "pure_premium" and any(any(of_one["loadings"].values()) for of_one in selections)
+
+    @property
     def codings(self) -> dict[str, FactorCoding]:
         """How each factor's level comes from a policy's column."""
         return {factor["name"]: factor["coding"] for factor in self.manifest["factors"]}

@@ -18,6 +18,7 @@ from tariff_pipeline.report.drawing import (
     PALE_BLUE,
     PALE_ORANGE,
     Panel,
+    room_for_labels,
     round_values,
     span_of_levels,
     spanning,
@@ -169,6 +170,22 @@ def lift(bands: pd.DataFrame) -> str:
     panel.y_axis_of_numbers()
     panel.legend()
     return panel.image.url
+
+
+def actual_to_expected(rows: pd.DataFrame, names: list[str], suffix: str = "") -> str:
+    """Draw each row's `actual_to_expected` between its `lower` and `upper`, whose names end in `suffix`."""
+    x = np.arange(len(rows))
+    ratio, lower, upper = (rows[name + suffix].clip(upper=3) for name in ("actual_to_expected", "lower", "upper"))
+    bottom = room_for_labels(names, WIDTH - 1)
+    panel = Panel(Image(WIDTH, 2 + bottom), span_of_levels(len(x)), spanning([0.9, 1.1], lower, upper), bottom=bottom)
+    panel.horizontal_line(1, GREY, width=1.0, dash=DASHED)
+    panel.ranges(x, lower, upper, PALE_BLUE, label="95% interval", width=6)
+    flagged = rows["flagged"].to_numpy() if "flagged" in rows else np.zeros(len(x), dtype=bool)
+    panel.dots(x[~flagged], ratio[~flagged], BLUE, size=5)
+    if flagged.any():
+        panel.dots(x[flagged], ratio[flagged], ORANGE, size=7, label="flagged")
+    panel.x_axis_of_levels(names)
+    return _finish_in_percent(panel)
 
 
 def groupings(ranking: pd.DataFrame) -> str:

@@ -40,15 +40,18 @@ class Part(NamedTuple):
     sections: list[Section]
 
 
-def render_report(context: Context, stopped: str | None) -> str:
-    """The report as one HTML page. `stopped` is the reason why the review published nothing."""
+def page_templates() -> jinja2.Environment:
     loader = jinja2.FileSystemLoader(Path(__file__).parent / "templates")
     templates = jinja2.Environment(
         loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True, extensions=["jinja2.ext.do"]
     )
     templates.filters |= {function.__name__: function for function in FILTERS}
     templates.tests["blank"] = formatting.is_blank
+    return templates
 
+
+def render_report(context: Context, stopped: str | None) -> str:
+    """The report as one HTML page. `stopped` is the reason why the review published nothing."""
     records, book = context.inputs, Scope(context)
     perils = [Scope(peril) if name else book for name, peril in context.by_peril.items()]
     decision = Decision.of(records["impact"]) if "impact" in records else None
@@ -60,25 +63,29 @@ def render_report(context: Context, stopped: str | None) -> str:
     ]
     is_published = "tariff" in records and not stopped
     rejected = context.read("rejected").head(MOST_REJECTED_ROWS).to_dict("records") if context.has("rejected") else []
-    return templates.get_template("report.html").render(
-        review=context.review,
-        year=context.graph.year,
-        records=records,
-        stopped=stopped,
-        period=_period(context),
-        report_parts=parts,
-        book=book,
-        perils=perils,
-        proposal=context.proposal if "selection" in records else None,
-        decision=decision.model_dump() if decision else None,
-        most_worries=MOST_WORRIES,
-        manifest=read_manifest(context.published_version) if is_published else None,
-        warnings=warnings,
-        notes=notes,
-        rejected=rejected,
-        run_id=context.record.run_id,
-        code_version=code_version(),
-        packages=package_versions(),
+    return (
+        page_templates()
+        .get_template("report.html")
+        .render(
+            review=context.review,
+            year=context.graph.year,
+            records=records,
+            stopped=stopped,
+            period=_period(context),
+            report_parts=parts,
+            book=book,
+            perils=perils,
+            proposal=context.proposal if "selection" in records else None,
+            decision=decision.model_dump() if decision else None,
+            most_worries=MOST_WORRIES,
+            manifest=read_manifest(context.published_version) if is_published else None,
+            warnings=warnings,
+            notes=notes,
+            rejected=rejected,
+            run_id=context.record.run_id,
+            code_version=code_version(),
+            packages=package_versions(),
+        )
     )
 
 

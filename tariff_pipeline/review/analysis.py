@@ -260,6 +260,17 @@ class Publish(Section):
         return path
 
 
+class Monitor(Section):
+    """How often Dagster sets the new claims against the published tariff."""
+
+    every: Literal["quarter", "month"] = "quarter"
+    """The length of a period."""
+
+    @property
+    def months(self) -> int:
+        return 3 if self.every == "quarter" else 1
+
+
 class Schedule(Section):
     """When Dagster reviews the year before."""
 

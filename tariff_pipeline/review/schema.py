@@ -10,7 +10,15 @@ from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from tariff_models.targets import Target
 from tariff_pipeline.review.adjustments import CLAIM_MEASURES, Adjustments, Effective
-from tariff_pipeline.review.analysis import AdequacySpec, ModelSpec, Publish, Schedule, SelectionSpec, SubdivisionSpec
+from tariff_pipeline.review.analysis import (
+    AdequacySpec,
+    ModelSpec,
+    Monitor,
+    Publish,
+    Schedule,
+    SelectionSpec,
+    SubdivisionSpec,
+)
 from tariff_pipeline.review.data import Accounts, Claims, FactorSpec, Policies
 from tariff_pipeline.review.perils import COLUMN_KEYS, Peril, both_conditions, overlaid
 from tariff_pipeline.review.section import KeyProblem, Name, Section, Share, one_or_more
@@ -70,6 +78,8 @@ class Review(Section):
     """Which model becomes the tariff, and where it goes."""
     schedule: Schedule = Field(default_factory=Schedule)
     """When Dagster reviews the year before."""
+    monitor: Monitor | None = None
+    """Whether, and how often, Dagster sets the new claims against the published tariff."""
     upstream: Annotated[list[AssetKey], BeforeValidator(one_or_more)] = Field(default_factory=list)
     """Keys of a host's Dagster assets that the sources depend on, such as warehouse/policies."""
     perils: dict[Name, Peril] = Field(default_factory=dict)

@@ -111,16 +111,11 @@ def _rate_by_tariff_in_force(context: Context, database: Database) -> Published:
         lacking = "The previous tariff lacks this peril" if context.graph.previous() else "There is no previous tariff"
         raise _cannot_rerate(context, lacking)
     previous = load_tariff(folder)
-    if previous.target != "pure_premium" or not _has_loadings(previous):
+    if not previous.gives_premiums:
         raise _cannot_rerate(context, f"{previous.label} has no loadings, so its rates are no premiums")
     with unchanged_sources(context, "policies") as paths:
         rate_source_rows(database, previous, paths, context.review.policies)
     return previous
-
-
-def _has_loadings(tariff: Published) -> bool:
-    versions = [tariff, *tariff.parts.values()]
-    return any(any(version.manifest["review"]["selection"]["loadings"].values()) for version in versions)
 
 
 def _cannot_rerate(context: Context, reason: str) -> InputError:

@@ -1,0 +1,1 @@
+"""Watch a published tariff between reviews. Start with look.py."""
