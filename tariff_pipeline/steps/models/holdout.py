@@ -7,6 +7,7 @@ import numpy as np
 
 from tariff_models import algebra, validation
 from tariff_models.arrays import Floats
+from tariff_models.average_effects import level_shares
 from tariff_models.cells import Cells
 from tariff_models.errors import ModelError
 from tariff_models.fit import Fit
@@ -45,7 +46,9 @@ class _Refitter:
 
     def _fit(self, sample: Sample) -> Tariff:
         if self._parts:
-            return algebra.frequency_times_severity(*(refit_to(part, sample) for part in self._parts))
+            frequency, severity = (refit_to(part, sample) for part in self._parts)
+            claims = self._fitter.experience.cells("severity", severity.names, sample)
+            return algebra.frequency_times_severity(frequency, severity, level_shares(severity, claims))
         if sample.inverted:
             return self._fitter.fit_afresh(sample).require_converged().tariff
         # A single year's fit is only compared with the whole, so it keeps the choices.
