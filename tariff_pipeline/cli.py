@@ -82,13 +82,17 @@ def init(
     sheet: FileOption = None,
     table: FileOption = None,
 ) -> None:
-    """Print a draft review file from a look at the data. Where that cannot settle a role, the draft asks."""
-    from tariff_pipeline.draft.drafting import draft_review
+    """Print a draft review file. Where the data cannot settle a role, it asks: on a terminal, at once."""
+    from tariff_pipeline.draft.drafting import Interview
+    from tariff_pipeline.draft.extracts import Extracts
 
-    text = draft_review(
-        data, claims, **_options_given(encoding=encoding, delimiter=delimiter, sheet=sheet, table=table)
-    )
-    sys.stdout.buffer.write(text.encode("utf-8"))
+    options = _options_given(encoding=encoding, delimiter=delimiter, sheet=sheet, table=table)
+    interview = Interview(Extracts(data, claims, **options))
+    if sys.stdin and sys.stdin.isatty():
+        interview.ask(sys.stdin, sys.stderr)
+        if not sys.stdout.isatty():
+            print("", *interview.totals_lines(), sep="\n", file=sys.stderr)
+    sys.stdout.buffer.write(interview.review().encode("utf-8"))
 
 
 @app.command()

@@ -21,6 +21,27 @@ FROM (
 
 FROM sample
 
+-- name: part
+-- The rows of a share of the keys, or of the lines. Keys are hashed as numbers where they are such, since so they join.
+WITH texts AS (
+    SELECT line,
+        {% for slot, column in file.columns.items() %}
+        trimmed({{ read.value(column) }}) AS {{ slot }},
+        {% endfor %}
+    FROM {{ file.view }}
+    WHERE ragged IS NULL
+)
+SELECT * EXCLUDE (line)
+FROM texts
+WHERE hash(
+    {% for name in key %}
+    {% for slot, column in file.columns.items() if column.name == name %}
+    coalesce(try_cast({{ slot }} AS DOUBLE)::TEXT, {{ slot }}),
+    {% endfor %}
+    {% endfor %}
+    {{ '0' if key else 'line' }}
+) % 1000000 < {{ share * 1000000 }}
+
 -- name: readings
 -- Each text of a column with its rows, as a number with either decimal mark, and as a date in either order.
 WITH texts AS (

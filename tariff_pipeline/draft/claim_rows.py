@@ -1,6 +1,6 @@
 """Whether a claim's rows are movements, which add up, or positions, of which the latest counts."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -14,45 +14,43 @@ from tariff_pipeline.draft.sample import SampleColumn
 Reading = Literal["movements", "positions", "either", "unclear"]
 
 
+def has_positions(claims: Section) -> bool:
+    """Whether the claims' rows were settled as positions."""
+    return "rows" in claims.settings and claims.settings["rows"].value == "positions"
+
+
 def settle_rows(claims: Section, claim_of_row: Codes) -> Mask:
     """Settle `rows`, or ask, where claims have several. Return which rows count towards their claims' amounts."""
     amounts, booked = claims.columns_for("amount"), claims.column_for("booked")
     every_row = np.ones(len(claim_of_row), bool)
     if not (amounts and claims.column_for("id")):
         return every_row
-    if not booked:
-        if any(_by_name(column) == "positions" for column in amounts):
-            _ask(claims, "if each restates its claim, give `claims.rows: positions` and their date as `claims.booked`")
-        return every_row
-
-    steps = {column: _steps(column, claim_of_row, booked) for column in amounts}
+    # Without dates, a later loss run stands below an earlier one.
+    order = booked.times if booked else pd.Series(range(len(claim_of_row)))
+    steps = {column: _steps(column, claim_of_row, order) for column in amounts}
     readings = {_by_values(column, *steps[column]) for column in amounts} - {"either"}
     named = {_by_name(column) for column in amounts} - {"either"}
-    is_valued = booked.is_called(names.VALUED)
+    is_valued = bool(booked and booked.is_called(names.VALUED))
     if readings | named <= {"movements"} and (named or not is_valued):
         return every_row
-    # Equal or rising payments look like positions too, so a name or an outstanding reserve must bear the values out.
-    stands_still = any(
-        column.is_called(names.INCURRED) and np.equal(*steps[column]).sum() > 0.1 * len(steps[column][0])
-        for column in amounts
-    )
-    if readings | named == {"positions"} and (named or is_valued or stands_still or len(amounts) > 1):
-        claims.settings["rows"] = Setting("positions", "each row restates its claim, so the latest counts")
-        return np.asarray(booked.days == booked.days.groupby(claim_of_row).transform("max"))
     if readings == {"movements", "positions"}:
-        _ask(
-            claims,
-            "payments do, but an outstanding reserve does not. Give the change of reserve in `claims.amount`, "
-            "or the total so far with `claims.rows: positions`",
+        claims.ask(
+            f"Do a claim's rows of {listed(column.name for column in amounts)} add up? Payments do, but an outstanding "
+            "reserve does not. Give the change of reserve in `claims.amount`, or the total so far with "
+            "`claims.rows: positions`."
         )
-    else:
-        _ask(claims, "if each restates its claim, give `claims.rows: positions`")
-    return every_row
-
-
-def _ask(claims: Section, remedy: str) -> None:
-    amounts = listed(column.name for column in claims.columns_for("amount"))
-    claims.questions.append(f"Do a claim's rows of {amounts} add up? The draft takes it that they do; {remedy}.")
+        return every_row
+    # Equal or rising payments look like positions too, so a name or an outstanding reserve must bear the values out.
+    is_borne_out = named or is_valued or any(column.is_called(names.RESERVE, names.INCURRED) for column in amounts)
+    is_settled = bool(booked and is_borne_out and readings | named == {"positions"})
+    choices = {"each restates its claim, so the latest counts": "positions", "they add up": "movements"}
+    if not is_borne_out:
+        choices = dict(reversed(choices.items()))
+    question = (
+        f"Do a claim's rows of {listed(column.name for column in amounts)} add up, or does each restate the claim?"
+    )
+    claims.settings["rows"] = Setting(*claims.choose(question, choices, is_settled))
+    return np.asarray(order == order.groupby(claim_of_row).transform("max")) if has_positions(claims) else every_row
 
 
 def _by_name(column: SampleColumn) -> Reading:
@@ -61,9 +59,9 @@ def _by_name(column: SampleColumn) -> Reading:
     return "positions" if column.is_called(names.POSITION) else "either"
 
 
-def _steps(column: SampleColumn, claim_of_row: Codes, booked: SampleColumn) -> tuple[Floats, Floats]:
+def _steps(column: SampleColumn, claim_of_row: Codes, order: "pd.Series[Any]") -> tuple[Floats, Floats]:
     """Pair each positive figure of a claim with that of its next date."""
-    figures = pd.Series(column.filled).groupby([claim_of_row, booked.days]).sum()
+    figures = pd.Series(column.filled).groupby([claim_of_row, order]).sum()
     following = figures.groupby(level=0).shift(-1)
     is_pair = (figures > 0) & following.notna()
     return figures[is_pair].to_numpy(), following[is_pair].to_numpy()

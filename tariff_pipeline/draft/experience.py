@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from tariff_models.arrays import Floats
+from tariff_pipeline.draft import names
+from tariff_pipeline.draft.claim_rows import has_positions
 from tariff_pipeline.draft.cover_dates import LONGEST_LULL
 from tariff_pipeline.draft.outline import Section, Setting
 from tariff_pipeline.draft.sample import SampleColumn
@@ -29,16 +31,16 @@ class Experience(NamedTuple):
 
 def settle_ledger_valuation(policies: Section, claims: Section) -> bool:
     """Value the claims at their last booking or report, and say whether they have such dates."""
-    known = claims.column_for("booked") or claims.column_for("reported")
-    loss = claims.column_for("date") or claims.column_for("year")
+    known = claims.column_for("booked", "reported")
+    loss = claims.column_for("date", "year")
     if not (known and loss):
         return False
     valuation, _ = _end_of(known)
     reason = f"the claims were last {claims.roles[known]} here"
-    last_loss, usual_gap = (date(int(loss.years.max()), 12, 31), 0.0) if loss.dates is None else _end_of(loss)
+    last_loss, usual_gap = _end_of(loss)
     # An earlier date would cost positions their latest snapshot, so they are given longer.
-    lull = LONGEST_LULL if "rows" in claims.settings else DAYS_TO_REPORT
-    if (valuation - last_loss).days > lull + CHANCE_GAPS * usual_gap:
+    lull = LONGEST_LULL if has_positions(claims) else DAYS_TO_REPORT
+    if (valuation - last_loss).days > lull + CHANCE_GAPS * usual_gap and not loss.is_called(names.UNDERWRITING):
         valuation, reason = last_loss, f"the losses end here, though claims were {claims.roles[known]} later"
     policies.settings["valuation_date"] = Setting(valuation.isoformat(), reason)
     return True
@@ -50,7 +52,7 @@ def find_experience(policies: Section, claims: Section | None, exposure: Floats)
     if cover is None or cover.empty:
         return None
     first_year, last_day = cover.index[0].year, cover.index[-1].date()
-    loss = claims and (claims.column_for("date") or claims.column_for("year"))
+    loss = claims and claims.column_for("date", "year")
     if not loss:
         return Experience(first_year, last_day)
 
@@ -94,6 +96,8 @@ def _cover_by_day(policies: Section, exposure: Floats) -> "pd.Series[float] | No
 
 def _end_of(column: SampleColumn) -> tuple[date, float]:
     """Return the last date, or its month's end if that is within chance, and the usual days between recent dates."""
+    if column.dates is None:
+        return min(date(int(column.years.max()), 12, 31), date.today()), 0.0
     days = pd.DatetimeIndex(column.days.dropna().unique()).sort_values()
     last = min(pd.Timestamp(column.last_day or days[-1]), pd.Timestamp(date.today()))
     recent = days[(days <= last) & (days > last - pd.Timedelta(days=365))]

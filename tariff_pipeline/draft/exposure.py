@@ -1,18 +1,16 @@
-"""Which column is the exposure, and in which unit. It is known by the claims growing with it."""
+"""What gives the exposure: a column in some unit, the dates of cover, or a year for each row."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from tariff_models.arrays import Floats
-from tariff_models.errors import listed
 from tariff_pipeline.database import name as quoted
 from tariff_pipeline.draft import names
-from tariff_pipeline.draft.cover_dates import settle_cover_dates
+from tariff_pipeline.draft.cover_dates import rival_terms, use_cover_dates
+from tariff_pipeline.draft.growth import growth
 from tariff_pipeline.draft.outline import Section, Setting
-from tariff_pipeline.draft.sample import SampleColumn
-
-CLOSE_LOG_LIKELIHOOD = 20  # Columns that are this close to the best fit the claims about as well.
+from tariff_pipeline.draft.sample import SampleColumn, count_combinations, groups_by
 
 
 class Unit(NamedTuple):
@@ -29,186 +27,133 @@ UNITS = {
     "weeks": Unit(52.18, 53, "week"),
     "hours": Unit(8766, 8784, "hour"),
     "percent": Unit(100, 100, "percent|pct"),
+    "years": Unit(1, 1.01, "year"),
 }
 
 
-class Growth(NamedTuple):
-    """Claims go as the column to the power `slope`. An exposure has a slope near 1, and often a little under."""
+class Exposure(NamedTuple):
+    """One column in a `unit`, two dates, or no column at all; and the `years` that it gives each row.
 
-    slope: float
-    standard_error: float
-    log_likelihood: float  # Of claims in proportion to the column.
-
-    @property
-    def supports(self) -> bool:
-        """Whether the claims clearly grow with the column, and not clearly faster than with an exposure."""
-        return 0.2 < self.slope - 2 * self.standard_error < 1.3
-
-    @property
-    def refutes(self) -> bool:
-        """Whether the claims clearly do not grow with the column."""
-        return self.slope + 2 * self.standard_error < 0.2
-
-    @property
-    def is_proportional(self) -> bool:
-        """Whether the slope is clearly near 1."""
-        return abs(self.slope - 1) + 2 * self.standard_error < 0.15
-
-
-class Candidates:
-    """The columns that may be the exposure, by the evidence for them.
-
-    The `sure` ones can be taken without asking, and the `possible` ones with a question.
+    It `is_witnessed` where both its name and its values speak for it, and `is_clear` where the claims grow with it.
     """
 
-    def __init__(self, columns: list[SampleColumn], claims: Floats, *, rows_are_policies: bool) -> None:
-        self.growth = growth = {
-            column: _growth(column.filled, claims) for column in columns if _may_be_exposure(column)
-        }
-        self._named = named = [column for column in growth if column.is_called(names.EXPOSURE)]
-        self._plainly_named = [column for column in named if column.is_called(names.PLAIN_EXPOSURE)]
-        self._hinted = hinted = [
-            column for column in growth if column.is_called(names.TIME_AT_RISK) and not growth[column].refutes
-        ]
-        if rows_are_policies:
-            by_values = [column for column in growth if _unit_by_values(column)]
-            like_years = [column for column in by_values if _unit_by_values(column) == "years"]
-        else:
-            by_values = [column for column in growth if column.distinct > 0.5 * len(claims)]
-            like_years = []
+    columns: list[SampleColumn]
+    years: Floats
+    unit: str = ""
+    is_witnessed: bool = False
+    is_clear: bool = False
 
-        self.sure = [column for column in named if not growth[column].refutes]
-        self.sure += [column for column in hinted + by_values if column not in named and growth[column].supports]
-        if not self.sure:
-            # Where the claims say little, a fitting name and values like shares of a year settle it together.
-            self.sure = [
-                column
-                for column in self._plainly_named + hinted
-                if not column.is_whole and np.median(column.filled) <= 1
-            ]
-        self.possible = named + hinted
-        self.possible += [column for column in like_years if not growth[column].refutes]
-        self.possible += [
-            column for column in growth if growth[column].is_proportional and not column.is_called(names.INSURED)
-        ]
-
-    def best(self) -> SampleColumn:
-        """Choose by a plain name, then a fit close to the best, then a fitting name, and then the fit itself."""
-        columns = self.sure or self.possible
-        best_fit = max(self.growth[column].log_likelihood for column in columns)
-
-        def rank(column: SampleColumn) -> tuple[float, ...]:
-            fit = self.growth[column].log_likelihood
-            fits_closely = fit > best_fit - CLOSE_LOG_LIKELIHOOD
-            return column in self._plainly_named, fits_closely, column in self._named, column in self._hinted, fit
-
-        return max(columns, key=rank)
-
-
-def settle_exposure(policies: Section, claims: Floats) -> Floats:
-    """Settle the exposure as a column, as dates of cover or as a year for each row. Return each row's, in any unit."""
-    rows_are_policies = bool((claims > 0).mean() < 0.7 and claims.mean() < 3)  # Else they are cells.
-    candidates = Candidates(policies.unused, claims, rows_are_policies=rows_are_policies)
-    if not candidates.sure and settle_cover_dates(policies):
-        return np.ones(len(claims))
-    if not (candidates.sure or candidates.possible):
-        reason = "no column grows with the claims as an exposure does, so each row is one year"
-        policies.settings["exposure"] = Setting(1, reason)
-        if not rows_are_policies:
-            policies.questions.append(
-                "Which column is the exposure? The rows look like cells. Give `policies.exposure`."
-            )
-        return np.ones(len(claims))
-
-    exposure = candidates.best()
-    unit = _unit_of(exposure, rows_are_policies=rows_are_policies)
-    if not candidates.sure or unit is None:
-        others = listed(column.name for column in dict.fromkeys(candidates.possible) if column is not exposure)
-        or_else = f" (or else {others})" if others else ""
-        problem = "Its unit is unclear" if candidates.sure else "The claims do not clearly grow with it"
-        policies.questions.append(
-            f"Is {exposure.name!r} the exposure, in years? {problem}. Check `policies.exposure`{or_else} and "
-            "`exposure_unit`; give `exposure: 1` if each row is a year."
+    @property
+    def label(self) -> str:
+        if self.unit:
+            return f"{self.columns[0].name!r}, in {self.unit}"
+        return (
+            "from {!r} to {!r}".format(*(day.name for day in self.columns)) if self.columns else "a year for each row"
         )
-    reason = "the claims grow with it" if candidates.growth[exposure].supports else "its name"
-    _use_as_exposure(policies, exposure, unit or "years", reason)
-    for column in policies.unused:
-        if column in candidates.growth and _move_together(column.filled, exposure.filled):
-            policies.left_out[column] = "it repeats the exposure"
-    return np.maximum(exposure.filled, 0)
+
+    def equals(self, other: "Exposure") -> bool:
+        """Whether the rows that have both differ by under 2%."""
+        gaps = np.abs(self.years - other.years)
+        return bool(np.nansum(gaps) <= 0.02 * np.abs(self.years[np.isfinite(gaps)]).sum())
 
 
-def _may_be_exposure(column: SampleColumn) -> bool:
-    """Whether it holds numbers that are mostly positive, and are neither premiums nor dates."""
-    is_positive = column.numbers is not None and bool((column.filled > 0).mean() > 0.5)
-    is_date = column.dates is not None and not column.is_called(names.EXPOSURE)
-    return is_positive and not is_date and not column.is_called(names.PREMIUM)
+def settle_exposure(policies: Section, claims: Floats, *, has_dates_of_loss: bool) -> Floats:
+    """Settle the exposure, and return each row's in years; or 1 where it is earned from dates."""
+    rows_are_policies = bool((claims > 0).mean() < 0.7 and claims.mean() < 3)  # Else they are cells.
+    columns = [rival for column in policies.unused for rival in _readings(column, claims, rows_are_policies)]
+    terms = [
+        Exposure([start, end], ((end.days - start.days).dt.days.to_numpy(float) + 0.5) / 365.25, "", is_named, True)
+        for start, end, is_named in rival_terms(policies)
+    ]
+    rivals = terms + columns if has_dates_of_loss else columns + terms
+    rivals.sort(key=lambda rival: not rival.is_witnessed)
+    each_a_year = Exposure([], np.ones(len(claims)), is_witnessed=rows_are_policies)
+    first, *others = [*rivals, each_a_year]
+    is_settled = first.is_witnessed and not any(
+        rival.columns and not first.equals(rival) and (rival.is_witnessed or rival.is_clear or not first.is_clear)
+        for rival in others
+    )
+    choices = {rival.label: rival for rival in [*rivals[:5], each_a_year]}
+    question = "What is the exposure?" if rivals else "Is each row one year of cover? If not, give `policies.exposure`."
+    exposure, reason = policies.choose(question, choices, is_settled)
+
+    if not exposure.columns:
+        policies.settings["exposure"] = Setting(
+            1, "no column is like an exposure, so each row is one year" if is_settled else reason
+        )
+    elif not exposure.unit:
+        use_cover_dates(policies, exposure.columns, reason)
+    else:
+        _use_column(policies, exposure.columns[0], exposure.unit, reason)
+    for rival in columns:
+        if rival.columns[0] in policies.unused and exposure.equals(rival):
+            policies.left_out[rival.columns[0]] = "it repeats the exposure"
+    return np.maximum(exposure.years, 0) if exposure.unit else each_a_year.years
 
 
-def _move_together(first: Floats, second: Floats) -> bool:
-    return bool(first.std() and second.std() and np.corrcoef(first, second)[0, 1] > 0.99)
+def settle_parts_of_years(policies: Section) -> None:
+    """Ask how long a row is, where each was taken for a year, and a policy or the calendar has several in one."""
+    key, year = policies.columns_for("key"), policies.column_for("year")
+    if policies.settings.get("exposure", Setting(None)).value != 1 or policies.column_for("perils", "claim_id"):
+        return
+    parts = round(year.distinct / year.years.nunique()) if year and year.years.notna().any() else 1
+    if key and parts not in (2, 4, 12):
+        rows = np.bincount(groups_by([*key, year] if year else key))
+        parts = int(np.median(rows)) if count_combinations(key) < policies.sample.rows else 1
+    if parts > 1:
+        choices = {f"1/{parts} of a year": 1 / parts, "a year": 1}
+        policies.settings["exposure"] = Setting(*policies.choose("How long is the cover of each row?", choices))
 
 
-def _growth(values: Floats, claims: Floats) -> Growth:
-    """Fit a Poisson regression of the claims `y` on the log of the values `x`, by Newton's method.
-
-    The standard error is the larger of Poisson's and the sandwich estimate, which needs no Poisson.
-    """
-    positive = values > 0
-    x = np.log(values[positive])
-    y = np.maximum(claims[positive], 0)
-    if not (y.sum() > 0 and x.std() > 1e-9):
-        return Growth(slope=0.0, standard_error=np.inf, log_likelihood=-np.inf)
-    x = x - x.mean()
-    slope = 0.0
-    for _ in range(30):
-        expected = np.exp(slope * x - (slope * x).max())
-        expected *= y.sum() / expected.sum()
-        centred = x - expected @ x / y.sum()
-        information = max(float(expected @ centred**2), 1e-300)
-        step = float(np.clip(centred @ y / information, -1, 1))
-        slope += step
-        if abs(step) < 1e-3:
-            break
-    scores = (y - expected) * centred
-    standard_error = float(np.sqrt(max(scores @ scores, information)) / information)
-    penalty = max(claims[~positive].sum(), 0) * np.log(len(values))  # A claim without exposure counts against it.
-    return Growth(slope, standard_error, float(y @ (x - np.log(np.exp(x).sum()))) - penalty)
+def _readings(column: SampleColumn, claims: Floats, rows_are_policies: bool) -> list[Exposure]:
+    """List the units in which a column may be the exposure: none, unless its name or its values speak for it."""
+    values, is_named = column.filled, column.is_called(names.EXPOSURE)
+    is_other = column.dates is not None or column.may_be_years or column.is_called(names.PREMIUM, names.EARLIER)
+    if (values > 0).mean() <= 0.5 or (is_other and not is_named):
+        return []
+    slope = growth(np.maximum(claims, 0)[values > 0], values[values > 0])
+    is_hinted = column.is_called(names.TIME_AT_RISK)
+    by_name = next((name for name, unit in UNITS.items() if column.is_called(unit.name_pattern)), None)
+    by_values = _unit_by_values(column) if rows_are_policies else None
+    least, median = np.quantile(values, [0.001, 0.5])
+    has_short_rows = least < 0.4 * median  # As cover has, and a coefficient has not.
+    is_like_years = not rows_are_policies or (has_short_rows and median < 6 and not column.is_whole)
+    if rows_are_policies:
+        fits = bool(by_values) or (is_like_years and slope.is_clear)
+        fits |= is_named and (is_like_years or column.distinct == 1 or (bool(by_name) and slope.is_clear))
+    else:
+        fits = is_named or (slope.is_clear and (is_hinted or column.distinct > 0.5 * len(values)))
+    fits &= not slope.is_absent or (bool(by_values) and column.is_called(names.PLAIN_EXPOSURE))
+    has_full_years = by_values and np.isclose(values, UNITS[by_values].per_year, rtol=0.005).mean() > 0.3
+    is_proportional = has_short_rows and 0.6 < slope.low < 1 < slope.high and not column.is_called(names.INSURED)
+    if not (is_named or fits or has_full_years or is_proportional or (is_hinted and not slope.is_absent)):
+        return []
+    units = list(dict.fromkeys(filter(None, [by_values, by_name])))
+    units = units or (["years"] if is_like_years or median == 1 else ["years", "months", "days"])
+    is_witnessed = fits and len(units) == 1 and (is_named or is_hinted)
+    is_clear = fits and slope.is_clear
+    return [Exposure([column], values / UNITS[unit].per_year, unit, is_witnessed, is_clear) for unit in units]
 
 
 def _unit_by_values(column: SampleColumn) -> str | None:
     """Tell the unit from the values: many policies run for exactly one year, and few for longer."""
     top = float(np.quantile(column.filled, 0.995))
-    if top <= 1.01 and not column.is_whole:
-        return "years"
+    if top <= UNITS["years"].longest_year:
+        return None if column.is_whole else "years"
     for name, unit in UNITS.items():
         is_full_year = (column.filled >= unit.per_year * 0.995) & (column.filled <= unit.longest_year)
         ends_at_a_year = unit.longest_year * 0.98 <= top <= unit.longest_year
-        if ends_at_a_year and (is_full_year.mean() > 0.1 or name in ("days", "hours")):
+        if ends_at_a_year and (is_full_year.mean() > 0.1 or name in ("days", "hours") or column.is_called(name)):
             return name
     return None
 
 
-def _unit_of(column: SampleColumn, *, rows_are_policies: bool) -> str | None:
-    """Tell the unit from the name, or else from the values; None where it is unclear."""
-    for name, unit in UNITS.items():
-        if column.is_called(unit.name_pattern):
-            return name
-    if not rows_are_policies:
-        return "years"
-    if by_values := _unit_by_values(column):
-        return by_values
-    most_years = 1.5 if column.is_whole else 6
-    return "years" if np.median(column.filled) < most_years else None
-
-
-def _use_as_exposure(policies: Section, column: SampleColumn, unit: str, reason: str) -> None:
-    if unit == "years":
+def _use_column(policies: Section, column: SampleColumn, unit: str, reason: str) -> None:
+    if unit in ("years", "months", "days"):
         policies.use("exposure", column, reason)
-    elif unit in ("months", "days"):
-        policies.use("exposure", column, reason)
-        policies.settings["exposure_unit"] = Setting(unit, "from its name or its values")
     else:
         policies.use_derived("exposure", column, f"{quoted(column.name)} / {UNITS[unit].per_year}", f"it is in {unit}")
+    if unit in ("months", "days"):
+        policies.settings["exposure_unit"] = Setting(unit, reason)
     if column.filled.min() < 0:
         policies.settings["transactions"] = Setting(True, "negative exposure reverses other rows")

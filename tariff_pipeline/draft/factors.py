@@ -9,6 +9,7 @@ from tariff_models.arrays import Floats, combinations
 from tariff_pipeline.draft import names
 from tariff_pipeline.draft.cover_dates import is_cancellation
 from tariff_pipeline.draft.keys import is_identifier
+from tariff_pipeline.draft.ledger import is_transaction_type
 from tariff_pipeline.draft.outline import Section
 from tariff_pipeline.draft.sample import SampleColumn, count_combinations
 from tariff_pipeline.ingest.factors import MOST_LEVELS
@@ -84,10 +85,10 @@ def _reason_to_leave_out(column: SampleColumn, exposure: Floats, claims: Floats)
         return "it seems to be an identifier"
     if column.is_called(names.PREMIUM):
         return "it seems to be a premium"
-    has_split_values = column.distinct < 6 and column.values.str.lower().isin(names.SPLIT_VALUES).sum() > 1
+    has_split_values = column.distinct < 6 and column.values.str.lower().str.fullmatch(names.SPLIT_VALUES).sum() > 1
     if column.is_called(names.SPLIT) or has_split_values:
         return "it seems to split the rows for testing"
-    if is_cancellation(column):
+    if is_cancellation(column) or is_transaction_type(column):
         return "it is not known when the policy is priced"
     if column.distinct > MOST_LEVELS and not _is_quantity(column):
         return f"it has {column.distinct:,} values, and needs `groups`"
@@ -118,6 +119,10 @@ def _describes_claims(column: SampleColumn, exposure: Floats, claims: Floats) ->
     unusual = codes != np.bincount(codes[~claimed], minlength=1).argmax()
     by_chance = claimed.mean() ** unusual.sum()
     if unusual.any() and claimed[unusual].mean() > 0.98 and by_chance < 1e-4 and claimed.mean() < 0.7:
+        return True
+    # A history that is never zero beside a claim includes that claim.
+    is_never_blank = not column.is_blank[claimed].any() and (1 - column.is_blank.mean()) ** claimed.sum() < 1e-4
+    if is_never_blank and column.is_called(names.CLAIM):
         return True
     # A small count that does not agree with the claims is that of earlier years.
     is_small_count = column.is_whole and column.within(0, 30) and column.is_called(names.COUNT)

@@ -1,77 +1,64 @@
-"""Which columns identify a policy, and which gives the year of a row."""
-
-from datetime import date
+"""Which columns identify a policy or a claim."""
 
 import numpy as np
 
-from tariff_pipeline.database import name as quoted
 from tariff_pipeline.draft import names
 from tariff_pipeline.draft.outline import Section
 from tariff_pipeline.draft.sample import SampleColumn, count_combinations
-
-MOST_YEARS = 40
+from tariff_pipeline.ingest.ledgers import CLAIM_NUMBER
+from tariff_pipeline.reading.formats.table import header_key
 
 
 def is_identifier(column: SampleColumn) -> bool:
-    """Whether a column seems to identify policies or people, by its name and by how many values it has."""
+    """Whether a column seems to identify policies or people.
+
+    Without a name to say so, numbers must be serial, or evenly spread. Sums insured are skewed.
+    """
     rows = len(column.codes)
-    if not column.may_be_code or column.is_called(names.INSURED, names.AMOUNT, names.PREMIUM):
+    if (
+        not column.may_be_code
+        or column.holds_only_dates
+        or column.is_called(names.INSURED, names.AMOUNT, names.PREMIUM)
+    ):
         return False
     if column.is_called(names.IDENTIFIER) and not column.is_called(names.CODE):
-        return column.distinct > 0.1 * rows or column.is_called("polic|contract|customer|client|member")
-    least_distinct_share = 0.5 if column.numbers is None else 0.95
-    return column.distinct > max(least_distinct_share * rows, 30) and not column.holds_only_dates
+        return column.distinct > 0.1 * rows or column.is_called(names.POLICY, "customer|client|member")
+    if column.distinct < max(0.15 * rows, min(0.95 * rows, 200), 30) or column.is_called(names.CODE, names.DATE):
+        return False
+    if column.numbers is None:
+        return column.distinct > 0.5 * rows or bool(column.values.str.contains(r"\d{4}").all())
+    low, median, high = np.quantile(column.filled, [0, 0.5, 1])
+    is_even = column.distinct == rows and abs(median - (low + high) / 2) < 0.1 * (high - low)
+    return bool(is_even or high - low < 3 * column.distinct or (low >= 1e5 and high < 2 * low))
+
+
+def is_claim_number(column: SampleColumn) -> bool:
+    """Whether a column is named for the number of a claim, and is no count of claims."""
+    is_named = bool(CLAIM_NUMBER.search(header_key(column.name))) or column.is_called(names.BARE_CLAIM)
+    is_count = column.within(-3, 30) and np.median(column.filled) <= 2
+    return is_named and column.may_be_code and not is_count
 
 
 def settle_key(policies: Section) -> None:
-    """Settle the key of policies that hold their claims themselves. It only keeps a policy's rows in one fold."""
-    named = [column for column in policies.unused if column.is_called(names.IDENTIFIER)]
-    identifiers = [column for column in named if is_identifier(column)]
-    if not identifiers:
-        return
-    key = [max(identifiers, key=lambda column: (column.is_called("pol|contract"), column.distinct))]
-    for column in named:
-        if column in key or column.is_called(names.COUNT):
-            continue
-        # A further column joins the key if it makes the rows all but unique.
-        if count_combinations([*key, column]) > max(count_combinations(key), 0.99 * policies.sample.rows):
-            key.append(column)
-    policies.use("key", key, "it identifies the policy")
-
-
-def settle_year(policies: Section) -> None:
-    """Settle the column of years, unless there are dates of cover."""
-    if policies.column_for("start"):
-        return
-    for column in policies.unused:
-        if column.is_called(names.NOT_EXPERIENCE, names.CLAIM):
-            continue
-        if column.is_whole and column.distinct <= MOST_YEARS:
-            _use_if_years_or_periods(policies, column)
-        elif column.dates is not None and column.numbers is None and column.is_called(names.YEAR):
-            policies.use("year", column, "its name")
-            policies.years = column.years
-        if policies.years is not None:
-            return
-
-
-def _use_if_years_or_periods(policies: Section, column: SampleColumn) -> None:
-    """Use a column of whole numbers as the year if it holds years or counts periods."""
+    """Settle the key of policies that hold their claims themselves. It matters only where a policy has several rows."""
+    rows = policies.sample.rows
+    codes = [
+        column
+        for column in policies.unused
+        if column.is_blank.mean() < 0.2 and not column.is_called(names.CLAIM, names.TRANSACTION, names.ROW)
+    ]
+    identifiers = [column for column in codes if is_identifier(column)]
+    identifiers.sort(key=lambda column: (column.is_called(names.POLICY), column.distinct < rows, column.distinct))
+    named = [column for column in reversed(identifiers) if column.is_called(names.IDENTIFIER)]
+    repeating = [column for column in reversed(identifiers) if column.distinct < rows]
+    if named and (named[0].is_called(names.POLICY) or named[0].distinct < rows or not repeating):
+        # Of several numbers that repeat, a customer's is coarser than a policy's.
+        policies.use("key", named[0], "it identifies the policy")
+    elif repeating:
+        policies.choose_column("key", "Which column is the policy's number?", repeating + named[:1])
     key = policies.columns_for("key")
-    low, high = int(column.filled.min()), int(column.filled.max())
-    span = high - low + 1
-    # A policy is seen once in each period, and the book is of a like size in each. An age is neither.
-    nearly_all_rows = 0.95 * policies.sample.rows
-    once_per_policy = bool(key) and count_combinations(key) < nearly_all_rows < count_combinations([*key, column])
-    rows_by_value = np.bincount(column.codes)
-    evenly_filled = rows_by_value.min() > 0.5 * rows_by_value.max()
-    if column.may_be_years and (column.is_called(names.YEAR) or (once_per_policy and evenly_filled)):
-        policies.use("year", column, "it holds calendar years")
-        policies.years = column.years
-        return
-    is_counter = low in (0, 1) and span > 1 and column.distinct == span
-    if is_counter and evenly_filled and (column.is_called(names.PERIOD) or (once_per_policy and span > 2)):
-        last_year = date.today().year - 1
-        reason = f"it counts periods, and its last is called {last_year}"
-        policies.use_derived("year", column, f"{quoted(column.name)} + {last_year - high}", reason)
-        policies.years = column.years + last_year - high
+    for column in codes if key else []:
+        # A further column joins the key if it numbers a policy's risks, and so makes the rows all but unique.
+        is_risk = column.is_called(names.IDENTIFIER) and column.is_called(names.RISK) and column not in key
+        if is_risk and count_combinations([*key, column]) > max(count_combinations(key), 0.99 * rows):
+            policies.use("key", key := [*key, column], "they identify the risk")

@@ -1,4 +1,4 @@
-"""What columns tend to be called. A name is only a hint; the values decide.
+"""What columns tend to be called. A name is one witness to a role, and the values are the other.
 
 The patterns are searched in a name written as lower-case words joined by `_`.
 """
@@ -13,13 +13,14 @@ TIME_AT_RISK = (
 
 # Claims and money
 COUNT = (
-    r"^n(b|um|o|r)?_|n_?claims?|claims?_?(count|cnt|nb|no|n$|num|ind)|num\w*claims|^claims?$|count$|"
+    r"^n$|^n(b|um|o|r)?_|n_?claims?|claims?_?(count|cnt|nb|no|n$|num|ind)|num\w*claims|^claims?$|count$|"
     r"antskad|anzahl|nb_?sin|freq"
 )
-AMOUNT = r"amount|amt|cost|cst|kost|paid|payment|incurred|loss|aufwand|montant|charge|indemn|claims?_?(size|sum|total)"
+AMOUNT = r"amount|amt|cost|cst|kost|paid|payment|incur|loss|aufwand|montant|charge|indemn|claims?_?(size|sum|total)"
 RESERVE = r"reserv|outstanding|^os(_|$)|r[uü]ckstell|provision"
-TOTAL = r"incurred|total|aufwand|ultimate"
-INCURRED = r"incurred|aufwand|ultimate"
+PAID = r"paid|payment|zahlung|r[eè]gl"
+RECOVERY = r"recov|salvage|subrog|regress|recours"
+INCURRED = r"incur|aufwand|ultimate"
 MOVEMENT = r"change|chg|movement|mvm?t|delta|increment|(^|_)(this|diff|trans\w*)(_|$)|[aä]e?nderung|variation"
 POSITION = r"(^|_)(cum\w*|kum\w*|to_date|itd|os)(_|$)|outstanding|balance"
 AVERAGE = r"aver|avg|mean|moyen|severity|per_claim"
@@ -27,16 +28,18 @@ CLAIM = r"claim|clm|sinistr|schaden|skad|(^|_)loss|accident|incurred|fault|injur
 BARE_CLAIM = r"^(claim|schaden|sinistre|skade)$"
 # The claims of earlier years, which are a factor and no outcome.
 EARLIER = r"prev|prior|past|last_?(y|\d)|hist|earlier|(^|_)lag|no_claim|claims?_free|ncd|ncb|vorj"
-INSURED = r"insured|(^|_)value|limit|deduct|excess|franchise|price"
+INSURED = r"insured|(^|_)(value|tiv|si)(_|$)|cover|capital|limit|deduct|excess|franchise|price"
 PREMIUM = r"prem|pr[aä]e?mie|^prime|^(gwp|gep)$"
 
 # Years and dates
 YEAR = r"(^|_)(year|yr|jahr|ann[eé]e|jaar|år)$"
-PERIOD = YEAR + r"|period|wave|^t$|^time$"
+PERIOD = YEAR + r"|period|quart|semest|half|month$|wave|^(t|time|fy|ay|uw?y)$"
+UNDERWRITING = r"(^|_)(uw|u_w|uw?y|yoa)(_|$)|underwrit|of_account|zeichn|souscr"
+DEVELOPMENT = r"(^|_)(dev|development|lag|maturity|eval\w*|abwickl\w*)(_|$)"
 # Years and dates that describe the risk, and not the period of cover.
 NOT_EXPERIENCE = r"birth|born|buil|model|veh|car|constr|manuf|licen|regist|since|join|first"
-START = r"start|beg(in|$)|incept|from|effective|d[eé]but"
-END = r"(^|_)(end|to|until|fin)(_|$)|expir|ablauf|ende"
+START = r"start|beg(in|$)|incept|from|effective|d[eé]but|last_renew"
+END = r"(^|_)(end|to|until|fin)(_|$)|expir|ablauf|ende|next_renew"
 LOSS_DATE = r"occur|accident|loss|incident|surven|schaden"
 OTHER_DATE = r"paid|pay|report|notif|clos|settl|trans|book"
 DATE = r"date|dat$|datum"
@@ -51,7 +54,10 @@ NOT_DEVELOPMENT = (
 
 # Identifiers and factors
 PERSONAL = r"(^|_)(name|address|street|e_?mail|phone)$"
-IDENTIFIER = r"^id|_id$|(^|_)(key|no|nr|number|ref|contract)$|^polic[ye]$"
+IDENTIFIER = r"^id|_id$|(^|_)(key|no|nr|num|number|ref|contract)$|^pol(ic[ye])?$|nummer$"
+ROW = r"^(row|line|record|serial|index)(_|$)"
+POLICY = r"pol|contra[ct]|vertrag"
+RISK = r"veh|risk|item|object|cover|unit|regist|plate"
 CODE = (
     r"post_?(al)?_?code|zip|plz|code|(^|_)(zone?|region|area|make|brand|model|district|dep\w*|county|"
     r"state|territory|agent|broker|occupation|colou?r|type|body|channel)$"
@@ -59,20 +65,13 @@ CODE = (
 LONGITUDE = r"(^|_)(lon|long|lng|longitude)$"
 LATITUDE = r"(^|_)(lat|latitude)$"
 SPLIT = r"(^|_)(fold|split|holdout|train|test|random|rand|sample)(_|$)"
-SPLIT_VALUES = {
-    "train",
-    "training",
-    "test",
-    "testing",
-    "learn",
-    "learning",
-    "val",
-    "valid",
-    "validation",
-    "holdout",
-    "dev",
-}
+SPLIT_VALUES = r"(?:train|test|learn)(?:ing)?|val|valid|validation|holdout|dev"
 PROTECTED = r"(^|_)(sex|sexe|gender|kon|kön|male|female|geschlecht|nationality|ethnic\w*|race|religion|disab\w*)(_|$)"
+
+# Ledgers
+TRANSACTION = r"(^|_)(trans_type|transaction|txn|trx|movement|endorsement|mta)(_|$)"
+BEGINNINGS = r"new|^nb$|incept|issue|active|in.?force|neu|nouv"
+CHANGES = r"endors|adjust|cancel|^mta$|reinstat|revers|storno|nachtrag|avenant|r[eé]sili"
 
 # Perils
 PERIL = (

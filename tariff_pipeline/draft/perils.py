@@ -127,9 +127,7 @@ def settle_cover_rows(policies: Section, keys: RowKeys) -> None:
                 premium = policies.add_derived(f"premium_{name}", expression, "that of its own rows")
                 peril.settings["premium"] = Setting(premium)
         if others := [name for name in policies.perils if name not in values_by_peril]:
-            policies.questions.append(
-                f"Which values of {column.name!r} cover {listed(others)}? Give each its `covered`."
-            )
+            policies.ask(f"Which values of {column.name!r} cover {listed(others)}? Give each its `covered`.")
         return
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from tariff_models.arrays import Floats
+from tariff_pipeline.draft.claim_rows import has_positions
 from tariff_pipeline.draft.cover_dates import usual_term
 from tariff_pipeline.draft.experience import Experience
 from tariff_pipeline.draft.factors import ProposedFactor
@@ -25,17 +26,20 @@ class Projection:
 
 
 def drop_unusable_dates(claims: Section, policies: Section) -> None:
-    """Take back the dates of booking and of report, unless both the losses and the cover have years."""
-    has_losses = "date" in claims.settings or "year" in claims.settings
-    if has_losses and (policies.years is not None or "start" in policies.settings):
+    """Take back the dates of booking and of report, unless both the losses and the cover have calendar years."""
+    is_dated, is_fiscal = "start" in policies.settings, policies.settings.get("year_starts", Setting(1)).value > 1
+    if claims.column_for("date", "year") and (is_dated or policies.years is not None) and not is_fiscal:
         return
-    if "rows" in claims.settings:
-        lacking = "`policies.year`, or `start` and `end`" if has_losses else "`claims.date`, or `claims.year`"
-        claims.questions.append(f"Of which years is the experience? Claims that are restated need {lacking}.")
+    if has_positions(claims) and "booked" in claims.settings:
+        claims.ask(
+            "Of which calendar years is the experience? Claims that are restated need `claims.date` or `claims.year`, "
+            "and `policies.year` or `start` and `end`."
+        )
         return
-    for key in ("booked", "reported"):
-        if column := claims.column_for(key):
-            del claims.settings[key], claims.roles[column]
+    claims.take_back("booked")
+    claims.take_back("reported")
+    if not is_dated:
+        policies.take_back("valuation_date")
 
 
 def settle_projection(
@@ -67,7 +71,7 @@ def settle_projection(
         return projection
 
     year = policies.column_for("year")
-    counts_periods = year and year.dates is None and not year.may_be_years
+    counts_periods = year and year.dates is None and not year.holds_periods
     if years >= FEWEST_YEARS and not counts_periods and (not claims or claim_keys & {"date", "year"}):
         projection.adjustments["trend"] = Setting("auto", f"{years} years show how frequency and cost change")
         projection.effective = _effective(policies, experience)

@@ -10,6 +10,7 @@ from tariff_models import auto_bands
 from tariff_models.arrays import Codes, Floats
 from tariff_pipeline.draft.cover_dates import DAYS_IN_MONTH, usual_term
 from tariff_pipeline.draft.factors import ProposedFactor
+from tariff_pipeline.draft.ledger import overlapping_rows
 from tariff_pipeline.draft.level_steps import SMALLEST_STEP, Series, find_steps
 from tariff_pipeline.draft.outline import Section, Setting
 
@@ -35,6 +36,8 @@ def find_on_level(
     if start and end:
         if cancelled:  # Their premium may be that of the whole term, or of a part.
             premium = np.where(cancelled.days.isna(), premium, 0)
+        if "transactions" in policies.settings:  # A change within a term shows no rate.
+            premium = np.where(overlapping_rows(policies), 0, premium)
         is_usual = ((end.days - start.days).dt.days / DAYS_IN_MONTH - usual_term(policies)).abs() < 0.15
         if is_usual.mean() > 0.5:  # A part of a term may be charged on another scale.
             premium = np.where(is_usual, premium, 0)

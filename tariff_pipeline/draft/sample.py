@@ -11,17 +11,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tariff_models.arrays import Codes, Floats, combinations
-from tariff_pipeline.database import connect
+from tariff_models.arrays import Codes, Floats, Mask, combinations
+from tariff_pipeline.database import Database, connect
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.ingest.totals import TOTAL
 from tariff_pipeline.reading.formats.opening import open_table, reporting_damage
 from tariff_pipeline.reading.formats.table import Slot
-from tariff_pipeline.reading.values.fields import Field, stage_table
+from tariff_pipeline.reading.values.fields import Field, StagedFile, stage_table
 from tariff_pipeline.review.data import FileOptions
 
 SAMPLE_VALUES = 15_000_000  # Rows times columns, so that a narrow file is seen whole.
 FEWEST_ROWS = 100_000
+# Quarters, halves, months and fiscal years, as in 2023Q1, S1 2023, 202301, 2022/23 and FY2023.
+PERIOD_LABEL = r"^(?:FY ?|[QSHT][1-4]\W?)?((?:19|20)\d\d)(?:\W?[QSHT][1-4]|[/-](?:\d\d){1,2}|0[1-9]|1[0-2])?$"
 EMPTY_WORDS = ["", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "None", ".", "-"]
 
 
@@ -85,8 +87,29 @@ class SampleColumn:
 
     @cached_property
     def years(self) -> "pd.Series[float]":
-        """Each row's year, where it holds dates or years."""
-        return pd.Series(self.numbers, dtype=float) if self.dates is None else self.dates.dt.year.astype(float)
+        """Each row's year, where it holds dates, years or labels of periods."""
+        if self.dates is not None:
+            return self.dates.dt.year.astype(float)
+        if self.may_be_years or self.distinct > 1000:
+            return pd.Series(self.numbers, index=range(len(self.codes)), dtype=float)
+        labelled = self.values.str.extract(PERIOD_LABEL, re.IGNORECASE)[0].to_numpy(float)
+        years: pd.Series[float] = pd.Series(labelled[self.codes])
+        return years
+
+    @property
+    def times(self) -> "pd.Series[Any]":
+        """Each row's day, or else its year."""
+        return self.years if self.dates is None else self.days
+
+    @property
+    def holds_periods(self) -> bool:
+        """Whether it holds years, or labels of periods such as 2023Q1."""
+        return self.dates is None and bool(self.years.between(1950, 2100).mean() > 0.98)
+
+    @cached_property
+    def is_blank(self) -> Mask:
+        """Which rows are empty, or zero."""
+        return np.asarray(self.values.isin(EMPTY_WORDS))[self.codes] if self.numbers is None else self.filled == 0
 
     @property
     def last_day(self) -> date | None:
@@ -120,11 +143,15 @@ class Sample:
         return len(self.columns[0].codes)
 
 
+def groups_by(columns: Sequence[SampleColumn]) -> Codes:
+    """Number the distinct combinations of some columns' values, and return each row's."""
+    codes = [column.codes for column in columns]
+    return combinations(codes, [column.distinct for column in columns], len(codes[0]))[0]
+
+
 def count_combinations(columns: Sequence[SampleColumn]) -> int:
     """Count the distinct combinations of some columns' values."""
-    codes = [column.codes for column in columns]
-    _, examples = combinations(codes, [column.distinct for column in columns], len(codes[0]))
-    return len(examples)
+    return int(groups_by(columns).max()) + 1
 
 
 def row_sums(columns: Sequence[SampleColumn]) -> Floats:
@@ -135,16 +162,11 @@ def row_sums(columns: Sequence[SampleColumn]) -> Floats:
 def sample_of(path: Path, options: FileOptions) -> Sample:
     """Sample the rows of a file, in every column that has a name of its own."""
     with connect() as database, reporting_damage([path]):
-        table = open_table(database, path, options)
-        names = {i: name for i, name in enumerate(table.columns) if name and table.columns.count(name) == 1}
-        if not names:
-            raise InputError(f"{path} has no column with a name of its own. Give it a header.")
-        fields = {f"c{i}": Field(name, "text", str(path)) for i, name in enumerate(names.values())}
-        file = stage_table(database, table, [Slot(position) for position in names], options, fields)
+        file = _staged(database, path, options)
         file_rows = database.row("draft/sample.count_rows", file=file)["rows"]
         if not file_rows:
             raise InputError(f"{path} has no rows under its header. Export it again, or give --delimiter.")
-        sample_rows = min(file_rows, max(SAMPLE_VALUES // len(fields), FEWEST_ROWS))
+        sample_rows = min(file_rows, max(SAMPLE_VALUES // len(file.columns), FEWEST_ROWS))
         texts = database.run("draft/sample.draw", file=file, sample_rows=sample_rows, file_rows=file_rows).df()
         texts = _without_totals(texts)
         columns = [
@@ -152,6 +174,23 @@ def sample_of(path: Path, options: FileOptions) -> Sample:
             for key, column in file.columns.items()
         ]
         return Sample(columns, share=sample_rows / file_rows)
+
+
+def part_of(path: Path, options: FileOptions, key: list[str], share: float) -> pd.DataFrame:
+    """Return, as text, all the rows of a share of the policies. Files with the same `key` give the same policies."""
+    with connect() as database, reporting_damage([path]):
+        file = _staged(database, path, options)
+        rows = database.run("draft/sample.part", file=file, key=key, share=share).df()
+        return _without_totals(rows).rename(columns={slot: column.name for slot, column in file.columns.items()})
+
+
+def _staged(database: Database, path: Path, options: FileOptions) -> StagedFile:
+    table = open_table(database, path, options)
+    names = {i: name for i, name in enumerate(table.columns) if name and table.columns.count(name) == 1}
+    if not names:
+        raise InputError(f"{path} has no column with a name of its own. Give it a header.")
+    fields = {f"c{i}": Field(name, "text", str(path)) for i, name in enumerate(names.values())}
+    return stage_table(database, table, [Slot(position) for position in names], options, fields)
 
 
 def _without_totals(rows: pd.DataFrame) -> pd.DataFrame:

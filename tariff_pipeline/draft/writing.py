@@ -32,42 +32,48 @@ class Draft:
 
     @property
     def has_counts(self) -> bool:
-        return bool(self.claims or self.policies.perils) or "claim_count" in self.policies.settings
+        return bool(self.claims or self.policies.perils or {"claim_count", "claim_id"} & set(self.policies.settings))
 
     @property
-    def questions(self) -> list[str]:
-        questions = self.policies.questions + (self.claims.questions if self.claims else [])
-        if not self.factors:
-            questions.append("Which columns are rating factors? None was found. List them in `factors`.")
-        return questions
+    def questions(self) -> dict[str, list[str]]:
+        """The open questions of both tables, with their choices."""
+        return self.policies.questions
 
 
-def as_yaml(draft: Draft) -> str:
-    """Return the text of the review file."""
-    return "".join(f"{line}\n" for line in _lines(draft))
+def as_yaml(draft: Draft, choices: dict[str, list[str]]) -> str:
+    """Return the text of the review file. `choices` has the lines of comment under each question."""
+    return "".join(f"{line}\n" for line in _lines(draft, choices))
 
 
-def _lines(draft: Draft) -> Iterator[str]:
+def one_line(text: str) -> str:
+    """Replace what would end a comment, or steer a terminal. A column's name may hold anything."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def _lines(draft: Draft, choices: dict[str, list[str]]) -> Iterator[str]:
     yield f"# yaml-language-server: $schema={schema_path('review').as_uri()}"
     yield "# A draft. Check each line marked GUESS, then: tariff run THIS_FILE"
     if draft.questions:
-        yield "questions:  # The run stops until these are answered and deleted."
+        yield "questions:  # The run stops until you keep the lines of one choice for each, and delete this key."
     for question in draft.questions:
-        yield f"  - {_yaml(question)}"
+        yield f"  - {as_value(question)}"
+        yield from (f"  # {one_line(line)}" for line in choices.get(question, []))
     yield f"name: {draft.name}"
     yield from _section_lines("policies", draft.policies)
     if draft.claims:
         yield from _section_lines("claims", draft.claims)
+        if draft.claims.max_rejected:
+            yield f"max_rejected: {draft.claims.max_rejected:g}"
     if draft.policies.perils:
         yield "perils:  # Each gets a tariff of its own, and a policy pays for those that it has."
     for name, peril in draft.policies.perils.items():
-        yield f"  {_yaml(name)}:"
+        yield f"  {as_value(name)}:"
         yield from _setting_lines(peril.settings, indent="    ")
     yield from _projection_lines(draft.experience, draft.projection)
     yield "factors:  # Those that carry nothing drop out. Remove what may not be rated on."
     yield from map(_factor_line, draft.factors)
     for column, reason in draft.policies.left_out.items():
-        yield f"  # {_yaml(column.name)} is left out: {reason}."
+        yield f"  # {as_value(column.name)} is left out: {reason}."
     yield from _model_lines(draft)
 
 
@@ -96,7 +102,7 @@ def _projection_lines(experience: Experience | None, projection: Projection) -> 
 
 def _setting_lines(settings: dict[str, Setting], indent: str) -> Iterator[str]:
     for key, setting in settings.items():
-        line = f"{indent}{key}: {_yaml(setting.value)}".rstrip()
+        line = f"{indent}{key}: {as_value(setting.value)}".rstrip()
         yield f"{line}  # GUESS: {setting.reason}" if setting.reason else line
 
 
@@ -107,11 +113,11 @@ def _factor_line(factor: ProposedFactor) -> str:
         "within": factor.within,
         "location": factor.location,
     }
-    entries = ", ".join(f"{key}: {_yaml(value)}" for key, value in keys.items() if value)
+    entries = ", ".join(f"{key}: {as_value(value)}" for key, value in keys.items() if value)
     remarks = [] if factor.is_banded else [f"{factor.column.distinct:,} levels"]
     if factor.is_protected:
         remarks.append("it is often unlawful to rate on this; `controls` can average it out")
-    line = f"  {_yaml(factor.name)}: {{{entries}}}"
+    line = f"  {as_value(factor.name)}: {{{entries}}}"
     return f"{line}  # {'; '.join(remarks)}" if remarks else line
 
 
@@ -133,14 +139,14 @@ def _model_lines(draft: Draft) -> Iterator[str]:
     yield f"publish: {{model: {published}}}"
 
 
-def _yaml(value: Any) -> str:
+def as_value(value: Any) -> str:
     """Write a value on one line of YAML, in quotes only where it needs them."""
     if value is None:
         return ""
     if isinstance(value, list):
-        return f"[{', '.join(map(_yaml, value))}]"
+        return f"[{', '.join(map(as_value, value))}]"
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{_yaml(key)}: {_yaml(entry)}" for key, entry in value.items()) + "}"
+        return "{" + ", ".join(f"{as_value(key)}: {as_value(entry)}" for key, entry in value.items()) + "}"
     if isinstance(value, float):
         return f"{value:.15g}"
     if not isinstance(value, str):

@@ -5,12 +5,11 @@ from datetime import date
 import numpy as np
 import pandas as pd
 import pytest
-import yaml
 from pytest import approx
 
 from tariff_pipeline import load_review
 from tariff_pipeline.demo import simulate, synthetic_portfolio
-from tariff_pipeline.draft.drafting import draft_review
+from tests.pipeline import drafts
 from tests.pipeline.helpers import policies
 
 pytestmark = pytest.mark.slow  # Each draft takes a second or two.
@@ -23,15 +22,10 @@ CLAIMS = INSURER.claims.query("reported <= '2025-12-31'")
 
 
 def drafted(folder, book, claims=None):
-    book.to_csv(folder / "policies.csv", index=False)
-    if claims is not None:
-        claims.to_csv(folder / "claims.csv", index=False)
-    text = draft_review(folder / "policies.csv", None if claims is None else folder / "claims.csv")
-    (folder / "review.yaml").write_text(text, encoding="utf-8")
-    draft = yaml.safe_load(text)
+    draft = drafts.drafted(folder, book, claims)
     if "questions" not in draft:
         load_review(folder / "review.yaml")
-    return {"adjustments": {}, "text": text} | draft
+    return {"adjustments": {}, "text": (folder / "review.yaml").read_text(encoding="utf-8")} | draft
 
 
 def instalments(shares):
@@ -87,8 +81,8 @@ def test_rows_are_told_to_be_positions_or_movements(tmp_path, claims, rows):
         (instalments([0.5, 0.5]), "add up"),
         (instalments([0.3, 0.6, 0.1]).rename(columns={"amount": "paid_to_date"}), "add up"),
         (LEDGER.assign(transaction_date=LEDGER["booked"] + pd.Timedelta(days=3)), "On which date"),
-        (CLAIMS.rename(columns={"reported": "date_2"}), "Which date, if any"),
-        (CLAIMS.assign(reported=CLAIMS["loss_date"] - pd.Timedelta(days=40)), "often before the loss"),
+        (CLAIMS.rename(columns={"reported": "date_2"}), "first report"),
+        (CLAIMS.assign(reported=CLAIMS["loss_date"] - pd.Timedelta(days=40)), "the date of loss"),
         (LEDGER.drop(columns="loss_date"), "the date of loss"),
     ],
 )

@@ -11,23 +11,17 @@ from pytest import approx
 
 from tariff_pipeline import InputError, load_review, rate_frame
 from tariff_pipeline.draft.drafting import draft_review
+from tariff_pipeline.draft.extracts import Extracts
+from tariff_pipeline.draft.writing import as_yaml
 from tariff_pipeline.schemas import schema_path
 from tests.pipeline import perils
+from tests.pipeline.drafts import drafted
 from tests.pipeline.helpers import policies, run_steps, summed
 from tests.shared import shared
 
 RANDOM = np.random.default_rng(1)
 BOOK = policies(rows=8000).drop(columns=["year", "premium"])
 ROWS, TOTALS = len(BOOK), BOOK[["exposure", "claims", "amount"]].sum().tolist()
-
-
-def drafted(folder, frame, claims=None, **written):
-    frame.to_csv(folder / "policies.csv", index=False, **written)
-    if claims is not None:
-        claims.to_csv(folder / "claims.csv", index=False)
-    text = draft_review(folder / "policies.csv", None if claims is None else folder / "claims.csv")
-    (folder / "review.yaml").write_text(text, encoding="utf-8")
-    return yaml.safe_load(text)
 
 
 def totals(folder, year=2024):
@@ -44,14 +38,15 @@ def test_an_untouched_draft_publishes_the_cost_of_claims(tmp_path):
     assert pd.read_parquet(folder / "comparison.parquet")["converged"].all()
 
 
-def test_values_settle_the_roles_where_names_say_nothing(tmp_path):
+def test_values_without_names_give_the_choices(tmp_path):
     frame = BOOK.assign(had=BOOK["claims"] > 0, serial=range(ROWS), share=RANDOM.random(ROWS))
-    draft = drafted(tmp_path, frame.set_axis(list("abcdefghi"), axis=1), sep=";", decimal=",")
+    answers = ["the count 'e', and the amount \"f\"", "'d', in years"]
+    draft = drafted(tmp_path, frame.set_axis(list("abcdefghi"), axis=1), answers=answers, sep=";", decimal=",")
     assert totals(tmp_path) == approx(TOTALS) and list(draft["factors"]) == list("abci")
 
 
 @pytest.mark.parametrize(
-    ("name", "per_year"), [("days", 365.25), ("t", 365.25), ("hours_insured", 8766), ("months", 12)]
+    ("name", "per_year"), [("days", 365.25), ("exposure", 365.25), ("hours_insured", 8766), ("months", 12)]
 )
 def test_exposure_in_other_units_beside_an_age_and_a_percentage(tmp_path, name, per_year):
     decoys = {"policy_years": RANDOM.geometric(0.3, ROWS), "discount": RANDOM.random(ROWS).round(2)}
@@ -75,7 +70,7 @@ def test_the_count_is_the_one_that_agrees_with_the_amount(tmp_path):
     }
     others = {"group": RANDOM.choice(["train", "test"], ROWS), "status": np.where(BOOK["claims"] > 0, "open", "")}
     draft = drafted(
-        tmp_path, pd.DataFrame(decoys | outcomes | others).join(BOOK.rename(columns={"claims": "k"})), na_rep="NA"
+        tmp_path, pd.DataFrame(decoys | outcomes | others).join(BOOK.rename(columns={"claims": "n"})), na_rep="NA"
     )
     assert totals(tmp_path) == approx(TOTALS) and set(draft["factors"]) == {*decoys, "zone", "age", "cover"}
 
@@ -119,7 +114,7 @@ def test_a_ledger_of_payments_on_a_key_of_two_columns(tmp_path):
     frame = BOOK.assign(policy_no=np.arange(ROWS) // 2, vehicle=np.arange(ROWS) % 2 + 1)
     claims = claims_of(frame)[["claim_id", "policy_no", "vehicle", "paid"]]
     payments = pd.concat([claims.assign(paid=claims["paid"] / 4, reserve=part * claims["paid"]) for part in (0, 0.5)])
-    draft = drafted(tmp_path, frame.drop(columns=["claims", "amount"]), payments)
+    draft = drafted(tmp_path, frame.drop(columns=["claims", "amount"]), payments, answers=["they add up"])
     assert draft["claims"]["key"] == ["policy_no", "vehicle"] and "vehicle" not in draft["factors"]
     assert totals(tmp_path) == approx(TOTALS)
 
@@ -129,17 +124,19 @@ def test_dates_refunds_and_cancellations(tmp_path):
         valid_from="2024-01-01", valid_to="2024-12-31", premium=RANDOM.uniform(90, 900, ROWS)
     )
     frame["cancel_date"] = np.where(frame.index < 100, "2024-01-31", "")
-    drafted(tmp_path, pd.concat([frame, frame[-10:].assign(premium=-50, claims=0, amount=0)]))
+    drafted(
+        tmp_path, pd.concat([frame, frame[-10:].assign(premium=-50, claims=0, amount=0)]), answers=["that of its whole"]
+    )
     assert totals(tmp_path)[0] == approx(ROWS - 10 - 100 * (1 - 31 / 366))
 
 
 @pytest.mark.parametrize(
     ("frame", "question"),
     [
-        (BOOK.assign(amount=(BOOK["amount"] / BOOK["claims"]).fillna(0)), "Is 'amount' the average"),
-        (BOOK.assign(exposure=RANDOM.integers(20, 70, ROWS)), "Is 'exposure' the exposure"),
+        (BOOK.assign(amount=(BOOK["amount"] / BOOK["claims"]).fillna(0)), "may be their average"),
+        (BOOK.assign(exposure=RANDOM.integers(20, 70, ROWS)), "What is the exposure"),
         (BOOK.drop(columns=["claims", "amount"]), "Which column holds the claims"),
-        (BOOK.assign(claims=RANDOM.poisson(0.2, ROWS)), "They do not agree"),
+        (BOOK.assign(claims=RANDOM.poisson(0.2, ROWS)), "Which columns hold the claims"),
     ],
 )
 def test_a_doubt_is_a_question_that_stops_the_run(tmp_path, frame, question):
@@ -151,8 +148,8 @@ def test_a_doubt_is_a_question_that_stops_the_run(tmp_path, frame, question):
 def test_claims_without_policies_are_a_question(tmp_path):
     frame = BOOK.assign(policy=np.arange(ROWS))
     claims = claims_of(frame)[["claim_id", "policy", "paid"]]
-    (question,) = drafted(tmp_path, frame[:6000].drop(columns=["claims", "amount"]), claims)["questions"]
-    assert "have no policy" in question and "max_rejected" in question
+    draft = drafted(tmp_path, frame[:6000].drop(columns=["claims", "amount"]), claims, answers=["yes, leave them out"])
+    assert draft["max_rejected"] > 0.25 and "questions" not in draft
 
 
 def test_a_file_that_is_not_there(tmp_path):
@@ -170,7 +167,7 @@ def test_a_file_that_is_not_there(tmp_path):
     ],
 )
 def test_the_roles_in_real_files(name, roles):
-    draft = yaml.safe_load(draft_review(shared(f"data/{name}")))
+    draft = yaml.safe_load(as_yaml(Extracts(shared(f"data/{name}")).draft({}), {}))
     assert [draft["policies"].get(role) for role in ("exposure", "claim_count", "claim_amount")] == roles
     assert "questions" not in draft
 
@@ -221,8 +218,7 @@ def test_perils_come_from_pairs_of_columns(tmp_path, with_total):
     book = perils.portfolio()[0]
     if with_total:
         book = book.assign(claims=book.filter(like="n_").sum(axis=1), total=book.filter(like="amount_").sum(axis=1))
-    book.to_csv(tmp_path / "policies.csv", index=False)
-    draft = yaml.safe_load(draft_review(tmp_path / "policies.csv"))
+    draft = drafted(tmp_path, book)
     assert {name: (peril["claim_count"], peril["claim_amount"]) for name, peril in draft["perils"].items()} == {
         kind.lower(): (f"n_{kind}", f"amount_{kind}") for kind in ("TPL", "Damage", "Glass")
     }
@@ -230,7 +226,7 @@ def test_perils_come_from_pairs_of_columns(tmp_path, with_total):
 
 
 def test_the_first_line_points_editors_to_the_schema(tmp_path):
-    BOOK.to_csv(tmp_path / "policies.csv", index=False)
-    first_line = draft_review(tmp_path / "policies.csv").splitlines()[0]
+    drafted(tmp_path, BOOK)
+    first_line = (tmp_path / "review.yaml").read_text(encoding="utf-8").splitlines()[0]
     assert first_line == f"# yaml-language-server: $schema={schema_path('review').as_uri()}"
     assert schema_path("review").is_file()
