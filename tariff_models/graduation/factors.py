@@ -8,6 +8,7 @@ from tariff_models.arrays import Floats
 from tariff_models.cells import Cells
 from tariff_models.graduation.effects import Effect, Key, Limits, LongEffect, factor_effect
 from tariff_models.graduation.evidence import SingleTableFit, clarity, log_odds_against
+from tariff_models.graduation.fading import LEAST_EVIDENCE_OF_SPIKES
 from tariff_models.graduation.joint import JointFit
 from tariff_models.graduation.large_claims import claim_count
 from tariff_models.graduation.likelihood import WorkingLikelihood
@@ -59,7 +60,7 @@ class FactorTables:
         cells, shapes, levels = self.cells, self.shapes[name], self._levels[name]
         limits = self._limits(name)
         if levels <= most_coefficients:
-            independent = SPIKES if "walk" in shapes and levels > MOST_COARSE_LEVELS else "levels"
+            independent = SPIKES if self._has_spikes(name) else "levels"
             shape = independent_levels(cells.factor(name), self.claims[name], np.arange(levels))
             return [factor_effect(cells, name, shapes | {independent: shape}, limits)]
         long_effect = LongEffect((name,), (levels,), cells.codes_of(name), limits["levels"])
@@ -106,8 +107,14 @@ class FactorTables:
             information, vectors = np.linalg.eigh((centred.T * weight) @ centred)
             fits.append(SingleTableFit(centred @ vectors, np.maximum(information, 0), score @ centred @ vectors))
         # Independent levels come last, so that an ordered factor without evidence gets the intervals of its walk.
-        fits.append(SingleTableFit(None, weight * (1 - weight / weight.sum()), score))
+        independent = SingleTableFit(None, weight * (1 - weight / weight.sum()), score)
+        if not self._has_spikes(name) or independent.evidence > LEAST_EVIDENCE_OF_SPIKES:
+            fits.append(independent)
         return max(fits, key=lambda fit: fit.evidence)
+
+    def _has_spikes(self, name: str) -> bool:
+        """Whether a factor is so fine a scale that its independent levels need evidence of their own."""
+        return "walk" in self.shapes[name] and self._levels[name] > MOST_COARSE_LEVELS
 
     def _limits(self, name: str) -> dict[str, Limits]:
         """Return the limits of a factor's variances, by shape."""

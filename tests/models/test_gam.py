@@ -411,3 +411,13 @@ def test_a_level_with_two_nil_claims_keeps_a_sensible_severity(others, amount):
         )
         fit = gam(tm.Cells.from_frame(rows, ["channel"], "severity"))
         assert fit.converged and fit.fitted.min() > 0.05 * sizes.mean()
+
+
+def test_fine_bands_do_not_widen_the_intervals_of_a_factor_without_effect():
+    random = np.random.default_rng(0)
+    for _ in range(5):
+        rows = pd.DataFrame({"age": random.integers(100, size=800), "claim_count": 1})
+        rows["claim_amount"] = random.lognormal(7, 1, len(rows))
+        table = gam(cells_of(rows, "severity", [Factor("age", ordered=True)])).parameters
+        # Even a fifth of the claims, by themselves, would be known to 1.96 * sqrt((e - 1) / 160) = 20%.
+        assert np.log(table["average_upper"] / table["average_effect"]).median() < 0.15
