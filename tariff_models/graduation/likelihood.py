@@ -74,6 +74,12 @@ class WorkingLikelihood:
             self.score += self._recoveries
 
     @property
+    def share_capped(self) -> float:
+        """The share of the claims' cost that the caps take from its own cells."""
+        claims = self.uncapped_cells.claims
+        return float(np.maximum(claims - self.cells.claims, 0).sum() / claims.sum())
+
+    @property
     def rates(self) -> Floats:
         return np.asarray(self.flat_rate * self.cells.scale * np.exp(self.log_rate))
 

@@ -151,6 +151,7 @@ def _as_fit(
     statistics = {
         "power": likelihood.power,
         "dispersion": likelihood.dispersion_of(likelihood.uncapped_cells, joint.parameters),
+        "share_capped": likelihood.share_capped,
         "parameters": 1 + contributions["degrees_of_freedom"].sum(),
         "factors_kept": int((contributions["kept"] & contributions["with"].isna()).sum()),
         "pairs_kept": len(kept_pairs),

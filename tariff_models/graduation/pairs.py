@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from itertools import combinations, islice
 
 import numpy as np
@@ -59,10 +58,8 @@ class PairSearch:
         self.evidence: dict[Key, float] = {}
         self.least_evidence: dict[Key, float] = {}
         self._sides: dict[str, Components] = {}
-
-    @cached_property
-    def _factor_evidence(self) -> dict[str, float]:
-        return {key[0]: added.evidence for key, added in self.joint.contributions().items()}
+        factors_alone = joint.contributions() if joint.rounds else {}
+        self._factor_evidence = {key[0]: added.evidence for key, added in factors_alone.items()}
 
     def _clarity(self, name: str) -> float:
         """Return how clearly a factor has an effect of its own, from 0 to 1."""
@@ -92,10 +89,8 @@ class PairSearch:
         found = 0.0
 
         def threshold(key: Key) -> float:
-            against_likely, against_unlikely = (
-                log_odds_against(likely_count, found),
-                log_odds_against(UNLIKELY * len(keys), found),
-            )
+            against_likely = log_odds_against(likely_count, found)
+            against_unlikely = log_odds_against(UNLIKELY * len(keys), found)
             log_odds = likely[key] * against_likely + (1 - likely[key]) * against_unlikely
             for_size = min((self._entries(key) / READABLE_ENTRIES) ** 2, MOST_EVIDENCE_FOR_SIZE)
             return max(LEAST_EVIDENCE, float(log_odds) - HEAD_START, for_size)

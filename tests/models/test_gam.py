@@ -244,6 +244,12 @@ def test_mistaken_pairs_are_named(pairs, message):
         gam(cells_of(book(0, 500)[0]), pairs)
 
 
+def test_pairs_of_two_level_factors_may_be_declared_before_others():
+    frame = book(2, 4000, pair=0.4, frequency=0.6)[0].assign(sex=lambda t: t.index % 2)
+    fit = gam(cells_of(frame, factors=[*FACTORS, "sex"]), [["fuel", "sex"], ["age", "power"]])
+    assert frozenset(["age", "power"]) in pairs_of(fit)
+
+
 @pytest.mark.parametrize("key", ["unpaired", "controls"])
 def test_a_misspelt_factor_is_refused(key):
     with pytest.raises(tm.ModelError, match="mean 'power'"):
@@ -318,6 +324,7 @@ def test_a_few_huge_claims_neither_flatten_a_severity_nor_buy_a_cell(factors):
         fit.measures["balance"] == approx(1)
         and np.log(fit.fitted / clean.fitted).std() < np.log(clean.fitted).std() / 4
     )
+    assert fit.statistics["share_capped"] == approx(frame["claim_amount"][:3].sum() / fit.cells.claims.sum(), abs=0.03)
     # Three claims hold much of the total, so that is barely known.
     assert fit.parameters["log_std_error"][0] > 0.2
 
