@@ -93,8 +93,11 @@ def _settle_number(claims: Section, policies: Section) -> Codes:
         if not fits(column):  # It may be filled down, or start again for each policy or year.
             choices[repr(column.name)] = [column]
             choices |= {f"{column.name!r} with {time.name!r}": [column, time] for time in loss}
-    if not (named or unnamed) and (day := claims.column_for("date")) and count_combinations([*key, day]) < 0.95 * rows:
-        choices[f"none, but the rows of one policy and {day.name!r} are one claim"] = [day]
+    # A policy has several claims in a year more often than on one day.
+    is_valued = any(column.is_called(names.VALUED, names.DEVELOPMENT) for column in claims.unused)
+    for time in loss if not (named or unnamed) and (is_valued or claims.column_for("date")) else []:
+        if count_combinations([*key, time]) < 0.95 * rows:
+            choices[f"none, but the rows of one policy and {time.name!r} are one claim"] = [time]
     question = "Which column is the claim's number, which its rows share?"
     number, reason = claims.choose(question, choices, is_settled or len(choices) == 1)
     if not number:

@@ -29,7 +29,7 @@ class Join(NamedTuple):
 
     def row_keys(self) -> RowKeys:
         """Write each row's key as one text."""
-        return RowKeys(*(sum(("|" + column.as_key for column in key[1:]), key[0].as_key) for key in self))
+        return RowKeys(_key_texts(self.claims), _key_texts(self.policies))
 
     def matched_share(self) -> float:
         """Return the share of the claims that match a policy."""
@@ -146,9 +146,11 @@ def _joining_years(
             claims.take_back("date")
             claims.take_back("year")
             claims.use("year", loss, reason)
-    if loss in written or (is_underwriting and loss.is_called(names.UNDERWRITING)):
-        if not _is_fiscal(year) or is_underwriting:
-            policies.settings["year_basis"] = Setting("underwriting", "a loss may fall after the year of its policy")
+    # A fiscal year, too, differs from the calendar year of its losses.
+    if (loss.dates is None and loss.is_called(names.UNDERWRITING)) or (
+        loss in written and (is_underwriting or not _is_fiscal(year))
+    ):
+        policies.settings["year_basis"] = Setting("underwriting", "a loss may fall after the year of its policy")
     elif is_underwriting:
         claims.ask(
             f"In which year was each claim's policy written? {year.name!r} seems to be an underwriting year, and a "
@@ -166,18 +168,21 @@ def _joining_years(
 
 def settle_claims_made(claims: Section, policies: Section, keys: RowKeys) -> None:
     """Ask whether the cover is for claims made, where clearly more reports than losses fall within it."""
-    start, end = policies.column_for("start"), policies.column_for("end")
+    start, end, year = (policies.column_for(key) for key in ("start", "end", "year"))
     loss, reported = claims.column_for("date"), claims.column_for("reported")
-    if not (start and end and loss and reported):
+    if not (loss and reported):
         return
-    terms = pd.DataFrame({"key": keys.policies, "start": start.days, "end": end.days.fillna(pd.Timestamp.max)})
-    rows = pd.DataFrame({"key": keys.claims, loss: loss.days, reported: reported.days}).reset_index().merge(terms)
-    outside = {
-        day: (~rows[day].between(rows["start"], rows["end"])).groupby(rows["index"]).all().mean()
-        for day in (loss, reported)
-    }
+
+    def share_outside_cover(day: SampleColumn) -> float:
+        if not (start and end):
+            return 1 - _share_in_years(keys, day.years, year, within=False) if year else 0
+        terms = pd.DataFrame({"key": keys.policies, "start": start.days, "end": end.days})
+        rows = pd.DataFrame({"key": keys.claims, "day": day.days}).reset_index().merge(terms)
+        is_outside = (rows["day"] < rows["start"]) | (rows["day"] > rows["end"])
+        return float(is_outside.groupby(rows["index"]).all().mean())
+
     is_named = any(column.is_called("retro|claims_made") for column in policies.sample.columns)
-    if is_named or outside[reported] < outside[loss] / 2 - MOST_ORPHANS / 2:
+    if is_named or 2 * share_outside_cover(reported) + MOST_ORPHANS < share_outside_cover(loss):
         choices = {f"{reported.name!r}, as for claims made": reported, f"{loss.name!r}, as for losses occurring": loss}
         day, reason = claims.choose("Which date decides the policy that covers a claim?", choices)
         if day is reported:
@@ -197,6 +202,10 @@ def _share_in_years(keys: RowKeys, claim_years: "pd.Series[float]", year: Sample
     policy_rows = pd.MultiIndex.from_arrays([keys.policies, year.years])
     has_policy = pd.Series(pd.MultiIndex.from_arrays([keys.claims, claim_years]).isin(policy_rows))
     return float(has_policy[claim_years.between(year.years.min(), year.years.max()) | (not within)].mean())
+
+
+def _key_texts(key: list[SampleColumn]) -> "pd.Series[str]":
+    return sum(("|" + column.as_key for column in key[1:]), start=key[0].as_key)
 
 
 def _name_likeness(first: SampleColumn, second: SampleColumn) -> float:

@@ -51,8 +51,9 @@ def settle_key(policies: Section) -> None:
     identifiers.sort(key=lambda column: (column.is_called(names.POLICY), column.distinct < rows, column.distinct))
     named = [column for column in reversed(identifiers) if column.is_called(names.IDENTIFIER)]
     repeating = [column for column in reversed(identifiers) if column.distinct < rows]
-    if named and (named[0].is_called(names.POLICY) or named[0].distinct < rows or not repeating):
-        # Of several numbers that repeat, a customer's is coarser than a policy's.
+    # A number that never repeats may be the row's. Of several that do, a customer's is coarser than a policy's.
+    rivals = [column for column in repeating if not (column in named and named[0].is_called(names.POLICY))]
+    if named and (named[0].distinct < rows or not rivals):
         policies.use("key", named[0], "it identifies the policy")
     elif repeating:
         policies.choose_column("key", "Which column is the policy's number?", repeating + named[:1])

@@ -43,7 +43,7 @@ END = r"(^|_)(end|to|until|fin)(_|$)|expir|ablauf|ende|next_renew"
 LOSS_DATE = r"occur|accident|loss|incident|surven|schaden"
 OTHER_DATE = r"paid|pay|report|notif|clos|settl|trans|book"
 DATE = r"date|dat$|datum"
-REPORTED = r"report(?!ing)|notif|advi[sc]|fnol|meld|d[eé]clar|(^|_)open|regist|receiv|lodge"
+REPORTED = r"report(?!ing)|notif|advi[sc]|fnol|meld|d[eé]clar|(^|_)open|regist|receiv|lodge|(^|_)made(_|$)"
 BOOKED = r"book|trans|post(ed|ing)|entry|movement|account|buchung|compta"
 VALUED = r"valu(ed|ation)|(^|_)as_?(of|at)(_|$)|snapshot|reporting|period_end|(month|quarter|year)_end|stichtag"
 # Dates in a table of claims that do not say when a figure became known.

@@ -51,6 +51,11 @@ def test_policies_repeated_for_each_claim(tmp_path, number, answers):
     assert settled(tmp_path, book, answers=answers)["policies"]["claim_id"] == number and is_right(tmp_path)
 
 
+def test_a_number_that_never_repeats_may_be_the_rows(tmp_path):
+    book = YEARLY.assign(poliza=YEARLY["policy"], policy=YEARLY.index, **OWN_CLAIMS)
+    assert settled(tmp_path, book, answers=["'poliza'"])["policies"]["key"] == "poliza"
+
+
 def test_a_claim_number_that_was_filled_down(tmp_path):
     draft = settled(tmp_path, YEARLY, CLAIMS.assign(claim=5001 + (CLAIMS.index > 0)), answers=["none"])
     assert "id" not in draft["claims"]
@@ -79,12 +84,12 @@ def test_a_cumulative_triangle(tmp_path, column):
     assert summed(tmp_path / "review.yaml", 2023).cells[["exposure", "claim_amount"]].sum().tolist() == [800, 8000]
 
 
-@pytest.mark.parametrize(("column", "answers"), [("transaction", []), ("soort", [])])
-def test_the_type_of_a_transaction_is_no_factor_and_its_premium_no_rate(tmp_path, column, answers):
+@pytest.mark.parametrize("column", ["transaction", "soort"])
+def test_the_type_of_a_transaction_is_no_factor_and_its_premium_no_rate(tmp_path, column):
     whole_years = DATED[BOOK["days"] == 365]
     changes = whole_years[::4].assign(start=lambda rows: rows["start"] + days(100), premium=-20.0)
     ledger = pd.concat([DATED.assign(**{column: "N"}), changes.assign(**{column: "W"})])
-    draft = settled(tmp_path, ledger, CLAIMS, answers=answers)
+    draft = settled(tmp_path, ledger, CLAIMS)
     assert draft["policies"]["transactions"] and list(draft["factors"]) == ["zone"] and "adjustments" not in draft
 
 
@@ -111,9 +116,10 @@ def test_underwriting_years(tmp_path):
     assert "policy written" in drafted(tmp_path, book, late)["questions"][0]
 
 
-def test_claims_made(tmp_path):
+@pytest.mark.parametrize("book", [DATED, YEARLY])
+def test_claims_made(tmp_path, book):
     claims = CLAIMS.assign(notified=CLAIMS["loss_date"], loss_date=CLAIMS["loss_date"] - days(200))
-    assert settled(tmp_path, DATED, claims, answers=["'notified'"])["claims"]["date"] == "notified"
+    assert settled(tmp_path, book, claims, answers=["'notified'"])["claims"]["date"] == "notified"
 
 
 def test_fiscal_years(tmp_path):
