@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from tariff_models.arrays import Codes, Floats, along
+from tariff_models.arrays import Codes, Floats, along, totals
 from tariff_models.errors import ModelError
 from tariff_models.factors import Factor, positions
 from tariff_models.tariff import MOST_COMBINATIONS, Kind, RateTable, Tariff
@@ -173,6 +173,13 @@ def blended(tariff: Tariff, factor: Factor, shares: Any) -> Tariff:
         for t in tariff.tables
     ]
     return Tariff(tuple(factor if f.name == factor.name else f for f in tariff.factors), tuple(tables))
+
+
+def pooled(tariff: Tariff, factor: Factor, classes: Codes, volume: Floats) -> Tariff:
+    """Rate each level, in every table, at the mean of its class by volume."""
+    shares = volume / totals(classes, volume, classes.max() + 1)[classes]
+    class_averaging = sparse.csr_array((shares, (classes, np.arange(len(classes)))))
+    return relevelled(blended(tariff, factor, class_averaging), factor, classes)
 
 
 def anchored(tariff: Tariff, pairs: Iterable[Pair]) -> Tariff:

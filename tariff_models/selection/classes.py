@@ -1,10 +1,9 @@
 """Collapse factors to a few classes, for a rating engine that cannot hold a value for every level."""
 
 import numpy as np
-from scipy import sparse
 
 from tariff_models import algebra
-from tariff_models.arrays import Codes, Floats, Mask, totals
+from tariff_models.arrays import Codes, Floats, Mask
 from tariff_models.average_effects import level_shares, mean_relativities
 from tariff_models.cells import Cells
 from tariff_models.errors import ModelError
@@ -30,6 +29,8 @@ def collapse_to_classes(
             raise ModelError(f"{name!r} cannot have {count} classes. Give an estimated factor, and at least 1.")
         volume = level_volumes(tariff, cells, name)
         relativity = mean_relativities(tariff, level_shares(tariff, cells), name)
+        # A level without claims is only the cheapest: the log of zero would earn it a class of its own.
+        relativity = relativity.clip(relativity[relativity > 0].min())
         classes = best_cuts(factor, volume, relativity, count)[-1]
         if previous is not None and name in previous.names:
             classes = _previous_or_new_classes(factor, classes, relativity, previous, rules)
@@ -37,15 +38,8 @@ def collapse_to_classes(
         codes = np.arange(len(classes))
         leaves_class = is_overridden(factor, rules.overrides) & (codes != factor.base_code)
         classes_by_factor[name] = renumbered_classes(np.where(leaves_class, -1 - codes, classes))
-        collapsed = pooled(collapsed, factor, classes_by_factor[name], volume)
+        collapsed = algebra.pooled(collapsed, factor, classes_by_factor[name], volume)
     return collapsed, classes_by_factor
-
-
-def pooled(tariff: Tariff, factor: Factor, classes: Codes, volume: Floats) -> Tariff:
-    """Rate each level, in every table, at the mean of its class by volume."""
-    shares = volume / totals(classes, volume, classes.max() + 1)[classes]
-    class_averaging = sparse.csr_array((shares, (classes, np.arange(len(classes)))))
-    return algebra.relevelled(algebra.blended(tariff, factor, class_averaging), factor, classes)
 
 
 def _previous_or_new_classes(

@@ -5,17 +5,17 @@ where p is 2 for severity and 1 otherwise. A level of weight P then gets z = P /
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
-from tariff_models.algebra import with_relativities
+from tariff_models import algebra
 from tariff_models.arrays import Codes, Floats, ratio
 from tariff_models.average_effects import averaged_over, level_shares, mean_relativities
 from tariff_models.cells import Cells
 from tariff_models.errors import ModelError
 from tariff_models.selection.rules import Rules, is_overridden
-from tariff_models.subdivision.classes import class_means
 from tariff_models.tariff import Tariff
 
 # With fewer degrees of freedom, the variance of claim counts within a level is taken as Poisson's, not estimated.
@@ -24,13 +24,10 @@ LEAST_FREEDOM_FOR_COUNTS = 10
 
 @dataclass(frozen=True, eq=False)
 class Credibility:
-    """Each level's credibility `z` and weighted `relativity`, and the factor's `constant`, within / between.
-
-    `relativity` is z * fitted + (1 - z) * collective, before it is put back to 1 at the base level.
-    """
+    """Each level's credibility `z` and its share in the `collective`; and the factor's `constant`, within / between."""
 
     z: Floats
-    relativity: Floats
+    collective: Floats
     constant: float
 
 
@@ -54,23 +51,23 @@ def with_credibility(
     tariff: Tariff, cells: Cells, rules: Rules, classes: Mapping[str, Codes]
 ) -> tuple[Tariff, dict[str, Credibility]]:
     """Shrink the factors in `rules.credibility`, each beside the others as they were. Overrides and classes stay."""
-    shares = level_shares(tariff, cells)
-    shrunk, results = tariff, {}
+    shrunk, results = algebra.without_joint_multipliers(tariff), {}
     for factor in tariff.factors:
         name = factor.name
         if name in rules.credibility and name not in rules.controls and factor.fixed is None:
-            results[name] = credibility(tariff, cells, name)
-            wanted = results[name].relativity
+            result = results[name] = credibility(tariff, cells, name)
+            z = np.where(is_overridden(factor, rules.overrides), 1.0, result.z)
+            # In every table, a level becomes a mean of itself and of the collective, which is added as a last level.
+            with_collective = sparse.vstack([sparse.eye_array(len(z)), sparse.csr_array(result.collective[None])])
+            mixture = sparse.hstack([sparse.diags_array(z), sparse.csr_array(1 - z[:, None])])
+            shrunk = algebra.blended(algebra.blended(shrunk, factor, with_collective), factor, mixture)
             if name in classes:
-                wanted = class_means(classes[name], level_volumes(tariff, cells, name), wanted)
-            current = mean_relativities(tariff, shares, name)
-            wanted = np.where(is_overridden(factor, rules.overrides), current, wanted / wanted[factor.base_code])
-            shrunk = with_relativities(shrunk, factor, current, wanted)
-    return shrunk, results
+                shrunk = algebra.pooled(shrunk, factor, classes[name], level_volumes(tariff, cells, name))
+    return replace(shrunk, tables=(*shrunk.tables, *algebra.joint_multipliers(tariff))), results
 
 
 def credibility(tariff: Tariff, cells: Cells, name: str) -> Credibility:
-    """Estimate the variances within and between one factor's levels, and shrink its relativities by them."""
+    """Estimate the variances within and between one factor's levels, and from them the credibilities."""
     m = rates_at_base_level(tariff, cells, name)
     weight = np.where(m > 0, cells.weight, 0.0) if cells.target == "severity" else cells.weight * m
     cell_relativity = ratio(cells.observed, m, otherwise=0.0)
@@ -95,6 +92,5 @@ def credibility(tariff: Tariff, cells: Cells, name: str) -> Credibility:
     constant = within / between if between > 0 else np.inf
 
     z = ratio(volume, volume + constant, otherwise=0.0)
-    fitted = mean_relativities(tariff, level_shares(tariff, cells), name)
-    collective = np.average(fitted, weights=z if z.any() else volume)
-    return Credibility(z=z, relativity=z * fitted + (1 - z) * collective, constant=float(constant))
+    weight_in_collective = z if z.any() else volume
+    return Credibility(z=z, collective=weight_in_collective / weight_in_collective.sum(), constant=float(constant))

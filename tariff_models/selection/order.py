@@ -8,7 +8,6 @@ from tariff_models import algebra
 from tariff_models.arrays import Codes
 from tariff_models.average_effects import level_shares, mean_relativities
 from tariff_models.cells import Cells
-from tariff_models.selection.classes import pooled
 from tariff_models.selection.credibility import level_volumes
 from tariff_models.selection.pair_rules import FactorLimits, limit_pairs
 from tariff_models.selection.rules import Rules, rising_levels
@@ -30,7 +29,7 @@ def pool_neighbours(tariff: Tariff, cells: Cells, rules: Rules) -> Tariff:
             starts = isotonic_regression(relativity[rising], weights=volume[rising]).blocks
             pools = np.arange(len(factor.levels))
             pools[rising] = np.repeat(rising[starts[:-1]], np.diff(starts))
-            ordered = pooled(ordered, factor, renumbered_classes(pools), volume)
+            ordered = algebra.pooled(ordered, factor, renumbered_classes(pools), volume)
     return ordered
 
 

@@ -151,3 +151,18 @@ def test_impact_worked_by_hand():
     assert shares[shares > 0].to_dict() == {"-2% to +2%": 0.75, "above +30%": 0.25}
     assert list(impact.segments["level"]) == ["a0", "a1"]
     assert list(impact.segments["change"]) == approx([0.4, 0])
+
+
+def test_a_thin_level_without_claims_gets_no_class_of_its_own():
+    frame = grid(a=5).assign(exposure=[1000, 1000, 1000, 1000, 8], claim_count=[100, 149, 67, 124, 0])
+    fit = marginal_totals(Cells.from_frame(frame, ["a"], "frequency"))
+    assert select(fit, Rules(classes={"a": 2})).relativities.groupby("class")["weight"].sum().min() > 1000
+
+
+def test_credibility_moves_a_level_towards_the_collective_in_each_of_its_cells():
+    fit = anova(based(portfolio(1)))
+    selection = select(fit, Rules(credibility=["a"]))
+    z, fitted = selection.relativities.query("factor == 'a'")["credibility"].to_numpy(), fit.tariff.grid()
+    wanted = z[:, None, None] * fitted + (1 - z[:, None, None]) * np.average(fitted, axis=0, weights=z)
+    rebalancing = selection.tariff.grid() / wanted
+    assert rebalancing == approx(rebalancing.mean())
