@@ -92,7 +92,8 @@ WITH periods(year, period_start, period_stop, period_status) AS (
         greatest(first_day, period_start) AS piece_start,
         least(stop, period_stop) AS piece_stop,
         -- Premium is for the whole term, but the claims on a policy's row happened in its earned days.
-        CASE WHEN first_day < {{ macros.earned_until() }} THEN least(stop, {{ macros.earned_until() }}) ELSE stop END
+        {% set claims_until = '%s::DATE' % (plan.claims_until | literal) %}
+        CASE WHEN first_day < {{ claims_until }} THEN least(stop, {{ claims_until }}) ELSE stop END
             AS claims_stop
     FROM terms
     LEFT JOIN periods ON stop IS NOT NULL AND first_day < period_stop AND greatest(stop, first_day + 1) > period_start

@@ -4,8 +4,8 @@
 
 -- name: sum_periods
 -- `periods` are (number, first day, first day after). What has no day of its own is spread evenly: over its piece of
--- cover, or over its year up to `extract_until`.
-{% set whole_year = 'make_date(year, 1, 1), least(make_date(year + 1, 1, 1), %s::DATE)' % (extract_until | literal) %}
+-- cover, or over its year up to the extract's date.
+{% set whole_year = 'make_date(year, 1, 1), least(make_date(year + 1, 1, 1), %s::DATE)' % (plan.claims_until | literal) %}
 {% set of_policy = 'piece_start, piece_stop' if plan.dated else whole_year %}
 {% set of_claim = 'claim_day, claim_day + 1' if plan.claims_dated else whole_year %}
 {% set count = 'claim_count' if 'claim_count' in plan.measures else '(claim_amount <> 0)::INTEGER' %}
@@ -40,13 +40,18 @@ GROUP BY ALL
 ORDER BY ALL
 
 -- name: last_days
--- The last day in a column of a `table`: up to the valuation date, and of all. Also the longest gap of the last years.
+-- Of the days in a column of a `table`: the last up to the valuation date, and the longest gap of the years before.
+-- `end_of_run` is the last before any later gap of over a month, so that a mistyped date does not count.
 WITH days AS (
-    SELECT day, day - lag(day) OVER (ORDER BY day) AS gap
-    FROM (SELECT DISTINCT {{ column }} AS day FROM {{ table }}.rows WHERE reason IS NULL)
+    SELECT day, day - lag(day) OVER (ORDER BY day) AS gap, lead(day) OVER (ORDER BY day) AS next_day
+    FROM (
+        SELECT DISTINCT {{ column }} AS day FROM {{ table }}.rows
+        WHERE reason IS NULL {{ 'AND %s <> 0' % plan.claim_measures[0] if with_claims }}
+    )
 )
-SELECT max(day) FILTER (day < {{ macros.earned_until() }}) AS last_day, max(day) AS last_of_all,
-    max(gap) FILTER (day BETWEEN {{ macros.earned_until() }} - 3 * 365 AND {{ macros.earned_until() }}) AS longest_gap
+SELECT max(day) FILTER (day < {{ macros.earned_until() }}) AS last_day,
+    max(gap) FILTER (day BETWEEN {{ macros.earned_until() }} - 3 * 365 AND {{ macros.earned_until() }}) AS longest_gap,
+    min(day) FILTER (coalesce(next_day >= {{ macros.earned_until() }} AND next_day - day > 31, true)) AS end_of_run
 FROM days
 
 -- name: charged

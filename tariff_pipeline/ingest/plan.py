@@ -72,6 +72,7 @@ class Plan:
 
     is_projected: bool = False  # Whether the sums serve development and trend too.
     rerated: bool = False  # Whether each policy row has its rate by the tariff in force, as `old`.
+    extract_date: date | None = None  # Up to when the extract has claims, if that is after the valuation date.
     folds: int = 0  # How many the policies are drawn into; 0 where a year is held out.
 
     @property
@@ -111,6 +112,11 @@ class Plan:
     def earned_until(self) -> date:
         """The first day that is not yet earned."""
         return self.valuation_date + timedelta(days=1) if self.valuation_date else date.max
+
+    @property
+    def claims_until(self) -> date:
+        """The first day whose claims the extract lacks."""
+        return self.extract_date + timedelta(days=1) if self.extract_date else self.earned_until
 
     @property
     def periods(self) -> list[Period]:

@@ -13,11 +13,12 @@ from tariff_models.dates import as_time
 from tariff_models.estimation.results import Z_95
 from tariff_models.factors import Factor
 from tariff_models.graduation.model import gam
-from tariff_models.selection.controls import without_controls
+from tariff_models.selection.controls import held_controls, without_controls
 from tariff_models.targets import MEASURES
 from tariff_models.tariff import Tariff
 from tariff_pipeline.published.manifest import Manifest
 from tariff_pipeline.published.tariff import PublishedTariff
+from tariff_pipeline.steps.projection.ladders import WHOLE_YEARS
 from tariff_pipeline.storage.parquet import read_table
 
 COUNT, AMOUNT = "claim_count", "claim_amount"
@@ -35,6 +36,7 @@ class Basis:
     rates: dict[str, Tariff]  # For a year of cover, at the tariff's cost level.
     experience: pd.DataFrame | None  # The cells that it was fitted to.
     trend_errors: dict[str, float]
+    tails: dict[str, float]  # The development beyond the triangles' last age that the rates hold.
     dispersion: float
     manifest: Manifest
     assumptions: list[str]
@@ -83,7 +85,15 @@ def basis_of(published: PublishedTariff, tables: Path) -> Basis:
             "are taken as the cost of claims, with the actuary's selections in them, and as if they were fitted to "
             f"{ASSUMED_YEARS} years of such a book."
         )
-        return Basis({measure: unloaded}, None, {}, 1.0, manifest, assumptions)
+        return Basis(
+            {measure: unloaded},
+            experience=None,
+            trend_errors={},
+            tails={},
+            dispersion=1.0,
+            manifest=manifest,
+            assumptions=assumptions,
+        )
 
     controls = manifest.get("controls", {})
     factors = [*published.tariff.factors]
@@ -92,9 +102,12 @@ def basis_of(published: PublishedTariff, tables: Path) -> Basis:
         factors.append(Factor(name, levels, ordered=name == "year", base=levels[0]))
     year_control = {name: level for name, level in controls.items() if name == "year"}
     cells = Cells.from_frame(experience, [replace(factor, base=None) for factor in factors], manifest["target"])
-    fitted = without_controls(Tariff.from_terms(terms, factors), cells, year_control)
+    model = Tariff.from_terms(terms, factors)
+    fitted = without_controls(model, cells, year_control)
+    at_held_levels = algebra.at_levels(model, held_controls(model, controls))
+    as_fitted = np.average(at_held_levels.rates_of(cells), weights=cells.weight)
     averages = steps.set_index("step")["average_rate"]
-    to_total = averages.get("rebalanced", averages["selected relativities"]) / averages["fitted"]
+    to_total = averages.get("rebalanced", averages["selected relativities"]) / as_fitted
 
     totals = read("reconciliation").groupby("step")[measure].sum()
     capped_share = 1 - totals.get("excess spread", 0.0) / totals["in cells"]
@@ -107,7 +120,12 @@ def basis_of(published: PublishedTariff, tables: Path) -> Basis:
         rates.setdefault(COUNT, without_controls(frequency.tariff, frequency.cells, year_control))
     is_trended = bool(manifest.get("cost_level", {}).get("date"))
     trend_errors = _trend_errors(tables / "rate_level/trends.parquet") if is_trended else {}
-    return Basis(rates, experience, trend_errors, dispersion, manifest, assumptions)
+    tails = {}
+    if manifest.get("cost_level", {}).get("developed") and (tables / "development/links.parquet").exists():
+        links = read("development/links")
+        links = links[links["basis"] == WHOLE_YEARS].sort_values("age")
+        tails = dict(links.groupby("measure")["to_ultimate"].last())
+    return Basis(rates, experience, trend_errors, tails, dispersion, manifest, assumptions)
 
 
 def _trend_errors(path: Path) -> dict[str, float]:

@@ -88,7 +88,7 @@ class Comparison:
 
     def _measure(self, name: str, basis: Basis, known_shares: dict[str, list[float]] | None) -> Measure:
         times = np.array([(as_time(start) + as_time(stop)) / 2 for start, stop in self.periods])
-        known = np.array(known_shares[name]) if known_shares else np.ones(len(times))
+        known = np.array(known_shares[name]) / basis.tails.get(name, 1.0) if known_shares else np.ones(len(times))
         is_recent = as_time(self.periods[-1][1]) - times < 0.25
         error = ERROR_OF_DEVELOPMENT * np.abs(1 - known) if known_shares else USUAL_LATE_SHARE * is_recent
         variance = error**2 + [basis.variance_of_trend(name, time) for time in times]

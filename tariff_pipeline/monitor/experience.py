@@ -41,17 +41,27 @@ def review_as_of(review: Review, published: Published, since: date, as_of: date)
         raise InputError(f"{review.place('perils')}: The perils of {published.label} are {perils}. Give the same.")
     settings = published.manifest["review"]
     derive = settings["policies"].get("derive", {}) | policies.derive
+    # Claims must be capped and counted as they were for the tariff.
+    claims = review.claims and review.claims.model_copy(update=_sizing(settings["claims"] or settings["policies"]))
+    policies = policies.model_copy(update=_sizing(settings["policies"]) | {"valuation_date": as_of, "derive": derive})
+    perils = {
+        name: peril.model_copy(update=_sizing(settings["perils"][name]) | {"adjustments": Adjustments()})
+        for name, peril in review.perils.items()
+    }
     return review.model_copy(
         update={
-            "policies": policies.model_copy(update={"valuation_date": as_of, "derive": derive}),
+            "policies": policies,
+            "claims": claims,
+            "perils": perils,
             "factors": {name: FactorSpec.model_validate(spec) for name, spec in settings["factors"].items()},
             "experience_years": as_of.year - since.year + 1,
             "adjustments": Adjustments(),
-            "perils": {
-                name: peril.model_copy(update={"adjustments": Adjustments()}) for name, peril in review.perils.items()
-            },
         }
     )
+
+
+def _sizing(section: dict[str, Any]) -> dict[str, Any]:
+    return {key: section[key] for key in ("cap", "spread_excess", "nil_claims") if key in section}
 
 
 def load_sources(review: Review, published: Published, year: int, folder: Path) -> StoredTables:
@@ -89,14 +99,34 @@ class NewExperience:
     as_of: date
 
     @classmethod
-    def open(cls, database: Database, review: Review, stored: StoredTables, as_of: date) -> "NewExperience":
+    def open(
+        cls, database: Database, review: Review, stored: StoredTables, as_of: date, valued: date | None
+    ) -> "NewExperience":
+        """`valued` is the review file's fixed valuation date, if it has one."""
         stored = {table: (path, loaded.of_peril(review.peril)) for table, (path, loaded) in stored.items()}
-        entries = Entries.attach(database, review, as_of.year, stored)
+        new = cls(review, Entries.attach(database, review, as_of.year, stored), stored["policies"][1].levels, as_of)
+        plan = new.entries.plan
         if review.has_triangle:
-            plan_projection(entries.plan, review)
-        entries.enter_policies()
-        entries.join_claims()
-        return cls(review, entries, stored["policies"][1].levels, as_of)
+            plan_projection(plan, review)
+        plan.extract_date = valued if valued and valued >= as_of else new._end_of_extract()
+        new.entries.enter_policies()
+        new.entries.join_claims()
+        return new
+
+    def _end_of_extract(self) -> date:
+        """The day up to which claims, or exposure, that have no dates of their own were counted."""
+        plan = self.entries.plan
+        if plan.claims_dated:
+            return max(self.as_of, self._last_days("claims", "claim_day")["end_of_run"] or self.as_of)
+        if not plan.dated or plan.claim_values:
+            return self.as_of
+        starts = self._last_days("policies", "first_day", with_claims=True)
+        if (starts["longest_gap"] or 365) > 2 * triangles.USUAL_LULL and (self.as_of.month, self.as_of.day) != (12, 31):
+            raise InputError(
+                f"{self.review.place('policies')}: The claims have no dates, and the rows do not show up to when they "
+                "were counted. Give the extract's date as `valuation_date`."
+            )
+        return max(self.as_of, starts["end_of_run"] or self.as_of)
 
     def stale_since(self) -> str | None:
         """Say which table ends too early, if one does: its last gap is twice as long as any before."""
@@ -116,12 +146,7 @@ class NewExperience:
 
     def cells(self, periods: list[tuple[date, date]]) -> pd.DataFrame:
         """The sums by `period` and the factors' codes. Those that are not `is_kept` were set aside."""
-        extract_until = self.as_of
-        if self.entries.plan.claims_dated:  # A year's exposure without dates runs as far as its claims do.
-            extract_until = max(self.as_of, self._last_days("claims", "claim_day")["last_of_all"] or self.as_of)
-        return self.entries.run(
-            "monitor/watch.sum_periods", periods=periods, extract_until=extract_until + ONE_DAY
-        ).df()
+        return self.entries.run("monitor/watch.sum_periods", periods=periods).df()
 
     def known_shares(self, periods: int, months: int) -> dict[str, list[float]]:
         """For each measure and period, the share of the claims that is known by now, from earlier years' seasons.
@@ -155,5 +180,5 @@ class NewExperience:
                 shares[measure].append(1 / float(patterns.get(self.as_of.year - years_back, 1.0)))
         return shares
 
-    def _last_days(self, table: str, column: str) -> dict[str, Any]:
-        return self.entries.row("monitor/watch.last_days", table=table, column=column)
+    def _last_days(self, table: str, column: str, with_claims: bool = False) -> dict[str, Any]:
+        return self.entries.row("monitor/watch.last_days", table=table, column=column, with_claims=with_claims)

@@ -39,6 +39,7 @@ class Look:
     since: date
     as_of: date
     folder: Path
+    valued: date | None  # The review file's fixed valuation date.
     verdict: Verdict = field(default_factory=lambda: Verdict("too_early", ""))
     is_stale: bool = False
     totals: dict[str, dict[str, Ratios]] = field(default_factory=dict)
@@ -68,10 +69,11 @@ class Look:
 def look_at_tariff(review: Review, out: Path, as_of: date | None = None) -> Look:
     """Set the claims up to `as_of` against the last tariff whose experience ended before that day."""
     settings = review.monitor or Monitor()
-    as_of = as_of or default_date(review, settings)
+    valued = review.policies.valuation_date if isinstance(review.policies.valuation_date, date) else None
+    as_of = as_of or valued or _end_of_last_period(settings)
     year_folder, published = _tariff_in_force(review, out, as_of)
     since = end_of_experience(published.manifest) + ONE_DAY
-    look = Look(published, since, as_of, year_folder / "monitor" / as_of.isoformat())
+    look = Look(published, since, as_of, year_folder / "monitor" / as_of.isoformat(), valued)
     if as_of < since:
         reason = f"There is no new exposure: the experience of {published.label} runs to {since - ONE_DAY}."
         look.verdict = Verdict("too_early", f"{reason} Give a later `--as-of`, or move `policies.valuation_date`.")
@@ -100,10 +102,7 @@ def look_at_tariff(review: Review, out: Path, as_of: date | None = None) -> Look
     return look
 
 
-def default_date(review: Review, settings: Monitor) -> date:
-    """A fixed valuation date, or else the end of the last whole period."""
-    if isinstance(review.policies.valuation_date, date):
-        return review.policies.valuation_date
+def _end_of_last_period(settings: Monitor) -> date:
     today = date.today()
     return date(today.year, today.month - (today.month - 1) % settings.months, 1) - ONE_DAY
 
@@ -127,7 +126,7 @@ def _compare(
     """Compare one tariff or peril, and add its notes and premiums to `look`. None where there is nothing new."""
     periods = periods_between(look.since, look.as_of, months)
     with connect(stored["policies"][0].parent) as database:
-        new = NewExperience.open(database, review, stored, look.as_of)
+        new = NewExperience.open(database, review, stored, look.as_of, look.valued)
         cells = new.cells(periods)
         if not cells["exposure"].sum() > 0:
             return None

@@ -63,6 +63,8 @@ def decide(totals: Mapping[str, Totals], flags: list[Flag], looks: int, *, falls
         return Verdict("rebalance", " ".join([*reasons, advice]), misses[""].change if "" in misses else math.nan)
     if max(float(measure.claims[0]) for measure in totals[""].values()) < FEWEST_CLAIMS_TO_JUDGE:
         return Verdict("too_early", "Too few claims are known yet to tell a wrong tariff from chance.")
+    if COUNT in totals[""] and falls_count and (miss := _miss({COUNT: totals[""][COUNT]}, least_z)):
+        return Verdict("keep", f"The number of claims is {change(miss.change)}, but their cost is as expected.")
     return Verdict("keep", "Any difference is within chance and the tariff's own uncertainty, or too small to matter.")
 
 

@@ -18,6 +18,7 @@ from tests.pipeline.helpers import run_steps, tariff, write_review
 from tests.shared import ROOT
 
 CLAIMS_A_MONTH = {"A": 40, "B": 80, "C": 40}  # Of 1,000 each, on 100 policies in each zone.
+DEVELOPMENT = {"claim_count": "auto", "claim_amount": "auto", "tail": {"claim_count": 1, "claim_amount": 1}}
 YEAR_END = date(2025, 12, 31)
 
 
@@ -61,14 +62,8 @@ def publish(folder, **keys):
             "amount": "amount",
         },
         factors={"zone": {"base": "A"}},
-        adjustments={
-            "development": {
-                "claim_count": "auto",
-                "claim_amount": "auto",
-                "tail": {"claim_count": 1, "claim_amount": 1},
-            }
-        },
-        **{"selection": {"loadings": {"expenses": 0.2}}, "monitor": {"every": "quarter"}} | keys,
+        **{"adjustments": {"development": DEVELOPMENT}, "selection": {"loadings": {"expenses": 0.2}}, "monitor": {}}
+        | keys,
     )
     run_steps(path)
     return path
@@ -177,3 +172,33 @@ def test_levels_are_flagged_by_chance_no_more_often_than_was_asked():
         found = ratios(outcomes, fitted_on, unit=1)
         covered += np.mean((found.lower < 1) & (found.upper > 1))
     assert 20 <= alarms <= 65 and covered / 1000 == approx(0.95, abs=0.01)
+
+
+@pytest.mark.long
+def test_the_tariffs_own_tail_and_cap_count(tmp_path):
+    tails = {"claim_count": 1, "claim_amount": 1.2}
+    path = publish(tmp_path, adjustments={"development": DEVELOPMENT | {"tail": tails}})
+    path.write_text(path.read_text(encoding="utf-8").replace("claims:", "claims:\n  cap: 600"), encoding="utf-8")
+    assert look(path).summary["actual_to_expected"] == approx(1, rel=2e-3)
+
+
+@pytest.mark.slow
+def test_claims_on_policy_rows_are_spread_to_the_end_of_the_extract(tmp_path):
+    starts = pd.date_range("2023-01-01", "2025-12-31")
+    rows = pd.DataFrame({"start": starts, "end": starts + pd.Timedelta(days=364), "zone": "A"}).merge(
+        pd.DataFrame({"channel": ["web", "web", "agent"], "car": list("xyy"), "daily": [1, 2, 6]}), how="cross"
+    )
+
+    def extract(day):
+        known = rows[rows["start"] <= day]
+        days = (known["end"].clip(upper=pd.Timestamp(day)) - known["start"]).dt.days + 1
+        known.assign(n=known["daily"] * days / 365).to_csv(tmp_path / "p.csv", index=False)
+
+    extract("2024-12-31")
+    section = {"path": "p.csv", "start": "start", "end": "end", "claim_count": "n", "end_inclusive": True}
+    keys = {"factors": ["car", "channel"], "controls": {"channel": "average"}, "target": "frequency"}
+    path = write_review(tmp_path, policies=section | {"valuation_date": "{year}-12-31"}, **keys)
+    run_steps(path)
+    extract("2025-12-31")
+    found = look_at_tariff(load_review(path), tmp_path / "output", date(2025, 6, 30))
+    assert found.summary["actual_to_expected"] == approx(1, abs=0.005)
