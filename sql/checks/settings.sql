@@ -42,6 +42,16 @@ SELECT count(*) FILTER (is_row) AS rows,
 FROM policy_entries SEMI JOIN repeats USING (file, line)
 WHERE status = {{ Status.KEPT }}
 
+-- name: claims_on_several_rows
+-- The claims that stand again, with the same number and amount, on another row of their policy.
+{% set amount = 'claim_amount' if 'claim_amount' in plan.numbers else 'claim_count' %}
+SELECT count(*) AS rows, sum({{ amount }}) AS amount
+FROM (
+    FROM policies.rows
+    WHERE status IS NULL AND reason IS NULL AND claim_id IS NOT NULL AND claim_count > 0
+    QUALIFY row_number() OVER (PARTITION BY key, claim_id, {{ amount }}) > 1
+)
+
 -- name: negative_rows
 -- How many policy rows are negative in a measure.
 SELECT count(*) AS rows FROM policies.rows WHERE status IS NULL AND {{ measure }} < 0

@@ -56,29 +56,41 @@ WITH usable AS (
     QUALIFY premium < 0 OR first_day < max(stop) OVER (
         PARTITION BY risk_id ORDER BY first_day, file, line ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
     )
-), starting AS (
-    -- How many alike risks each term begins with. A row and its reversal are none.
-    SELECT risk_id, first_day, cell, sum(sign(premium)) AS risks
-    FROM usable SEMI JOIN changed USING (risk_id)
-    WHERE first_day = term_start AND {{ (not names_risk) | literal }}
-    GROUP BY risk_id, first_day, cell, abs(premium)
+), paired AS (
+    -- A row and its exact reversal say nothing of the cover.
+    SELECT *, row_number() OVER (PARTITION BY amounts, sign(premium) ORDER BY file, line)
+        <= least(count(*) FILTER (premium > 0) OVER alike, count(*) FILTER (premium < 0) OVER alike) AS is_reversed
+    FROM (
+        SELECT *, hash(risk_id, first_day, stop, cell{% for prefix in prefixes %}, abs({{ prefix }}premium){% endfor %}) AS amounts
+        FROM usable SEMI JOIN changed USING (risk_id)
+    )
+    WINDOW alike AS (PARTITION BY amounts)
+), opening AS (
+    SELECT *, abs(premium) > {{ least_share }} * max(abs(premium)) OVER (PARTITION BY risk_id, first_day) AS is_large,
+        sum(premium) OVER (PARTITION BY risk_id, first_day, cell) > 0 AS is_sold
+    FROM paired
+    WHERE first_day = term_start AND NOT is_reversed AND {{ (not names_risk) | literal }}
 ), unclear AS (
-    SELECT risk_id FROM starting WHERE risks > 0
+    -- A term that opens with different levels, or with two large premiums, has several risks.
+    SELECT risk_id FROM opening
     GROUP BY risk_id, first_day
-    HAVING count(DISTINCT cell) > 1 OR max(risks) > 1
+    HAVING count(DISTINCT cell) FILTER (is_sold) > 1 OR sum(sign(premium)) FILTER (is_large) > 1
     {% for prefix in peril_prefixes %}
     UNION ALL SELECT risk_id FROM usable WHERE {{ prefix }}reason IS NOT NULL
     {% endfor %}
 )
 SELECT *, sum(premium) OVER (PARTITION BY risk_id, first_day, cell) AS net_of_its_day,
-    risk_id IN (FROM unclear) AS is_unclear
-FROM usable SEMI JOIN changed USING (risk_id);
+    risk_id IN (FROM unclear) AS is_unclear,
+    -- A change of premium may leave the factors blank.
+    0{% for factor, code in blank_codes.items() %} + ({{ factor }} = {{ code }})::INTEGER{% endfor %} AS blanks,
+    NOT is_reversed AND blanks < CASE WHEN premium < 0 THEN 1 ELSE {{ factors | length }} END AS gives_levels
+FROM paired;
 
 SELECT count(DISTINCT risk_id) FILTER (is_unclear) AS unclear_policies FROM movements
 
 -- name: net_movements
 -- Cut each risk's time at every start and end, and make one piece of each stretch: with the net premium of its days, and
--- the levels of the latest row. Returns how many rows were taken as cancellations, and how many as refunds alone.
+-- the levels of the latest row. Returns how many rows were taken as cancellations, as refunds, and as replacing a risk.
 {# A peril's premium counts where the row has that cover. #}
 {% macro daily(prefix) -%}
     coalesce({{ prefix }}premium, 0) {{ '* coalesce(%spasses, false)::INTEGER' % prefix if prefix }} / (stop - first_day)
@@ -99,14 +111,19 @@ CREATE TEMPORARY TABLE stretches AS
 WITH judged AS (
     SELECT risk_id, since, until,
         {% for prefix in prefixes %}
-        {% set is_paid_for %}sum({{ daily(prefix) }}) > {{ least_share }} * max({{ daily(prefix) }}){% endset %}
-        {% set is_bought = '(%s) > 0' % daily(prefix) ~ (' AND NOT is_cancellation' if names_cancellations else '') %}
+        {% set is_paid_for -%}
+            sum({{ daily(prefix) }}) > {{ least_share }} * max({{ daily(prefix) }}) FILTER (NOT is_reversed)
+        {%- endset %}
+        {% set is_bought = 'NOT is_reversed AND %s > 0' % daily(prefix) ~ (' AND NOT is_cancellation' if names_cancellations else '') %}
         {% if names_cancellations %}
         {# A cancellation without any refund ends all the covers. #}
-        {% set cancels = 'is_cancellation AND (%spremium < 0 OR coalesce(premium, 0) >= 0)' % prefix %}
+        {% set cancels = 'is_cancellation AND NOT is_reversed AND (%spremium < 0 OR coalesce(premium, 0) >= 0)' % prefix %}
         bool_or({{ is_bought }}) AND (
             count(*) FILTER ({{ cancels }}) = 0
-            OR max(first_day) FILTER ({{ cancels }}) <= max(first_day) FILTER ({{ is_bought }}) AND {{ is_paid_for }}
+            OR {{ is_paid_for }} AND coalesce(
+                max(first_day) FILTER ({{ cancels }}) <= max(first_day) FILTER ({{ is_bought }} AND first_day > term_start),
+                false
+            )
         ) AS {{ prefix }}in_force,
         {% else %}
         bool_or({{ is_bought }}) AND {{ is_paid_for }} AS {{ prefix }}in_force,
@@ -117,8 +134,8 @@ WITH judged AS (
         {% endif %}
         {% endfor %}
         min(term_start) AS earliest_start,
-        arg_max((file, line), (first_day, net_of_its_day, premium, file, line)) AS latest_row,
-        arg_max((file, line), (premium > 0, first_day, net_of_its_day, file, line)) AS latest_sale
+        arg_max((file, line), (gives_levels, first_day, net_of_its_day, premium, file, line)) AS latest_row,
+        arg_max((file, line), (premium > 0, gives_levels, first_day, net_of_its_day, file, line)) AS latest_sale
     FROM spans
     GROUP BY risk_id, since, until
 )
@@ -166,10 +183,18 @@ UPDATE stored.rows AS ledger SET is_netted = true
 FROM movements
 WHERE ledger.file = movements.file AND ledger.line = movements.line AND ledger.piece = 0;
 
-SELECT count(*) FILTER (NOT has_cover) AS cancellations, count(*) FILTER (has_cover AND is_alone) AS refunds
-FROM (SELECT *, max(premium) OVER (PARTITION BY risk_id, first_day) <= 0 AS is_alone FROM movements) AS movement
+SELECT
+    count(*) FILTER (premium < 0 AND NOT has_cover) AS cancellations,
+    count(*) FILTER (premium < 0 AND has_cover AND is_alone) AS refunds,
+    count(*) FILTER (premium > 0 AND is_alone AND gives_levels AND first_day > term_start AND cell <> cell_before)
+        AS replacements
+FROM (
+    SELECT *, min(sign(premium)) OVER its_day = max(sign(premium)) OVER its_day AS is_alone,
+        lag(cell) OVER (PARTITION BY risk_id ORDER BY first_day, net_of_its_day, file, line) AS cell_before
+    FROM movements
+    WINDOW its_day AS (PARTITION BY risk_id, first_day)
+) AS movement
 JOIN stretches ON movement.risk_id = stretches.risk_id AND first_day = since
-WHERE premium < 0
 
 -- name: count_claims_by_number
 -- A row with a claim number is one claim, or a further payment of one. It repeats the first row of its policy that has

@@ -6,10 +6,15 @@ from tariff_pipeline.ingest.entries import Entries
 from tariff_pipeline.review.data import Accounts
 
 
-def check_accounts(entries: Entries, accounts: Accounts) -> Finding:
-    """Stop on a miss. The data is taken after its filters, and before any cap or adjustment."""
+def check_accounts(entries: Entries, accounts: Accounts, surplus_exposure: dict[int, float]) -> Finding:
+    """Stop on a miss. The data is taken after its filters, and before any cap or adjustment.
+
+    `surplus_exposure` is by how much each year's rows overstate its policy years.
+    """
     plan = entries.plan
     read = {row["year"]: row for row in entries.rows("cells/sums.as_read_by_year")}
+    for year, surplus in surplus_exposure.items():
+        read[year]["exposure"] -= surplus
     years = range(plan.first_year, plan.last_year + 1)
     lines, misses, others = [], [], set()
     for measure, totals in accounts.totals.items():

@@ -74,8 +74,9 @@ def sum_rows(database: Database, review: Review, year: int, stored: StoredTables
     ]
     if review.policies.has_years:
         findings.append(check_review_year(cells, year))
+    surplus_exposure = _surplus_exposure(entries)
     if review.accounts:
-        findings.append(check_accounts(entries, review.accounts))
+        findings.append(check_accounts(entries, review.accounts, surplus_exposure))
     any_lack_weight = any(totals["rows_lacking_weight"] for totals in by_status)
     findings += check_data(entries, review, cells, any_lack_weight=any_lack_weight)
     size_variation = None
@@ -105,7 +106,7 @@ def sum_rows(database: Database, review: Review, year: int, stored: StoredTables
         size_variation=size_variation,
         large_losses=large_losses(entries, review) if "claim_amount" in review.measures and not review.perils else None,
         exceptions=find_exceptions(entries, review),
-        surplus_exposure=_surplus_exposure(entries),
+        surplus_exposure=surplus_exposure,
         earlier_cells=earlier_cells,
         claim_history=claim_history,
     )

@@ -27,7 +27,7 @@ def data_checks(review: Review) -> list[str]:
         "plausible_exposure": policies.exposure and "claim_count" in review.measures,
         "revealing_factors": True,
         "repeated_claims": claims and (not claims.id or claims.rows == "positions"),
-        "restated_rows": claims.may_restate if claims else not (policies.claim_id or policies.transactions),
+        "restated_rows": claims.may_restate if claims else not policies.transactions,
         "claim_years": claims and claims.date and policies.year,
         "cancellations": policies.start or isinstance(policies.exposure, str),
         "large_claims": review.target != "frequency" and {"claim_count", "claim_amount"} <= set(review.measures),

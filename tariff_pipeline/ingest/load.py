@@ -124,8 +124,8 @@ def _read_kind_of_years(database: Database, review: Review, table: str, file: St
     column, place = file.columns["year"], review.place(table, "year")
     years = database.row("load/dates.kind_of_years", view=file.view, column=column)
     loaded.has_parts_of_years = bool(years["are_parts"])
-    if years["are_dates"] and review.policies.months_late:
-        raise InputError(f"{place}: {column.name!r} holds dates. Make their fiscal year in `derive`.")
+    if (years["are_dates"] or years["are_parts"]) and review.policies.months_late:
+        raise InputError(f"{place}: {column.name!r} holds dates or parts of years. Make the fiscal year in `derive`.")
     if years["are_fiscal"] and table == "policies" and not review.policies.year_starts:
         remedy = "Give the month in which they begin as `policies.year_starts`."
         if review.claims and review.claims.date:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from datetime import date, timedelta
 from typing import Any
 
+from tariff_models.factors import MISSING
 from tariff_pipeline.database import Database
 from tariff_pipeline.ingest.loaded import Loaded
 from tariff_pipeline.ingest.row_layout import RowLayout
@@ -59,6 +60,11 @@ class PolicyLedger:
                 f"Of the rows with negative premium, {found['cancellations']:,} were taken to end the cover, and "
                 f"{found['refunds']:,} to change only the premium. `policies.cancellations` settles which do."
             )
+        if not self.policies.risk and found["replacements"]:
+            yield (
+                f"{found['replacements']:,} rows bring other levels in mid-term, and were taken to replace their "
+                "policy's risk. If they add a vehicle or cover, name its column in `policies.risk`."
+            )
 
     def _run(self, statement: str) -> dict[str, Any]:
         layout, policies = self.layout, self.policies
@@ -74,6 +80,11 @@ class PolicyLedger:
             claim_columns=[key for key in numbers if "claim_" in key],
             count_columns=[key for key in numbers if key.endswith("claim_count")],
             factors=list(layout.factors),
+            blank_codes={
+                key: levels.index(MISSING)
+                for key, levels in zip(layout.factors, self.loaded.levels.values(), strict=True)
+                if MISSING in levels
+            },
             times=[key for key in ("year", "first_day", "last_day") if key in self.loaded.columns],
             end_inclusive=self.loaded.end_inclusive,
             earned_until=valuation + timedelta(days=1) if valuation else date.max,

@@ -19,6 +19,8 @@ def check_restated_rows(entries: Entries, review: Review, loaded: dict[str, Load
     """Warn, with the amount that may count more than once."""
     if review.claims:
         problem = _claim_positions(review.claims, loaded["claims"])
+    elif review.policies.claim_id:
+        problem = _claims_on_several_rows(entries)
     else:
         problem = _repeated_policies(entries, loaded["policies"])
     return Finding("restated_rows", passed=not problem, message=problem or "None found.")
@@ -43,6 +45,16 @@ def _claim_positions(claims: Claims, loaded: Loaded) -> str | None:
             f"file, which may restate them. {remedy}"
         )
     return None
+
+
+def _claims_on_several_rows(entries: Entries) -> str | None:
+    found = entries.row("checks/settings.claims_on_several_rows")
+    if not found["rows"]:
+        return None
+    return (
+        f"Claims of {found['amount']:,.0f} may count more than once: {found['rows']:,} stand again on another row of "
+        "their policy. Keep each on the row that covers its date, with `policies.where`, or give them a table."
+    )
 
 
 def _repeated_policies(entries: Entries, loaded: Loaded) -> str | None:

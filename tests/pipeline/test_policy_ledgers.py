@@ -139,3 +139,34 @@ def test_a_policy_that_is_repeated_for_each_claim_counts_once(tmp_path, time):
     assert sums.to_numpy().tolist() == [[2, 580, 3, 1300], [2, 900, 1, 700]]
     assert result.reconciliation.set_index("step").loc["policies repeated for a claim", "premium"] == 600
     assert all(finding(result, name).passed for name in ("repeated_keys", "claims_without_exposure"))
+
+
+def test_reversed_and_blank_rows_leave_the_cover_as_it_was(tmp_path):
+    changes = {
+        "1": ["2024-07-01,2024-12-31,B,40", "2024-07-01,2024-12-31,B,-40"],
+        "2": ["2024-07-01,2024-12-31,,-20"],
+        "3": ["2024-01-01,2024-12-31,A,3660", "2024-01-01,2024-12-31,A,-3660"],
+        "4": ["2024-01-01,2024-12-31,A,30"],
+    }
+    rows = "".join(
+        YEAR.replace("1", policy, 1) + "".join(f"{policy},Change,x,{row},0\n" for row in of_policy)
+        for policy, of_policy in changes.items()
+    )
+    exposure = by_zone(netted(tmp_path, rows))
+    assert exposure["A"] == approx(4) and sum(exposure.values()) == approx(4)
+
+
+def test_guesses_about_several_risks_are_said_and_a_flat_cancellation_leaves_no_cover(tmp_path):
+    rows = YEAR + "1,New,y,2024-01-01,2024-12-31,A,500,0\n"
+    rows += YEAR.replace("1", "2", 1) + "2,Change,y,2024-07-02,2024-12-31,B,200,0\n"
+    rows += YEAR.replace("1", "3", 1) + "3,Cancel,x,2024-01-01,2024-12-31,A,-200,0\n"
+    result = netted(tmp_path, rows, cancellations={"type": "Cancel"})
+    assert by_zone(result) == approx({"A": 2.5, "B": 0.5})
+    assert sum("`policies.risk`" in note for note in result.notes) == 2
+
+
+def test_a_claim_that_was_joined_to_two_rows_of_its_policy_is_noticed(tmp_path):
+    (tmp_path / "policies.csv").write_text(JOINED.replace("c0,50", "c1,9000"), encoding="utf-8")
+    section = DATED | {"claim_amount": "amount", "claim_id": "claim"}
+    result = summed(write_review(tmp_path, policies=section, factors=["zone"]))
+    assert finding(result, "restated_rows").message.startswith("Claims of 9,000 may count more than once")
