@@ -293,7 +293,7 @@ def frequency_times_severity(frequency: Tariff, severity: Tariff, claims: Mappin
         if lacking := [level for level in frequency.factor(factor.name).levels if level not in factor.levels]:
             weight = np.ones(len(factor.levels)) if claims is None else claims[factor.name]
             with_mean = sparse.vstack([sparse.eye_array(len(weight)), sparse.csr_array(weight[None] / weight.sum())])
-            severity = blended(severity, Factor(factor.name, (*factor.levels, lacking[0])), with_mean.tocsr())
+            severity = blended(severity, Factor(factor.name, (*factor.levels, lacking[0])), sparse.csr_array(with_mean))
             rated_as = np.minimum(np.arange(len(weight) + len(lacking)), len(weight))
             severity = relevelled(severity, replace(factor, levels=(*factor.levels, *lacking)), rated_as)
     sizes = _without_interaction_term(over_levels(severity, frequency.factors))

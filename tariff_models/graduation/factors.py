@@ -123,7 +123,7 @@ class FactorTables:
         limits = dict.fromkeys(shapes, Limits(least))
         limits["levels"] = Limits(least, max(least, variance_for(claims.sum() - claims.max())))
         if MISSING_SHAPE in shapes:
-            limits[MISSING_SHAPE] = Limits(most=variance_for(claims @ shapes[MISSING_SHAPE][:, 0]))
+            limits[MISSING_SHAPE] = Limits(most=variance_for(float(claims @ shapes[MISSING_SHAPE][:, 0])))
         return limits
 
     def _coefficients_per_factor(self, names: Sequence[str]) -> int:

@@ -79,7 +79,7 @@ class PairSearch:
         Among m candidates, chance alone gives one an evidence of about ln m, so that is the least for the first.
         A pair needs more where a factor has no effect of its own, or where its table is large.
         """
-        keys = [key for key in combinations(names, 2) if self._may_pair(key)]
+        keys: list[Key] = [key for key in combinations(names, 2) if self._may_pair(key)]
         strength = {name: np.log(self._factor_evidence.get(name, 0) + 0.1) for name in names}
         keys.sort(key=lambda key: (-sum(strength[name] for name in key), sorted(key)))
         keys = list(islice((key for key in keys if not self._one_determines_the_other(key)), MOST_CANDIDATES))
@@ -157,11 +157,11 @@ class PairSearch:
             # A thin level's relativity says nothing of which levels it is like.
             is_known = 1 - thinness(factor, claims)
             steps = walk(position_by_relativity)
-            steps = (steps - (claims * is_known) @ steps / max(claims @ is_known, 1e-300)) * is_known[:, None]
+            steps = (steps - (claims * is_known) @ steps / max(float(claims @ is_known), 1e-300)) * is_known[:, None]
             parts.append(standardised(steps, weight) * self._clarity(name))
         if MISSING_SHAPE in shapes:
             missing = shapes[MISSING_SHAPE]
-            parts.append(missing * np.sqrt(min(variance_for(claims @ missing[:, 0]), len(parts))))
+            parts.append(missing * np.sqrt(min(variance_for(float(claims @ missing[:, 0])), len(parts))))
         shape = standardised(np.hstack(parts), weight)
         self._sides[name] = largest_components(shape, weight, most=SIDE_COMPONENTS)
         return self._sides[name]

@@ -116,12 +116,12 @@ def largest(values: Floats, most: int) -> Codes:
 
     Equal values stay or go together, or the order of the levels would choose among them.
     """
-    order = np.argsort(-values, kind="stable")
-    order = order[values[order] > 1e-10 * values.max(initial=0)]
+    order: Codes = np.argsort(-values, kind="stable")
+    order = order[: np.count_nonzero(values > 1e-10 * values.max(initial=0))]
     if len(order) <= most:
         return order
     last = values[order[most - 1]]
-    with_ties = order[values[order] >= last * (1 - 1e-8)]
+    with_ties: Codes = order[values[order] >= last * (1 - 1e-8)]
     return with_ties if len(with_ties) <= MOST_TIES else order[values[order] > last * (1 + 1e-8)]
 
 
