@@ -36,6 +36,9 @@ class Join(NamedTuple):
         keys = self.row_keys()
         return float(keys.claims.isin(keys.policies).mean())
 
+    def extended(self, other: "Join") -> "Join":
+        return Join(self.claims + other.claims, self.policies + other.policies)
+
     @property
     def is_named(self) -> bool:
         """Whether the first columns have like names, or are both named for the policy."""
@@ -69,8 +72,13 @@ def settle_join(claims: Section, policies: Section) -> RowKeys | None:
         )
     )
     first = joins[0]
-    # A column is no rival where its name explains it: as a claim's or a row's number, or as one of another pair.
-    paired = [column for join in joins[1:] if join.is_named for column in join.claims + join.policies]
+    # A claim's or a row's number is no rival. Nor is a pair that leads to the same policies, as a customer's does.
+    paired = [
+        column
+        for join in joins[1:]
+        if join.is_named and first.extended(join).matched_share() > 0.9 * first.matched_share()
+        for column in join.claims + join.policies
+    ]
     has_rival = any(
         join.matched_share() >= first.matched_share() and join.claims[0].distinct > 0.5 * first.claims[0].distinct
         for join in joins[1:]
@@ -88,7 +96,7 @@ def settle_join(claims: Section, policies: Section) -> RowKeys | None:
     for of_claims, of_policies in product(claim_codes, policy_codes):
         if _name_likeness(of_claims, of_policies) <= 0.75 or of_claims in join.claims or of_policies in join.policies:
             continue
-        longer = Join([*join.claims, of_claims], [*join.policies, of_policies])
+        longer = join.extended(Join([of_claims], [of_policies]))
         halfway_to_unique = (count_combinations(join.policies) + policies.sample.rows) / 2
         if (
             count_combinations(longer.policies) > halfway_to_unique

@@ -42,18 +42,23 @@ def settle_repeats_for_claims(policies: Section, claims: Floats) -> None:
     if all_have_claims.sum() < max(0.7 * len(all_have_claims), 1 if key else 5):
         return
     question = "Is a policy's row repeated for each of its claims?"
-    rivals = [
+    differing = [
         column
-        for column in dict.fromkeys(numbers + of_claims)
+        for column in numbers + of_claims
         if count_combinations([*same, column]) - len(rows) >= 0.9 * (rows_with_claims - 1).clip(0).sum()
     ]
+    rivals = list(dict.fromkeys(numbers + differing))
     if not (key and rivals) or policies.perils:
         policies.ask(f"{question} Only rows with claims repeat. If so, give `policies.key` and `claim_id`.")
         return
     amounts = policies.columns_for("claim_amount")
     rivals.sort(key=lambda column: (column not in numbers, column in amounts, -column.distinct))
     question += " If so, which column tells the claims apart?"
-    if policies.choose_column("claim_id", question, rivals, rivals[0] in numbers, "no, each row has its own cover"):
+    # Rows that share a number may be payments, and those that share an amount may each show the policy's total.
+    is_settled = (
+        rivals[0] in numbers and rivals[0] in differing and (not amounts or bool(set(amounts) & set(differing)))
+    )
+    if policies.choose_column("claim_id", question, rivals, is_settled, "no, each row has its own cover"):
         if count := policies.column_for("claim_count"):
             policies.left_out[count] = "the claims are counted by their numbers"
         policies.take_back("claim_count")

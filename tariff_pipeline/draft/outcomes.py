@@ -162,15 +162,16 @@ def _lone_outcomes(counts: list[SampleColumn], money: list[SampleColumn], pairs:
     paired = [column for pair in pairs for amount in pair.amounts for column in [pair.count, *amount.columns]]
     counts = [column for column in counts if column.is_called(names.COUNT) and column not in paired]
     money = [column for column in money if column not in paired]
-    full = [column for column in money if (column.filled > 0).mean() > 0.9 and is_called_money(column)]
-    cells = [Outcome(count, rival_amounts(full)) for count in counts if full and (count.filled > 0).mean() > 0.9]
+    full = rival_amounts([column for column in money if (column.filled > 0).mean() > 0.9 and is_called_money(column)])
+    cells = [Outcome(count, full) for count in counts if full and (count.filled > 0).mean() > 0.9]
     sparse = [column for column in money if column.is_blank.mean() > 0.3]
     alone = _without_parts([Outcome(count, []) for count in counts])
     named = [outcome for outcome in alone if outcome.is_named]
-    if sparse and not cells:
-        amounts = rival_amounts([column for column in money if column in sparse or is_called_money(column)])
+    dense = [column for column in money if column not in sparse and is_called_money(column)]
+    amounts = rival_amounts(sparse + [column for column in dense if column.is_called(names.CLAIM)])
+    if sparse and amounts and not cells:
         return sorted([Outcome(None, amounts), *named], key=lambda outcome: not outcome.is_named)
-    return cells or named or alone or ([Outcome(None, rival_amounts(full))] if full else [])
+    return cells or named or alone or ([Outcome(None, full)] if full else [])
 
 
 def _without_parts(outcomes: list[Outcome]) -> list[Outcome]:

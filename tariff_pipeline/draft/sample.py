@@ -22,6 +22,7 @@ from tariff_pipeline.review.data import FileOptions
 
 SAMPLE_VALUES = 15_000_000  # Rows times columns, so that a narrow file is seen whole.
 FEWEST_ROWS = 100_000
+MOST_PERIODS = 1000
 # Quarters, halves, months and fiscal years, as in 2023Q1, S1 2023, 202301, 2022/23 and FY2023.
 PERIOD_LABEL = r"^(?:FY ?|[QSHT][1-4]\W?)?((?:19|20)\d\d)(?:\W?[QSHT][1-4]|[/-](?:\d\d){1,2}|0[1-9]|1[0-2])?$"
 EMPTY_WORDS = ["", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "None", ".", "-"]
@@ -89,11 +90,13 @@ class SampleColumn:
     def years(self) -> "pd.Series[float]":
         """Each row's year, where it holds dates, years or labels of periods."""
         if self.dates is not None:
-            return self.dates.dt.year.astype(float)
-        if self.may_be_years or self.distinct > 1000:
-            return pd.Series(self.numbers, index=range(len(self.codes)), dtype=float)
-        labelled = self.values.str.extract(PERIOD_LABEL, re.IGNORECASE)[0].to_numpy(float)
-        years: pd.Series[float] = pd.Series(labelled[self.codes])
+            return self.days.dt.year.astype(float)
+        if self.numbers is not None and (self.may_be_years or self.distinct > MOST_PERIODS):
+            return pd.Series(self.numbers, dtype=float)
+        by_value = np.full(self.distinct, np.nan)
+        if self.distinct <= MOST_PERIODS:
+            by_value = self.values.str.extract(PERIOD_LABEL, re.IGNORECASE)[0].to_numpy(float)
+        years: pd.Series[float] = pd.Series(by_value[self.codes])
         return years
 
     @property
