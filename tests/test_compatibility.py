@@ -126,6 +126,7 @@ def test_a_tariff_of_format_1_opens_and_rates():
     assert list(rates) == approx([100, 200, 150, 150, 300])
 
 
+@pytest.mark.slow
 def test_a_review_of_format_1_runs_on_from_its_old_tariff(tmp_path):
     assert load_review(FORMAT_1 / "review.yaml").name == "fixture"
     shutil.copytree(FORMAT_1 / "tariff", tmp_path / "fixture/2024/tariff")
@@ -134,6 +135,7 @@ def test_a_review_of_format_1_runs_on_from_its_old_tariff(tmp_path):
     assert compare_tariffs(FORMAT_1 / "tariff", outcome.version).data == ["experience_years: [2024] -> [2025]"]
 
 
+@pytest.mark.slow
 def test_a_tariff_of_format_2_opens_rates_and_is_a_previous_tariff(tmp_path):
     assert checksum_faults(FORMAT_2 / "tariff/v0001") == []
     rates = rate_frame(FORMAT_2 / "tariff", pd.read_csv(FORMAT_2 / "policies.csv"))

@@ -54,6 +54,7 @@ def test_the_classic_triangles(name, reserve, std_error):
     assert np.linalg.eigvalsh(result.covariance).min() > -1e-12
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["genins", "raa", "ukmotor"])
 def test_each_origin_and_link_against_chainladder(name):
@@ -156,6 +157,7 @@ def test_cape_cod_follows_inflation_and_growth():
     assert table["ultimate"].iloc[-1] == approx(300 * 1.06**3 * 2.75)
 
 
+@pytest.mark.slow
 def test_exposure_steadies_a_green_year_without_bias():
     rng = np.random.default_rng(0)
     claims = 100 * 1.15 ** np.arange(6)
@@ -190,7 +192,7 @@ def test_a_benchmark_gives_the_links_and_the_tail_that_a_triangle_cannot():
     assert np.isfinite(result.covariance).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_real_squares():
     real = list(squares())
     plain, with_premium = measure(real, with_premium=False), measure(real, with_premium=True)

@@ -40,6 +40,7 @@ def prior_root(table):
     return table.basis @ np.hstack(roots) if table.key else table.basis
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.parametrize("target", ["frequency", "severity", "pure_premium"])
 @pytest.mark.parametrize("long", [False, True])
 def test_with_the_variances_held_it_is_the_dense_penalised_fit(target, long):
@@ -103,7 +104,7 @@ def test_one_unordered_factor_agrees_with_mgcv(monkeypatch, most_dense):
     assert fit.fitted == approx([*expected, 0.129980, 0.081332], rel=0.003)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_intervals_cover_the_truth_at_their_nominal_rate():
     books = (book(seed, 12_000) for seed in range(100))
     hits = [hit for frame, truth in books for hit in covered(gam(cells_of(frame), pairs=[]), truth).values()]
@@ -202,6 +203,7 @@ def test_overdispersion_is_measured_from_the_rows(hidden):
     assert gam(cells_of(frame), pairs=[]).statistics["dispersion"] == approx(hidden, rel=0.06)
 
 
+@pytest.mark.slow
 def test_a_wide_file_keeps_its_real_factors_and_several_long_ones():
     random, rows = np.random.default_rng(0), 40_000
     sizes = {f"x{i}": 60 for i in range(30)} | {"postcode": 900, "model": 700, "agent": 800}
@@ -224,6 +226,7 @@ def test_a_fit_that_has_not_settled_gives_no_rates(monkeypatch):
         gam(cells_of(frame)).predict(frame)
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10_000), st.integers(3, 60), st.sampled_from(list(VARIANCE_POWER)))
 def test_any_small_book_is_refused_or_balanced_and_positive(seed, rows, target):
     frame = book(seed, rows, signal=3, frequency=0.5)[0]
@@ -284,6 +287,7 @@ def test_a_level_with_next_to_no_data_is_rated_as_the_portfolio_and_not_as_the_a
     assert gam(cells_of(rows, factors=["use"])).fitted[3] == approx(0.121, rel=0.05)
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["factor", "twins", "spike", "pair"])
 def test_a_growing_effect_fades_in_without_a_jump(kind):

@@ -156,6 +156,7 @@ def test_the_search_finds_the_true_structure(work, monkeypatch):
         assert fit.statistics["multipliers"] == "age, sex, young_men"
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_95_times_in_100():
     covered = []
     for seed in range(200):
@@ -208,7 +209,7 @@ def test_impossible_models_are_refused():
         fit_grm(cells_of(frame), "gama")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_sparse_portfolios_neither_crash_nor_falsely_converge():
     outcomes = sweep(range(30))
     assert outcomes["converged"] > 100

@@ -51,7 +51,7 @@ RULES = st.builds(
 TARGETS = st.sampled_from(["frequency", "severity", "pure_premium", "loss_ratio"])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @settings(max_examples=120)
 @given(st.sampled_from(list(METHODS)), st.sampled_from(list(METHODS)), TARGETS, RULES)
 def test_a_promise_is_broken_exactly_where_the_selection_says(method, earlier, target, rules):

@@ -61,6 +61,7 @@ def written_as(frame, seed):
     return rows, [replace(factors[i], base=random.choice(rows[factors[i].name])) for i in random.permutation(7)]
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "method"),

@@ -106,6 +106,7 @@ def test_classes_are_the_best_cuts_by_enumeration(levels):
     assert lost(chosen_cuts) == approx(min(map(lost, every)), abs=1e-9)
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.parametrize("method", [tm.bailey_simon, tm.ml_special, tm.anova])
 def test_thick_classes_make_the_papers_methods_sound_on_thin_cells(method):
     frame = book(0, 60_000)[0]

@@ -21,6 +21,7 @@ def coverage(method, draw, draws):
     return np.mean(covered)
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [tm.marginal_totals, partial(tm.fit_grm, family="poisson")])
 @pytest.mark.parametrize("dispersion", [1, 10])

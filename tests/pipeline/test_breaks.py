@@ -34,7 +34,7 @@ def check(folder, insurer):
     return finding(summed(renewal(folder, insurer, claims={"booked": None}, **keys), 2025), "break_in_time")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_seasons_growth_and_late_claims_are_no_break_but_lost_and_misplaced_claims_are(tmp_path):
     insurer, random = (
         simulate(policies=12_000, first_year=2021, growth=0.15, frequency_trend=0.05),

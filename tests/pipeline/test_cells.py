@@ -189,7 +189,7 @@ def test_the_default_year(tmp_path):
     assert year("zone,start,end,premium,claims,amount\nA,2022-01-01,2023-01-01,1,0,0\n", DATED) == 2022
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @settings(max_examples=12)
 @given(st.integers(0, 10**6), st.booleans(), st.sampled_from([1, 5]))
 def test_any_portfolio_reconciles_exactly_in_any_order_and_split(tmp_path_factory, seed, with_claims, years):

@@ -46,12 +46,14 @@ def test_a_ledger_gives_triangles_of_counts_and_capped_amounts(tmp_path):
     assert_triangles(tables["triangles"], INSURER.ledger, cap=5000)
 
 
+@pytest.mark.slow
 def test_positions_give_the_triangles_of_their_ledger(tmp_path):
     review = renewal(tmp_path, INSURER, claims=POSITIONS | {"cap": 5000})
     INSURER.positions().sample(frac=1, random_state=0).to_csv(tmp_path / "claims.csv", index=False)
     assert_triangles(developed(review)["triangles"], INSURER.ledger, cap=5000)
 
 
+@pytest.mark.slow
 def test_an_earlier_year_sees_only_what_was_booked_by_then(tmp_path):
     keys = {"policies": {"valuation_date": "{year}-12-31"}, "effective": {"from": "{year+1}-07-01"}}
     review = renewal(tmp_path, INSURER, **keys)
@@ -62,6 +64,7 @@ def test_an_earlier_year_sees_only_what_was_booked_by_then(tmp_path):
     assert records_of(review, 2023)["trend"].figures["cost_date"] == "2025-07-01"
 
 
+@pytest.mark.slow
 def test_a_part_year_is_developed_on_the_same_part_of_earlier_years(tmp_path):
     insurer = simulate(policies=20_000, first_year=2021, valuation=date(2025, 6, 30))
     tables = developed(renewal(tmp_path, insurer))
@@ -81,7 +84,7 @@ def test_dates_of_report_develop_the_amounts_like_the_counts_and_say_so(tmp_path
     assert "Only the counts have a triangle" in records_of(review, 2025)["development"].findings[0].message
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_each_peril_has_its_own_pattern(tmp_path):
     insurer = simulate(policies=10_000, first_year=2018, perils=True)
     perils = {name: {"where": f"peril = '{name}'"} for name in ("damage", "injury")}
@@ -97,6 +100,7 @@ def changed_ledger(folder, change, **keys):
     return review
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.parametrize(
     ("change", "message"),
     [
@@ -110,6 +114,7 @@ def test_a_ledger_that_cannot_show_the_development_is_refused(tmp_path, change, 
         run_steps(changed_ledger(tmp_path, change), 2025, until="cells")
 
 
+@pytest.mark.slow
 def test_two_years_are_too_short_unless_the_tail_is_given(tmp_path):
     insurer = simulate(policies=3000, first_year=2024)
     with pytest.raises(InputError, match="too short a history.*`tail`"):
@@ -124,6 +129,7 @@ def test_a_booking_before_its_loss_is_named(tmp_path):
     assert "'booked' is before the loss" in finding(summed(review, 2025), "rejected_rows").message
 
 
+@pytest.mark.slow
 def test_a_missing_snapshot_is_left_out_and_said(tmp_path):
     review = renewal(tmp_path, INSURER, claims=POSITIONS)
     positions = INSURER.positions()
@@ -162,7 +168,7 @@ def test_two_positions_of_one_day_are_warned_of(tmp_path):
     assert "1 rows of 100 were left out" in finding(result, "repeated_claims").message
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @settings(max_examples=5, deadline=None, derandomize=True, database=None)
 @given(st.lists(st.tuples(st.integers(1, 4), st.integers(0, 500), st.integers(0, 900)), min_size=1, max_size=12))
 def test_a_position_is_the_sum_of_the_movements_so_far(tmp_path_factory, movements):
@@ -192,6 +198,8 @@ def assert_positions(triangles, positions):
         assert row.value == approx(len(latest) if row.measure == "claim_count" else latest["incurred"].sum()), row
 
 
+@pytest.mark.first_case_in_ci
+@pytest.mark.slow
 @pytest.mark.parametrize("by_peril", [False, True])
 def test_a_claim_that_is_restated_out_of_the_filter_or_the_peril_leaves_the_triangle(tmp_path, by_peril):
     perils = {"perils": {"kept": {"where": "is_moved = 0"}, "moved": {"where": "is_moved = 1"}}} if by_peril else {}
@@ -217,6 +225,7 @@ def test_a_filter_that_cuts_off_the_last_snapshot_keeps_the_one_before(tmp_path)
     assert cells["claim_count"].sum() == positions.query("is_draft == 0")["claim"].nunique()
 
 
+@pytest.mark.slow
 def test_the_history_ends_at_a_year_whose_claims_lack_their_policies(tmp_path):
     review = renewal(tmp_path, INSURER, experience_years=3)
     ledger = INSURER.ledger
@@ -226,6 +235,7 @@ def test_the_history_ends_at_a_year_whose_claims_lack_their_policies(tmp_path):
     assert any("claims of 2021 cannot be read or have no policy" in n for n in records_of(review, 2025)["cells"].notes)
 
 
+@pytest.mark.slow
 def test_a_selected_factor_also_develops_the_excess(tmp_path):
     selected = dict.fromkeys(range(2020, 2026), 1.0)
     adjustments = {"development": {"selected": selected}}

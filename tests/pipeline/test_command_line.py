@@ -12,7 +12,7 @@ from tests.pipeline.helpers import motor, policies, run_steps, summed, tariff
 from tests.shared import shared
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_help_and_a_run_with_nothing_to_do_import_nothing_heavy(tmp_path):
     run_review(review := motor(tmp_path))
     for arguments, expected in ((["--help"], "verify"), (["run", review], "nothing has changed")):
@@ -28,7 +28,7 @@ def test_the_command_the_packages_and_the_manifest_have_one_version(tmp_path):
     assert load_tariff(run_steps(motor(tmp_path))).manifest["packages"]["tariff-pipeline"] == version
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_exit_statuses_and_messages(tmp_path):
     def stops(status, message, *arguments):
         result = tariff(*arguments)

@@ -133,6 +133,7 @@ def calculators(folder, count):
     return [openpyxl.load_workbook(folder / "done" / name, data_only=True)["Calculator"] for name in names]
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.slow
 def test_the_workbooks_calculator(case, tmp_path):
     require(shutil.which("soffice"), "LibreOffice to calculate the formulas")
@@ -184,6 +185,7 @@ def test_rate_sql_reads_decimal_commas_where_the_review_did(tmp_path):
     assert rated.set_index("sum")["rate"].to_dict() == approx({"1.250": 300, "999,9": 100, "much": np.nan}, nan_ok=True)
 
 
+@pytest.mark.slow
 def test_doubtful_rows_are_counted_and_marked(tmp_path):
     section = {"path": "policies.csv", **COLUMNS, "exclude": {"use": "taxi"}}
     folder = run_steps(motor(tmp_path, policies().assign(use=["taxi", "own"] * 3000), policies=section))

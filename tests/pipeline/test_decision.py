@@ -26,6 +26,7 @@ def worries_of(folder):
     return pd.read_parquet(folder / "worries.parquet")["text"]
 
 
+@pytest.mark.slow
 def test_the_gain_over_today_is_that_of_an_independent_refit(tmp_path):
     book = policies()
     book["premium"] *= np.random.default_rng(1).uniform(0.7, 1.3, len(book))
@@ -41,6 +42,7 @@ def test_the_gain_over_today_is_that_of_an_independent_refit(tmp_path):
     assert summary["holdout_gain"] == approx((deviance(y, old, w) - deviance(y, new, w)) / w.sum(), rel=0.005)
 
 
+@pytest.mark.slow
 def test_a_premium_that_knows_more_than_the_cells_wins(tmp_path):
     book, random = policies(), np.random.default_rng(2)
     hidden = random.choice([0.3, 2.0], len(book))
@@ -51,6 +53,7 @@ def test_a_premium_that_knows_more_than_the_cells_wins(tmp_path):
     assert "follows held-out claims better" in pd.read_parquet(folder / "worries.parquet")["text"][0]
 
 
+@pytest.mark.slow
 def test_a_tariff_that_only_beats_a_bad_premium_is_not_called_good(tmp_path):
     book, random = policies(), np.random.default_rng(2)
     book = book.assign(zone=random.integers(0, 30, len(book)), premium=random.choice([50, 500], len(book)))
@@ -60,6 +63,7 @@ def test_a_tariff_that_only_beats_a_bad_premium_is_not_called_good(tmp_path):
     assert answer.endswith("clearly better, though no better than a flat rate.")
 
 
+@pytest.mark.slow
 def test_with_folds_no_policy_is_priced_by_its_own_claims(tmp_path):
     random = np.random.default_rng(3)
     book = policies().assign(year=2024, zone=random.integers(0, 150, 6000), premium=lambda rows: 100 * rows["exposure"])
@@ -69,6 +73,7 @@ def test_with_folds_no_policy_is_priced_by_its_own_claims(tmp_path):
     assert impact(run_steps(motor(tmp_path, book, factors={"zone": {}}), until="impact"))["holdout_verdict"] == "worse"
 
 
+@pytest.mark.slow
 def test_a_previous_tariff_is_not_judged_on_claims_that_it_has_seen(tmp_path):
     book = policies().assign(year=2024, zone=np.random.default_rng(3).integers(0, 150, 6000))
     first = run_steps(motor(tmp_path / "first", book, factors=["zone"], target="frequency")) / "tariff/v0001"
@@ -126,7 +131,7 @@ def test_the_perils_share_the_fixed_expense(tmp_path):
     assert [peril["indicated_change"] for peril in records_of(review)["impact"].data["perils"]] == approx([needed] * 2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_examples_multiply_out_to_published_rates(tmp_path):
     folder = run_steps(perils.with_perils(tmp_path))
     examples, charged = pd.read_parquet(folder / "impact/examples.parquet"), rate_frame(folder, perils.portfolio()[0])
@@ -140,6 +145,7 @@ def test_the_examples_multiply_out_to_published_rates(tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_worries_are_ranked_by_money_and_leave_out_other_models(tmp_path):
     book = policies()
     book.loc[:299, "exposure"] = -1
@@ -165,6 +171,7 @@ def test_an_excess_that_nobody_pays_is_a_worry_and_leaves_the_interval_alone(tmp
     assert rate_level["loss_ratio_upper"] / rate_level["loss_ratio"] < 1.1
 
 
+@pytest.mark.slow
 def test_the_change_is_against_premium_on_level_of_the_policies_that_pay(tmp_path):
     book = policies()
     book.loc[::5, "premium"] = 0
@@ -187,6 +194,7 @@ def test_a_perils_own_on_level_factors_reach_the_total(tmp_path):
     assert paid.sum() == approx(today[book["year"] == 2024].sum())
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.slow
 @pytest.mark.parametrize("with_perils", [False, True])
 def test_every_column_in_dagster_is_described_and_the_headlines_are_numbers(tmp_path, with_perils):
@@ -205,7 +213,7 @@ def test_every_column_in_dagster_is_described_and_the_headlines_are_numbers(tmp_
     } == {float}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_console_wraps_no_name_and_says_what_comes_next(tmp_path):
     name = "marginal_totals_of_the_whole_motor_book_in_the_usual_way"
     models = {name: {"method": "marginal_totals"}, "counts": {"method": "marginal_totals", "target": "frequency"}}

@@ -56,7 +56,7 @@ def test_the_demo_of_an_earlier_release_is_kept_and_never_added_to(tmp_path):
     assert not (tmp_path / "claims.csv").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_demo_states_its_insurers_rate_changes_and_restores_a_lost_file(tmp_path):
     changes = load_review(ensure_demo(tmp_path)).adjustments.rate_changes
     assert changes == simulate(policies=10).rate_changes
@@ -78,6 +78,7 @@ def test_the_insurer_has_the_same_number_in_force_from_its_first_day_to_its_last
         assert len(in_force(policies, day)) == 500
 
 
+@pytest.mark.slow
 def test_the_insurers_claims_agree_with_their_true_cost():
     insurer = simulate(policies=20_000, first_year=2020, frequency_trend=-0.05, growth=0.1, perils=True)
     for peril, claims in insurer.claims.groupby("peril"):

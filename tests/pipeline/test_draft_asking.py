@@ -85,6 +85,7 @@ def verdict(folder, seed):
     return "right"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "seeds", [pytest.param(range(2), marks=pytest.mark.slow), pytest.param(range(260, 420), marks=pytest.mark.long)]
 )

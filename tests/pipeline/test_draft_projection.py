@@ -57,6 +57,7 @@ def test_short_terms_valued_in_the_middle_of_a_year(tmp_path):
     )
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.parametrize(
     ("claims", "rows"),
     [
@@ -74,6 +75,7 @@ def test_rows_are_told_to_be_positions_or_movements(tmp_path, claims, rows):
     assert "booked" in draft["claims"] and "outstanding" not in draft["claims"]["amount"]
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.parametrize(
     ("claims", "question"),
     [
@@ -107,6 +109,7 @@ def test_a_ledger_is_valued_where_its_losses_end(tmp_path):
     assert draft["adjustments"] == {} and "an estimate needs 3 years" in draft["text"]
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.parametrize(
     ("extract", "years"),
     [("loss_date >= '2023-01-01'", 3), ("reported >= '2023-01-01'", 3), ("loss_date >= '2023-05-01'", 2)],
@@ -123,6 +126,7 @@ def test_only_calendar_years_have_a_trend(tmp_path):
     assert "effective" not in drafted(tmp_path, book.query("year > 2022"))
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.parametrize("discount", [0, 0.2])
 def test_the_rate_changes_are_found(tmp_path, discount):
     insurer = simulate(policies=4000)
@@ -134,6 +138,7 @@ def test_the_rate_changes_are_found(tmp_path, discount):
     assert np.prod(np.add(1, list(changes.values()))) == approx(1.05 * 1.06 * 1.08 * 1.07, rel=0.003)
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.parametrize("indexation", [0, 0.04])
 def test_a_steady_drift_is_captured_and_noise_is_not(tmp_path, indexation):
     book = INSURER.policies.query("start > '2022-01-01'")

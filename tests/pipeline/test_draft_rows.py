@@ -43,6 +43,7 @@ def test_a_policy_number_is_no_factor_and_a_sum_insured_is_one(tmp_path):
         assert draft["policies"]["key"] == name and list(draft["factors"]) == ["zone", "building"]
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.slow
 @pytest.mark.parametrize(("number", "answers"), [("claim", []), ("dossier", ["'dossier'"])])
 def test_policies_repeated_for_each_claim(tmp_path, number, answers):
@@ -61,6 +62,7 @@ def test_a_claim_number_that_was_filled_down(tmp_path):
     assert "id" not in draft["claims"]
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.slow
 @pytest.mark.parametrize(("valued", "answers"), [(None, ["each restates"]), ("valuation_year", [])])
 def test_a_later_loss_run(tmp_path, valued, answers):
@@ -70,6 +72,7 @@ def test_a_later_loss_run(tmp_path, valued, answers):
     assert is_right(tmp_path)
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.slow
 @pytest.mark.parametrize("column", ["development_year", "step"])
 def test_a_cumulative_triangle(tmp_path, column):

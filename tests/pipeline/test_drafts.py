@@ -28,7 +28,7 @@ def totals(folder, year=2024):
     return summed(folder / "review.yaml", year).cells[["exposure", "claim_count", "claim_amount"]].sum().tolist()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_untouched_draft_publishes_the_cost_of_claims(tmp_path):
     draft = drafted(tmp_path, BOOK.assign(sex=RANDOM.choice(["M", "F"], ROWS)))
     assert draft["factors"] == {"zone": {}, "age": {"bands": "auto"}, "cover": {"bands": "auto"}, "sex": {}}
@@ -38,6 +38,7 @@ def test_an_untouched_draft_publishes_the_cost_of_claims(tmp_path):
     assert pd.read_parquet(folder / "comparison.parquet")["converged"].all()
 
 
+@pytest.mark.slow
 def test_values_without_names_give_the_choices(tmp_path):
     frame = BOOK.assign(had=BOOK["claims"] > 0, serial=range(ROWS), share=RANDOM.random(ROWS))
     answers = ["the count 'e', and the amount \"f\"", "'d', in years"]
@@ -45,6 +46,7 @@ def test_values_without_names_give_the_choices(tmp_path):
     assert totals(tmp_path) == approx(TOTALS) and list(draft["factors"]) == list("abci")
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.parametrize(
     ("name", "per_year"), [("days", 365.25), ("exposure", 365.25), ("hours_insured", 8766), ("months", 12)]
 )
@@ -61,6 +63,7 @@ def test_an_age_alone_is_no_exposure(tmp_path):
     assert draft["policies"]["exposure"] == 1 and "duration" in draft["factors"]
 
 
+@pytest.mark.slow
 def test_the_count_is_the_one_that_agrees_with_the_amount(tmp_path):
     decoys = {"has_limit": RANDOM.binomial(1, 0.1, ROWS), "claim_nb_resp": RANDOM.poisson(0.5, ROWS)}
     outcomes = {
@@ -89,6 +92,7 @@ def test_a_word_for_no_amount_is_declared(tmp_path):
     assert draft["policies"]["empty_values"] == ["NA"] and totals(tmp_path) == approx(TOTALS)
 
 
+@pytest.mark.slow
 def test_codes_nesting_places_and_periods(tmp_path):
     town, model = RANDOM.integers(60, size=ROWS), RANDOM.integers(40, size=ROWS)
     columns = {"cp": np.where(town == 0, "2A004", 1000 + town * 7), "lng": 4 + town / 60, "lat": 50 + town % 7 / 7}
@@ -110,6 +114,7 @@ def claims_of(frame):
     return claims.assign(paid=claims["amount"] / claims["claims"], claim_id=range(len(claims)))
 
 
+@pytest.mark.slow
 def test_a_ledger_of_payments_on_a_key_of_two_columns(tmp_path):
     frame = BOOK.assign(policy_no=np.arange(ROWS) // 2, vehicle=np.arange(ROWS) % 2 + 1)
     claims = claims_of(frame)[["claim_id", "policy_no", "vehicle", "paid"]]
@@ -119,6 +124,7 @@ def test_a_ledger_of_payments_on_a_key_of_two_columns(tmp_path):
     assert totals(tmp_path) == approx(TOTALS)
 
 
+@pytest.mark.slow
 def test_dates_refunds_and_cancellations(tmp_path):
     frame = BOOK.drop(columns="exposure").assign(
         valid_from="2024-01-01", valid_to="2024-12-31", premium=RANDOM.uniform(90, 900, ROWS)
@@ -130,6 +136,7 @@ def test_dates_refunds_and_cancellations(tmp_path):
     assert totals(tmp_path)[0] == approx(ROWS - 10 - 100 * (1 - 31 / 366))
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.parametrize(
     ("frame", "question"),
     [
@@ -157,6 +164,7 @@ def test_a_file_that_is_not_there(tmp_path):
         draft_review(tmp_path / "none.csv")
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.parametrize(
     ("name", "roles"),
     [
@@ -172,6 +180,7 @@ def test_the_roles_in_real_files(name, roles):
     assert "questions" not in draft
 
 
+@pytest.mark.slow
 def test_a_report_with_subtotals(tmp_path):
     book, figures = (
         BOOK.assign(age=BOOK["age"].astype(str), cover=BOOK["cover"].astype(str)),
@@ -186,6 +195,8 @@ def test_a_report_with_subtotals(tmp_path):
     assert list(draft["factors"]) == ["zone", "age", "cover"] and totals(tmp_path) == approx(TOTALS)
 
 
+@pytest.mark.first_case_in_ci
+@pytest.mark.slow
 @pytest.mark.parametrize("zipped", [False, True])
 def test_a_partitioned_dataset(tmp_path, zipped):
     BOOK.to_parquet(source := tmp_path / "book", partition_cols=["zone"], index=False)
@@ -194,6 +205,7 @@ def test_a_partitioned_dataset(tmp_path, zipped):
     assert "zone" in load_review(tmp_path / "review.yaml").factors and totals(tmp_path) == approx(TOTALS)
 
 
+@pytest.mark.long
 def test_perils_come_from_a_column_of_claim_types(tmp_path):
     book, claims = perils.portfolio()
     claims.loc[claims.index[:5], "kind"] = "tpl "
@@ -213,6 +225,8 @@ def test_perils_come_from_a_column_of_claim_types(tmp_path):
     assert (cells["claim_count"], cells["claim_amount"]) == approx((len(claims), claims["amount"].sum()))
 
 
+@pytest.mark.first_case_in_ci
+@pytest.mark.slow
 @pytest.mark.parametrize("with_total", [False, True])
 def test_perils_come_from_pairs_of_columns(tmp_path, with_total):
     book = perils.portfolio()[0]

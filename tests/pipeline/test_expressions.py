@@ -29,6 +29,7 @@ def nested(call, depth=12):
     return call.format(nested(call, depth - 1) if depth else "kind")
 
 
+@pytest.mark.slow
 def test_columns_are_read_as_each_expression_needs_them(tmp_path):
     result = read(tmp_path, TEXT, {"derive": DERIVE, "where": "kind = 'car' AND year(start) - born > 25"})
     assert by_zone(result) == {"01": 0.5, "2A": 1} and by_zone(result, "claim_amount") == {"01": 3000, "2A": 800}
@@ -36,6 +37,7 @@ def test_columns_are_read_as_each_expression_needs_them(tmp_path):
     assert list(result.rejected["reason"]) == ["'born' is not a number: soon"]
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.parametrize(
     ("expression", "levels"),
     [
@@ -54,6 +56,7 @@ def test_expressions(tmp_path, expression, levels):
     assert list(by_zone(read(tmp_path, TEXT, {"derive": derive}))) == levels
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.parametrize(
     "derive",
     [

@@ -259,6 +259,7 @@ def test_what_is_no_review_gets_a_short_refusal(tmp_path, content):
     assert len(str(refusal.value)) < 400
 
 
+@pytest.mark.long
 def test_damaged_files_are_read_or_refused():
     assert not fuzz.faults(fuzz.fuzz(0, 24))
 

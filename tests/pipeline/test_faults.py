@@ -19,7 +19,7 @@ from tests.pipeline.helpers import motor, policies, run_steps
 from tests.pipeline.kill_runs import assert_whole, kill_runs
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_killed_runs_lose_nothing_and_are_marked_as_failed(tmp_path):
     assert sum(kill_runs(tmp_path, 3).values()) == 3
     with dg.DagsterInstance.from_config(str(tmp_path / "output/.dagster")) as instance:
@@ -51,7 +51,7 @@ def test_a_full_disk_at_any_write_of_publishing(tmp_path, monkeypatch):
     assert load_tariff(year).folder.name == "v0002"
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_source_file_that_changes_while_it_is_read(tmp_path, monkeypatch):
     review, load = motor(tmp_path), loading.load_table
 
@@ -67,6 +67,7 @@ def test_a_source_file_that_changes_while_it_is_read(tmp_path, monkeypatch):
     assert run_review(review).records["cells"].figures["rows"] == 6001
 
 
+@pytest.mark.slow
 def test_a_step_whose_inputs_another_run_replaces_stores_nothing(tmp_path, monkeypatch):
     review, validate = motor(tmp_path), models.validate
 
@@ -80,7 +81,7 @@ def test_a_step_whose_inputs_another_run_replaces_stores_nothing(tmp_path, monke
     assert not (tmp_path / "output/motor/2024/models").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_two_runs_of_one_year_at_once(tmp_path):
     command = [sys.executable, "-m", "tariff_pipeline", "run", motor(tmp_path)]
     runs = [subprocess.Popen(command, stdout=subprocess.DEVNULL) for _ in range(2)]
@@ -89,7 +90,7 @@ def test_two_runs_of_one_year_at_once(tmp_path):
     assert len(versions_in(tmp_path / "output/motor/2024/tariff")) == 1
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.skipif(os.name != "posix", reason="Windows cannot replace an open file; the next test covers that")
 def test_readers_holding_files_open_keep_a_whole_copy(tmp_path):
     year = run_steps(motor(tmp_path))
@@ -106,7 +107,7 @@ def test_readers_holding_files_open_keep_a_whole_copy(tmp_path):
     assert load_tariff(year).folder.name == "v0002"
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_file_that_cannot_be_replaced_is_named(tmp_path, monkeypatch):
     year, replace = run_steps(motor(tmp_path)), Path.replace
 
@@ -124,7 +125,7 @@ def test_a_file_that_cannot_be_replaced_is_named(tmp_path, monkeypatch):
     assert run_review(tmp_path / "review.yaml").version.name == "v0002"
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_interrupted_run_says_so_and_the_next_goes_on(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(cells, "adjust", lambda *_: signal.raise_signal(signal.SIGINT))

@@ -94,7 +94,7 @@ def test_a_new_model_is_rated_by_its_make(published):
     assert rates[0] < rates[2] < rates[1]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_bands_carry_over_and_changes_are_capped_for_every_risk(tmp_path):
     frame = policies()
     first = run_steps(review(tmp_path, frame[frame["year"] < 2024]), 2023)

@@ -31,6 +31,7 @@ os._exit(0)
 """
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["view", "log"])
 def test_lineage_follows_what_a_duckdb_file_gives(tmp_path, kind):
@@ -76,6 +77,7 @@ def test_sensors_leave_large_files_to_a_run(tmp_path, monkeypatch):
         assert [(request.job_name, request.partition_key) for request in look() + look()] == [("motor_review", "2024")]
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.slow
 @pytest.mark.parametrize("typo", ["factros: {}\n", "selection: [\n"])
 def test_a_review_that_is_due_fails_while_its_file_is_broken_and_then_runs(tmp_path, typo):
@@ -144,7 +146,7 @@ def test_another_projects_home_is_known(tmp_path, location, name, foreign):
     assert serves_others(tmp_path, "tariff", ["motor"]) == foreign
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_proposal_is_approved_from_an_archive(tmp_path):
     with pytest.raises(AwaitingApprovalError):
         run_review(motor(tmp_path / "here", publish={"approval": True}))
@@ -152,7 +154,7 @@ def test_a_proposal_is_approved_from_an_archive(tmp_path):
     assert run_review(there / "review.yaml", approved_by="Board").ran == ["tariff", "workbook", "report"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["a%20b", *(["what?"] if os.name == "posix" else [])])
 def test_signs_of_urls_in_the_output_path(tmp_path, monkeypatch, name):
     monkeypatch.setattr(Path, "home", lambda: tmp_path / "home")
@@ -180,6 +182,7 @@ def test_the_memory_limit_in_any_usual_spelling(monkeypatch, text, shown):
         assert shown is None and "such as 4GB" in str(error)
 
 
+@pytest.mark.slow
 def test_an_installed_package_writes_no_demo(tmp_path):
     shutil.copytree(Path(tariff_pipeline.__file__).parent, tmp_path / "tariff_pipeline")
     environment = {name: value for name, value in os.environ.items() if name not in ("TARIFF_REVIEWS", "PYTHONPATH")}
@@ -188,6 +191,7 @@ def test_an_installed_package_writes_no_demo(tmp_path):
     assert "TARIFF_REVIEWS is not set" in result.stderr and not (tmp_path / "demo").exists()
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.slow
 @pytest.mark.parametrize(("command", "said"), [("check", "successfully"), ("list", "motor_yearly")])
 def test_dg_works_in_a_checkout(tmp_path, command, said):

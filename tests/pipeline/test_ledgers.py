@@ -64,6 +64,7 @@ def test_a_claim_with_an_unreadable_payment_is_set_aside_whole(tmp_path):
     assert by_zone(result, "claim_amount") == {"A": 12_000, "B": 900} and list(result.rejected["line"]) == [5, 6]
 
 
+@pytest.mark.slow
 def test_rows_that_overlapping_extracts_repeat_count_once(tmp_path):
     files = [PAYMENTS, "\n".join(PAYMENTS.splitlines()[i] for i in (0, 1, 2, 6))]
     assert not finding(ledger(tmp_path, claims=files), "repeated_claims").passed
@@ -99,6 +100,7 @@ def test_an_undated_ledger_may_repeat_its_keys(tmp_path):
     assert by_zone(result) == {"A": 1.5} and finding(result, "repeated_keys").passed
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.parametrize("premium", [366, 74])
 @pytest.mark.parametrize("end", ["2024-12-31", "2025-01-01"])
 def test_cover_ends_on_the_day_of_cancellation(tmp_path, premium, end):
@@ -122,6 +124,7 @@ def test_a_word_for_an_empty_amount_names_its_setting(tmp_path):
     assert "`policies.empty_values: [NA]`" in stop.message and "max_rejected" not in stop.message
 
 
+@pytest.mark.slow
 def test_what_is_set_aside_is_counted_for_the_console(tmp_path):
     frame = policies()
     frame.loc[frame.index[frame["claims"] == 0][:3], "exposure"] = np.nan

@@ -89,6 +89,7 @@ def test_a_right_tariff_is_kept_and_late_claims_are_allowed_for(published):
     assert found.tables["premiums"][["rows", "rows_as_rated"]].iloc[0].tolist() == [300, 300]
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("more", "verdict", "said"),

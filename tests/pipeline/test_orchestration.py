@@ -76,7 +76,7 @@ def test_the_manifest_gives_the_lineage(finished):
     assert manifest["review"]["factors"]["age"]["bands"] == [30, 55]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_only_what_is_out_of_date_runs(review):
     assert run_review(review).ran == []
     os.utime(review.parent / "policies.csv")
@@ -91,7 +91,7 @@ def test_only_what_is_out_of_date_runs(review):
     assert run_review(review, select=["adequacy"]).ran == ["source", "policies", "cells", "adequacy"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_model_is_rerun_alone_with_an_override_that_is_recorded(review):
     (review.parent / "policies.csv").rename(review.parent / "away.csv")
     assert materialise(review, ["models/marginal_totals"], {"options": {"method": "bailey_simon"}}).success
@@ -141,7 +141,7 @@ def test_inadequate_data_stops_the_models_in_this_run_and_in_later_ones(tmp_path
     assert "The models were not fitted" in (tmp_path / "output/motor/2024/report.html").read_text(encoding="utf-8")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_publishing_waits_for_approval_of_this_very_proposal(tmp_path):
     review, folder = motor(tmp_path, publish={"approval": True}), tmp_path / "output/motor/2024"
     with pytest.raises(AwaitingApprovalError):
@@ -187,6 +187,7 @@ def test_the_schedule_reviews_the_year_before(tmp_path, keys, cron, zone):
         assert instance.get_dynamic_partitions("motor_years") == ["2026"]
 
 
+@pytest.mark.slow
 def test_the_sensor_waits_until_changed_files_stop_growing(tmp_path):
     review, started = motor(tmp_path, schedule={"sensor": True}), []
     with instance_of(review) as instance:

@@ -48,6 +48,7 @@ def dated(folder, book, claims, perils, previous=None, **keys):
     return run_steps(with_perils(folder, (book, claims), perils=perils, **given))
 
 
+@pytest.mark.long
 def test_the_perils_premiums_are_on_level_in_their_total(tmp_path):
     (book, claims), factors = two_perils(), {2022: 1.3, 2023: 1.2, 2024: 1.1}
     section = sections(tmp_path)["policies"] | {"premium": None}
@@ -57,6 +58,7 @@ def test_the_perils_premiums_are_on_level_in_their_total(tmp_path):
     assert table(run_steps(review), "rate_level/summary")["indicated_change"][0] == approx(expected)
 
 
+@pytest.mark.slow
 def test_a_key_is_repeated_only_within_a_cover(tmp_path):
     book, claims = two_perils()
     rows = by_cover(book)
@@ -75,7 +77,7 @@ def test_a_perils_impact_is_on_its_earned_premium(tmp_path):
     assert table(folder, "perils/tpl/impact/summary")["overall_change"][0] == approx(expected)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("perils", [TWO, BY_COVER])
 def test_a_policy_that_drops_one_cover_keeps_its_years(tmp_path, perils):
     book, claims = two_perils()
@@ -92,7 +94,7 @@ def test_a_policy_that_drops_one_cover_keeps_its_years(tmp_path, perils):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_row_for_each_cover_gives_the_figures_of_a_row_for_each_policy(tmp_path):
     book, claims = two_perils()
     folders = []
@@ -133,7 +135,7 @@ def test_a_row_for_each_cover_gives_the_figures_of_a_row_for_each_policy(tmp_pat
     assert list(table(long, "on_level/factors")["premium_on_level"]) == approx(list(expected))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_single_tariff_on_a_row_for_each_cover_is_read_both_ways(tmp_path):
     book, claims = two_perils()
     old = run_steps(with_perils(tmp_path / "old", (book, claims), perils={}))
@@ -150,7 +152,7 @@ def test_a_single_tariff_on_a_row_for_each_cover_is_read_both_ways(tmp_path):
     assert any(expected in note for note in run_review(long.parents[2] / "review.yaml").records["impact"].notes)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_refund_of_one_cover_leaves_the_previous_rate_of_another(tmp_path):
     book, claims = two_perils()
     ledger = pd.concat(with_refunds(book))
@@ -164,7 +166,7 @@ def test_a_refund_of_one_cover_leaves_the_previous_rate_of_another(tmp_path):
     ] == approx([expected] * 2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("form", ["premium columns", "cover column", "ledger"])
 def test_the_draft_finds_each_perils_years(tmp_path, form):
     book, claims = two_perils()
@@ -186,6 +188,7 @@ def test_the_draft_finds_each_perils_years(tmp_path, form):
     assert [table(folder, f"perils/{name}/cells")["exposure"].sum() for name in TWO] == approx(expected)
 
 
+@pytest.mark.slow
 def test_claims_astray_are_whole_claims_of_the_review(tmp_path):
     book, claims = portfolio()
     claims = claims.assign(number=claims.index, kind=claims["kind"].mask(claims.index % 400 == 0, "Both"))
@@ -200,6 +203,7 @@ def test_claims_astray_are_whole_claims_of_the_review(tmp_path):
     assert exceptions.to_numpy() == approx(expected.to_numpy())
 
 
+@pytest.mark.slow
 def test_a_peril_keeps_the_loadings_and_trend_that_it_does_not_name(tmp_path):
     book, claims = two_perils()
     tpl_keys = {"selection": {"loadings": {"profit": 0.1}}, "adjustments": {"trend": {"claim_amount": 0.08}}}

@@ -55,6 +55,7 @@ def test_the_total_is_the_sum_of_tariffs_in_format_1(case):
     assert rate_frame(published.folder, quotes, unseen="null").to_numpy() == approx(rates[:, 3], nan_ok=True)
 
 
+@pytest.mark.slow
 def test_rate_sql_in_duckdb_and_postgresql(case):
     published, quotes, rates = case
     query = (published.folder / "rate.sql").read_text(encoding="utf-8")
@@ -70,7 +71,7 @@ def test_rate_sql_in_duckdb_and_postgresql(case):
     assert rated.sort_values("row")[COLUMNS].to_numpy() == approx(rates, 1e-12, nan_ok=True)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_workbooks_calculator(case, tmp_path):
     require(shutil.which("soffice"), "LibreOffice to calculate the formulas")
     published, quotes, rates = case
@@ -101,7 +102,7 @@ def test_a_changed_or_exchanged_peril_is_noticed(case, tmp_path):
         load_tariff(version)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     "last_year",
     [
@@ -141,14 +142,14 @@ def test_the_impact_is_that_of_rating_each_policy_by_both_tariffs(tmp_path, last
     assert "motor 2023 v0001 -> motor 2024 v0001" in capsys.readouterr().out
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_each_peril_is_capped_against_its_own_previous_relativities(tmp_path):
     keys = {"selection": {"max_change": 0.01}, "factors": FACTORS | {"age": {"bands": [30, 55], "base": "55+"}}}
     old, new = (run_steps(with_perils(tmp_path, **keys), year) for year in (2022, 2024))
     assert compare_tariffs(old, new).relativities["change"].abs().max() == approx(0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_cap_on_changes_that_cannot_hold_says_so(tmp_path):
     keys = {"selection": {"max_change": 0.01}}
     run_steps(with_perils(tmp_path, perils=None), 2022)

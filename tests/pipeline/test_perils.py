@@ -38,7 +38,7 @@ def step(folder, name, measure="claim_amount"):
     return pd.read_parquet(folder / "reconciliation.parquet").query("step == @name")[measure].sum()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("perils", "keys"),
     [
@@ -55,7 +55,7 @@ def test_each_perils_rates_are_those_of_its_own_review(tmp_path, perils, keys):
         assert together.perils[name].codings == expected.codings
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_premium_collected_is_the_adjusted_claims_with_their_loadings(tmp_path):
     book, claims = portfolio()
     glass_keys = {
@@ -77,7 +77,7 @@ def test_the_premium_collected_is_the_adjusted_claims_with_their_loadings(tmp_pa
     assert average == approx(needed / book["exposure"].sum() + 16, rel=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_change_to_one_peril_refits_no_other(tmp_path):
     run_review(with_perils(tmp_path))
     for change in ({"cap": 300}, {"covered": "cover > 1", "where": "lower(kind) = 'glass'"}):
@@ -114,7 +114,7 @@ def test_claims_that_go_astray_are_reported_with_their_amounts(tmp_path):
     assert all(f"{amount:,}" in caveats for amount in expected.values())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_charging_much_twice_stops_the_review(tmp_path):
     with pytest.raises(CheckError, match="in several perils"):
         run_review(with_perils(tmp_path, perils=PERILS | {"glass": {"where": "kind <> 'Damage'"}}))
@@ -150,6 +150,7 @@ def test_a_claim_with_payments_under_two_perils_is_a_claim_of_each(tmp_path):
     assert step(folder, "large claims capped") == approx(-excess)
 
 
+@pytest.mark.slow
 def test_an_unreadable_cover_and_a_cancellation_touch_only_their_peril(tmp_path):
     book, claims = portfolio()
     book = book.assign(start=book["year"].astype(str) + "-01-01", end=book["year"].astype(str) + "-12-31", stop="")
@@ -182,7 +183,7 @@ def test_mistakes_name_the_perils_key(tmp_path, change, message):
         run_steps(with_perils(tmp_path, perils=PERILS | {"glass": PERILS["glass"] | change}), until="cells")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_version_is_published_whole_or_not_at_all(tmp_path):
     book, claims = portfolio()
     north = claims["policy"].isin(book.query("zone == 'North'")["policy"])
@@ -192,7 +193,7 @@ def test_a_version_is_published_whole_or_not_at_all(tmp_path):
     assert not (folder / "tariff").exists() and "A rate of zero" in (folder / "report.html").read_text(encoding="utf-8")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_approval_covers_every_peril(tmp_path):
     keys = {"publish": {"approval": True}}
     assert run_review(with_perils(tmp_path, **keys), raise_on_error=False).version is None

@@ -68,6 +68,7 @@ def test_a_cap_leaves_the_adjusted_total_as_it_is(tmp_path, adjustments):
     )
 
 
+@pytest.mark.slow
 def test_a_loss_ratio_tariff_does_not_charge_last_years_change_again(tmp_path):
     frame = rows(
         """year zone bonus exposure claims amount premium
@@ -158,6 +159,7 @@ def test_the_selected_tariff_is_scored_on_the_held_out_year(tmp_path):
     assert table(folder, "selection/summary")["holdout_gain"][0] == approx(gain)
 
 
+@pytest.mark.slow
 def test_the_cap_on_changes_is_the_same_whatever_this_years_base(tmp_path):
     frame, rates = policies(), []
     frame["claims"] *= 1 + (frame["zone"] == "East") * (frame["year"] == 2024)

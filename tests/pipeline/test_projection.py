@@ -44,6 +44,7 @@ def first_line(review, year=2024):
     return records_of(review, year)["impact"].data["answers"]["Rate level"]
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.parametrize(
     ("trend", "effective", "years"),
     [
@@ -149,6 +150,7 @@ def test_a_weak_trend_is_pulled_to_the_expected_one_and_says_so(tmp_path):
     assert "rests mostly on the expected +20.0%" in records_of(review, 2025)["trend"].findings[0].message
 
 
+@pytest.mark.slow
 def test_dated_premium_is_brought_on_level_policy_by_policy(tmp_path):
     insurer = simulate(policies=2000, first_year=2020)
     review = renewal(tmp_path, insurer, experience_years=6)
@@ -171,6 +173,7 @@ def test_premium_by_year_is_brought_on_level_by_the_parallelogram(tmp_path):
     assert "not at one rate level" in records_of(review)["on_level"].findings[0].message
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.slow
 @pytest.mark.parametrize("has_perils", [False, True])
 def test_rerating_prices_every_row_by_the_tariff_in_force(tmp_path, has_perils):
@@ -195,6 +198,7 @@ def test_rates_without_loadings_are_no_premiums_to_rerate_by(tmp_path):
         run_steps(exact_book(tmp_path, adjustments={"on_level": "rerate"}), until="cells")
 
 
+@pytest.mark.slow
 def test_an_old_review_file_says_that_it_is_at_past_costs(tmp_path):
     assert first_line(exact_book(tmp_path)).startswith("This is at past costs: the claims are neither developed nor")
     assert "immature" not in first_line(exact_book(tmp_path))
@@ -203,6 +207,7 @@ def test_an_old_review_file_says_that_it_is_at_past_costs(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_ledger_that_is_not_developed_says_by_how_much(tmp_path):
     insurer = simulate(policies=10_000, first_year=2020)
     said = first_line(renewal(tmp_path, insurer, adjustments={"trend": "auto"}), 2025)
@@ -212,6 +217,7 @@ def test_a_ledger_that_is_not_developed_says_by_how_much(tmp_path):
     assert float(said.split("are about ")[1].split("%")[0]) == approx(100 * shortfall, abs=5)
 
 
+@pytest.mark.long
 def test_the_indication_finds_the_true_change_and_the_manifest_its_period(tmp_path):
     insurer = simulate(policies=20_000)
     folder = run_steps(renewal(tmp_path, insurer, claims={"cap": 20_000}), 2025)
@@ -224,7 +230,7 @@ def test_the_indication_finds_the_true_change_and_the_manifest_its_period(tmp_pa
     assert manifest["cost_level"]["severity_trend"] == approx(insurer.inflation, abs=0.015)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_change_of_trend_reads_no_row_again(tmp_path):
     insurer = simulate(policies=2000, first_year=2020, perils=True)
     perils = {name: {"where": f"peril = '{name}'"} for name in ("damage", "injury")}
@@ -234,6 +240,7 @@ def test_a_change_of_trend_reads_no_row_again(tmp_path):
     assert {step.rpartition("/")[2] for step in outcome.ran} == {"trend", "cells"}
 
 
+@pytest.mark.slow
 def test_a_trend_can_be_added_to_a_finished_review_and_taken_away_again(tmp_path):
     for keys in ({}, {"adjustments": {"trend": "auto"}, "effective": JULY_2025}, {}):
         folder = run_steps(motor(tmp_path, **keys), until="impact")

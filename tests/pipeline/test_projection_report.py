@@ -45,6 +45,7 @@ def test_the_selected_line_goes_on_through_years_that_lie_on_it():
     assert charts._selected_line(years, 0.1, np.array([2023.5, 2026.5])) == approx([1, 1.331])
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.slow
 @pytest.mark.parametrize("with_perils", [False, True])
 def test_a_projected_review_is_shown_in_the_report_the_workbook_and_dagster(tmp_path, with_perils):

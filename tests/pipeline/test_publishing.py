@@ -52,6 +52,8 @@ def table(folder, name):
     return pd.read_parquet(folder / f"{name}.parquet")
 
 
+@pytest.mark.first_case_in_ci
+@pytest.mark.slow
 @each_model
 def test_plain_sql_on_the_published_files_gives_the_fitted_rates(tmp_path, models):
     folder = run_steps(motor(tmp_path, models=models))
@@ -61,6 +63,7 @@ def test_plain_sql_on_the_published_files_gives_the_fitted_rates(tmp_path, model
     assert np.isfinite(table(folder, "comparison")["holdout_deviance"]).all()
 
 
+@pytest.mark.first_case_in_ci
 @each_model
 def test_rating_raw_policies_gives_the_selected_rates(tmp_path, models):
     selection = {
@@ -91,6 +94,7 @@ def test_rating_raw_policies_gives_the_selected_rates(tmp_path, models):
     assert at_2024["weight_x"] @ rated_by_sql(alone, at_2024) == approx(at_2024["weight_x"] @ at_2024["fitted_y"] / 0.8)
 
 
+@pytest.mark.slow
 def test_the_tables_keep_their_contract(tmp_path):
     folder = run_steps(motor(tmp_path, models=None, subdivisions=None), until="report")
     summary = "method target converged chi_square balance variance_reduction"
@@ -143,6 +147,7 @@ def test_best_picks_the_lowest_held_out_deviance_and_says_why(tmp_path):
     assert manifest["model"] == "full" and "lowest deviance on held-out 2024" in manifest["model_chosen_because"]
 
 
+@pytest.mark.slow
 def test_versions_are_immutable_and_made_only_for_a_change(tmp_path):
     folder = run_steps(motor(tmp_path))
     first = {path: path.read_bytes() for path in (folder / "tariff/v0001").rglob("*.*")}
@@ -157,6 +162,7 @@ def test_versions_are_immutable_and_made_only_for_a_change(tmp_path):
     assert changes.data == changes.code == [] and "selection.loadings.profit: 0.0 -> 0.1" in changes.settings
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.slow
 @pytest.mark.parametrize("years", [1, 5])
 def test_row_order_changes_no_byte(tmp_path, years):
@@ -216,6 +222,7 @@ def test_aliased_factors_publish_nothing(tmp_path):
     assert not (tmp_path / "output/motor/2024/tariff").exists()
 
 
+@pytest.mark.slow
 def test_fixed_scales_and_base_levels(tmp_path):
     factors = FACTORS | {"cover": {"fixed": {1: 0.5, 2: 1, 3: 2}}, "zone": {"base": "EAST"}}
     terms = table(run_steps(motor(tmp_path, factors=factors)), "tariff/v0001/terms")
@@ -236,6 +243,8 @@ def test_a_huge_grid_of_rates_is_left_out_with_a_note(tmp_path, monkeypatch):
     )
 
 
+@pytest.mark.first_case_in_ci
+@pytest.mark.slow
 @pytest.mark.parametrize("bands", [[30, 55], [25, 40, 60]])
 def test_impact_against_last_years_tariff_equals_rating_each_policy(tmp_path, bands):
     old = run_steps(motor(tmp_path), 2023)
@@ -265,6 +274,7 @@ def test_unseen_levels(tmp_path):
     assert not (tmp_path / "out.csv").exists()
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "factor"),
@@ -317,6 +327,7 @@ def test_frequency_times_severity_applies_a_fixed_scale_once(tmp_path):
     assert table(folder, "comparison")["balance"][0] == approx(1, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_same_experience_a_year_later_changes_nothing_under_a_cap_and_a_fixed_expense(tmp_path):
     selection = {"max_change": 0.05, "loadings": {"fixed_expense": 150, "expenses": 0.1}, "rounding": {"base": 0}}
     old = run_steps(motor(tmp_path, policies().eval("year = year - 1"), selection=selection), 2023)
@@ -325,6 +336,7 @@ def test_the_same_experience_a_year_later_changes_nothing_under_a_cap_and_a_fixe
     assert changes.base_rates[1] % 1 == 0
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("keys", "error", "message"),

@@ -58,6 +58,7 @@ def test_without_loadings_there_is_no_indicated_change(tmp_path, by_hand):
     assert summary["loss_ratio"] == approx(0.652) and np.isnan(summary["indicated_change"])
 
 
+@pytest.mark.slow
 def test_the_claims_above_each_threshold(tmp_path, by_hand):
     outcome = run_review(write_review(tmp_path, **by_hand), select=["cells"])
     large_losses = table(outcome.folder, "large_losses").set_index("threshold")
@@ -72,6 +73,7 @@ def test_the_claims_above_each_threshold(tmp_path, by_hand):
     )
 
 
+@pytest.mark.slow
 def test_the_total_loads_each_peril_by_its_own_expenses(tmp_path):
     book, claims = portfolio()
     perils = PERILS | {"glass": PERILS["glass"] | {"selection": {"loadings": {"expenses": 0.5}}}}
@@ -87,6 +89,7 @@ def test_the_total_loads_each_peril_by_its_own_expenses(tmp_path):
     assert list(table(folder, "rate_level/trends")["measure"]) == ["frequency", "severity", "pure_premium"]
 
 
+@pytest.mark.slow
 def test_the_trend_is_that_of_the_data_whatever_the_review_assumes(tmp_path):
     frame = policies(rows=20_000).eval("amount = amount * 1.1 ** (year - 2024)")
     assumed = {"trend": {"claim_count": 0.02, "claim_amount": 0.0404}}

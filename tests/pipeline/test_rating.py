@@ -42,6 +42,7 @@ def awkward_book(random, rows):
     return book.assign(amount=100.0 * book["claims"], stolen=40.0 * book["thefts"])
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.parametrize(
     "seed", [pytest.param(seed, marks=pytest.mark.slow if seed < 2 else pytest.mark.long) for seed in range(8)]
 )

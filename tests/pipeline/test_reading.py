@@ -131,7 +131,7 @@ def test_a_column_that_reads_both_ways_asks(tmp_path):
     assert by_zone(read(tmp_path, text, {"decimal": "point"}), "claim_amount") == {"A": 3.75}
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @given(
     st.lists(st.integers(-(10**11), 10**11), min_size=1, max_size=6),
     st.sampled_from([",.", ".,", " ,", "'.", "_,"]),

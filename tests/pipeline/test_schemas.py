@@ -84,6 +84,7 @@ def test_the_manifests_of_earlier_releases_are_valid(fixture):
     assert mistakes_in_manifests(ROOT / "tests/fixtures" / fixture) == []
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.parametrize("has_perils", [False, True])
 def test_a_fresh_manifest_is_valid(tmp_path, has_perils):
     keys = {

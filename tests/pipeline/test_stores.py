@@ -40,6 +40,7 @@ def bucket(client):
     return name
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.slow
 @pytest.mark.parametrize("path", ["one %20.csv.gz", "set", "set/*/*.parquet", "set/**/*.parquet", "{year}/all.csv"])
 def test_a_url_gives_the_cells_of_the_file(client, bucket, tmp_path, path):
@@ -58,7 +59,7 @@ def test_a_url_gives_the_cells_of_the_file(client, bucket, tmp_path, path):
     assert run_review(outcome.review.file, select=["cells"]).ran == []
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_copy_of_perils_is_rated_and_verified_from_its_url(client, bucket, tmp_path):
     url, quotes = f"s3://{bucket}/tariffs", perils.portfolio()[0]
     folder = run_steps(perils.with_perils(tmp_path, publish={"copy_to": url}), until="copy")
@@ -69,6 +70,7 @@ def test_a_copy_of_perils_is_rated_and_verified_from_its_url(client, bucket, tmp
     assert "terms.parquet has been changed" in tariff("verify", url).stderr
 
 
+@pytest.mark.first_case_in_ci
 @pytest.mark.slow
 @pytest.mark.parametrize("far", [False, True])
 def test_an_interrupted_copy_leaves_readers_on_the_old_version(bucket, tmp_path, monkeypatch, far):
@@ -96,7 +98,7 @@ def test_an_interrupted_copy_leaves_readers_on_the_old_version(bucket, tmp_path,
     assert finishes(1) and load_tariff(place).manifest["version"] == "v0002"
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_copy_is_mended_and_never_overwritten_or_taken_back(tmp_path):
     review, copy = motor(tmp_path, publish={"copy_to": "copy"}), tmp_path / "copy"
     run_review(review)
@@ -125,6 +127,7 @@ def test_a_url_that_is_not_supported_is_refused_without_repeating_it(tmp_path, u
         assert "secret" not in str(caught.value)
 
 
+@pytest.mark.slow
 def test_a_url_never_becomes_a_folder(tmp_path):
     review, url = motor(tmp_path), "s3://bucket/x.csv"
     for arguments in (["run", review, "--out", url], ["demo", url], ["rate", ".", "policies.csv", "--output", url]):

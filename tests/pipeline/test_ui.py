@@ -88,6 +88,7 @@ def test_reexecution_from_failure_and_backfill(tmp_path, monkeypatch):
     assert load_tariff(tmp_path / "output/motor/2023").manifest["previous"] == "motor 2022 v0001"
 
 
+@pytest.mark.slow
 def test_the_repositorys_workspace_loads_under_dagsters_own_command(tmp_path):
     command = [sys.executable, "-m", "dagster", "definitions", "validate", "-w", ROOT / "workspace.yaml"]
     result = subprocess.run(

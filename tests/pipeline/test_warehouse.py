@@ -71,7 +71,7 @@ def test_a_book_summed_in_the_warehouse_gives_the_same_cells(database, tmp_path)
     pd.testing.assert_frame_equal(summed.drop(columns="rows"), cells(motor(tmp_path / "file")).drop(columns="rows"))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_lineage_follows_the_rows_in_any_order_and_holds_no_secret(database, tmp_path):
     review = queried(tmp_path, "SELECT * FROM book ORDER BY random()")
     first = load_tariff(run_review(review).folder).manifest["inputs"][0]
