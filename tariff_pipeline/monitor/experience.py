@@ -37,8 +37,8 @@ def review_as_of(review: Review, published: Published, since: date, as_of: date)
     if published.target not in ("pure_premium", "frequency"):
         raise InputError(f"{published.label} has no rate for a year of cover, so its claims cannot be foretold.")
     if set(review.perils) != set(published.parts) - {""}:
-        perils = listed(set(published.parts) - {""}) or "none"
-        raise InputError(f"{review.place('perils')}: The perils of {published.label} are {perils}. Give the same.")
+        named = listed(set(published.parts) - {""}) or "none"
+        raise InputError(f"{review.place('perils')}: The perils of {published.label} are {named}. Give the same.")
     settings = published.manifest["review"]
     derive = settings["policies"].get("derive", {}) | policies.derive
     # Claims must be capped and counted as they were for the tariff.

@@ -8,8 +8,8 @@ from tariff_pipeline.steps.data import adequacy, cells, loading, sums
 from tariff_pipeline.steps.decision import impact
 from tariff_pipeline.steps.models import comparison, model, subdivisions
 from tariff_pipeline.steps.outline import Work
-from tariff_pipeline.steps.output import copy, publish
 from tariff_pipeline.steps.projection import development, on_level, trend
+from tariff_pipeline.steps.publishing import copy, publish
 from tariff_pipeline.steps.selection import perils, proposal
 
 FUNCTIONS: dict[Work, Callable[[Context], None]] = {

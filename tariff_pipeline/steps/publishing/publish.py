@@ -22,9 +22,9 @@ from tariff_pipeline.published.manifest import (
 from tariff_pipeline.published.portfolio import Portfolio
 from tariff_pipeline.published.writing import ProposedPerils, ProposedTariff, publish_version
 from tariff_pipeline.reading.sources import SourceFile
-from tariff_pipeline.steps.decision.worries import yearly_cost
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data.experience import Experience
+from tariff_pipeline.steps.decision.worries import yearly_cost
 from tariff_pipeline.steps.models.stored import stored_tariff
 from tariff_pipeline.steps.results import Decision
 from tariff_pipeline.storage.files import read_json, write_json

@@ -1,0 +1,1 @@
+"""Publishing the tariff, and copying it to where others read it."""
