@@ -72,8 +72,13 @@ def relativities(tariff: Tariff, name: str) -> Floats:
 
 def relativities_at(tariff: Tariff, factor: Factor) -> Floats:
     """The tariff's relativities at the levels of `factor`, which is another tariff's; NaN at a level that it lacks."""
-    codes = positions(factor.levels, tariff.factor(factor.name).levels)
-    return np.where(codes < 0, np.nan, relativities(tariff, factor.name)[codes])
+    return values_at(factor, tariff.factor(factor.name), relativities(tariff, factor.name))
+
+
+def values_at(factor: Factor, other: Factor, values: Floats) -> Floats:
+    """The values of the levels of `other`, at those of `factor`; NaN where it lacks one."""
+    codes = positions(factor.levels, other.levels)
+    return np.where(codes < 0, np.nan, values[codes])
 
 
 def joint_multipliers(tariff: Tariff) -> list[RateTable]:

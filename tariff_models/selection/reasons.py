@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 
 from tariff_models import algebra
-from tariff_models.arrays import Codes, Floats
+from tariff_models.arrays import Codes
 from tariff_models.average_effects import average_effects, level_shares
 from tariff_models.cells import Cells
-from tariff_models.factors import Factor, positions
 from tariff_models.selection.credibility import Credibility
 from tariff_models.selection.rules import Overrides, is_overridden
 from tariff_models.subdivision.classes import class_factor
@@ -58,7 +57,7 @@ class Reasons:
                 if name in tariff.names:
                     relativity = algebra.relativities_at(tariff, factor)
                     rows[kind] = relativity / relativity[factor.base_code]
-                    rows[f"{kind}_effect"] = _at_levels(factor, tariff.factor(name), effects[kind][name])
+                    rows[f"{kind}_effect"] = algebra.values_at(factor, tariff.factor(name), effects[kind][name])
             rows["credibility"] = credibility[name].z if name in credibility else np.nan
             rows["credibility_constant"] = credibility[name].constant if name in credibility else np.nan
             rows["reason"] = [", ".join(reasons) for reasons in self._reasons[name]]
@@ -67,9 +66,3 @@ class Reasons:
             parts.append(rows)
         table = pd.concat(parts, ignore_index=True)
         return table[sorted(table.columns, key=lambda column: column.endswith("_effect"))]
-
-
-def _at_levels(factor: Factor, other: Factor, values: Floats) -> Floats:
-    """The values of the levels of `other`, at those of `factor`; NaN where it lacks one."""
-    codes = positions(factor.levels, other.levels)
-    return np.where(codes < 0, np.nan, values[codes])

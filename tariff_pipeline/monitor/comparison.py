@@ -47,7 +47,7 @@ class Comparison:
         self.old_levels, self.old_exposure = published.portfolio()
         self.tariff = published.tariff
         # A developed tariff's claims come late, so without their pattern a fall says nothing.
-        self.falls_count = bool(known_shares) or not published.manifest.get("cost_level", {}).get("developed")
+        self.trusts_a_fall = bool(known_shares) or not published.manifest.get("cost_level", {}).get("developed")
         self.factors = [_with_new_levels(factor, cells[factor.name]) for factor in self.tariff.factors]
         self.codes = {f.name: _codes(f, cells[f.name]) for f in self.factors}
         self.period: Codes = cells["period"].to_numpy(np.intp)

@@ -29,13 +29,13 @@ def review_as_of(review: Review, published: Published, since: date, as_of: date)
     """The review with its own sources, the tariff's factors, and the days from `since` to `as_of` as its experience."""
     policies = review.policies
     if not policies.has_years or (review.claims and not (review.claims.date or review.claims.year)):
-        raise InputError(f"{review.place('policies')}: New claims are told from old by time. Give years or dates.")
+        raise InputError(f"{review.place('policies')}: To find the new claims, both tables need years or dates.")
     if policies.months_late or policies.year_basis == "underwriting":
         raise InputError(
             f"{review.place('policies', 'year')}: Monitoring goes by the calendar. Give `start` and `end`."
         )
     if published.target not in ("pure_premium", "frequency"):
-        raise InputError(f"{published.label} has no rate for a year of cover, so its claims cannot be foretold.")
+        raise InputError(f"{published.label} cannot be monitored: only a tariff of frequency or pure premium can.")
     if set(review.perils) != set(published.parts) - {""}:
         named = listed(set(published.parts) - {""}) or "none"
         raise InputError(f"{review.place('perils')}: The perils of {published.label} are {named}. Give the same.")
@@ -128,7 +128,7 @@ class NewExperience:
             )
         return max(self.as_of, starts["end_of_run"] or self.as_of)
 
-    def stale_since(self) -> str | None:
+    def early_end(self) -> str | None:
         """Say which table ends too early, if one does: its last gap is twice as long as any before."""
         plan, claims = self.entries.plan, self.review.claims
         columns = {

@@ -24,7 +24,7 @@ from tariff_pipeline.monitor.premiums import compare_premiums, note_on_premiums
 from tariff_pipeline.monitor.tables import RATIO_COLUMNS, levels_table, periods_table, ratio_columns, totals_table
 from tariff_pipeline.monitor.verdict import FALSE_ALARMS, Flag, Verdict, decide
 from tariff_pipeline.published.layout import years_in
-from tariff_pipeline.published.tariff import Published, PublishedTariff, load_tariff
+from tariff_pipeline.published.tariff import Published, PublishedTariff, load_tariff, tariff_spellings
 from tariff_pipeline.reading.remote.extracts import fetching
 from tariff_pipeline.review import Review
 from tariff_pipeline.review.analysis import Monitor
@@ -123,14 +123,14 @@ def _tariff_in_force(review: Review, out: Path, as_of: date) -> tuple[Path, Publ
 def _compare(
     look: Look, review: Review, published: PublishedTariff, stored: StoredTables, tables: Path, months: int
 ) -> Comparison | None:
-    """Compare one tariff or peril, and add its notes and premiums to `look`. None where there is nothing new."""
+    """Compare one tariff or peril, and add its notes to `look`. None where there is nothing new."""
     periods = periods_between(look.since, look.as_of, months)
     with connect(stored["policies"][0].parent) as database:
         new = NewExperience.open(database, review, stored, look.as_of, look.valued)
         cells = new.cells(periods)
         if not cells["exposure"].sum() > 0:
             return None
-        if stale := new.stale_since():
+        if stale := new.early_end():
             look.is_stale = True
             look.verdict = Verdict(
                 "too_early",
@@ -158,9 +158,7 @@ def _with_levels(cells: pd.DataFrame, levels: dict[str, list[str]], published: P
     named = {}
     for position, (name, texts) in enumerate(levels.items()):
         if name in published.codings:
-            spec = published.spec(name)
-            spellings = spec.spellings(published.tariff.factor(name).levels)
-            texts = [spellings.get(spec.key(text), text) for text in texts]
+            texts = list(tariff_spellings(published, name, texts).values())
         named[name] = pd.Categorical.from_codes(cells[f"f{position}"].astype(int), pd.Index(texts, dtype="str"))
     return cells.assign(**named)
 
@@ -193,8 +191,8 @@ def _judge(look: Look, compared: dict[str, Comparison], settings: Monitor) -> No
     in_all = set.intersection(*(set(totals) for totals in by_peril.values()))
     whole_book = {name: summed([totals[name] for totals in by_peril.values()]) for name in sorted(in_all, reverse=True)}
     look.totals = {"": whole_book} | by_peril
-    falls_count = all(comparison.falls_count for comparison in compared.values())
-    look.verdict = decide(look.totals, flags, looks, falls_count=falls_count)
+    trusts_a_fall = all(comparison.trusts_a_fall for comparison in compared.values())
+    look.verdict = decide(look.totals, flags, looks, trusts_a_fall=trusts_a_fall)
     look.tables |= {
         "totals": totals_table(look.totals),
         "periods": periods_table(compared),

@@ -36,10 +36,10 @@ class _Miss(NamedTuple):
     change: float
 
 
-def decide(totals: Mapping[str, Totals], flags: list[Flag], looks: int, *, falls_count: bool) -> Verdict:
+def decide(totals: Mapping[str, Totals], flags: list[Flag], looks: int, *, trusts_a_fall: bool) -> Verdict:
     """`totals` are by peril, with the whole book under no name. `looks` are those of a year.
 
-    Without `falls_count`, too few claims raise no alarm, since they may only be late.
+    Without `trusts_a_fall`, too few claims raise no alarm, since they may only be late.
     """
     if flags:
         # Where counts and amounts flag the same levels, the first is enough.
@@ -52,7 +52,7 @@ def decide(totals: Mapping[str, Totals], flags: list[Flag], looks: int, *, falls
     misses = {
         peril: miss
         for peril, by_measure in totals.items()
-        if (miss := _miss(by_measure, least_z)) and (falls_count or miss.change > 0)
+        if (miss := _miss(by_measure, least_z)) and (trusts_a_fall or miss.change > 0)
     }
     if misses:
         reasons = [
@@ -63,7 +63,7 @@ def decide(totals: Mapping[str, Totals], flags: list[Flag], looks: int, *, falls
         return Verdict("rebalance", " ".join([*reasons, advice]), misses[""].change if "" in misses else math.nan)
     if max(float(measure.claims[0]) for measure in totals[""].values()) < FEWEST_CLAIMS_TO_JUDGE:
         return Verdict("too_early", "Too few claims are known yet to tell a wrong tariff from chance.")
-    if COUNT in totals[""] and falls_count and (miss := _miss({COUNT: totals[""][COUNT]}, least_z)):
+    if COUNT in totals[""] and trusts_a_fall and (miss := _miss({COUNT: totals[""][COUNT]}, least_z)):
         return Verdict("keep", f"The number of claims is {change(miss.change)}, but their cost is as expected.")
     return Verdict("keep", "Any difference is within chance and the tariff's own uncertainty, or too small to matter.")
 

@@ -1,6 +1,7 @@
 """A published tariff, opened from its folder alone."""
 
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -142,11 +143,8 @@ class PublishedTariff(Version):
         """
         respelled = {}
         for name in self.codings:
-            spec = self.spec(name)
-            spellings = spec.spellings(self.tariff.factor(name).levels)
             column = levels[name].astype("category")
-            in_tariff = {level: spellings.get(spec.key(level), level) for level in column.cat.categories}
-            respelled[name] = column.map(in_tariff)
+            respelled[name] = column.map(tariff_spellings(self, name, column.cat.categories))
         return self.tariff.predict(pd.DataFrame(respelled), unseen="null").to_numpy()
 
 
@@ -238,6 +236,13 @@ def _load_single(version: Path) -> PublishedTariff:
     ]
     terms = read_table(version / "terms.parquet")[0]
     return PublishedTariff(version, manifest, Tariff.from_terms(terms, factors))
+
+
+def tariff_spellings(published: PublishedTariff, name: str, levels: Iterable[str]) -> dict[str, str]:
+    """How a tariff spells each of some levels of a factor. A level that it lacks keeps its spelling."""
+    spec = published.spec(name)
+    spellings = spec.spellings(published.tariff.factor(name).levels)
+    return {level: spellings.get(spec.key(level), level) for level in levels}
 
 
 def require_intact(version: Path, file: str) -> None:

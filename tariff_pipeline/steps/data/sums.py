@@ -95,7 +95,7 @@ def _sum_rows(context: Context) -> Sums:
 def _charge_expense_once(context: Context, database: Database, previous: Published, sums: Sums) -> None:
     """Take the fixed expense of a policy's further rows off each year's rerated premium, from all cells alike."""
     policies = context.review.policies
-    if (policies.transactions and policies.start) or not all(map(previous.cover, previous.parts)):
+    if policies.is_dated_ledger or not all(map(previous.cover, previous.parts)):
         raise _cannot_rerate(context, "Some rows hold only a part of their policy's cover")
     surplus = dict(database.run("cells/perils.rerated_surplus").fetchall())
     for cells in (sums.cells, sums.earlier_cells):
