@@ -34,6 +34,7 @@ GROUPS = {
     Work.ON_LEVEL: "projection",
     Work.TREND: "projection",
     Work.CELLS: "data",
+    Work.IN_FORCE: "data",
     Work.ADEQUACY: "data",
     Work.MODEL: "models",
     Work.SUBDIVISION: "subdivisions",
@@ -45,6 +46,7 @@ KINDS = {
     Work.SUMS: {"duckdb", "parquet"},
     Work.CELLS: {"duckdb", "parquet"},
     Work.CELLS_OF_ALL_PERILS: {"duckdb", "parquet"},
+    Work.IN_FORCE: {"duckdb", "parquet"},
     Work.WORKBOOK: {"excel"},
     Work.COPY: {"file"},
     Work.REPORT: {"html"},
@@ -122,7 +124,7 @@ def _priority(review: Review, step: ReviewStep) -> int:
     review has its evidence. The perils take turns, since the steps of one peril share its cells in memory.
     """
     perils = list(review.perils)
-    if step.local_name in ("sums", "development", "on_level", "trend", "cells"):
+    if step.local_name in ("sums", "development", "on_level", "trend", "cells", "in_force"):
         return len(perils) + 3
     if step.work is Work.ADEQUACY:
         return len(perils) + 2

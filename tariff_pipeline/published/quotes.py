@@ -227,9 +227,9 @@ class Quotes:
         for value, (level, code) in level_codes(factor, spec, rows_by_value).items():
             codes[value] = code
             unseen_rows[level] += rows_by_value[value] if code == UNSEEN else 0
-        suffix = f"{part.number}_{tariff.names.index(factor.name)}"
+        column = level_column(part.number, tariff, factor.name)
         coding = Coding(spec.bounds, lookup(self.database, codes))
-        plan = FactorPlan(key, coding, level_column=f"level{suffix}", code_column=f"code{suffix}")
+        plan = FactorPlan(key, coding, level_column=column, code_column=f"rated_{column}")
         if not unseen_rows.total():
             return plan
 
@@ -301,11 +301,19 @@ def describe_unseen(unseen_levels: dict[str, dict[str, int]]) -> str:
     return "; ".join(by_factor)
 
 
-def rate_source_rows(database: Database, tariff: Published, paths: Sequence[Path], options: FileOptions) -> None:
+def level_column(part: int, tariff: Tariff, factor: str) -> str:
+    """Name the column of `rated` that has a factor's code in the part with that number."""
+    return f"level{part}_{tariff.names.index(factor)}"
+
+
+def rate_source_rows(
+    database: Database, tariff: Published, paths: Sequence[Path], options: FileOptions, levels: Sequence[str] = ()
+) -> None:
     """Make the table `previous_rates`: each line of a review's policies with its rate, or null where it has none.
 
-    Every line has the whole fixed expense.
+    Every line has the whole fixed expense. Each `level_column` in `levels` is kept, with `old_` before its name.
     """
     with reporting_damage(paths):
         for number, path in enumerate(paths):
-            database.run("impact/previous_rates", number=number, **Quotes(database, tariff, path, options).plan("null"))
+            plan = Quotes(database, tariff, path, options).plan("null")
+            database.run("impact/previous_rates", number=number, levels=levels, **plan)

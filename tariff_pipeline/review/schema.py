@@ -190,6 +190,11 @@ class Review(Section):
         return self.estimates_development or adjustments.trend.any or not isinstance(adjustments.on_level, dict)
 
     @property
+    def looks_at_tariff_in_force(self) -> bool:
+        """Whether the models or the selection need today's price of each policy, or a tariff with other levels."""
+        return bool(self.publish.previous or getattr(self, "manual", None))
+
+    @property
     def summed_over_perils(self) -> list[str]:
         """The measures that the policies have only as a column for each peril."""
         if not self.perils:

@@ -10,10 +10,8 @@ from tariff_pipeline.ingest.loaded import Loaded
 from tariff_pipeline.reading.sources import SourceFile
 from tariff_pipeline.review import Review
 from tariff_pipeline.steps.graph import ReviewGraph
-from tariff_pipeline.steps.outline import peril_prefix
+from tariff_pipeline.steps.outline import STEPS_OF_ALL_PERILS, peril_prefix
 from tariff_pipeline.steps.results import CellsResult, ModelResult, Proposal
-
-STEPS_OF_ALL_PERILS = ("source", "policies", "claims")
 
 
 @dataclass

@@ -33,7 +33,7 @@ class ReviewGraph(Graph[ReviewStep]):
                 return bool(record.content == self.side_files(record.step))
             case "adequacy":
                 return bool(record.content == self.scales_in_premium(step.peril))
-            case "selection":
+            case "in_force" | "selection":
                 return bool(record.content == self.previous_identity(step.peril))
         return True
 

@@ -1,6 +1,6 @@
 """The steps of a review, with the inputs and settings of each."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
@@ -8,6 +8,8 @@ from tariff_pipeline.engine.step import Step
 from tariff_pipeline.ingest.check_names import BLOCKING_PERIL_CHECKS, WARNING_PERIL_CHECKS, data_checks
 from tariff_pipeline.review import Review
 from tariff_pipeline.storage.files import identifier, is_file_name
+
+STEPS_OF_ALL_PERILS = ("source", "policies", "claims", "in_force", "transition")
 
 
 class Work(Enum):
@@ -21,6 +23,7 @@ class Work(Enum):
     TREND = auto()
     CELLS = auto()
     CELLS_OF_ALL_PERILS = auto()
+    IN_FORCE = auto()
     ADEQUACY = auto()
     MODEL = auto()
     SUBDIVISION = auto()
@@ -59,7 +62,7 @@ def subdivision_step(name: str) -> str:
 
 def steps_of(review: Review) -> dict[str, ReviewStep]:
     """All the steps by name, each after its inputs."""
-    steps = [*_loading_steps(review), *(_peril_steps(review) if review.perils else _pricing_steps(review))]
+    steps = [*_loading_steps(review), *(_peril_steps(review) if review.perils else _single_steps(review))]
     subdivisions = [step.name for step in steps if step.work is Work.SUBDIVISION]
     return {step.name: step for step in [*steps, *_closing_steps(review, subdivisions)]}
 
@@ -185,9 +188,27 @@ def _projection_steps(review: Review, summing: list[object]) -> Iterator[ReviewS
     )
 
 
-def _pricing_steps(review: Review) -> Iterator[ReviewStep]:
-    """From the loaded rows to the proposed tariff, for a review or for one of its perils."""
+def _single_steps(review: Review) -> Iterator[ReviewStep]:
+    """From the loaded rows to the proposed tariff, in a review without perils."""
     yield from _cells_steps(review)
+    yield from _in_force_steps(review)
+    yield from _model_steps(review)
+    yield from _selection_steps(review)
+
+
+def _in_force_steps(review: Review) -> Iterator[ReviewStep]:
+    if review.looks_at_tariff_in_force:
+        yield ReviewStep(
+            name="in_force",
+            work=Work.IN_FORCE,
+            description="What the latest policies pay today, and the previous tariff on this review's levels.",
+            inputs=("cells",),
+            settings=review.published_target,
+        )
+
+
+def _model_steps(review: Review) -> Iterator[ReviewStep]:
+    """From the cells to the models side by side, for a review or for one of its perils."""
     adequacy_stops = review.adequacy.on_failure == "stop"
     yield ReviewStep(
         name="adequacy",
@@ -227,11 +248,14 @@ def _pricing_steps(review: Review) -> Iterator[ReviewStep]:
         inputs=tuple(f"models/{name}" for name in review.models),
         settings=list(review.models),
     )
+
+
+def _selection_steps(review: Review) -> Iterator[ReviewStep]:
     yield ReviewStep(
         name="selection",
         work=Work.SELECTION,
         description="The rate level; and the chosen model with the actuary's rules and loadings: the proposed tariff.",
-        inputs=("comparison",),
+        inputs=("comparison", *["in_force"] * review.looks_at_tariff_in_force),
         settings=[review.selection, review.published_model, "balance_to" in review.selection.model_fields_set],
         checks=("promises",),
     )
@@ -239,15 +263,18 @@ def _pricing_steps(review: Review) -> Iterator[ReviewStep]:
 
 def _peril_steps(review: Review) -> Iterator[ReviewStep]:
     """The pricing steps of each peril, and the two steps that bring the perils together."""
-    for peril in review.perils:
-        prefix = peril_prefix(peril)
-        for step in _pricing_steps(review.of_peril(peril)):
-            inputs = tuple(name if name in review.tables else prefix + name for name in step.inputs)
-            yield replace(step, name=prefix + step.name, inputs=inputs, peril=peril)
+
+    def for_each_peril(steps_of_one: Callable[[Review], Iterator[ReviewStep]]) -> Iterator[ReviewStep]:
+        for peril in review.perils:
+            prefix = peril_prefix(peril)
+            for step in steps_of_one(review.of_peril(peril)):
+                inputs = tuple(name if name in STEPS_OF_ALL_PERILS else prefix + name for name in step.inputs)
+                yield replace(step, name=prefix + step.name, inputs=inputs, peril=peril)
 
     def in_each_peril(step: str) -> list[str]:
         return [peril_prefix(peril) + step for peril in review.perils]
 
+    yield from for_each_peril(_cells_steps)
     *before_cells, cells = _cells_steps(review)
     yield from before_cells
     yield replace(
@@ -258,6 +285,9 @@ def _peril_steps(review: Review) -> Iterator[ReviewStep]:
         checks=(*cells.checks, *WARNING_PERIL_CHECKS),
         blocking_checks=(*cells.blocking_checks, *BLOCKING_PERIL_CHECKS),
     )
+    yield from _in_force_steps(review)
+    yield from for_each_peril(_model_steps)
+    yield from for_each_peril(_selection_steps)
     yield ReviewStep(
         name="selection",
         work=Work.SUM_OF_PERILS,

@@ -113,6 +113,11 @@ class AdequacyResult(Result):
     """The squared coefficient of variation of one claim's size, also where only the scatter of averages shows it."""
 
 
+class InForceResult(Result):
+    portfolio_columns: dict[str, FactorCoding | Cover]
+    """What each column of `in_force/cells` stands for."""
+
+
 class StoredFactor(Result):
     """A `tariff_models.Factor` without its location."""
 

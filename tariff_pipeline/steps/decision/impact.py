@@ -12,19 +12,17 @@ from tariff_models.errors import ModelError
 from tariff_models.impact import rate_impact
 from tariff_models.targets import MEASURES
 from tariff_pipeline.database import connect
-from tariff_pipeline.errors import InputError
 from tariff_pipeline.formatting import of_peril
 from tariff_pipeline.published.coding import coding_of, cover_of
-from tariff_pipeline.published.layout import is_in_premium
 from tariff_pipeline.published.portfolio import TOTAL, Portfolio, netted, with_total
 from tariff_pipeline.published.tariff import Published, load_tariff
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data.experience import Experience
-from tariff_pipeline.steps.data.loading import unchanged_sources
 from tariff_pipeline.steps.decision.double_lift import double_lift_against_today, previous_saw_held_out
 from tariff_pipeline.steps.decision.examples import write_examples
 from tariff_pipeline.steps.decision.latest_policies import LatestYear
 from tariff_pipeline.steps.decision.summary import write_decision
+from tariff_pipeline.steps.in_force import sum_and_rate_by_previous
 from tariff_pipeline.steps.models.stored import stored_tariff
 from tariff_pipeline.steps.results import CURRENT_PREMIUM, PREVIOUS_TARIFF
 from tariff_pipeline.versions import FORMAT_VERSION
@@ -81,7 +79,7 @@ def _portfolio_from_cells(context: Context) -> Portfolio:
 
 def _write_changes(context: Context, latest: LatestYear, previous: Published | None) -> None:
     """Compare the total and each peril with today's prices, and write the example customers."""
-    previous_rates = _sum_and_rate_by_previous(context, latest, previous)
+    previous_rates = sum_and_rate_by_previous(context, latest, previous)
     portfolio = latest.portfolio
     previous_rates = portfolio.charged(previous_rates)  # So that a policy with several rows pays one fixed expense.
     levels, new_rates = _proposed_rates(context, portfolio)
@@ -115,25 +113,6 @@ def _proposed_rates(context: Context, portfolio: Portfolio) -> tuple[dict[str, p
         peril_rates[name] = portfolio.with_cover(rates, cover_of(review, name) if name else None)
     # A single tariff holds its own fixed expense.
     return levels, with_total(peril_rates, context.proposal.fixed_expense if review.perils else 0.0)
-
-
-def _sum_and_rate_by_previous(context: Context, latest: LatestYear, previous: Published | None) -> dict[str, Floats]:
-    """Sum the latest policies to cells, and return the previous tariff's rates for these, by peril and in total."""
-    already_in_premium = previous and is_in_premium(previous.manifest, context.graph.year)
-    if previous and not already_in_premium and latest.portfolio.missing_columns(previous):
-        try:
-            with unchanged_sources(context, "policies") as paths:
-                latest.rate_source_rows(previous, paths)
-        except InputError as error:
-            context.record.notes.append(f"This year's policies cannot be rated by the previous tariff. {error}")
-            previous = None
-    year = context.cells_result.years[-1]
-    scopes = {TOTAL: context, **context.by_peril}
-    on_level = {name: scope.cells_result.on_level.get(year, 1.0) for name, scope in scopes.items()}
-    latest.sum_to_cells(context.graph.year, year, on_level)
-    if already_in_premium:
-        return {TOTAL: np.ones(len(latest.portfolio.cells))}
-    return latest.previous_rates(previous) if previous else {}
 
 
 def _write_comparisons(

@@ -7,17 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from tariff_models.arrays import Floats, ratio, totals
+from tariff_models.arrays import Codes, Floats, ratio, totals
+from tariff_models.factors import positions
 from tariff_models.impact import BANDS, EDGES
 from tariff_pipeline.database import Database, literal
 from tariff_pipeline.ingest.entries import Entries, StoredTables
 from tariff_pipeline.ingest.loaded import column_prefix
 from tariff_pipeline.ingest.plan import on_level_by_start
 from tariff_pipeline.published.coding import coding_of, cover_of
+from tariff_pipeline.published.level_codes import UNSEEN
 from tariff_pipeline.published.manifest import Cover, FactorCoding
 from tariff_pipeline.published.portfolio import TOTAL, Portfolio, share_column
-from tariff_pipeline.published.quotes import rate_source_rows
-from tariff_pipeline.published.tariff import Published
+from tariff_pipeline.published.quotes import level_column, rate_source_rows
+from tariff_pipeline.published.tariff import Published, tariff_spellings
 from tariff_pipeline.review import Review
 
 PREMIUM_TYPE = "DECIMAL(38, 10)"
@@ -41,11 +43,19 @@ class LatestYear:
         self.weight = weight
         self._columns: dict[str, PortfolioColumn] = {}  # By the stored column.
         self._previous_rate_columns: dict[str, str] = {}  # By scope, once the lines have been rated.
+        self._previous_level_columns: dict[tuple[str, str], str] = {}  # Likewise, by peril and factor.
         self.portfolio = Portfolio(self._define_columns())
 
     def rate_source_rows(self, previous: Published, paths: Sequence[Path]) -> None:
         """Rate each line of the source files with a previous tariff, which codes the policies in another way."""
-        rate_source_rows(self.database, previous, paths, self.review.policies)
+        self._previous_level_columns = {
+            (peril, factor): level_column(number, part.tariff, factor)
+            for number, (peril, part) in enumerate(previous.parts.items())
+            for factor in part.tariff.names
+            if factor not in part.idle
+        }
+        levels = list(self._previous_level_columns.values())
+        rate_source_rows(self.database, previous, paths, self.review.policies, levels)
         of_perils = {name: f"old{position}" for position, name in enumerate(previous.parts) if name}
         self._previous_rate_columns = {TOTAL: "old"} | of_perils
 
@@ -74,6 +84,8 @@ class LatestYear:
             plan.types[column] = PREMIUM_TYPE
 
         plan.factors = [*self._columns, *self._previous_rate_columns.values()]
+        if self._previous_rate_columns:
+            plan.factors += [f"old_{column}" for column in self._previous_level_columns.values()]
         entries.enter_policies()
         entries.join_claims()
         if plan.splits_policies:
@@ -103,6 +115,22 @@ class LatestYear:
             scope: self._cells[column].to_numpy(float, na_value=np.nan)
             for scope, column in self._previous_rate_columns.items()
         }
+
+    def previous_levels(self, previous: Published, peril: str) -> dict[str, Codes]:
+        """Return each cell's position among the levels of each factor of one previous peril; -1 where it has none."""
+        part, codes = previous.parts[peril], {}
+        for factor in part.tariff.factors:
+            name = factor.name
+            if name in part.idle:
+                codes[name] = np.full(len(self._cells), factor.base_code)
+            elif self._previous_rate_columns:
+                column = f"old_{self._previous_level_columns[peril, name]}"
+                codes[name] = self._cells[column].to_numpy(np.intp, na_value=UNSEEN)
+            else:
+                levels = self.portfolio.levels({name: part.codings[name]})[name].cat
+                spellings = tariff_spellings(part, name, levels.categories)
+                codes[name] = positions(spellings.values(), factor.levels)[levels.codes]
+        return codes
 
     def price_policies(self, scope: str, in_scope: np.ndarray, old: Floats | None, new: Floats) -> None:
         """Make the table `policy_changes`, of what each policy pays. The arrays have a value for each cell."""

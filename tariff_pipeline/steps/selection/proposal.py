@@ -20,6 +20,7 @@ from tariff_pipeline.published.layout import is_in_premium
 from tariff_pipeline.published.tariff import PublishedPerils, load_tariff
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data.experience import Experience
+from tariff_pipeline.steps.in_force import previous_on_levels
 from tariff_pipeline.steps.models.fitting import stored_fit
 from tariff_pipeline.steps.models.stored import store_tariff
 from tariff_pipeline.steps.results import Proposal
@@ -123,7 +124,10 @@ def _previous(context: Context, experience: Experience, fit: Fit) -> _Previous:
         notes.append(
             f"The fixed scale of {listed(scaled)} multiplies the premium. If that already holds it, give ones."
         )
-    return _Previous(previous.label, previous.before_expense) if previous else _Previous()
+    if not previous:
+        return _Previous()
+    on_levels = previous_on_levels(context) if "in_force" in context.inputs else None
+    return _Previous(previous.label, on_levels or previous.before_expense)
 
 
 def _bases(tariff: Tariff) -> dict[str, str | None]:
