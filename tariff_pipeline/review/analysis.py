@@ -107,7 +107,7 @@ def factors_in(term: TermSpec) -> list[str]:
 
 KEYS_OF_METHOD = {
     "grm": ("family", "power", "base", "multipliers", "terms", "covariance"),
-    "gam": ("pairs", "max_pairs"),
+    "gam": ("pairs", "max_pairs", "prior"),
     "frequency_severity": ("frequency", "severity"),
 }
 
@@ -143,9 +143,13 @@ class ModelSpec(Section):
     """The interactions of a gam: `auto` to search, `[]` for none, or lists such as [[age, power]]."""
     max_pairs: Annotated[int, Field(ge=0, le=40)] | None = None
     """The most pairs that a gam's search keeps; by default, 12."""
+    prior: Literal["previous"] | None = None
+    """With `previous`, a gam is shrunk towards the previous tariff, and not towards a flat one."""
 
     @model_validator(mode="after")
     def _keys_fit_the_method(self) -> Self:
+        if self.parts and self.prior:
+            raise KeyProblem("A product has the prior of its two models. Give this key to each of them.", "prior")
         for method, keys in KEYS_OF_METHOD.items():
             for key in keys:
                 if method != self.method and getattr(self, key) is not None:
