@@ -251,6 +251,8 @@ def print_lineage(manifest: Manifest) -> None:
     say(f"Model {manifest['model']}, published at {manifest['published_at']} by Dagster run {manifest['run_id']}")
     if perils := manifest.get("perils"):
         say("Perils: " + ", ".join(f"{name} ({peril['model']})" for name, peril in perils.items()))
+    if minimum := manifest.get("minimum_rate"):
+        say(f"Minimum rate: {number(minimum)}")
     if approval := manifest["approval"]:
         say(f"Approved by {approval['by']} at {approval['at']}")
     for step, override in manifest["overrides"].items():

@@ -10,6 +10,7 @@ import tariff_models
 
 FORMAT_VERSION = 1  # Of a single tariff, and of every table.
 PERILS_FORMAT_VERSION = 2
+MINIMUM_FORMAT_VERSION = 3  # Of a tariff with a minimum rate, with or without perils.
 LIBRARIES = ("dagster", "duckdb", "numpy", "pandas", "pyarrow", "scipy")
 
 

@@ -25,7 +25,8 @@ WITH shares AS (
         [{% for prefix in prefixes %}{{ prefix }}covered_share, {% endfor %}] AS share_by_cover,
         [{% for prefix in prefixes %}sum(exposure * {{ prefix }}covered_share) OVER policy, {% endfor %}] AS years_by_cover,
         bool_or({% for prefix in prefixes %}{{ prefix }}covered_share <> 0 OR {% endfor %}{{ has_movements | literal }})
-            OVER policy AS has_cover
+            OVER policy AS has_cover,
+        min((file, line)) OVER policy AS first_row_of_policy
     FROM shares
     {% if plan.keyed %}
     WINDOW policy AS (PARTITION BY key, year, CASE WHEN key IS NULL THEN (file, line) END)
@@ -33,13 +34,13 @@ WITH shares AS (
     WINDOW policy AS (PARTITION BY file, line, year)
     {% endif %}
 )
-SELECT file, line, piece, year,
+SELECT file, line, piece, year, first_row_of_policy, exposure::DOUBLE AS row_years,
     {% for prefix in prefixes %}
     {{ prefix }}share,
     {% endfor %}
     CASE WHEN has_cover THEN share_by_cover[list_position(years_by_cover, list_max(years_by_cover))] ELSE 1 END
         AS share,
-    exposure::DOUBLE * (1 - share) AS surplus
+    row_years * (1 - share) AS surplus
 FROM by_policy
 
 -- name: surplus_exposure
@@ -47,8 +48,18 @@ FROM by_policy
 SELECT year, kahan_sum(surplus) AS surplus FROM cover_shares GROUP BY year
 
 -- name: rerated_surplus
--- The same, of the rows that the tariff in force has rated.
-SELECT year, kahan_sum(surplus) FROM cover_shares JOIN previous_rates USING (file, line) WHERE old IS NOT NULL GROUP BY year
+-- By how much each year's rerated premium is overstated, since every row was given the fixed expense and the minimum.
+WITH covers AS (
+    SELECT year, row_years, share, old,
+        old_before_minimum - {{ expense | literal }} * (1 - share) AS own,
+        sum(surplus * own) OVER policy / nullif(sum(row_years * share) OVER policy, 0) AS other_covers
+    FROM cover_shares JOIN previous_rates USING (file, line)
+    WHERE old IS NOT NULL
+    WINDOW policy AS (PARTITION BY first_row_of_policy, year)
+)
+SELECT year, kahan_sum(row_years * (old - greatest(own, share * ({{ minimum | literal }} - other_covers))))
+FROM covers
+GROUP BY year
 
 -- name: uncovered_claims
 -- The claims of the review's years whose policies lack this peril's cover.

@@ -1,4 +1,5 @@
 -- The proposed prices against today's, on claims that the tariff had not seen.
+{% from 'rate/macros.sql' import at_least %}
 {# Stands for a policy without a key: its file and its line, in one number. #}
 {% macro row_id(file, line) %}CASE WHEN key IS NULL THEN ({{ file }}::BIGINT << 40) + {{ line }} END{% endmacro %}
 
@@ -23,7 +24,8 @@ WITH held_out AS (
 ), today AS (
     SELECT *, {{ row_id('place[2]', 'place[3]') }} AS row_id FROM policy_changes
 ), policies AS (
-    SELECT weight, claims, charged + {{ expense | literal }} * weight AS new, {{ old }} AS old
+    SELECT weight, claims, {{ old }} AS old,
+        {{ at_least('charged + %s * weight' % (expense | literal), '%s * weight' % (minimum | literal)) }} AS new
     FROM today
     JOIN held_out ON today.key IS NOT DISTINCT FROM held_out.key AND held_out.row_id IS NOT DISTINCT FROM today.row_id
     WHERE weight > 0 AND new > 0 AND old > 0

@@ -1,6 +1,25 @@
 -- The policies of the latest year, priced one by one. `weight` names the column that a rate is multiplied by.
 -- `premium` names the column of what a row pays at today's rates.
 
+-- name: number_policy_kinds
+-- A minimum rate is on the sum of a policy's covers, whose rows fall in different cells. So such policies get a number,
+-- which two share only if their rows are in the same cells in the same proportions. Whole policies have 0.
+CREATE OR REPLACE TABLE cover_shares AS
+WITH parts AS (
+    SELECT first_row_of_policy, row({{ plan.factors | join(', ') }}) AS cell,
+        sum(exposure)::DOUBLE AS years,
+        round(years / nullif(max(abs(years)) OVER (PARTITION BY first_row_of_policy), 0), 9) AS proportion
+    FROM entries JOIN cover_shares USING (file, line, piece, year)
+    WHERE status = {{ Status.KEPT }} AND year = {{ year }}
+        AND first_row_of_policy IN (SELECT first_row_of_policy FROM cover_shares WHERE share = 0 AND year = {{ year }})
+    GROUP BY first_row_of_policy, cell
+), kinds AS (
+    SELECT first_row_of_policy, dense_rank() OVER (ORDER BY list_sort(list((cell, proportion)))) AS kind
+    FROM parts
+    GROUP BY first_row_of_policy
+)
+SELECT cover_shares.*, coalesce(kind, 0) AS policy_kind FROM cover_shares LEFT JOIN kinds USING (first_row_of_policy)
+
 -- name: sum_to_cells
 -- Make the table `latest`, of the year's entries with the number of each one's cell, and give the cells.
 {% set entries = '(FROM entries JOIN cover_shares USING (file, line, piece, year))' if plan.splits_policies else 'entries' %}

@@ -3,7 +3,7 @@
 {{ 'CREATE TABLE previous_rates AS' if number == 0 else 'INSERT INTO previous_rates' }}
 {% include 'rate/rated.sql' %}
 
-SELECT {{ number }} AS file, line, total AS old,
+SELECT {{ number }} AS file, line, total AS old, before_minimum AS old_before_minimum,
     {% for part in parts if part.name %}
     rate{{ loop.index0 }} AS old{{ loop.index0 }},
     {% endfor %}

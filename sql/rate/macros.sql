@@ -43,19 +43,67 @@
     )
 {%- endmacro %}
 
-{# 1 for a row that pays the fixed expense, and else 0: for those with their policy's first peril, and those without a key.
-   The arguments are lists of SQL. rate.sql uses this too, so PostgreSQL must read it. #}
-{% macro pays_expense(key, period, covers) -%}
-    {% set first_peril -%}
-        CASE {% for cover in covers %}WHEN {{ cover }} THEN {{ loop.index }} {% endfor %}ELSE 9999 END
-    {%- endset %}
-    (
-        {% for column in key %}
-        coalesce(trim({{ column }}::TEXT), '') = '' OR
-        {% endfor %}
-        {{ first_peril }} = min({{ first_peril }}) OVER (
-            PARTITION BY {% for column in key + period %}trim({{ column }}::TEXT){{ ', ' if not loop.last }}{% endfor %}
+{# rate.sql uses the macros below too, so PostgreSQL must read them. Their arguments are SQL, or lists of it.
+   `policy` has the columns of the `key` and the `period` that make rows one policy. #}
+{% macro first_peril(covers) -%}
+    CASE {% for cover in covers %}WHEN {{ cover }} THEN {{ loop.index }} {% endfor %}ELSE 9999 END
+{%- endmacro %}
 
+{% macro lacks_key(policy) -%}
+    {% for column in policy.key %}coalesce(trim({{ column }}::TEXT), '') = ''{{ ' OR ' if not loop.last }}{% endfor %}
+{%- endmacro %}
+
+{% macro by_policy(policy) -%}
+    PARTITION BY {% for column in policy.key + policy.period %}trim({{ column }}::TEXT){{ ', ' if not loop.last }}{% endfor %}
+{%- endmacro %}
+
+{# 1 for a row that pays the fixed expense, and else 0: for those with their policy's first peril, and those without a key. #}
+{% macro pays_expense(policy, covers) -%}
+    (
+        {{ lacks_key(policy) }} OR
+        {{ first_peril(covers) }} = min({{ first_peril(covers) }}) OVER (
+            {{ by_policy(policy) }}
         )
     )::INTEGER
+{%- endmacro %}
+
+{# The rate, raised to the minimum. Not by greatest(), which would give an unknown rate the minimum. #}
+{% macro at_least(rate, minimum) -%}
+    CASE WHEN {{ rate }} < {{ minimum }} THEN {{ minimum }} ELSE {{ rate }} END
+{%- endmacro %}
+
+{# The same where a policy has a row for each cover: the row that pays the expense also pays what the policy lacks.
+   That is unknown where another of its rows has no rate, unless the rest reach the minimum. `rates` are the perils'. #}
+{% macro policy_at_least(rate, minimum, policy, covers, rates) -%}
+    {% set other_rows -%}
+        ({{ by_policy(policy) }} ORDER BY {{ first_peril(covers) }} DESC RANGE BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING)
+    {%- endset %}
+    {% set other_covers -%}
+        {% for cover in covers %}
+            - CASE WHEN {{ cover }} THEN 0 ELSE coalesce(avg(CASE WHEN {{ cover }} THEN {{ rates[loop.index0] }} END) OVER {{ other_rows }}, 0) END
+        {% endfor %}
+    {%- endset %}
+    CASE
+        WHEN {{ lacks_key(policy) }} THEN {{ at_least(rate, minimum) }}
+        WHEN {{ pays_expense(policy, covers) }} = 0 OR {{ rate }} IS NULL OR {{ rate }} >= {{ minimum }}
+            {{ other_covers }}
+        THEN {{ rate }}
+        WHEN count(CASE WHEN {{ rates | join(' + ') }} IS NULL THEN 1 END) OVER {{ other_rows }} = 0
+        THEN {{ minimum }}
+            {{ other_covers }}
+    END
+{%- endmacro %}
+
+{# The rate of a row: the perils' `rates` and the `expense` and, with a `minimum`, no less than that. #}
+{% macro total(rates, expense, minimum, policy, covers) -%}
+    {% set sum -%}
+        {{ rates | join(' + ') }} + {{ expense }}{% if policy %} * {{ pays_expense(policy, covers) }}{% endif %}
+    {%- endset %}
+    {% if minimum and policy %}
+    {{ policy_at_least(sum, minimum, policy, covers, rates) }}
+    {%- elif minimum %}
+    {{ at_least(sum, minimum) }}
+    {%- else %}
+    {{ sum }}
+    {%- endif %}
 {%- endmacro %}

@@ -2,7 +2,8 @@
 {% from 'rate/portable_macros.sql' import
     as_level, band_code, code_or_null, has_decimals, input_value, is_empty, number_pattern, rate, spelling, with_point
 %}
-{% from 'rate/macros.sql' import pays_expense %}
+{% from 'rate/macros.sql' import at_least, total %}
+{% set minimum = minimum and "'%s'::FLOAT8" % minimum %}
 -- The table `quotes`, with `rate` added. The rate is null where a level is unknown or a number cannot be read.
 {% for remark in remarks %}
 -- {{ remark }}
@@ -10,10 +11,17 @@
 SELECT risk.*,
 {% if has_perils %}
     {% for part in parts %}
-    perils.rate{{ loop.index0 }} AS {{ ('rate_' ~ part.name) | name }},
+    {{ part.rate_column }} AS {{ ('rate_' ~ part.name) | name }},
     {% endfor %}
-    {% for part in parts %}perils.rate{{ loop.index0 }} + {% endfor %}'{{ expense }}'::FLOAT8
-    {%- if policy %} * {{ pays_expense(policy.key, policy.period, parts | map(attribute='cover')) }}{% endif %} AS rate
+    {% set rates, covers = parts | map(attribute='rate_column') | list, parts | map(attribute='cover') | list %}
+    {% set expense = "'%s'::FLOAT8" % expense %}
+    {% if minimum %}
+    {{ total(rates, expense, minimum, policy, covers) | trim }}
+        - ({{ total(rates, expense, none, policy, covers) | trim }}) AS rate_to_minimum,
+    {% endif %}
+    {{ total(rates, expense, minimum, policy, covers) | trim }} AS rate
+{% elif minimum %}
+    {{ at_least(parts[0].rate_column, minimum) }} AS rate
 {% else %}
     {{ rate(parts[0], inputs) }} AS rate
 {% endif %}
@@ -95,9 +103,9 @@ CROSS JOIN LATERAL (
         {%- endif %} AS code{{ loop.index0 }}{{ ',' if not loop.last }}
     {% endfor %}
 ) AS codes
-{% if has_perils %}
+{% if has_perils or minimum %}
 
--- Each peril's rate, which is 0 without its cover.
+-- {{ "Each peril's rate, which is 0 without its cover." if has_perils else 'The rate before the minimum.' }}
 CROSS JOIN LATERAL (
     SELECT
     {% for part in parts %}

@@ -71,8 +71,11 @@ COPY (
         c{{ file.columns | length + loop.index0 }} AS {{ (header or 'column%d' % loop.index) | name }},
     {% endfor %}
     {% for part in parts if part.name %}
-        rate{{ loop.index0 }} AS {{ (rate_column ~ '_' ~ part.name) | name }},
+        {{ part.rate_column }} AS {{ (rate_column ~ '_' ~ part.name) | name }},
     {% endfor %}
+    {% if minimum and parts[0].name %}
+        total - before_minimum AS {{ (rate_column ~ '_to_minimum') | name }},
+    {% endif %}
         total AS {{ rate_column | name }},
     {% if note_column %}
         nullif(concat_ws('; ', NULL,
@@ -90,7 +93,7 @@ COPY (
         {% for note, checks in notes.items() %}
             CASE WHEN {{ fails_any(file, checks) }} THEN {{ note | literal }} END,
         {% endfor %}
-            NULL
+            CASE WHEN total IS NULL AND before_minimum IS NOT NULL THEN 'another row of the policy has no rate' END
         ), '') AS {{ note_column | name }}
     {% endif %}
     FROM rated

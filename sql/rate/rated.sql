@@ -1,8 +1,9 @@
--- The start of a query: `rated` is the file with `rate0`, `rate1`, ... for the perils, and their `total`.
+-- The start of a query: `rated` is the file with `rate0`, `rate1`, ... for the perils, and their `total`,
+-- which is the larger of `before_minimum` and the minimum rate.
 -- A peril's rate = sum(base terms) * product(multipliers) + product(interaction scores).
 -- Terms are looked up by position instead of joined, so that the rows seldom need sorting again.
 {% import 'read/columns.sql' as read %}
-{% from 'rate/macros.sql' import is_covered, is_unreadable, parsed_rows, pays_expense %}
+{% from 'rate/macros.sql' import is_covered, is_unreadable, parsed_rows, total %}
 {# The row's term of each table, joined by the operator. #}
 {% macro combined(tables, operator, neutral) -%}
     (
@@ -63,14 +64,14 @@ WITH parsed AS (
             {% if part.tables.interaction %}
                 + {{ combined(part.tables.interaction, '*', 1) }}
             {% endif %}
-        END::DOUBLE AS rate{{ loop.index0 }},
+        END::DOUBLE AS {{ part.rate_column }},
     {% endfor %}
     FROM with_codes
 ), rated AS (
-    SELECT *, {% for part in parts %}rate{{ loop.index0 }} + {% endfor %}{{ expense | literal }}
-    {% if policy %}
-        * {{ pays_expense(policy.key, policy.period, parts | map(attribute='cover')) }}
-    {% endif %}
-        AS total
+    {% set rates = parts | map(attribute='rate_column') | list %}
+    {% set covers = parts | map(attribute='cover') | list %}
+    SELECT *,
+        {{ total(rates, expense | literal, none, policy, covers) }} AS before_minimum,
+        {{ total(rates, expense | literal, minimum and minimum | literal, policy, covers) }} AS total
     FROM by_peril
 )

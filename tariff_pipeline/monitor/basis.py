@@ -16,6 +16,7 @@ from tariff_models.graduation.model import gam
 from tariff_models.selection.controls import held_controls, without_controls
 from tariff_models.targets import MEASURES
 from tariff_models.tariff import Tariff
+from tariff_pipeline.published.layout import formula_file
 from tariff_pipeline.published.manifest import Manifest
 from tariff_pipeline.published.tariff import PublishedTariff
 from tariff_pipeline.steps.projection.ladders import WHOLE_YEARS
@@ -73,7 +74,8 @@ def basis_of(published: PublishedTariff, tables: Path) -> Basis:
         return read_table(tables / f"{name}.parquet")[0]
 
     try:
-        is_current = read("selection/terms").equals(read_table(published.folder / "terms.parquet")[0])
+        published_terms = read_table(published.folder / formula_file(manifest, "terms.parquet"))[0]
+        is_current = read("selection/terms").equals(published_terms)
         terms, steps, experience = read(f"models/{manifest['model']}/terms"), read("selection/steps"), read("cells")
     except FileNotFoundError:
         is_current = False

@@ -6,6 +6,7 @@ from typing import Any
 from tariff_pipeline.database import connect
 from tariff_pipeline.formatting import change, percent
 from tariff_pipeline.ingest.entries import Entries, StoredTables
+from tariff_pipeline.published.cover_rows import policy_columns
 from tariff_pipeline.published.quotes import rate_source_rows
 from tariff_pipeline.published.tariff import Published
 from tariff_pipeline.reading.sources import find_files
@@ -26,7 +27,8 @@ def compare_premiums(
     effective = published.manifest.get("effective")
     start = date.fromisoformat(effective["start"]) if effective else since
     with connect(stored["policies"][0].parent) as database:
-        rate_source_rows(database, published, find_files(review, "policies", as_of.year), review.policies)
+        paths = find_files(review, "policies", as_of.year)
+        rate_source_rows(database, published, paths, review.policies, policy=policy_columns(published.manifest))
         policies = {"policies": stored["policies"]}
         entries = Entries.attach(database, review.whole_book, as_of.year, policies, beside=["previous_rates"])
         entries.plan.rerated = True

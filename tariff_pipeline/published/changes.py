@@ -34,8 +34,8 @@ class Changes:
     old, new : str
         Each tariff's name, year and version.
     base_rates : tuple of float
-        The old and the new rate at the new base levels, without the fixed expense. Both are NaN if either tariff has
-        perils.
+        The old and the new rate at the new base levels, without the fixed expense and the minimum. Both are NaN if
+        either tariff has perils.
     relativities : DataFrame
         A row for each level: `factor`, `level`, and with perils `peril`. `old`, `new` and their relative `change` are
         relativities at the new base levels. `old_effect`, `new_effect` and `effect_change` are the level's average
@@ -105,6 +105,11 @@ def _compare(old: Published, new: Published) -> Changes:
     impact = _impact(old, new, in_premium, notes)
     if old.fixed_expense or new.fixed_expense:
         notes.append(f"The fixed expense, added to every rate: {old.fixed_expense:,.6g} -> {new.fixed_expense:,.6g}.")
+    if old.minimum_rate or new.minimum_rate:
+        before_and_after = " -> ".join(
+            f"{side.minimum_rate:,.6g}" if side.minimum_rate else "none" for side in (old, new)
+        )
+        notes.append(f"The minimum rate, which base rates and relativities leave out: {before_and_after}.")
     perils = {name: _compare(old.parts[name], new.parts[name]) for name in new.parts if name and name in old.parts}
     if isinstance(old, PublishedTariff) and isinstance(new, PublishedTariff):
         if pairs := {" x ".join(sorted(pair)) for side in (old, new) for pair in two_way_multipliers(side.tariff)}:
@@ -151,8 +156,8 @@ def _impact(old: Published, new: Published, in_premium: bool, notes: list[str]) 
             "review's report, or rate them with each tariff."
         )
         return None
-    before = np.ones(len(portfolio.cells)) if in_premium else portfolio.charged(portfolio.rates(old))[TOTAL]
-    after = portfolio.charged(portfolio.rates(new))[TOTAL]
+    before = np.ones(len(portfolio.cells)) if in_premium else portfolio.charged_by(old)
+    after = portfolio.charged_by(new)
     notes += portfolio.notes_on_previous(old, before, after)
     try:
         cells = netted(portfolio.levels(new.codings), portfolio.shares(TOTAL), portfolio.weight, before, after)

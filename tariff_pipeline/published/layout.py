@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, cast
 
 from tariff_pipeline.engine.records import YearFolder
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.published.manifest import Manifest
+from tariff_pipeline.published.manifest import Manifest, ManifestBody
 from tariff_pipeline.review import Review
 from tariff_pipeline.storage.files import checksum, digest, is_file_name, read_json
 from tariff_pipeline.urls import is_url
-from tariff_pipeline.versions import PERILS_FORMAT_VERSION
+from tariff_pipeline.versions import MINIMUM_FORMAT_VERSION
 
 if TYPE_CHECKING:
     from tariff_pipeline.storage.stores import Store
@@ -102,7 +102,16 @@ def previous_version(review: Review, folder: YearFolder) -> Path | None:
 
 def peril_folder(version: Path, peril: str) -> Path | None:
     """Return the folder of a peril's tariff, if the version has that peril."""
-    return version / "perils" / peril if peril in read_manifest(version).get("perils", {}) else None
+    manifest = read_manifest(version)
+    return version / formula_file(manifest, f"perils/{peril}") if peril in manifest.get("perils", {}) else None
+
+
+def formula_file(manifest: ManifestBody, name: str) -> str:
+    """Return where a version keeps `terms.parquet`, `tables/...` or `perils/...`.
+
+    They do not hold a minimum rate. So with one they are elsewhere, and a program that knows of none fails.
+    """
+    return f"before_minimum/{name}" if manifest.get("minimum_rate") else name
 
 
 def is_in_premium(manifest: Manifest, year: int) -> bool:
@@ -115,7 +124,7 @@ def read_manifest(version: Path) -> Manifest:
     manifest = read_json(version / "manifest.json")
     if not isinstance(manifest, dict) or not ESSENTIAL_KEYS.issubset(manifest):
         raise InputError(f"{version / 'manifest.json'} is missing or damaged. Restore the folder from a copy.")
-    if manifest["format_version"] > PERILS_FORMAT_VERSION:
+    if manifest["format_version"] > MINIMUM_FORMAT_VERSION:
         raise InputError(
             f"{version} has format {manifest['format_version']}, from a later release. Upgrade to read it."
         )

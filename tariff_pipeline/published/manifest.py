@@ -81,7 +81,7 @@ class Approval(TypedDict):
 
 
 class PublishedPeril(TypedDict):
-    """One peril of a sum. Its tariff is in the folder `perils/<name>`."""
+    """One peril of a sum. Its tariff is in the folder `perils/<name>`, in format 3 under `before_minimum/`."""
 
     cover: Cover | None
     """Which policies have the peril; null where all have."""
@@ -146,11 +146,11 @@ class ManifestBody(TypedDict):
     model_chosen_because: str
     """Why that model was published."""
     model_settings: NotRequired[dict[str, dict[str, Any]]]
-    """Format 1: the settings of that model and of those that it is made of, with the keys of the review file."""
+    """Without perils: the settings of that model and of those that it is made of, with the keys of the review file."""
     overrides: dict[str, dict[str, Any]]
     """Settings that were changed for a run in Dagster, by step."""
     controls: NotRequired[dict[str, str]]
-    """Format 1: the level at which each control was left out of the tariff."""
+    """Without perils: the level at which each control was left out of the tariff."""
     balance: NotRequired[float | None]
     """What the tariff collects before loadings, over the claims."""
     caveats: NotRequired[list[str]]
@@ -166,23 +166,25 @@ class ManifestBody(TypedDict):
     factors: list[PublishedFactor]
     """The rating factors."""
     relativities: NotRequired[dict[str, list[float | None]]]
-    """Format 1: each factor's relativities in the order of its levels, without the fixed expense."""
+    """Without perils: each factor's relativities in the order of its levels, without the fixed expense."""
     sources: NotRequired[dict[str, FactorSource]]
-    """Format 1: how each factor's column was written in the source."""
+    """Without perils: how each factor's column was written in the source."""
     expression_inputs: NotRequired[dict[str, ExpressionInput]]
     """How each column that an expression reads was written, by its name without case, spaces or underscores."""
     auto_bands: NotRequired[dict[str, FactorCoding]]
     """The coding of each factor with `bands: auto`, which the next review keeps."""
     perils: NotRequired[dict[str, PublishedPeril]]
-    """Format 2: the perils, by name."""
+    """With perils: the perils, by name."""
     fixed_expense: NotRequired[float]
-    """Format 2: the fixed expense with its loadings, which is added to the sum of the perils."""
+    """With perils: the fixed expense with its loadings, which is added to the sum of the perils."""
+    minimum_rate: NotRequired[float]
+    """Format 3: the least rate of a whole policy, with its loadings and the fixed expense."""
     portfolio_columns: NotRequired[dict[str, FactorCoding | Cover]]
-    """Format 2: what each column of levels or of covers in portfolio.parquet stands for."""
+    """With perils: what each column of levels or of covers in portfolio.parquet stands for."""
     rows_by_cover: NotRequired[bool]
-    """Format 2: whether the review's policies had a row for each cover."""
+    """With perils: whether the review's policies had a row for each cover."""
     policy_headers: NotRequired[dict[str, str]]
-    """Format 2: how the source spells the columns of a policy's key, and of its year or start."""
+    """With perils: how the source spells the columns of a policy's key, and of its year or start."""
     inputs: list[InputFile]
     """The data that was read."""
     review: dict[str, Any]
@@ -204,11 +206,11 @@ class ManifestBody(TypedDict):
 class Manifest(ManifestBody):
     """The description of a published tariff: what it is, how to rate with it, and where it came from.
 
-    Later releases may add keys. An optional key belongs to one format only, or is lacking in the earliest versions.
+    Later releases may add keys. An optional key belongs to some tariffs only, or is lacking in the earliest versions.
     """
 
-    format_version: Literal[1, 2]
-    """1 for a single tariff, which may be that of one peril; 2 for a sum of perils."""
+    format_version: Literal[1, 2, 3]
+    """1 for a single tariff, which may be that of one peril; 2 for a sum of perils; 3 for either with a minimum."""
     version: str
     """The version's folder, such as `v0001`."""
     identity: str
@@ -218,7 +220,9 @@ class Manifest(ManifestBody):
     sql_engines: NotRequired[list[str]]
     """The databases that can run rate.sql: `duckdb` and, unless `notes` say why not, `postgresql`."""
     tables: NotRequired[list[PlainTable]]
-    """The plain tables, from which another system can rate."""
+    """Formats 1 and 2: the plain tables, from which another system can rate."""
+    tables_before_minimum: NotRequired[list[PlainTable]]
+    """Format 3: the plain tables. A rate is the larger of what they give and `minimum_rate`."""
     files: dict[str, str]
     """The SHA-256 of every other file of the version, by its path from the manifest's folder."""
     checksum: str

@@ -50,6 +50,7 @@ class PartPlan:
     """A peril, or the whole of a tariff without perils. `cover` is the field that says which rows have it."""
 
     name: str
+    rate_column: str
     cover: str | None
     factors: dict[str, FactorPlan]
     tables: dict[Kind, list[TablePlan]]
@@ -63,4 +64,5 @@ class RatingPlan(TypedDict):
     parts: list[PartPlan]
     notes: dict[str, list[Check]]
     expense: float
-    policy: PolicyColumns | None  # The keys of the fields that tell which rows share one expense.
+    minimum: float  # 0 where there is none.
+    policy: PolicyColumns | None  # The keys of the fields that tell which rows are one policy.

@@ -14,7 +14,7 @@ from tariff_models.tariff import Kind, Tariff
 from tariff_pipeline.database import literal, render
 from tariff_pipeline.database import name as quoted
 from tariff_pipeline.published.coding import derivation_of
-from tariff_pipeline.published.cover_rows import PolicyColumns, expense_warnings, policy_columns
+from tariff_pipeline.published.cover_rows import PolicyColumns, expense_warnings, policy_charges, policy_columns
 from tariff_pipeline.published.level_codes import UNSEEN, CodedTariff, level_codes, strides_of
 from tariff_pipeline.published.manifest import ManifestBody
 from tariff_pipeline.published.portable_expressions import NotPortableError, Value, portable
@@ -68,6 +68,7 @@ class SqlPart:
     """A peril, or the whole of a tariff without perils. `factors` are numbers in the query's list of factors."""
 
     name: str
+    rate_column: str
     factors: list[int]
     tables: dict[Kind, list[SqlTable]]
     cover: str | None
@@ -106,11 +107,10 @@ def rating_sql(manifest: ManifestBody, parts: Mapping[str, CodedTariff]) -> str:
     remarks = expense_warnings(manifest)
     if policy:
         columns = " ".join(listed([*policy.key, *policy.period]).split())
-        remarks = [
-            f"Rows that share {columns} are one policy, and pay the fixed expense once. Without a key, each pays."
-        ]
+        charges = " and the ".join(policy_charges(manifest))
+        remarks = [f"Rows that share {columns} are one policy, and pay the {charges} once. Without a key, each pays."]
     factors: list[SqlFactor] = []  # Perils share those that they code alike.
-    sql_parts = []
+    sql_parts: list[SqlPart] = []
     for name, part in parts.items():
         numbers = {}
         for factor in part.tariff.factors:
@@ -119,7 +119,8 @@ def rating_sql(manifest: ManifestBody, parts: Mapping[str, CodedTariff]) -> str:
                 factors.append(sql_factor)
             numbers[factor.name] = factors.index(sql_factor)
         cover = derived.get(header_key(condition_of(name)))
-        sql_parts.append(SqlPart(name, list(numbers.values()), _sql_tables(part.tariff, numbers), cover))
+        tables = _sql_tables(part.tariff, numbers)
+        sql_parts.append(SqlPart(name, f"perils.rate{len(sql_parts)}", list(numbers.values()), tables, cover))
     return render(
         "rate/portable",
         remarks=derivation.notes + remarks,
@@ -131,6 +132,7 @@ def rating_sql(manifest: ManifestBody, parts: Mapping[str, CodedTariff]) -> str:
         parts=sql_parts,
         has_perils="" not in parts,
         expense=manifest.get("fixed_expense"),
+        minimum=manifest.get("minimum_rate"),
         empty_values=manifest["review"]["policies"]["empty_values"],
         other_spaces=OTHER_SPACES,
         full_width="".join(map(chr, FULL_WIDTH)),

@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from tariff_models.arrays import Floats, ratio, totals
+from tariff_models.minimum import at_least
 from tariff_pipeline.formatting import change
 from tariff_pipeline.published.manifest import Cover, FactorCoding
 from tariff_pipeline.published.tariff import Published, PublishedTariff, require_intact
 from tariff_pipeline.storage.parquet import read_table
 
 TOTAL = ""  # Among the rates of the perils, the key of their sum.
+POLICY_KIND = "(policy)"  # The column whose number is shared by the cells that hold the covers of the same policies.
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,9 @@ class Portfolio:
             cover = published.cover(peril)
             if cover and not self.column_of(cover):
                 missing.append(f"the cover of {peril}")
+        lacks_policies = share_column(TOTAL) in self.cells and self.is_by_cover and POLICY_KIND not in self.cells
+        if published.minimum_rate and lacks_policies:  # An earlier release did not record them.
+            missing.append("the rows that share a minimum")
         return list(dict.fromkeys(missing))
 
     def levels(self, codings: dict[str, FactorCoding]) -> pd.DataFrame:
@@ -95,13 +100,33 @@ class Portfolio:
             f"If it is the price of a whole policy, the overall change from it is {change(after / before - 1)}."
         ]
 
-    def charged(self, rates: dict[str, Floats]) -> dict[str, Floats]:
-        """Turn rates into what is charged for a unit of each cell's weight, so that a policy pays the expense once."""
+    def charged(self, rates: dict[str, Floats], expense: float, minimum: float) -> dict[str, Floats]:
+        """Turn the rates of `with_total` into what is charged for a unit of each cell's weight.
+
+        A policy with several rows then pays the expense once, and the minimum on the sum of its covers.
+        """
         perils = {name: peril_rates for name, peril_rates in rates.items() if name != TOTAL}
         if not perils or all((self.shares(name) == 1).all() for name in rates):
             return rates
-        expense = (rates[TOTAL] - np.sum([*perils.values()], axis=0)) * self.shares(TOTAL)
-        return with_total({name: peril_rates * self.shares(name) for name, peril_rates in perils.items()}, expense)
+        shares = self.shares(TOTAL)
+        charged = with_total({name: perils[name] * self.shares(name) for name in perils}, expense * shares, minimum=0)
+        if minimum:
+            policy_rates = charged[TOTAL] * shares + self._other_covers(charged[TOTAL])
+            charged[TOTAL] = charged[TOTAL] + shares * (at_least(policy_rates, minimum) - policy_rates)
+        return charged
+
+    def _other_covers(self, charged: Floats) -> Floats:
+        """Return, for each cell, what its policies pay in a year on the rows that do not count their years."""
+        if POLICY_KIND not in self.cells:
+            return np.zeros(len(charged))
+        kind, shares = self.cells[POLICY_KIND].to_numpy(np.intp), self.shares(TOTAL)
+        paid = totals(kind, np.where(shares == 0, self.weight * charged, 0), kind.max() + 1)
+        years = totals(kind, self.weight * shares, kind.max() + 1)
+        return np.where(shares == 0, 0, ratio(paid, years, otherwise=0.0)[kind])
+
+    def charged_by(self, published: Published) -> Floats:
+        """Return what a tariff charges in all for a unit of each cell's weight."""
+        return self.charged(self.rates(published), published.added_to_parts, published.minimum_rate)[TOTAL]
 
     def rates(self, published: Published) -> dict[str, Floats]:
         """Rate the cells with a tariff: for each peril, and in `TOTAL`."""
@@ -109,12 +134,13 @@ class Portfolio:
         for peril, part in published.parts.items():
             if_covered = part.rates_of_levels(self.levels(part.codings))
             rates[peril] = self.with_cover(if_covered, published.cover(peril))
-        return with_total(rates, published.added_to_parts)
+        return with_total(rates, published.added_to_parts, published.minimum_rate)
 
 
-def with_total(rates: dict[str, Floats], expense: float | Floats) -> dict[str, Floats]:
-    """Add the `TOTAL` to the perils' rates. A tariff without perils has its rates under that key already."""
-    return {TOTAL: np.sum([*rates.values()], axis=0) + expense} | rates
+def with_total(rates: dict[str, Floats], expense: float | Floats, minimum: float) -> dict[str, Floats]:
+    """Add the `TOTAL` to the perils' rates. A tariff without perils has its only rates under that key."""
+    total = at_least(np.sum([*rates.values()], axis=0) + expense, minimum)
+    return {TOTAL: total} | {name: peril_rates for name, peril_rates in rates.items() if name != TOTAL}
 
 
 def share_column(scope: str) -> str:

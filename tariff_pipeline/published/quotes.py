@@ -79,7 +79,7 @@ class Quotes:
     """A file that is staged in DuckDB with the fields that a tariff reads and, with `keep_columns`, all its columns.
 
     After `plan`, `unseen_levels` has the number of rows of each level that the tariff lacks, by factor. Rows share a
-    fixed expense only where `policy` names the columns that tell which are one policy.
+    fixed expense and a minimum only where `policy` names the columns that tell which are one policy.
     """
 
     def __init__(
@@ -153,7 +153,12 @@ class Quotes:
         has_key = key and all(field in self.file.columns for field in key)
         policy = PolicyColumns(key, [field for field in period if field in self.file.columns]) if has_key else None
         return RatingPlan(
-            file=self.file, parts=parts, notes=self.notes, expense=self.published.added_to_parts, policy=policy
+            file=self.file,
+            parts=parts,
+            notes=self.notes,
+            expense=self.published.added_to_parts,
+            minimum=self.published.minimum_rate,
+            policy=policy,
         )
 
     def _fields(self) -> dict[str, Field]:
@@ -207,11 +212,12 @@ class Quotes:
         }
         has_averages = unseen == "average" and any(factor.has_unseen for factor in factors.values())
         averages = self._load_averages(part, factors) if has_averages else None
-        return PartPlan(part.name, part.cover_key, factors, self._load_terms(part.number, tariff, factors), averages)
+        tables = self._load_terms(part.number, tariff, factors)
+        return PartPlan(part.name, f"rate{part.number}", part.cover_key, factors, tables, averages)
 
     def _load_averages(self, part: Part, factors: dict[str, FactorPlan]) -> str:
         """Rate the file's combinations of levels that have an unseen one, and return the name of their table."""
-        tariff, name = part.published.tariff, f"averages{part.number}"
+        tariff, name = part.published.before_minimum, f"averages{part.number}"
         risks = self.database.run("rate/quotes.unseen_risks", file=self.file, factors=factors).df()
         codes = {factor: np.zeros(len(risks), np.intp) for factor in tariff.names}  # For those that the file lacks.
         codes |= {factor: risks[plan.level_column].to_numpy(np.intp) for factor, plan in factors.items()}
@@ -307,13 +313,19 @@ def level_column(part: int, tariff: Tariff, factor: str) -> str:
 
 
 def rate_source_rows(
-    database: Database, tariff: Published, paths: Sequence[Path], options: FileOptions, levels: Sequence[str] = ()
+    database: Database,
+    tariff: Published,
+    paths: Sequence[Path],
+    options: FileOptions,
+    levels: Sequence[str] = (),
+    policy: PolicyColumns | None = None,
 ) -> None:
     """Make the table `previous_rates`: each line of a review's policies with its rate, or null where it has none.
 
-    Every line has the whole fixed expense. Each `level_column` in `levels` is kept, with `old_` before its name.
+    Every line has the whole fixed expense and the minimum, unless `policy` tells which lines share them.
+    Each `level_column` in `levels` is kept, with `old_` before its name.
     """
     with reporting_damage(paths):
         for number, path in enumerate(paths):
-            plan = Quotes(database, tariff, path, options).plan("null")
+            plan = Quotes(database, tariff, path, options, policy=policy).plan("null")
             database.run("impact/previous_rates", number=number, levels=levels, **plan)

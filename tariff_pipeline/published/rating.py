@@ -64,8 +64,9 @@ def rate_file(
 ) -> Rated:
     """Rate a file of raw policies, and write it out in the same order with a column of rates.
 
-    With perils, each has a column too, such as `rate_fire`. The file need not fit in memory. Where the review's
-    policies had a row for each cover, the rows that share its key, and its year or start, pay the fixed expense once.
+    With perils, each has a column too, such as `rate_fire`, and `rate_to_minimum` has what a minimum rate adds. The
+    file need not fit in memory. Where the review's policies had a row for each cover, the rows that share its key, and
+    its year or start, pay the fixed expense once, and together at least the minimum.
 
     Parameters
     ----------
@@ -130,6 +131,8 @@ def rate_file(
         )
         headers = {header.lower() for header in quotes.file.table.columns}
         peril_columns = [f"{column}_{peril}" for peril in published.parts if peril]
+        if peril_columns and published.minimum_rate:
+            peril_columns.append(f"{column}_to_minimum")
         for new_column in (*peril_columns, column, note_column):
             if new_column is not None and new_column.lower() in headers:
                 raise InputError(f"{source} already has a column {new_column!r}. Name the new one with --column.")
@@ -170,7 +173,7 @@ def rate_frame(tariff: PathLike, policies: Frame, *, unseen: Unseen = "error") -
     -------
     Series
         The rates for one unit of the target's weight, with the frame's index; NaN where a row has no rate. With
-        perils it is the sum of those that a row has, and the fixed expense.
+        perils it is the sum of those that a row has, and the fixed expense. No policy pays less than a minimum rate.
 
     Raises
     ------
@@ -181,8 +184,8 @@ def rate_frame(tariff: PathLike, policies: Frame, *, unseen: Unseen = "error") -
     Warns
     -----
     UserWarning
-        If every row gets the fixed expense, though the review's policies had a row for each cover. Rows that have the
-        review's key pay it once, as for `rate_file`.
+        If every row gets the fixed expense or the minimum, though the review's policies had a row for each cover. Rows
+        that have the review's key pay it once, as for `rate_file`.
 
     Examples
     --------

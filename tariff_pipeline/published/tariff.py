@@ -11,10 +11,11 @@ import pandas as pd
 from tariff_models.algebra import split_fixed_expense
 from tariff_models.arrays import Floats
 from tariff_models.factors import Factor
+from tariff_models.minimum import with_minimum
 from tariff_models.tariff import Tariff
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.published.coding import derivation_of, spec_of
-from tariff_pipeline.published.layout import checksum_faults, read_manifest, version_folder
+from tariff_pipeline.published.layout import checksum_faults, formula_file, read_manifest, version_folder
 from tariff_pipeline.published.manifest import Cover, FactorCoding, Manifest
 from tariff_pipeline.reading.values.derived import Derivation
 from tariff_pipeline.review.data import FactorSpec
@@ -47,6 +48,11 @@ class Version:
         return self.target == "pure_premium" and any(any(of_one["loadings"].values()) for of_one in selections)
 
     @property
+    def minimum_rate(self) -> float:
+        """The least rate of a whole policy, with its loadings and the fixed expense; 0 where there is none."""
+        return float(self.manifest.get("minimum_rate", 0.0))
+
+    @property
     def codings(self) -> dict[str, FactorCoding]:
         """How each factor's level comes from a policy's column."""
         return {factor["name"]: factor["coding"] for factor in self.manifest["factors"]}
@@ -72,7 +78,8 @@ class PublishedTariff(Version):
     manifest : dict
         The content of `manifest.json`, whose keys `tariff_pipeline.published.manifest.Manifest` describes.
     tariff : tariff_models.Tariff
-        The rates by level, with all loadings and the fixed expense. To rate raw policies, use `rate_frame`.
+        The rates by level, with all loadings, the fixed expense and any minimum. To rate raw policies, use
+        `rate_frame`. With a minimum its `tables` give the rate before it, and `terms()` is refused.
     """
 
     tariff: Tariff
@@ -87,15 +94,20 @@ class PublishedTariff(Version):
         """What is added to the sum of the parts: nothing, since `tariff` has any fixed expense."""
         return 0.0
 
+    @property
+    def before_minimum(self) -> Tariff:
+        """The tariff with the fixed expense, and without the minimum rate."""
+        return Tariff(self.tariff.factors, self.tariff.tables)
+
     @cached_property
     def _tariff_and_expense(self) -> tuple[Tariff, float]:
         loadings = self.manifest["review"]["selection"]["loadings"]
         loaded_expense = loadings["fixed_expense"] / (1 - loadings["expenses"] - loadings["profit"])
-        return split_fixed_expense(self.tariff, loaded_expense)
+        return split_fixed_expense(self.before_minimum, loaded_expense)
 
     @property
     def before_expense(self) -> Tariff:
-        """The tariff without the fixed expense. Its base rate and relativities are the ones shown everywhere."""
+        """The tariff without fixed expense or minimum. Its base rate and relativities are those shown everywhere."""
         return self._tariff_and_expense[0]
 
     @property
@@ -139,7 +151,7 @@ class PublishedTariff(Version):
         Returns
         -------
         ndarray
-            Each row's rate; NaN where a level is unknown.
+            Each row's rate, which is at least the minimum; NaN where a level is unknown.
         """
         respelled = {}
         for name in self.codings:
@@ -152,7 +164,8 @@ class PublishedTariff(Version):
 class PublishedPerils(Version):
     """A published tariff with perils, as `load_tariff` returns it.
 
-    A rate is the sum of the perils that a policy has, and the fixed expense with its loadings.
+    A rate is the sum of the perils that a policy has, and the fixed expense with its loadings; or `minimum_rate`, if
+    that is more.
 
     Attributes
     ----------
@@ -161,7 +174,7 @@ class PublishedPerils(Version):
     manifest : dict
         The content of `manifest.json`, whose keys `tariff_pipeline.published.manifest.Manifest` describes.
     perils : dict of str to PublishedTariff
-        Each peril's tariff, without a fixed expense.
+        Each peril's tariff, without a fixed expense or a minimum.
     """
 
     perils: dict[str, PublishedTariff]
@@ -220,22 +233,25 @@ def load_tariff(folder: str | os.PathLike[str]) -> Published:
     if "perils" not in manifest:
         return _load_single(version)
     derivation_of(manifest)  # Refuses an expression that reads more than its row.
-    for peril in manifest["perils"]:  # Or a peril of another version could stand in.
-        require_intact(version, f"perils/{peril}/manifest.json")
-    perils = {peril: _load_single(version / "perils" / peril) for peril in manifest["perils"]}
+    perils = {}
+    for peril in manifest["perils"]:
+        of_peril = formula_file(manifest, f"perils/{peril}")
+        require_intact(version, f"{of_peril}/manifest.json")  # Or a peril of another version could stand in.
+        perils[peril] = _load_single(version / of_peril)
     return PublishedPerils(version, manifest, perils)
 
 
 def _load_single(version: Path) -> PublishedTariff:
-    require_intact(version, "terms.parquet")
     manifest = read_manifest(version)
+    terms_file = formula_file(manifest, "terms.parquet")
+    require_intact(version, terms_file)
     derivation_of(manifest)  # Refuses an expression that reads more than its row.
     factors = [
         Factor(factor["name"], tuple(factor["levels"]), factor["ordered"], factor["base"], within=factor.get("within"))
         for factor in manifest["factors"]
     ]
-    terms = read_table(version / "terms.parquet")[0]
-    return PublishedTariff(version, manifest, Tariff.from_terms(terms, factors))
+    formula = Tariff.from_terms(read_table(version / terms_file)[0], factors)
+    return PublishedTariff(version, manifest, with_minimum(formula, manifest.get("minimum_rate", 0.0)))
 
 
 def tariff_spellings(published: PublishedTariff, name: str, levels: Iterable[str]) -> dict[str, str]:

@@ -6,11 +6,13 @@ from pathlib import Path
 
 import pandas as pd
 
+from tariff_models.minimum import with_minimum
 from tariff_models.tariff import MOST_COMBINATIONS, Tariff
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.published.cover_rows import policy_columns
 from tariff_pipeline.published.layout import (
     checksum_faults,
+    formula_file,
     manifest_checksum,
     read_manifest,
     version_number,
@@ -22,12 +24,12 @@ from tariff_pipeline.published.plain_tables import plain_tables
 from tariff_pipeline.published.portable_sql import rating_sql, sql_derivation
 from tariff_pipeline.storage.files import checksum, digest, json_safe, put_in_place, write_json
 from tariff_pipeline.storage.parquet import write_table
-from tariff_pipeline.versions import FORMAT_VERSION, PERILS_FORMAT_VERSION
+from tariff_pipeline.versions import FORMAT_VERSION, MINIMUM_FORMAT_VERSION, PERILS_FORMAT_VERSION
 
 
 @dataclass(frozen=True)
 class ProposedTariff:
-    """A tariff without perils, or that of one peril, before it has a version."""
+    """A tariff without perils, or that of one peril, before it has a version. Any minimum is in the manifest."""
 
     tariff: Tariff
     portfolio: pd.DataFrame
@@ -45,8 +47,9 @@ class ProposedTariff:
     def notes_on_tables(self) -> list[str]:
         if self.lists_every_rate:
             return []
+        instead = "rate.sql" if self.manifest.get("minimum_rate") else "terms.parquet"
         return [
-            f"rates.parquet is left out: it would have over {MOST_COMBINATIONS:,} rows. terms.parquet gives every rate."
+            f"rates.parquet is left out: it would have over {MOST_COMBINATIONS:,} rows. {instead} gives every rate."
         ]
 
     @cached_property
@@ -55,8 +58,8 @@ class ProposedTariff:
         manifest = self.manifest
         inputs = sorted((file["table"], file["sha256"]) for file in manifest["inputs"])
         terms = self.tariff.terms().to_numpy().tolist()
-        period = [manifest["effective"]] if manifest.get("effective") else []
-        return digest([inputs, manifest["target"], manifest["factors"], terms, bool(manifest["approval"]), *period])
+        optional = _those_given(manifest, "effective", "minimum_rate")
+        return digest([inputs, manifest["target"], manifest["factors"], terms, bool(manifest["approval"]), *optional])
 
     @cached_property
     def coded(self) -> CodedTariff:
@@ -64,14 +67,16 @@ class ProposedTariff:
 
     def write(self, folder: Path, version: str, scratch: Path) -> None:
         origin = _origin(self.manifest)
-        write_table(folder / "terms.parquet", self.tariff.terms(), origin)
+        write_table(folder / formula_file(self.manifest, "terms.parquet"), self.tariff.terms(), origin)
         write_table(folder / "portfolio.parquet", self.portfolio, origin)
         if self.lists_every_rate:
-            write_table(folder / "rates.parquet", self.tariff.rates(), origin)
+            charged = with_minimum(self.tariff, self.manifest.get("minimum_rate", 0.0))
+            write_table(folder / "rates.parquet", charged.rates(), origin)
         tables = []
         for name, table, rows in plain_tables(self.coded):
-            write_table(folder / "tables" / name, rows, origin | {"kind": table.kind})
-            tables.append(PlainTable(file=f"tables/{name}", kind=table.kind, factors=list(table.factors)))
+            file = formula_file(self.manifest, f"tables/{name}")
+            write_table(folder / file, rows, origin | {"kind": table.kind})
+            tables.append(PlainTable(file=file, kind=table.kind, factors=list(table.factors)))
         _write_sql(folder, self.manifest, {"": self.coded})
         _write_manifest(folder, self, version, tables, scratch)
 
@@ -96,15 +101,16 @@ class ProposedPerils:
     def identity(self) -> str:
         """A hash of all that calls for a new version when it changes."""
         perils = {name: [peril.identity, self.manifest["perils"][name]["cover"]] for name, peril in self.perils.items()}
-        return digest([perils, self.manifest["fixed_expense"]])
+        return digest([perils, self.manifest["fixed_expense"], *_those_given(self.manifest, "minimum_rate")])
 
     def write(self, folder: Path, version: str, scratch: Path) -> None:
         origin = _origin(self.manifest)
         for name, peril in self.perils.items():
-            peril.write(folder / "perils" / name, version, scratch)
+            peril.write(folder / formula_file(self.manifest, f"perils/{name}"), version, scratch)
         write_table(folder / "portfolio.parquet", self.portfolio, origin)
-        expense = PlainTable(file="tables/fixed_expense.parquet", kind="interaction", factors=[])
-        write_table(folder / expense["file"], pd.DataFrame({"value": [self.manifest["fixed_expense"]]}), origin)
+        file = formula_file(self.manifest, "tables/fixed_expense.parquet")
+        expense = PlainTable(file=file, kind="interaction", factors=[])
+        write_table(folder / file, pd.DataFrame({"value": [self.manifest["fixed_expense"]]}), origin)
         _write_sql(folder, self.manifest, {name: peril.coded for name, peril in self.perils.items()})
         _write_manifest(folder, self, version, [expense], scratch)
 
@@ -128,6 +134,11 @@ def publish_version(folder: Path, proposed: ProposedTariff | ProposedPerils, scr
     return version, is_new
 
 
+def _those_given(manifest: ManifestBody, *keys: str) -> list[object]:
+    """List the values of some optional keys, so that a tariff without them keeps the identity that it always had."""
+    return [value for key in keys if (value := manifest.get(key))]
+
+
 def _origin(manifest: ManifestBody) -> dict[str, str | int]:
     """Return the files' metadata. It has no run or hash, so that the same tariff is the same bytes."""
     return {"review": manifest["name"], "year": manifest["year"], "step": "tariff", "target": manifest["target"]}
@@ -141,15 +152,21 @@ def _write_manifest(
     folder: Path, proposed: ProposedTariff | ProposedPerils, version: str, tables: list[PlainTable], scratch: Path
 ) -> None:
     """Complete the manifest and write it. This comes last, since it has the checksums of all other files."""
+    format_version = PERILS_FORMAT_VERSION if isinstance(proposed, ProposedPerils) else FORMAT_VERSION
+    if minimum := proposed.manifest.get("minimum_rate"):
+        format_version = MINIMUM_FORMAT_VERSION
+        write_table(
+            folder / "minimum_rate.parquet", pd.DataFrame({"value": [float(minimum)]}), _origin(proposed.manifest)
+        )
     files = sorted(path for path in folder.rglob("*") if path.is_file())
     manifest = {
-        "format_version": PERILS_FORMAT_VERSION if isinstance(proposed, ProposedPerils) else FORMAT_VERSION,
+        "format_version": format_version,
         "version": version,
         "identity": proposed.identity,
         **proposed.manifest,
         "notes": proposed.notes,
         "sql_engines": sql_derivation(proposed.manifest).engines,
-        "tables": tables,
+        "tables_before_minimum" if minimum else "tables": tables,
         "files": {path.relative_to(folder).as_posix(): checksum(path) for path in files},
     }
     write_json(folder / "manifest.json", manifest | {"checksum": manifest_checksum(manifest)}, scratch)

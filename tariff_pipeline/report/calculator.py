@@ -64,8 +64,9 @@ def write_calculator(
     level_ranges: Mapping[str, str],
     peril: str = "",
     linked_levels: Mapping[str, Level] | None = None,
+    minimum: float = 0.0,
 ) -> Rate:
-    """Write one tariff's calculator. From the top: a level for each factor, three subtotals, the rate, and the terms.
+    """Write one tariff's calculator. From the top: the levels, three subtotals, any minimum, the rate, the terms.
 
     `level_ranges` has the cells that list each factor's levels. A peril takes `linked_levels` in place of inputs.
     """
@@ -82,7 +83,7 @@ def write_calculator(
     is_known = UNSEEN not in codes.values()
 
     subtotal_rows = range(after_levels + 1, after_levels + 1 + len(SUBTOTALS))
-    rate_row = subtotal_rows.stop
+    rate_row = subtotal_rows.stop + bool(minimum)
     sheet.write_row(rate_row + 2, 0, ["Table", "In this rate"], book.heading)
     term_cells = _write_terms(book, tariff, peril)
     row = rate_row + 3
@@ -103,10 +104,22 @@ def write_calculator(
     if is_known:
         rate = float(tariff.evaluate({name: np.array([code]) for name, code in codes.items()}, 1)[0])
     base, multiplier, added = (cell(subtotal_row, 1) for subtotal_row in subtotal_rows)
-    formula = f'=IF({all_known},{base}*{multiplier}+{added},"{UNKNOWN}")'
+    formula, rate = _with_minimum(book, sheet, rate_row - 1, 1, f"{base}*{multiplier}+{added}", rate, minimum)
+    formula = f'=IF({all_known},{formula},"{UNKNOWN}")'
     sheet.write_string(rate_row, 0, "Rate", book.result)
     sheet.write_formula(rate_row, 1, formula, book.result, _shown(rate))
     return Rate(on_sheet(sheet, cell(rate_row, 1)), rate)
+
+
+def _with_minimum(
+    book: WorkbookWriter, sheet: Sheet, row: int, column: int, formula: str, rate: float, minimum: float
+) -> tuple[str, float]:
+    """Write the minimum rate, if there is one. Return a rate's formula and its value, both raised to it."""
+    if not minimum:
+        return formula, rate
+    sheet.write_string(row, 0, "Minimum rate")
+    sheet.write_number(row, column, minimum, book.small_number)
+    return f"MAX({formula},{cell(row, column)})", float(np.maximum(rate, minimum))
 
 
 def _write_levels(
@@ -250,9 +263,11 @@ def write_perils_calculator(
     sheet.write_string(expense_row, 0, "Fixed expense")
     sheet.write_number(expense_row, 2, published.fixed_expense, book.small_number)
     amounts = f"{cell(first_row, 2)}:{cell(expense_row, 2)}"
-    formula = f'=IF(COUNT({amounts})={len(published.perils) + 1},SUM({amounts}),"{UNKNOWN}")'
-    sheet.write_row(expense_row + 1, 0, ["Rate", ""], book.result)
-    sheet.write_formula(expense_row + 1, 2, formula, book.result, _shown(total))
+    formula, total = _with_minimum(book, sheet, expense_row + 1, 2, f"SUM({amounts})", total, published.minimum_rate)
+    formula = f'=IF(COUNT({amounts})={len(published.perils) + 1},{formula},"{UNKNOWN}")'
+    rate_row = expense_row + 1 + bool(published.minimum_rate)
+    sheet.write_row(rate_row, 0, ["Rate", ""], book.result)
+    sheet.write_formula(rate_row, 2, formula, book.result, _shown(total))
 
 
 class _Lists:

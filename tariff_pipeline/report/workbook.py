@@ -33,7 +33,9 @@ def write_workbook(
         write_perils_calculator(book, calculator_sheet, published, level_ranges)
     else:
         _write_summary(book, summary_sheet, published)
-        write_calculator(book, calculator_sheet, published.tariff, level_ranges[""])
+        write_calculator(
+            book, calculator_sheet, published.before_minimum, level_ranges[""], minimum=published.minimum_rate
+        )
     for name, tables in sheets.items():
         _write_tables(book, book.add_sheet(name), tables)
     _write_tables(book, book.workbook.add_worksheet("Diagnostics"), diagnostics)
@@ -78,11 +80,14 @@ def _write_perils_summary(book: WorkbookWriter, sheet: Sheet, published: Publish
         cover = published.cover(name)
         rows.append([name, base_rate(part.tariff), part.manifest["model"], cover["covered"] if cover else "all"])
     rows.append(["Fixed expense", published.fixed_expense, "", "all"])
+    if published.minimum_rate:
+        rows.append(["Minimum rate", published.minimum_rate, "", "all"])
     table = pd.DataFrame(rows, columns=["Peril", "Base rate", "Model", "Policies"])
     book.write_table(sheet, TABLE_ROW, table, published.label)
     sheet.set_column(2, 3, 28)
     lines = [
-        "A rate is the sum of the perils that a policy has, plus the fixed expense. Each peril has a sheet.",
+        "A rate is the sum of the perils that a policy has, plus the fixed expense. Each peril has a sheet."
+        + _minimum_in_words(published),
         f"Published at {published.manifest['published_at']}, by Dagster run {published.manifest['run_id']}.",
     ]
     for row, line in enumerate(lines, TABLE_ROW + len(table) + 2):
@@ -96,6 +101,8 @@ def _write_summary(book: WorkbookWriter, sheet: Sheet, published: PublishedTarif
     amounts = {"Base rate": base_rate(published.before_expense)}
     if published.fixed_expense:
         amounts["Fixed expense"] = published.fixed_expense
+    if published.minimum_rate:
+        amounts["Minimum rate"] = published.minimum_rate
     amount_format = book.workbook.add_format({"bold": True, "align": "left"})
     for row, (label, amount) in enumerate(amounts.items(), TABLE_ROW):
         sheet.write_string(row, 0, label, book.bold)
@@ -111,7 +118,12 @@ def _write_summary(book: WorkbookWriter, sheet: Sheet, published: PublishedTarif
     for row, (label, value) in enumerate(facts.items(), TABLE_ROW + len(amounts)):
         sheet.write_string(row, 0, label)
         sheet.write_string(row, 1, value, book.text)
-    sheet.write_string(TABLE_ROW + len(facts) + 3, 0, _formula_in_words(published))
+    formula_row = TABLE_ROW + len(facts) + 3 + bool(published.minimum_rate)
+    sheet.write_string(formula_row, 0, _formula_in_words(published) + _minimum_in_words(published))
+
+
+def _minimum_in_words(published: Published) -> str:
+    return " No rate is below the minimum." if published.minimum_rate else ""
 
 
 def _formula_in_words(published: PublishedTariff) -> str:

@@ -240,6 +240,8 @@ class SelectionSpec(Section):
     """Whether the tariff is rebalanced to the model's `fitted` claims or to the `observed` ones."""
     loadings: Loadings = Field(default_factory=Loadings)
     """Expenses and profit."""
+    minimum_rate: Positive | None = None
+    """The least that a whole policy pays for a year, loadings included."""
     rounding: Rounding = Field(default_factory=Rounding)
     """The decimals that the published numbers keep."""
 

@@ -94,7 +94,7 @@ def _check_perils(review: Review) -> None:
                 problem = f"The peril {first!r} has this column too, so it would count twice. Give each its own."
                 raise KeyProblem(problem, "perils", name, key)
         _check_peril_alone(review, name)
-    _check_fixed_expense(review)
+    _check_amounts(review)
 
 
 def _check_peril_alone(review: Review, name: str) -> None:
@@ -252,14 +252,18 @@ def _check_selection(review: Review) -> None:
     for name in review.selection.monotone:
         if not review.factors[name].is_ordered:
             raise KeyProblem(f"{name!r} has no order. Give the factor `ordered: true`.", "selection", "monotone", name)
-    _check_fixed_expense(review)
+    _check_amounts(review)
 
 
-def _check_fixed_expense(review: Review) -> None:
+def _check_amounts(review: Review) -> None:
     if review.selection.loadings.fixed_expense and review.published_target != "pure_premium":
         raise KeyProblem(
             "Money can be added only to a pure premium. Remove it.", "selection", "loadings", "fixed_expense"
         )
+    if review.selection.minimum_rate and review.published_target != "pure_premium":
+        raise KeyProblem("Only a pure premium can have a minimum. Remove it.", "selection", "minimum_rate")
+    if review.selection.minimum_rate and "to_minimum" in map(str.lower, review.perils):
+        raise KeyProblem("The column `rate_to_minimum` would be there twice. Rename this peril.", "perils")
 
 
 def _check_known(names: Iterable[str], known: Iterable[str], what: str, *keys: str | int) -> None:

@@ -42,15 +42,18 @@ class Peril(Section):
     models: Annotated[dict[Name, ModelSpec], Field(min_length=1)] | None = None
     """Models that replace the review's."""
     selection: SelectionSpec = Field(default_factory=SelectionSpec)
-    """Rules of selection that replace the review's, key by key, but without a fixed expense."""
+    """Rules of selection that replace the review's, key by key, but without a fixed expense or a minimum rate."""
     publish: PerilPublish = Field(default_factory=PerilPublish)
     """Which of its models the peril publishes."""
 
     @model_validator(mode="after")
-    def _no_fixed_expense(self) -> Self:
+    def _nothing_for_the_whole_policy(self) -> Self:
         if self.selection.loadings.fixed_expense:
             problem = "A fixed expense is charged once, on the total. Give it in the review's own `selection`."
             raise KeyProblem(problem, "selection", "loadings", "fixed_expense")
+        if self.selection.minimum_rate:
+            problem = "A minimum rate is for the whole policy. Give it in the review's own `selection`."
+            raise KeyProblem(problem, "selection", "minimum_rate")
         return self
 
     def reading(self, table: str) -> dict[str, str]:

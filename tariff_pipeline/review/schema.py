@@ -117,7 +117,7 @@ class Review(Section):
         return self._peril
 
     def of_peril(self, name: str) -> "Review":
-        """Return the review of that peril alone, without the fixed expense. No name means the review itself."""
+        """Return the review of that peril alone, without fixed expense or minimum. No name means the review itself."""
         if not name:
             return self
         peril = self.perils[name]
@@ -130,6 +130,7 @@ class Review(Section):
         else:
             policy_keys |= capping
         loadings = self.selection.loadings.model_copy(update={"fixed_expense": 0.0})
+        selection = self.selection.model_copy(update={"loadings": loadings, "minimum_rate": None})
         adjustments = self.adjustments if peril.premium else self.adjustments.model_copy(update={"on_level": {}})
         peril_review = self.model_copy(
             update={
@@ -139,7 +140,7 @@ class Review(Section):
                 "claims": claims,
                 "adjustments": overlaid(adjustments, peril.adjustments),
                 "models": peril.models or self.models,
-                "selection": overlaid(self.selection.model_copy(update={"loadings": loadings}), peril.selection),
+                "selection": overlaid(selection, peril.selection),
                 "publish": self.publish.model_copy(update={"model": peril.publish.model or self.publish.model}),
             }
         )

@@ -59,6 +59,16 @@ class Context(StepContext):
         return {name: self.of_peril(name) for name in self.review.perils} or {self.peril: self}
 
     @property
+    def minimum_rate(self) -> float:
+        """The least rate of a whole policy. It is 0 where the review has none, and for a peril."""
+        return self.review.selection.minimum_rate or 0.0
+
+    @property
+    def added_to_parts(self) -> float:
+        """What the proposal adds to the sum of its parts. A tariff without perils holds its own fixed expense."""
+        return self.proposal.fixed_expense if self.review.perils else 0.0
+
+    @property
     def has_loadings(self) -> bool:
         """Whether the review, or any of its perils, loads for expenses or profit."""
         return any(context.review.selection.loadings.any for context in (self, *self.by_peril.values()))

@@ -43,8 +43,8 @@ def rate_policies_in_force(context: Context) -> None:
         cells = latest.portfolio.cells.copy()
         if paying := latest.premium_by_cell(TOTAL):
             cells[PAYING_WEIGHT], cells[PREMIUM_RATE] = paying
-    if rates:
-        cells[PREVIOUS_RATE] = latest.portfolio.charged(rates)[TOTAL]
+    if previous and rates:
+        cells[PREVIOUS_RATE] = latest.portfolio.charged(rates, previous.added_to_parts, previous.minimum_rate)[TOTAL]
     context.write("in_force/cells", cells)
     overlaps = []
     if previous and rates and not is_in_premium(previous.manifest, context.graph.year):

@@ -293,7 +293,7 @@ def _peril_steps(review: Review) -> Iterator[ReviewStep]:
         work=Work.SUM_OF_PERILS,
         description="The rate level; and the sum of the perils and the fixed expense: the proposed tariff.",
         inputs=("cells", *in_each_peril("selection")),
-        settings=[review.selection.loadings, review.selection.rounding],
+        settings=[review.selection.loadings, review.selection.rounding, review.selection.minimum_rate],
         checks=("promises",),
     )
 

@@ -1,6 +1,7 @@
 """Small portfolios on disk, and ways to take them through the pipeline."""
 
 import io
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -11,6 +12,7 @@ from types import SimpleNamespace
 import dagster as dg
 import duckdb
 import numpy as np
+import openpyxl
 import pandas as pd
 import yaml
 
@@ -23,6 +25,7 @@ from tariff_pipeline.orchestration.home import dagster_home
 from tariff_pipeline.reading.sources import find_files
 from tariff_pipeline.steps.graph import ReviewGraph
 from tariff_pipeline.workflow.runner import run_step
+from tests.postgres import require
 
 COLUMNS = {"exposure": "exposure", "claim_count": "claims", "claim_amount": "amount"}
 ONE_MODEL = {"marginal_totals": {"method": "marginal_totals"}}
@@ -151,6 +154,17 @@ def rates_by_sql(folder, quotes, server=None):
         script = f"CREATE TEMP TABLE quotes ({columns}); COPY quotes FROM STDIN (FORMAT csv);\n{rows}\\.\n{query}"
         results.append(pd.read_csv(io.StringIO(server(script))))
     return np.array([result.sort_values("row")["rate"] for result in results], float)
+
+
+def recalculated(paths):
+    """Some workbooks of one folder, as LibreOffice calculates and saves them in its subfolder `done`."""
+    require(shutil.which("soffice"), "LibreOffice to calculate the formulas")
+    folder = paths[0].parent
+    office = ["soffice", f"-env:UserInstallation={(folder.parent / 'office').as_uri()}", "--headless"]
+    subprocess.run(
+        [*office, "--convert-to", "xlsx", "--outdir", "done", *paths], cwd=folder, check=True, capture_output=True
+    )
+    return [openpyxl.load_workbook(folder / "done" / path.name, data_only=True) for path in paths]
 
 
 def rated_by_sql(version, levels):

@@ -1,8 +1,6 @@
 """rate.sql in two databases, the plain tables, `tariff rate`, `rate_frame` and the workbook give one rate."""
 
 import io
-import shutil
-import subprocess
 
 import duckdb
 import numpy as np
@@ -15,8 +13,8 @@ from tariff_models import Factor, RateTable, Tariff
 from tariff_pipeline import InputError, load_tariff, rate_file, rate_frame
 from tariff_pipeline.report.calculator import write_calculator
 from tariff_pipeline.report.sheets import WorkbookWriter
-from tests.pipeline.helpers import COLUMNS, motor, policies, run_steps, tariff, write_review
-from tests.postgres import postgres, require
+from tests.pipeline.helpers import COLUMNS, motor, policies, recalculated, run_steps, tariff, write_review
+from tests.postgres import postgres
 
 ZONE, AGE = "Zo\"n'e", "Driver Age"
 ZONES = ["O'Brien", 'say "hi"', "Zürich Süd", "a\\b,{c}", "*?", "0870", ""]
@@ -125,18 +123,12 @@ def test_the_plain_tables(case):
 
 def calculators(folder, count):
     """The calculators of some numbered workbooks, as LibreOffice calculates them."""
-    office = ["soffice", f"-env:UserInstallation={(folder.parent / 'office').as_uri()}", "--headless"]
-    names = [f"{number}.xlsx" for number in range(count)]
-    subprocess.run(
-        [*office, "--convert-to", "xlsx", "--outdir", "done", *names], cwd=folder, check=True, capture_output=True
-    )
-    return [openpyxl.load_workbook(folder / "done" / name, data_only=True)["Calculator"] for name in names]
+    return [book["Calculator"] for book in recalculated([folder / f"{number}.xlsx" for number in range(count)])]
 
 
 @pytest.mark.first_case_in_ci
 @pytest.mark.slow
 def test_the_workbooks_calculator(case, tmp_path):
-    require(shutil.which("soffice"), "LibreOffice to calculate the formulas")
     published = case[0]
     rates = levels_from_tables(published)[[*published.tariff.names, "rate"]].to_numpy().tolist()
     for number, (*levels, _) in enumerate([*rates, ["West", *rates[0][1:]]]):
@@ -150,7 +142,6 @@ def test_the_workbooks_calculator(case, tmp_path):
 
 @pytest.mark.slow
 def test_the_workbook_shows_a_pair_on_its_bands_and_rates_from_them(tmp_path):
-    require(shutil.which("soffice"), "LibreOffice to calculate the formulas")
     ages = ["18", "19", "20", "21", "22", "(missing)"]
     factors = Factor("age", ages, ordered=True, base="18"), Factor("cover", ["a", "b"], base="a")
     surcharges = [1, 1, 2, 2, 3, 3]

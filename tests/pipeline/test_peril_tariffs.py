@@ -2,7 +2,6 @@
 
 import io
 import shutil
-import subprocess
 
 import duckdb
 import numpy as np
@@ -14,9 +13,9 @@ from pytest import approx
 from tariff_pipeline import InputError, compare_tariffs, load_tariff, rate_file, rate_frame
 from tariff_pipeline.console import print_changes
 from tariff_pipeline.published.layout import checksum_faults
-from tests.pipeline.helpers import FACTORS, rated_by_sql, run_steps
+from tests.pipeline.helpers import FACTORS, rated_by_sql, recalculated, run_steps
 from tests.pipeline.perils import PERILS, portfolio, with_perils
-from tests.postgres import postgres, require
+from tests.postgres import postgres
 
 COLUMNS = [*(f"rate_{name}" for name in PERILS), "rate"]
 GAM = {
@@ -73,7 +72,6 @@ def test_rate_sql_in_duckdb_and_postgresql(case):
 
 @pytest.mark.long
 def test_the_workbooks_calculator(case, tmp_path):
-    require(shutil.which("soffice"), "LibreOffice to calculate the formulas")
     published, quotes, rates = case
     chosen = quotes.query("cover == 3 and age in (23, 47.5) and premium_damage >= 0 and zone != 'West'")
     for number, zone, age, premium in chosen[["row", "zone", "age", "premium_damage"]].to_numpy():
@@ -81,14 +79,8 @@ def test_the_workbooks_calculator(case, tmp_path):
         for cell, value in {"B5": zone, "B6": age, "B7": "3", "B11": "yes" if premium else "no"}.items():
             book["Calculator"][cell] = value
         book.save(tmp_path / f"{number}.xlsx")
-    office = ["soffice", f"-env:UserInstallation={(tmp_path.parent / 'office').as_uri()}", "--headless"]
-    names = [f"{number}.xlsx" for number in chosen["row"]]
-    subprocess.run(
-        [*office, "--convert-to", "xlsx", "--outdir", "done", *names], cwd=tmp_path, check=True, capture_output=True
-    )
-    calculated = [
-        openpyxl.load_workbook(tmp_path / "done" / n, data_only=True)["Calculator"]["C14"].value for n in names
-    ]
+    books = recalculated([tmp_path / f"{number}.xlsx" for number in chosen["row"]])
+    calculated = [book["Calculator"]["C14"].value for book in books]
     assert calculated == [
         approx(rate, rel=1e-12) if rate == rate else "unknown level" for rate in rates[chosen["row"], 3]
     ]

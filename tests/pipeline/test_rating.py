@@ -62,17 +62,21 @@ def test_every_way_of_rating_gives_one_rate_for_a_random_tariff(tmp_path, server
         keys["perils"] = {"fire": measures, "theft": theft}
     else:
         keys["policies"] |= measures
+    minimum = 320 if seed % 4 in (1, 2) else 0
+    if minimum:
+        keys["selection"]["minimum_rate"] = minimum
     folder = run_steps(motor(tmp_path, awkward_book(random, 1500), **keys))
     assert load_tariff(folder).manifest["sql_engines"] == ["duckdb", "postgresql"]
 
     quotes = awkward_book(random, 150).replace({"code": {"b": "Q7"}})
     rates = rate_frame(folder, quotes, unseen="null").to_numpy()
     assert np.isfinite(rates).mean() > 0.6
+    assert np.nanmin(rates) >= minimum and (not minimum or 0.05 < np.mean(rates == minimum) < 0.9)
     assert rates_by_sql(folder, quotes, server) == approx(np.array([rates] * 2), rel=1e-12, nan_ok=True)
     quotes.to_csv(tmp_path / "quotes.csv", index=False)
     rate_file(folder, tmp_path / "quotes.csv", tmp_path / "rated.csv", unseen="average")
     averaged = pd.read_csv(tmp_path / "rated.csv")["rate"].to_numpy()
-    assert np.isfinite(averaged).all() and averaged == approx(np.where(np.isnan(rates), averaged, rates), rel=1e-12)
+    assert (averaged >= minimum).all() and averaged == approx(np.where(np.isnan(rates), averaged, rates), rel=1e-12)
 
 
 def test_what_postgresql_might_misprice_is_announced_and_fails_there(tmp_path, server):

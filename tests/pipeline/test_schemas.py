@@ -98,7 +98,7 @@ def test_a_fresh_manifest_is_valid(tmp_path, has_perils):
     assert mistakes_in_manifests(run_steps(motor(tmp_path, **keys)) / "tariff") == []
 
 
-@pytest.mark.parametrize("change", [{"format_version": 3}, {"year": "2024"}, {"factors": [{"name": "zone"}]}])
+@pytest.mark.parametrize("change", [{"format_version": 4}, {"year": "2024"}, {"factors": [{"name": "zone"}]}])
 def test_a_wrong_manifest_is_refused(change):
     manifest = json.loads((ROOT / "tests/fixtures/format_1/tariff/v0001/manifest.json").read_bytes())
     assert mistakes(schema("manifest"), manifest | {"key_of_a_later_release": 1}) == []

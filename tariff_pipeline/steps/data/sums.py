@@ -88,20 +88,21 @@ def _sum_rows(context: Context) -> Sums:
         previous = _rate_by_tariff_in_force(context, database) if is_rerated else None
         sums = sum_rows(database, review, context.graph.year, context.stored_rows())
         if previous and sums.surplus_exposure:
-            _charge_expense_once(context, database, previous, sums)
+            _charge_policies_once(context, database, previous, sums)
     return sums
 
 
-def _charge_expense_once(context: Context, database: Database, previous: Published, sums: Sums) -> None:
-    """Take the fixed expense of a policy's further rows off each year's rerated premium, from all cells alike."""
+def _charge_policies_once(context: Context, database: Database, previous: Published, sums: Sums) -> None:
+    """Take the expense and minimum of a policy's further rows off each year's premium, from all cells alike."""
     policies = context.review.policies
     if policies.is_dated_ledger or not all(map(previous.cover, previous.parts)):
         raise _cannot_rerate(context, "Some rows hold only a part of their policy's cover")
-    surplus = dict(database.run("cells/perils.rerated_surplus").fetchall())
+    charges = {"expense": previous.fixed_expense, "minimum": previous.minimum_rate}
+    surplus = dict(database.run("cells/perils.rerated_surplus", **charges).fetchall())
     for cells in (sums.cells, sums.earlier_cells):
         if cells is not None:
             of_year = cells.groupby("year")[ON_LEVEL_PREMIUM].transform("sum")
-            overcharged = previous.fixed_expense * cells["year"].map(surplus).astype(float).fillna(0)
+            overcharged = cells["year"].map(surplus).astype(float).fillna(0)
             cells[ON_LEVEL_PREMIUM] *= (1 - overcharged / of_year).fillna(1)
 
 

@@ -34,7 +34,8 @@ def double_lift_against_today(context: Context, database: Database, old: str) ->
     sums = database.run(
         "impact/double_lift.sum_by_prices",
         paths=[literal_glob(path) for path in paths if path],
-        expense=context.proposal.fixed_expense if context.review.perils else 0.0,
+        expense=context.added_to_parts,
+        minimum=context.minimum_rate,
         old=old,
     ).df()
     if not sums["claims"].sum() > 0:

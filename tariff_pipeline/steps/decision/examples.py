@@ -27,9 +27,13 @@ def write_examples(context: Context, portfolio: Portfolio, new_rates: Floats, ol
         return
     cells = np.array(list(chosen.values()))
     customers = Portfolio(portfolio.columns, portfolio.cells.iloc[cells])
-    steps = [step for peril in context.by_peril.values() for step in _price_steps(peril, customers)]
+    by_peril = [list(_price_steps(peril, customers)) for peril in context.by_peril.values()]
+    steps = [step for of_peril in by_peril for step in of_peril]
     if expense := context.proposal.fixed_expense:
         steps.append({"step": "fixed expense", "rate": expense})
+    if context.minimum_rate:
+        before_minimum = np.array([of_peril[-1]["rate"] for of_peril in by_peril]).sum(axis=0) + expense
+        steps.append({"step": "up to the minimum", "rate": (context.minimum_rate - before_minimum).clip(min=0)})
     steps.append({"step": "proposed", "rate": new_rates[cells]})
     steps += [{"step": against, "rate": rates[cells]} for against, rates in old_rates.items()]
     table = pd.concat([pd.DataFrame({"customer": list(chosen), **step}) for step in steps], ignore_index=True)

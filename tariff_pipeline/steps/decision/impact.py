@@ -10,6 +10,7 @@ import pandas as pd
 from tariff_models.arrays import Floats
 from tariff_models.errors import ModelError
 from tariff_models.impact import rate_impact
+from tariff_models.minimum import at_least
 from tariff_models.targets import MEASURES
 from tariff_pipeline.database import connect
 from tariff_pipeline.formatting import of_peril
@@ -58,7 +59,7 @@ def measure_impact(context: Context) -> None:
         # With nothing to compare, the cells serve for the examples, and no policy is read.
         portfolio = _portfolio_from_cells(context)
         rates = stored_tariff(context, "selection").predict(portfolio.cells, unseen="null").to_numpy()
-        write_examples(context, portfolio, rates, old_rates={})
+        write_examples(context, portfolio, at_least(rates, context.minimum_rate), old_rates={})
     change = context.record.figures.get("change_from_current_premium")
     if change is not None and not context.has_loadings:
         context.record.figures["expected_loss_ratio"] = 1 + change
@@ -81,9 +82,10 @@ def _write_changes(context: Context, latest: LatestYear, previous: Published | N
     """Compare the total and each peril with today's prices, and write the example customers."""
     previous_rates = sum_and_rate_by_previous(context, latest, previous)
     portfolio = latest.portfolio
-    previous_rates = portfolio.charged(previous_rates)  # So that a policy with several rows pays one fixed expense.
+    if previous:
+        previous_rates = portfolio.charged(previous_rates, previous.added_to_parts, previous.minimum_rate)
     levels, new_rates = _proposed_rates(context, portfolio)
-    for scope, rates in portfolio.charged(new_rates).items():
+    for scope, rates in portfolio.charged(new_rates, context.added_to_parts, context.minimum_rate).items():
         old_prices = {}
         if _rates_are_prices(context) and (paying := latest.premium_by_cell(scope)):
             old_prices[CURRENT_PREMIUM] = _OldPrices(*paying)
@@ -111,8 +113,7 @@ def _proposed_rates(context: Context, portfolio: Portfolio) -> tuple[dict[str, p
         levels[name] = portfolio.levels({factor: coding_of(peril.review_with_bands, factor) for factor in tariff.names})
         rates = tariff.predict(levels[name], unseen="null").to_numpy()
         peril_rates[name] = portfolio.with_cover(rates, cover_of(review, name) if name else None)
-    # A single tariff holds its own fixed expense.
-    return levels, with_total(peril_rates, context.proposal.fixed_expense if review.perils else 0.0)
+    return levels, with_total(peril_rates, context.added_to_parts, context.minimum_rate)
 
 
 def _write_comparisons(

@@ -17,7 +17,7 @@ from tariff_pipeline.ingest.plan import on_level_by_start
 from tariff_pipeline.published.coding import coding_of, cover_of
 from tariff_pipeline.published.level_codes import UNSEEN
 from tariff_pipeline.published.manifest import Cover, FactorCoding
-from tariff_pipeline.published.portfolio import TOTAL, Portfolio, share_column
+from tariff_pipeline.published.portfolio import POLICY_KIND, TOTAL, Portfolio, share_column
 from tariff_pipeline.published.quotes import level_column, rate_source_rows
 from tariff_pipeline.published.tariff import Published, tariff_spellings
 from tariff_pipeline.review import Review
@@ -91,6 +91,8 @@ class LatestYear:
         if plan.splits_policies:
             entries.run("cells/perils.cover_shares")
             plan.factors += [f"{prefix}share" for prefix in ("", *plan.peril_prefixes)]
+            entries.run("impact/latest_year.number_policy_kinds", year=latest)
+            plan.factors.append("policy_kind")
         measures = list(dict.fromkeys([self.weight, *self._premiums.values()]))
         self._cells = entries.run("impact/latest_year.sum_to_cells", year=latest, measures=measures).df()
         self.portfolio = Portfolio(self.portfolio.columns, self._portfolio_cells())
@@ -203,6 +205,8 @@ class LatestYear:
             key = f"{column_prefix(scope)}share"
             if key in cells and (cells[key] != 1).any():
                 columns[share_column(scope)] = cells[key]
+        if "policy_kind" in cells and cells["policy_kind"].any():
+            columns[POLICY_KIND] = cells["policy_kind"]
         columns["weight"] = cells[self.weight]
         return pd.DataFrame(columns)
 

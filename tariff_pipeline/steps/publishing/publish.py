@@ -119,7 +119,7 @@ def _sum_of_perils(context: Context, perils: dict[str, ProposedTariff], approval
 def _common_manifest(context: Context, factors: list[PublishedFactor], approval: Approval | None) -> ManifestBody:
     review, proposal = context.review, context.proposal
     records = context.inputs if context.peril else context.upstream
-    return ManifestBody(
+    manifest = ManifestBody(
         name=review.name,
         year=context.graph.year,
         target=proposal.target,
@@ -144,6 +144,9 @@ def _common_manifest(context: Context, factors: list[PublishedFactor], approval:
         step_runs={step: record.run_id for step, record in records.items()},
         published_at=_now(),
     )
+    if context.minimum_rate:
+        manifest["minimum_rate"] = context.minimum_rate
+    return manifest
 
 
 def _effective_period(context: Context) -> EffectivePeriod | None:
