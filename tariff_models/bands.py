@@ -54,6 +54,12 @@ def auto_bands(numbers: ArrayLike, weight: ArrayLike | None = None, rows: ArrayL
     ]
 
 
+def with_steps(bounds: list[float], steps: list[float], values: Floats) -> list[float]:
+    """Add those `steps` to the bounds that part the sorted `values`. A step replaces a bound that parts them alike."""
+    by_position = {int(np.searchsorted(values, bound)): bound for bound in (*bounds, *steps)}
+    return [bound for position, bound in sorted(by_position.items()) if 0 < position < len(values)]
+
+
 def _band_starts(share: Floats) -> Codes:
     """The positions of the sorted values at which bands start, given each value's share of the portfolio.
 

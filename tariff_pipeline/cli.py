@@ -95,6 +95,23 @@ def init(
     sys.stdout.buffer.write(interview.review().encode("utf-8"))
 
 
+@app.command("import")
+def import_(
+    manual: Annotated[Path, typer.Argument(help="A workbook, CSV or Parquet file of rate tables.", show_default=False)],
+    output: Annotated[Path, typer.Option(help="The folder that `rate`, `compare` and `verify` then take.")],
+    decimal: FileOption = None,
+    encoding: FileOption = None,
+    delimiter: FileOption = None,
+    sheet: Annotated[str | None, typer.Option(help="Read only this sheet.", rich_help_panel="Reading the file")] = None,
+) -> None:
+    """Write an insurer's rate manual as a version of a tariff, and show what was read."""
+    from tariff_pipeline.console import print_manual
+    from tariff_pipeline.manual.version import import_manual
+
+    options = _options_given(decimal=decimal, encoding=encoding, delimiter=delimiter, sheet=sheet)
+    print_manual(import_manual(manual, output, **options))
+
+
 @app.command()
 def run(
     review: ReviewFile,

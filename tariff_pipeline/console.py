@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
     from tariff_pipeline.monitor.look import Look
     from tariff_pipeline.published.changes import Changes
+    from tariff_pipeline.published.tariff import Published
     from tariff_pipeline.running import Outcome
 
 MOST_ROWS = 25
@@ -232,6 +233,36 @@ def _print_moved_relativities(relativities: "pd.DataFrame") -> None:
     say(f"{len(moved)} of {len(relativities)} levels changed their effect against the average{ending}")
 
 
+def print_manual(manual: "Published") -> None:
+    """Print what was read from a manual: its amounts, and each table with its first levels."""
+    from tariff_models.algebra import base_rate, joint_multipliers, relativities
+
+    say(f"{manual.label}: premiums for a year of cover", "bold")
+    for peril, part in manual.parts.items():
+        tariff, cover = part.before_expense, manual.cover(peril)
+        policies = f", for {cover['covered'] if cover else 'every policy'}" if peril else ""
+        fee = f", plus a fee of {number(part.fixed_expense)}" if peril and part.fixed_expense else ""
+        _print_beside(peril or "Base rate", f"{number(base_rate(tariff), 6)}{fee}{policies}")
+        for factor in tariff.factors:
+            others = part.spec(factor.name).others
+            levels = [
+                f"{level}{' (any value not listed)' * (level == others)}: {value:.5g}"
+                for level, value in zip(factor.levels, relativities(tariff, factor.name), strict=True)
+            ]
+            more = f"; {len(levels) - MOST_ROWS:,} more" if len(levels) > MOST_ROWS else ""
+            _print_beside(f"  {factor.name} ", "; ".join(levels[:MOST_ROWS]) + more)
+        for table in joint_multipliers(tariff):
+            shape, values = " x ".join(map(str, table.values.shape)), table.values
+            say(f"  {' x '.join(table.factors)}: a grid of {shape}, from {values.min():.5g} to {values.max():.5g}")
+    if manual.fixed_expense:
+        _print_beside("Fixed fee", f"{number(manual.fixed_expense)}, added to every rate")
+    if manual.minimum_rate:
+        _print_beside("Minimum premium", f"{number(manual.minimum_rate)}, with any fee")
+    for note in manual.manifest["manual"]["notes"]:
+        say(f"Note: {note}")
+    say(f"  Tariff: {manual.folder}")
+
+
 def print_look(look: "Look") -> None:
     """Print a monitor's verdict, its totals, and where the rest is."""
     say(f"{look.published.label}, from {look.since} to {look.as_of}", "bold")
@@ -247,8 +278,12 @@ def print_look(look: "Look") -> None:
 
 def print_lineage(manifest: Manifest) -> None:
     """Print where a verified version came from."""
-    say(f"{manifest['name']} {manifest['year']} {manifest['version']}: all checksums match.", "bold")
-    say(f"Model {manifest['model']}, published at {manifest['published_at']} by Dagster run {manifest['run_id']}")
+    if "manual" in manifest:
+        say(f"{manifest['name']} {manifest['version']}: all checksums match.", "bold")
+        say(f"A rate manual, imported at {manifest['published_at']}")
+    else:
+        say(f"{manifest['name']} {manifest['year']} {manifest['version']}: all checksums match.", "bold")
+        say(f"Model {manifest['model']}, published at {manifest['published_at']} by Dagster run {manifest['run_id']}")
     if perils := manifest.get("perils"):
         say("Perils: " + ", ".join(f"{name} ({peril['model']})" for name, peril in perils.items()))
     if minimum := manifest.get("minimum_rate"):

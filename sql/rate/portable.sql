@@ -98,6 +98,8 @@ CROSS JOIN LATERAL (
             WHEN parsed.empty{{ loop.index0 }} THEN {{ code_or_null(factor.band_codes[-1]) }}
             WHEN abs({{ value }}) < 1e18 THEN {{ band_code(factor, value, 0, factor.bounds | length) | indent(12) }}
         END)::INTEGER
+        {%- elif factor.others >= 0 %}
+        nullif(coalesce(levels{{ loop.index0 }}.code, {{ factor.others }}), -1)
         {%- else %}
         nullif(levels{{ loop.index0 }}.code, -1)
         {%- endif %} AS code{{ loop.index0 }}{{ ',' if not loop.last }}

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from tariff_models.bands import auto_bands
+from tariff_models.bands import auto_bands, with_steps
 from tariff_models.errors import listed
 from tariff_models.factors import MISSING
 from tariff_pipeline.database import Database
@@ -23,7 +23,8 @@ MOST_NUMBERS = 20_000  # Distinct values from which bands are drawn.
 CROWDED_END = 0.1  # The share of the rows beyond the previous tariff's bands that earns a note.
 MICRODEGREES = 1e6  # Coordinates are summed as whole numbers, which is exact.
 
-Bands = Mapping[str, list[float]]  # The bounds, by factor.
+# By factor, the previous tariff's bounds, which are kept; or a manual's `steps`, which are only included.
+Bands = Mapping[str, list[float] | dict[str, list[float]]]
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,8 @@ class FactorReader:
             codings[self.key_of(name)] = Coding(bounds, lookup(self.database, code_of_value))
         loaded.sources = self._sources()
         policies, claims = self.review.policies, self.review.claims
-        headers = {header_key(header): header for header in self.files[-1].table.columns}
+        loaded.headers = self.files[-1].table.columns
+        headers = {header_key(header): header for header in loaded.headers}
         for column in filter(None, [*(policies.key or (claims.key if claims else [])), policies.year, policies.start]):
             loaded.policy_headers[column] = headers.get(header_key(column), column)
         for column, written in loaded.expression_inputs.items():
@@ -70,14 +72,15 @@ class FactorReader:
         """Return the key of a factor's field or, with the prefix `x` or `y`, of one of its coordinates."""
         return f"{prefix}{list(self.review.factors).index(factor)}"
 
-    def _bounds(self, name: str, previous: list[float] | None) -> list[float]:
+    def _bounds(self, name: str, previous: list[float] | dict[str, list[float]] | None) -> list[float]:
         """Return the bounds for `bands: auto`: the previous tariff's if there are any, or else drawn from the data."""
         weight = {"weight": "exposure"} if "exposure" in self.files[0].columns else {}
         distribution = self._query("read/factors.distribution", value=self.key_of(name), **weight)
         values, rows = distribution["value"], distribution["rows"]
-        if not previous:
+        if not previous or isinstance(previous, dict):
             lowest = values.tolist()[0] if len(values) else 0.0
-            return auto_bands(values, distribution["weight"], rows) or [lowest]
+            drawn = auto_bands(values, distribution["weight"], rows)
+            return with_steps(drawn, previous["steps"] if previous else [], values.to_numpy()) or [lowest]
         for beyond in (rows[values < previous[0]], rows[values >= previous[-1]]):
             # One common value beyond the end, such as zero, is no reason for new bands.
             if len(beyond) > 2 and beyond.sum() - beyond.max() > CROWDED_END * rows.sum():

@@ -40,6 +40,7 @@ class Loaded:
     bands: dict[str, list[float]] = field(default_factory=dict)  # The bounds of each factor with `bands: auto`.
     places: dict[str, dict[str, list[float]]] = field(default_factory=dict)  # By factor and level, its coordinates.
     sources: dict[str, FactorSource] = field(default_factory=dict)
+    headers: list[str] = field(default_factory=list)  # Of the last file of policies.
     policy_headers: dict[str, str] = field(default_factory=dict)  # How the key and the year or start are spelled.
     # How each column that an expression reads was written.
     expression_inputs: dict[str, ExpressionInput] = field(default_factory=dict)

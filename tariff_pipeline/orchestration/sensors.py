@@ -137,7 +137,7 @@ def _signature(review: Review) -> str:
             if not (files := file_stamps(review, pattern.replace("{year}", str(year)))):
                 raise InputError(f"The source {pattern} is missing.")
             states += files.items()
-    for peril in ("", *review.perils):
-        for file in chain.from_iterable(review.of_peril(peril).adjustments.side_files.values()):
-            states += file_stamps(review, file.path.replace("{year}", str(year))).items()
+    side_files = [review.of_peril(peril).adjustments.side_files.values() for peril in ("", *review.perils)]
+    for file in filter(None, [*chain.from_iterable(chain.from_iterable(side_files)), review.manual]):
+        states += file_stamps(review, file.path.replace("{year}", str(year))).items()
     return digest(states)

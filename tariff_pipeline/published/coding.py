@@ -1,5 +1,6 @@
 """How a published factor's level comes from a policy's columns: from the review to the manifest, and back."""
 
+from tariff_models.factors import MISSING
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.published.manifest import Cover, FactorCoding, ManifestBody
 from tariff_pipeline.reading.formats.table import header_key
@@ -7,6 +8,16 @@ from tariff_pipeline.reading.values.derived import WHERE, Derivation, condition_
 from tariff_pipeline.review import Review
 from tariff_pipeline.review.data import FactorSpec
 from tariff_pipeline.review.expressions import derivations_for, parse_expression
+
+
+class PublishedSpec(FactorSpec):
+    """A published factor's settings. A manual's may have a level for all `others`."""
+
+    others: str | None = None
+
+    def unlisted(self, level: str) -> str:
+        """Return the level that is rated for one that the tariff does not list."""
+        return self.others if self.others and level != MISSING else level
 
 
 def coding_of(review: Review, name: str) -> FactorCoding:
@@ -34,9 +45,9 @@ def cover_of(review: Review, peril: str) -> Cover | None:
     return Cover(covered=condition, derive=derivations_for(review.policies.derive, columns, header_key))
 
 
-def spec_of(coding: FactorCoding) -> FactorSpec:
+def spec_of(coding: FactorCoding) -> PublishedSpec:
     """Turn a published coding back into the review's settings for a factor."""
-    return FactorSpec.model_validate({key: value for key, value in coding.items() if key != "derive"})
+    return PublishedSpec.model_validate({key: value for key, value in coding.items() if key != "derive"})
 
 
 def derivation_of(manifest: ManifestBody) -> Derivation:

@@ -24,6 +24,8 @@ class FactorCoding(TypedDict):
     """Whether levels that differ only in case are kept apart."""
     derive: NotRequired[dict[str, str]]
     """The SQL expressions that the column rests on, in order; absent where it is a column of the source."""
+    others: NotRequired[str]
+    """In a manual, the level of every value that is not listed. An empty value is not among them."""
 
 
 class Cover(TypedDict):
@@ -56,7 +58,7 @@ class InputFile(TypedDict):
     """A source file, or the result of a query."""
 
     table: str
-    """Whether it holds `policies`, `claims`, a `triangle` or a price `index`."""
+    """Whether it holds `policies`, `claims`, a `triangle`, a price `index` or a `manual`."""
     path: str
     """The file, as the review names it."""
     bytes: int | None
@@ -67,6 +69,17 @@ class InputFile(TypedDict):
     """The number of rows of a query or a DuckDB view."""
     query: NotRequired[str]
     """The query that was run."""
+
+
+class ManualFile(TypedDict):
+    """The rate manual that a version was imported from."""
+
+    path: str
+    """The file's name."""
+    sha256: str
+    """The file's hash."""
+    notes: list[str]
+    """The figures in the file that no rate rests on."""
 
 
 class Approval(TypedDict):
@@ -134,9 +147,11 @@ class ManifestBody(TypedDict):
     """The keys that are known before a tariff is written as a version."""
 
     name: str
-    """The review's name."""
+    """The review's name, or that of a manual's file."""
     year: int
-    """The review year, which is the last year of experience."""
+    """The review year, which is the last year of experience; 0 for a manual."""
+    manual: NotRequired[ManualFile]
+    """Only in a version that was imported: its rates are premiums, and it has no portfolio."""
     peril: NotRequired[str]
     """The peril's name, in the manifest of one peril."""
     target: Target

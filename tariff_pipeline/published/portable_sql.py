@@ -13,7 +13,7 @@ from tariff_models.factors import MISSING, Factor
 from tariff_models.tariff import Kind, Tariff
 from tariff_pipeline.database import literal, render
 from tariff_pipeline.database import name as quoted
-from tariff_pipeline.published.coding import derivation_of
+from tariff_pipeline.published.coding import PublishedSpec, derivation_of
 from tariff_pipeline.published.cover_rows import PolicyColumns, expense_warnings, policy_charges, policy_columns
 from tariff_pipeline.published.level_codes import UNSEEN, CodedTariff, level_codes, strides_of
 from tariff_pipeline.published.manifest import ManifestBody
@@ -21,7 +21,6 @@ from tariff_pipeline.published.portable_expressions import NotPortableError, Val
 from tariff_pipeline.reading.formats.table import header_key
 from tariff_pipeline.reading.values.column_formats import ExpressionInput
 from tariff_pipeline.reading.values.derived import condition_of
-from tariff_pipeline.review.data import FactorSpec
 from tariff_pipeline.review.expressions import Reference, parse_expression
 from tariff_pipeline.review.section import FULL_WIDTH
 
@@ -51,6 +50,7 @@ class SqlFactor:
     band_codes: list[int] = field(default_factory=list)  # The last is that of a missing value.
     has_decimal_comma: bool = False
     spellings: dict[str, int] = field(default_factory=dict)
+    others: int = UNSEEN  # The code of a value that is not among the spellings.
     case_sensitive: bool = False
     lower_case: dict[str, str] = field(default_factory=dict)  # Of each capital beyond ASCII.
 
@@ -84,9 +84,12 @@ class SqlDerivation:
     inputs: list[SqlInput]
     expressions: dict[str, str]
     unproven: str | None = None
+    knows_inputs: bool = True  # A manual may use a derived column that no review has read. It then has no rate.sql.
 
     @property
     def engines(self) -> list[str]:
+        if not self.knows_inputs:
+            return []
         return ["duckdb"] if self.unproven else ["duckdb", "postgresql"]
 
     @property
@@ -147,6 +150,8 @@ def sql_derivation(manifest: ManifestBody) -> SqlDerivation:
     if policy := policy_columns(manifest):
         columns += [*policy.key, *policy.period]
     derivation = derivation_of(manifest).for_columns(columns)
+    if any(header_key(reference.column) not in derivation.input_formats for _, reference in derivation.inputs()):
+        return SqlDerivation([], {}, knows_inputs=False)
     raw = {reading: f"inputs.value{number}" for number, reading in enumerate(derivation.readings())}
     inputs = [SqlInput(kind, manifest["expression_inputs"][key]) for key, kind in raw]
     earlier: dict[str, Value] = {}
@@ -199,17 +204,20 @@ def _sql_factor(part: CodedTariff, factor: Factor, derived: Mapping[str, str]) -
         return SqlFactor(column, spec.bounds, band_codes, has_decimal_comma=source["decimal"] == ",")
     spellings = _spellings(factor, spec)
     lower_case = {} if spec.case_sensitive else _lower_case_beyond_ascii("".join(spellings))
-    return SqlFactor(column, spellings=spellings, case_sensitive=spec.case_sensitive, lower_case=lower_case)
+    others = factor.code(spec.others) if spec.others else UNSEEN
+    return SqlFactor(
+        column, spellings=spellings, others=others, case_sensitive=spec.case_sensitive, lower_case=lower_case
+    )
 
 
-def _spellings(factor: Factor, spec: FactorSpec) -> dict[str, int]:
+def _spellings(factor: Factor, spec: PublishedSpec) -> dict[str, int]:
     """Return the code of each known spelling, with accents both composed and not: SQL has no common way to compose."""
     members = [member for group in spec.groups.values() for member in group]
     values = dict.fromkeys([*factor.levels, *spec.groups, *members, "", MISSING], 1)
     code_by_key = {spec.key(value): code for value, (_, code) in level_codes(factor, spec, values).items()}
     spellings = {"": UNSEEN}  # Keeps the list from being empty.
     for key, code in code_by_key.items():
-        if code != UNSEEN:
+        if code != UNSEEN or spec.others:
             spellings[unicodedata.normalize("NFC", key)] = code
             spellings[unicodedata.normalize("NFD", key)] = code
     return spellings

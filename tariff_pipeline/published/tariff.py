@@ -14,11 +14,10 @@ from tariff_models.factors import Factor
 from tariff_models.minimum import with_minimum
 from tariff_models.tariff import Tariff
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.published.coding import derivation_of, spec_of
+from tariff_pipeline.published.coding import PublishedSpec, derivation_of, spec_of
 from tariff_pipeline.published.layout import checksum_faults, formula_file, read_manifest, version_folder
 from tariff_pipeline.published.manifest import Cover, FactorCoding, Manifest
 from tariff_pipeline.reading.values.derived import Derivation
-from tariff_pipeline.review.data import FactorSpec
 from tariff_pipeline.storage.parquet import read_table
 
 
@@ -37,12 +36,19 @@ class Version:
     @property
     def label(self) -> str:
         """The name, year, version and any peril, as in `motor 2024 v0001`."""
-        keys = ("name", "year", "version", "peril")
+        keys = ("name", "version", "peril") if self.is_manual else ("name", "year", "version", "peril")
         return " ".join(str(self.manifest.get(key)) for key in keys if key in self.manifest)
 
     @property
+    def is_manual(self) -> bool:
+        """Whether it was imported from a rate manual, and so has no experience and no portfolio."""
+        return "manual" in self.manifest
+
+    @property
     def gives_premiums(self) -> bool:
-        """Whether a rate is a premium for a year of cover: a cost of claims with loadings."""
+        """Whether a rate is a premium for a year of cover: a manual's, or a cost of claims with loadings."""
+        if self.is_manual:
+            return True
         review = self.manifest["review"]
         selections = [review["selection"], *(peril["selection"] for peril in review.get("perils", {}).values())]
         return self.target == "pure_premium" and any(any(of_one["loadings"].values()) for of_one in selections)
@@ -136,7 +142,7 @@ class PublishedTariff(Version):
         weight = levels.pop("weight").to_numpy()
         return levels, weight
 
-    def spec(self, name: str) -> FactorSpec:
+    def spec(self, name: str) -> PublishedSpec:
         """Return the column, bands and groups of the factor `name`, as a review gives them."""
         return spec_of(self.codings[name])
 
@@ -258,7 +264,7 @@ def tariff_spellings(published: PublishedTariff, name: str, levels: Iterable[str
     """How a tariff spells each of some levels of a factor. A level that it lacks keeps its spelling."""
     spec = published.spec(name)
     spellings = spec.spellings(published.tariff.factor(name).levels)
-    return {level: spellings.get(spec.key(level), level) for level in levels}
+    return {level: spellings.get(spec.key(level)) or spec.unlisted(level) for level in levels}
 
 
 def require_intact(version: Path, file: str) -> None:

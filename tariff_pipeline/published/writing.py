@@ -145,7 +145,8 @@ def _origin(manifest: ManifestBody) -> dict[str, str | int]:
 
 
 def _write_sql(folder: Path, manifest: ManifestBody, parts: dict[str, CodedTariff]) -> None:
-    (folder / "rate.sql").write_text(rating_sql(json_safe(manifest), parts), encoding="utf-8", newline="\n")
+    if sql_derivation(manifest).engines:
+        (folder / "rate.sql").write_text(rating_sql(json_safe(manifest), parts), encoding="utf-8", newline="\n")
 
 
 def _write_manifest(

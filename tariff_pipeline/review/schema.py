@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from tariff_models.targets import Target
-from tariff_pipeline.review.adjustments import CLAIM_MEASURES, Adjustments, Effective
+from tariff_pipeline.review.adjustments import CLAIM_MEASURES, Adjustments, Effective, SideFile
 from tariff_pipeline.review.analysis import (
     AdequacySpec,
     ModelSpec,
@@ -52,6 +52,8 @@ class Review(Section):
     """Where the claims are, if they have a table apart from the policies."""
     accounts: Accounts | None = None
     """Totals by year from the insurer's books, which the data must match as it is read."""
+    manual: SideFile | None = None
+    """The insurer's rate manual. It is the previous tariff until the review has published one in an earlier year."""
     max_rejected: Share = 0.01
     """The largest share of a table's rows, or of the claim amount, that may be set aside."""
     target: Target = "pure_premium"

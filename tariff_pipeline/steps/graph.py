@@ -5,12 +5,13 @@ from pathlib import Path
 
 from tariff_pipeline.engine.graph import Graph
 from tariff_pipeline.engine.records import Record, YearFolder
+from tariff_pipeline.manual.of_review import manual_version
 from tariff_pipeline.published.layout import is_in_premium, peril_folder, previous_version, read_manifest
 from tariff_pipeline.reading.sources import SourceFile, describe_side_files
 from tariff_pipeline.review import Review
 from tariff_pipeline.steps.outline import ReviewStep, steps_of
 
-Bands = dict[str, list[float]]  # The bounds, by factor.
+Bands = dict[str, list[float] | dict[str, list[float]]]  # By factor, the bounds to keep, or a manual's `steps`.
 Scales = dict[str, dict[str, float]]  # The multiplier of each level, by factor.
 
 
@@ -40,6 +41,8 @@ class ReviewGraph(Graph[ReviewStep]):
     def previous(self, peril: str = "") -> Path | None:
         """The folder of the published version that changes are measured from, or of one peril in it."""
         version = previous_version(self.review, self.folder)
+        if not version and self.review.manual:
+            version = manual_version(self.review, self.folder)
         return peril_folder(version, peril) if version and peril else version
 
     def previous_identity(self, peril: str = "") -> str | None:
@@ -59,9 +62,16 @@ class ReviewGraph(Graph[ReviewStep]):
 
     def previous_bands(self) -> dict[str, Bands] | None:
         """The bounds that `bands: auto` keeps from the previous tariff, by peril. The whole book's have no name."""
-        if not self.review.auto_banded or not (previous := self.previous()):
+        if not self.review.auto_banded:
+            return None
+        previous = previous_version(self.review, self.folder)
+        if not previous and self.review.manual:
+            previous = manual_version(self.review, self.folder, is_matched=False)
+        if not previous:
             return None
         manifest = read_manifest(previous)
+        if "manual" in manifest:
+            return {"": self._steps_of_manual(previous)}
         codings = {"": manifest.get("auto_bands", {})}
         codings |= {name: peril.get("auto_bands", {}) for name, peril in manifest.get("perils", {}).items()}
         return {
@@ -72,6 +82,17 @@ class ReviewGraph(Graph[ReviewStep]):
             }
             for peril, coding in codings.items()
         }
+
+    def _steps_of_manual(self, version: Path) -> Bands:
+        """The bounds that any part of a manual has on the column of each factor with `bands: auto`."""
+        from tariff_pipeline.reading.formats.table import header_key  # It brings in DuckDB.
+
+        parts = [version, *(version / "perils" / peril for peril in read_manifest(version).get("perils", {}))]
+        steps: dict[str, set[float]] = {}
+        for factor in (factor for part in parts for factor in read_manifest(part)["factors"]):
+            steps.setdefault(header_key(factor["coding"]["column"]), set()).update(factor["coding"]["bands"])
+        columns = {factor: header_key(self.review.column_of(factor)) for factor in self.review.auto_banded}
+        return {factor: {"steps": sorted(steps.get(column, ()))} for factor, column in columns.items()}
 
     def scales_in_premium(self, peril: str = "") -> Scales | None:
         """The fixed scales of the previous loss-ratio tariff, which this year's premiums already hold."""

@@ -20,6 +20,7 @@ ERROR = "#ERROR"
 TAG = rb"<(?:\w+:)?"
 ADDRESS = rb"""\sr=["']([A-Z]{1,3})(\d+)"""
 ERROR_CELL = re.compile(TAG + rb"""c(?=[^>]*\st=["']e["'])[^>]*?""" + ADDRESS)
+STYLED_CELL = re.compile(TAG + rb"""c(?=[^>]*\ss=["'](\d+))[^>]*?""" + ADDRESS)
 MERGED_RANGE = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+)(\d+):[A-Z]+(\d+)""")
 FORMULA_CELL = re.compile(
     TAG + rb"c(\s[^>]*)>\s*" + TAG + rb"f\b(?:[^>]*/>|[^>]*>[^<]*<[^>]*>)\s*(?:" + TAG + rb"v\b[^>/]*>([^<]*))?"
@@ -105,6 +106,22 @@ class Book:
                 formulas={position[column]: formulas[column] for column in formulas if column in position},
                 columns=columns,
             )
+
+    def percentages(self, name: str) -> set[tuple[int, int]]:
+        """Find the line and column of each cell of a sheet that is formatted as a percentage."""
+        with self._archive() as archive:
+            if "xl/styles.xml" not in archive.namelist():
+                return set()
+            styles = ElementTree.fromstring(archive.read("xl/styles.xml"))
+            formats = {"9": "0%", "10": "0.00%"}  # These are built in.
+            formats |= {f.attrib["numFmtId"]: f.attrib["formatCode"] for f in styles.iterfind("{*}numFmts/{*}numFmt")}
+            in_percent = {
+                b"%d" % number
+                for number, style in enumerate(styles.iterfind("{*}cellXfs/{*}xf"))
+                if "%" in re.sub(r'"[^"]*"|\\.', "", formats.get(style.get("numFmtId", ""), ""))
+            }
+            cells = STYLED_CELL.findall(archive.read(self._member_of_sheet[name])) if in_percent else []
+            return {(int(line), _column_number(letters)) for style, letters, line in cells if style in in_percent}
 
     def _reader_input(self, archive: zipfile.ZipFile, name: str, xml: bytes) -> ReaderInput:
         """The reader fills the whole rectangle, so a sparse sheet goes to it without its empty rows and columns."""

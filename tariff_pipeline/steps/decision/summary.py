@@ -100,7 +100,9 @@ def _against_today(context: Context, comparison: Row) -> str:
             text += f" on the policies of {years[-1]}"
     else:
         previous = read_manifest(context.graph.previous() or context.folder)
-        if previous["review"]["selection"]["loadings"] != context.review.selection.loadings.model_dump():
+        if "manual" in previous:
+            text += "" if context.has_loadings else ", which has loadings where this has none"
+        elif previous["review"]["selection"]["loadings"] != context.review.selection.loadings.model_dump():
             text += ", which had other loadings"
     if not is_premium and previous_saw_held_out(context):
         return f"{text}. That tariff was fitted to the held-out claims, so they cannot judge between the two."

@@ -1,0 +1,1 @@
+"""The insurer's own rate manual, read as a tariff like ours."""

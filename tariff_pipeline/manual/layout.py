@@ -1,0 +1,295 @@
+"""Find the tables and the single amounts on a sheet. A number that belongs to neither is refused."""
+
+import math
+import re
+from dataclasses import dataclass, field, replace
+from itertools import count, takewhile
+from typing import NamedTuple
+
+from tariff_pipeline.manual import words
+from tariff_pipeline.manual.bands import Band, band_between, refuse_date
+from tariff_pipeline.manual.cells import Cell, Sheet
+from tariff_pipeline.manual.headings import Axis, Headings, beside_value_word, read_headings
+from tariff_pipeline.manual.words import Amount, amount_named, is_title, says
+
+CROSSED = r"\s+(?i:x|by)\s+|\s*[\u00d7*]\s*"  # Between the two factors, or the two levels, of a pair.
+LOOK_AHEAD = 6  # The lines under a heading that show whether its column has numbers.
+AN_AMOUNT_IN_WORDS = r"(?i)\b(minimum premium|(policy|fixed|admin\w*) (fee|charge))\b(?! \d{4})[^.;]{0,20}\d"
+
+
+class Label(NamedTuple):
+    """A level as it is written. `band` is there if it was written in columns of bounds."""
+
+    cell: Cell
+    band: Band | None = None
+
+    @property
+    def text(self) -> str:
+        return self.band.text if self.band else re.sub(r"(?i) \((base|base level|reference)\)$", "", self.cell.text)
+
+
+@dataclass
+class Entry:
+    """One number of the manual: an `amount`, or a table's value at some `levels`, each with its factor's name."""
+
+    value: Cell
+    heading: Cell
+    levels: list[tuple[str, Label]] = field(default_factory=list)
+    amount: Amount | None = None
+    peril: str = ""
+    qualifier: str = ""  # What stands beside an amount's name, which may be a peril.
+
+
+@dataclass
+class Block:
+    """A table, or a single amount without `headings`. `titles` are the texts above it, the nearest first."""
+
+    corner: Cell
+    entries: list[Entry]
+    titles: list[Cell] = field(default_factory=list)
+    headings: Headings | None = None
+
+
+class SheetReader:
+    """Reads a sheet into `blocks`. `unread` has the cells with figures that no rate rests on."""
+
+    def __init__(self, sheet: Sheet) -> None:
+        self.blocks: list[Block] = []
+        self.unread: list[Cell] = []
+        self._left = dict(sheet)
+        self._last_line = max(line for line, _ in sheet)
+        self._texts: list[Cell] = []
+        for place, cell in sheet.items():
+            if place in self._left and not (self._read_amount(cell) or self._read_table(cell)):
+                self._read_text(cell)
+
+    def _at(self, line: int, column: int) -> Cell | None:
+        return self._left.get((line, column))
+
+    def _take(self, *cells: Cell | None) -> None:
+        for cell in filter(None, cells):
+            self._left.pop((cell.line, cell.column), None)
+
+    def _is_number(self, line: int, column: int) -> bool:
+        return bool((cell := self._at(line, column)) and cell.is_number)
+
+    def _read_text(self, cell: Cell) -> None:
+        beside = self._at(cell.line, cell.column + 1)
+        if cell.is_number:
+            raise cell.error(
+                f"{cell.text!r} is in no table that is understood. Give its table headings such as `level` and "
+                "`relativity`, label it as the base rate, fixed fee or minimum premium, or remove it."
+            )
+        if beside and says(cell.text, words.DOCUMENT):
+            self._take(beside)
+            cell = replace(cell, value=f"{cell.text} {beside.text}")
+        else:
+            self._texts.append(cell)
+        if re.search(r"\d", words.subject_of(cell.text)):
+            self.unread.append(cell)
+        self._take(cell)
+
+    def _read_amount(self, label: Cell) -> bool:
+        """Read an amount that stands beside its label, under it, or after a colon."""
+        name, colon, figure = re.sub("=", ":", label.text).partition(":")
+        amount, qualifier = _amount_and_qualifier(name)
+        if not amount:
+            return False
+        line, column = label.line, label.column
+        beside = self._at(line, column + 1) or self._at(line, column + 2)
+        value: Cell | None = replace(label, value=figure.strip())
+        if not (colon and figure):
+            is_heading = beside is self._at(line, column + 1) and beside and not amount_named(beside.text)
+            value = beside if beside and beside.is_number else None if is_heading else self._at(line + 1, column)
+        if not (value and value.is_number) or (value is beside and self._is_number(line, value.column + 1)):
+            return False
+        if value.line > line and (self._is_number(line + 2, column) or self._at(line + 1, column - 1)):
+            return False  # It heads a column.
+        self._take(label, value)
+        entry = Entry(value, label, amount=amount, qualifier=qualifier)
+        self.blocks.append(Block(label, [entry], self._titles_over(range(column, column + 2), line)))
+        return True
+
+    def _read_table(self, first: Cell) -> bool:
+        line, column = first.line, first.column
+        row = [self._left[line, i] for i in takewhile(lambda i: self._at(line, i), count(column))]
+        if len(row) == 2 and row[1].is_number:
+            return False
+        if self._at(line + 1, column - 1) and self._is_number(line + 1, column):  # The corner is empty.
+            row.insert(0, replace(first, column=column - 1, value="level"))
+        elif len(row) == 1 and not first.is_number and self._is_number(line + 1, column + 1):  # A title alone.
+            below = self._at(line + 1, column)
+            if not below or _amount_and_qualifier(below.text)[0] or says(below.text, words.DOCUMENT):
+                return False
+            row = [replace(first, value="level"), replace(first, column=column + 1, value="value")]
+        if len(row) < 2 or row[0].is_number or self._is_number(line + 1, row[-1].column + 1):
+            return False
+        headings = read_headings(row, self._has_numbers)
+        if not headings or (headings.across and not any(self._is_number(line + 1, c.column) for c in headings.values)):
+            return False
+        entries = self._read_rows(headings)
+        if not entries:
+            return False
+        titles = self._titles_over(headings.span, line)
+        if first not in row:
+            titles.insert(0, first)
+        self._take(*headings.cells)
+        self.blocks.append(Block(first, entries, titles, headings))
+        return True
+
+    def _has_numbers(self, heading: Cell) -> bool:
+        """Whether most of a column's first cells are numbers, down to the end of its table."""
+        cells: list[Cell] = []
+        for line in range(heading.line + 1, heading.line + 1 + LOOK_AHEAD):
+            cell = self._at(line, heading.column)
+            if cells and not (cell or self._at(line, heading.column - 1)):
+                break
+            cells += [cell] if cell else []
+        numbers = sum(cell.is_number for cell in cells)
+        return 2 * numbers >= len(cells) and (numbers > 0 or beside_value_word(heading.text) == "")
+
+    def _titles_over(self, columns: range, line: int) -> list[Cell]:
+        """Take the texts that stand above some columns, and that no earlier table has taken."""
+        titles = [text for text in self._texts if text.column in columns and text.line < line]
+        self._texts = [text for text in self._texts if text not in titles]
+        return [title for title in reversed(titles) if is_title(title.text)]
+
+    def _read_rows(self, headings: Headings) -> list[Entry]:
+        entries: list[Entry] = []
+        above: dict[int, Cell] = {}  # The last label of each column, for those that are written only once.
+        last_line, perils = headings.cells[0].line, []
+        for line in range(last_line + 1, self._last_line + 1):
+            row = {column: cell for column in headings.span if (cell := self._at(line, column))}
+            if not row:
+                continue
+            if not self._continues(headings, row, line, after_gap=line > last_line + 1 and bool(entries)):
+                break
+            self._take(*row.values())
+            self.unread += [
+                cell for heading in headings.unread if (cell := row.get(heading.column)) and cell.is_number
+            ][: not entries]
+            above |= row
+            of_row = _entries_of_row(headings, row, above)
+            if headings.peril:
+                perils.append((row.get(headings.peril.column), of_row))
+            entries += of_row
+            last_line = line
+        _name_perils(perils)
+        return entries
+
+    def _continues(self, headings: Headings, row: dict[int, Cell], line: int, after_gap: bool) -> bool:
+        """Whether a row belongs to the table above it. A level without its value does, and is then refused."""
+        values = [row[heading.column] for heading in headings.values if heading.column in row]
+        first = next(iter(row.values()))
+        if any(cell.is_number for cell in values):
+            starts_another = self._is_number(line, headings.span.stop) or re.search(r"\\", first.text)
+            is_grid = headings.across and not headings.is_long
+            is_apart = says(first.text, words.DOCUMENT) or (
+                not headings.is_long and _amount_and_qualifier(first.text)[0]
+            )
+            return not (after_gap and (starts_another or is_grid or is_apart or first is values[0]))
+        if any(beside_value_word(cell.text) is not None for cell in values):
+            return False
+        has_figures_below = any(self._is_number(line + 1, heading.column) for heading in headings.values)
+        factor = headings.axes[0].factor if headings.axes else None
+        if factor and list(row) == [factor.column]:  # A factor's name may have a row of its own.
+            return has_figures_below and not self._at(line + 1, factor.column)
+        if after_gap or len(row) > 1:
+            return not after_gap
+        is_over_headings = not has_figures_below and self._at(line + 1, first.column + 1)
+        return is_title(first.text) and ":" not in first.text and not is_over_headings
+
+
+def _amount_and_qualifier(text: str) -> tuple[Amount | None, str]:
+    """Read `Base rate`, or one with a further name, such as `Base rate (fire)` or `Fire base rate`."""
+    name = text.replace("_", " ")
+    if amount := amount_named(name):
+        bracket = re.search(r".\((.*)\)", name)
+        return amount, bracket[1] if bracket else ""
+    if match := re.fullmatch(
+        r"(?i)(.+?)[\s:,-]+base (?:rate|premium)|base (?:rate|premium)[\s:,-]+(?:for )?(.+)", name
+    ):
+        qualifier = match[1] or match[2]
+        if amount_named(f"base rate ({qualifier})") and len(qualifier.split()) <= 3:
+            return "base rate", qualifier
+    return None, ""
+
+
+def _entries_of_row(headings: Headings, row: dict[int, Cell], above: dict[int, Cell]) -> list[Entry]:
+    first = next(iter(row.values()))
+    values = [(heading, row.get(heading.column)) for heading in headings.values]
+    filled = [(heading, cell) for heading, cell in values if cell]
+    amount, qualifier = _amount_of_row(headings, row)
+    if amount and filled:
+        return [Entry(cell, heading, amount=amount, qualifier=qualifier) for heading, cell in filled]
+    if (
+        headings.is_long
+        and len(row) == 1
+        and headings.axes[0].factor
+        and first.column == headings.axes[0].factor.column
+    ):
+        return []
+    for heading, cell in values:
+        if not cell and (not filled or headings.across or beside_value_word(heading.text)):
+            empty = replace(first, column=heading.column)
+            raise empty.error(f"{first.text!r} has no value. Give one, or leave an empty row above a title or a note.")
+    levels = []
+    for number, axis in enumerate(headings.axes):
+        # Only a further factor of a long table may be absent, and only an outer one of a wide table is written once.
+        if not (number and axis.factor and axis.factor.column not in row):
+            levels += _levels_of_axis(axis, row, above, is_outer=not axis.factor and axis is not headings.axes[-1])
+    return [Entry(cell, heading, list(levels)) for heading, cell in filled]
+
+
+def _amount_of_row(headings: Headings, row: dict[int, Cell]) -> tuple[Amount | None, str]:
+    if not headings.axes:
+        return amount_named(headings.values[0].text) or "base rate", ""
+    axis = headings.axes[0]
+    factor, level = (row[cell.column].text if cell and cell.column in row else "" for cell in (axis.factor, axis.level))
+    amount, qualifier = _amount_and_qualifier(factor)
+    if amount:
+        return amount, qualifier or level
+    is_a_list = axis.factor or says(axis.name, rf"{words.FACTOR}|{words.REMARK}")
+    return amount_named(level, may_be_short=bool(is_a_list and not factor)) or amount_named(
+        f"{factor} {level}", False
+    ), ""
+
+
+def _levels_of_axis(
+    axis: Axis, row: dict[int, Cell], above: dict[int, Cell], is_outer: bool
+) -> list[tuple[str, Label]]:
+    """Read a row's level of one factor or, where a long table names a pair as `age x zone`, of two."""
+    level, low, high = (row.get(heading.column) if heading else None for heading in (axis.level, axis.low, axis.high))
+    if is_outer and axis.level and not (level or low or high):
+        level = above.get(axis.level.column)
+    factor = above.get(axis.factor.column) if axis.factor else None
+    if not (cell := low or high or level) or (axis.factor and not factor):
+        raise next(iter(row.values())).error("The row lacks its factor or its level. Give both.")
+    for written in filter(None, (level, low, high)):
+        refuse_date(written)
+    name = factor.text if factor else axis.name
+    if low or high:
+        band = band_between(low, high, axis.low.text if axis.low else "", axis.high.text if axis.high else "")
+        if not (axis.low and axis.high):  # Each band reaches to the next.
+            band = band._replace(high=math.nan) if axis.low else band._replace(low=math.nan)
+        return [(name, Label(cell, band))]
+    for separator in (CROSSED, r"\s*:\s*", r"\s*\|\s*", r"\s*/\s*"):
+        names, labels = re.split(rf"{CROSSED}|\s*[:|/]\s*", name), re.split(separator, cell.text)
+        if factor and len(names) == len(labels) > 1:
+            return [(name, Label(replace(cell, value=label))) for name, label in zip(names, labels, strict=True)]
+    return [(name, Label(cell))]
+
+
+def _name_perils(rows: list[tuple[Cell | None, list[Entry]]]) -> None:
+    """Give rows the peril in their column. Where each is named once, over its rows, an empty cell repeats it."""
+    named = [position for position, (cell, _) in enumerate(rows) if cell]
+    names = [cell.text for cell, _ in rows if cell]
+    is_named_once = named[:1] == [0] and 1 < len(set(names)) == len(names) and all(i + 1 not in named for i in named)
+    peril = ""
+    for cell, entries in rows:
+        peril = cell.text if cell else peril if is_named_once else ""
+        for entry in entries:
+            is_for_all = says(peril, r"all( perils| covers)?|any|policy") or (
+                not cell and entry.amount not in (None, "base rate")
+            )
+            entry.peril = "" if is_for_all else peril

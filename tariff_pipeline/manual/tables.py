@@ -1,0 +1,215 @@
+"""From the blocks of all sheets to tables: which factors and which peril each number is for."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from tariff_pipeline.manual import words
+from tariff_pipeline.manual.bands import band_in, refuse_date
+from tariff_pipeline.manual.cells import Cell
+from tariff_pipeline.manual.headings import beside_value_word
+from tariff_pipeline.manual.layout import CROSSED, Block, Entry, Label
+from tariff_pipeline.manual.words import mentions, says, subject_of
+from tariff_pipeline.reading.formats.table import header_key
+
+PARTS_OF_TITLE = r"\s+[-\u2013\u2014]\s+|\s*[:,()]\s*"
+NAMELESS_SHEET = (
+    r"((sheet|table|tab|tabelle|feuil|blad|t) ?\d*|rates?|rating|tariff|manual|relativities|factors|tables)?"
+)
+
+Perils = dict[str, str]  # Each name, by its `header_key`.
+
+
+@dataclass
+class Table:
+    """The entries of one block that are for one peril, or for all, and for the same factors or the same amount.
+
+    `caption` has the words that may say what its numbers are.
+    """
+
+    peril: str
+    caption: str
+    entries: list[Entry] = field(default_factory=list)
+
+    @property
+    def factors(self) -> list[str]:
+        return [name for name, _ in self.entries[0].levels]
+
+    @property
+    def cell(self) -> Cell:
+        return self.entries[0].value
+
+
+def tables_of(blocks: list[Block]) -> list[Table]:
+    perils = _perils_of(blocks)
+    grids = [block for block in blocks if _is_grid(block, perils)]
+    for block in blocks:
+        _give_perils(block, perils, is_grid=block in grids)
+        if block not in grids:
+            _name_factor(block, blocks, perils)
+    known: dict[str, set[str]] = {}
+    for name, label in (level for block in blocks if block not in grids for e in block.entries for level in e.levels):
+        known.setdefault(header_key(name), set()).add(header_key(label.text))
+    for block in grids:
+        _name_grid(block, known, perils)
+
+    tables: dict[object, Table] = {}
+    for number, block in enumerate(blocks):
+        is_long = block.headings and block.headings.is_long
+        caption = "" if is_long else " ".join(title.text for title in block.titles[:2]) or block.corner.sheet
+        for entry in block.entries:
+            # A long table may go on under repeated headings.
+            key = (
+                -1 if is_long else number,
+                entry.peril,
+                entry.amount,
+                *(header_key(name) for name, _ in entry.levels),
+            )
+            tables.setdefault(key, Table(entry.peril, caption)).entries.append(entry)
+    return list(tables.values())
+
+
+def _column_names(block: Block) -> list[str]:
+    """List what tells a table's columns of values apart."""
+    if not block.headings:
+        return []
+    if block.headings.across:
+        return [cell.text for cell in block.headings.values]
+    return [beside_value_word(cell.text) or "" for cell in block.headings.values]
+
+
+def _perils_of(blocks: list[Block]) -> Perils:
+    """Find the perils: those of a column of perils, of several columns of values, or of several base rates."""
+    named: list[tuple[str, Cell]] = []
+    for block in blocks:
+        named += [(entry.peril, entry.value) for entry in block.entries if entry.peril]
+        columns = _column_names(block)
+        may_be_grid = _is_grid(block, perils={}) and not any(entry.amount for entry in block.entries)
+        if block.headings and len(columns) > 1 and all(columns) and not may_be_grid:
+            named += zip(columns, block.headings.values, strict=True)
+    bases = [(block, entry) for block in blocks for entry in block.entries if entry.amount == "base rate"]
+    if not named and len(bases) > 1:
+        # A name beside a base rate may as well be a level, so some table must have it too.
+        in_tables = {header_key(name) for b in blocks if b.entries[0].levels for name in _column_names(b) + _places(b)}
+        for names in (
+            [entry.qualifier if header_key(entry.qualifier) in in_tables else "" for _, entry in bases],
+            [entry.value.sheet for _, entry in bases],
+        ):
+            if all(names) and len(set(names)) == len(names) and not named:
+                named = [(name, entry.value) for name, (_, entry) in zip(names, bases, strict=True)]
+    for block in blocks:  # A table of base rates by cover, where another has a column for each cover.
+        levels = [entry.levels[0][1] for entry in block.entries if len(entry.levels) == 1]
+        keys = {header_key(label.text) for label in levels}
+        has_columns = any(keys == set(map(header_key, _column_names(other))) for other in blocks)
+        if len(keys) > 1 and has_columns and block.headings and words.amount_named(block.headings.values[0].text):
+            named += [(label.text, label.cell) for label in levels]
+            for entry, label in zip(block.entries, levels, strict=False):
+                entry.peril, entry.amount, entry.levels = label.text, words.amount_named(entry.heading.text), []
+    for name, cell in named:
+        if mentions(name, f"{words.EDITION}|total|sum") or says(name, NAMELESS_SHEET):
+            raise cell.error(
+                f"{name!r} would be added to the others as a peril, but looks like none. Keep only the rates in "
+                "force, or name it after its peril."
+            )
+    return {header_key(name): name for name, _ in reversed(named)}
+
+
+def _places(block: Block) -> list[str]:
+    """List the parts of a block's titles and of its sheet's name, the nearest first."""
+    texts = [*(title.text for title in block.titles), block.corner.sheet]
+    return [part for text in texts for part in re.split(PARTS_OF_TITLE, text) if part]
+
+
+def _is_grid(block: Block, perils: Perils) -> bool:
+    is_across = block.headings and block.headings.across and not block.headings.is_long
+    return bool(is_across) and not set(map(header_key, _column_names(block))) <= set(perils)
+
+
+def _give_perils(block: Block, perils: Perils, is_grid: bool) -> None:
+    columns = dict(zip(block.headings.values, _column_names(block), strict=True)) if block.headings else {}
+    sheet = header_key(block.corner.sheet)
+    around = [*_places(block), *(name for key, name in perils.items() if sheet.startswith(key))]
+    for entry in block.entries:
+        # A fee or a minimum is the policy's, wherever it stands.
+        places = around if entry.amount in (None, "base rate") else []
+        names = [entry.peril, "" if is_grid else columns.get(entry.heading, ""), entry.qualifier, *places]
+        entry.peril = next((perils[key] for key in map(header_key, names) if key in perils), "")
+        if (
+            block.headings
+            and block.headings.across
+            and block.headings.is_long
+            and len(columns) == 1
+            and not entry.peril
+        ):
+            raise entry.heading.error(f"The column {entry.heading.text!r} is not understood. Name it `relativity`.")
+
+
+def _subjects(texts: Iterable[str], perils: Perils) -> list[str]:
+    """Say what each title is about, beside a peril."""
+    subjects = []
+    for text in texts:
+        parts = [part for part in re.split(PARTS_OF_TITLE, subject_of(text)) if part and header_key(part) not in perils]
+        subject = subject_of(parts[-1]) if parts else ""
+        for peril in perils.values():
+            subject = subject if len(parts) > 1 else re.sub(rf"(?i)^{re.escape(peril)}[\s_]+", "", subject)
+        if not says(subject, NAMELESS_SHEET):
+            subjects.append(subject)
+    return subjects
+
+
+def _name_factor(block: Block, blocks: list[Block], perils: Perils) -> None:
+    """Name a factor that the headings do not: after a sheet that has only this table, or else after the title."""
+    is_alone = sum(other.corner.sheet == block.corner.sheet for other in blocks) == 1
+    texts = [block.corner.sheet] * is_alone + [title.text for title in block.titles]
+    names = [*_subjects(texts, perils), *filter(None, _column_names(block)[:1])]
+    for entry in block.entries:
+        if not names and not all(name for name, _ in entry.levels):
+            raise block.corner.error("The table does not name its factor. Write the name over its column of levels.")
+        entry.levels = [(subject_of(name) or names[0], label) for name, label in entry.levels]
+
+
+def _name_grid(block: Block, known: dict[str, set[str]], perils: Perils) -> None:
+    """Find the factors down and across a grid: in its corner, its caption or its title, or by their levels."""
+    assert block.headings
+    if not block.entries[0].levels:
+        raise block.corner.error("The table is not understood. Give each amount a row, with its name and one value.")
+    corner, _ = block.entries[0].levels[-1]
+    down_labels = [entry.levels[-1][1] for entry in block.entries if entry.levels]
+    across_labels = [Label(cell) for cell in block.headings.values]
+    for label in across_labels:
+        refuse_date(label.cell)
+
+    def owners(labels: list[Label]) -> list[str]:
+        return [name for name, levels in known.items() if {header_key(label.text) for label in labels} <= levels]
+
+    names = re.split(rf"\s*[\\/|]\s*|{CROSSED}", corner)
+    down, across = names if len(names) == 2 else (subject_of(corner), "")
+    captions = [title.text for title in block.titles if title.column >= block.headings.values[0].column]
+    across = across or "".join(_subjects(captions[:1], perils))
+    texts = _subjects([*(title.text for title in block.titles), block.corner.sheet], perils)
+    pairs = [pair for text in texts if len(pair := re.split(rf"{CROSSED}|(?i:\s+and\s+)", text)) == 2]
+    if pairs and not (down and across):
+        first, second = pairs[0]
+        downs, acrosses = [header_key(down), *owners(down_labels)], [header_key(across), *owners(across_labels)]
+        is_straight = header_key(first) in downs or header_key(second) in acrosses
+        is_turned = header_key(second) in downs or header_key(first) in acrosses
+        # Levels that are taken for the wrong factor have no rate, but bands would give a wrong one.
+        if is_straight != is_turned or not all(map(_are_numbers, (down_labels, across_labels))):
+            first, second = (second, first) if is_turned and not is_straight else (first, second)
+            down, across = down or first, across or second
+    if not down and len(owners(down_labels)) == 1:
+        down = owners(down_labels)[0]
+    if not across and len(owners(across_labels)) == 1:
+        across = owners(across_labels)[0]
+    if not (down and across) or header_key(down) == header_key(across):
+        raise block.corner.error(
+            "It is not clear what the table's rows and columns are. For a grid, write its factors in the corner, as "
+            "`age \\ power`. For one factor, keep one column, named `relativity`. Give each peril a base rate."
+        )
+    for entry in block.entries:
+        if entry.levels:
+            entry.levels[-1:] = [(subject_of(down), entry.levels[-1][1]), (subject_of(across), Label(entry.heading))]
+
+
+def _are_numbers(labels: list[Label]) -> bool:
+    return any(label.band or band_in(label.cell) for label in labels)

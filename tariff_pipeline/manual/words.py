@@ -1,0 +1,89 @@
+"""The words by which a manual's headings, titles and amounts are known."""
+
+import re
+import unicodedata
+from typing import Literal
+
+from tariff_pipeline.manual.cells import CURRENCY
+
+Amount = Literal["base rate", "fixed fee", "minimum premium"]
+
+_PRICE = r"(rate|premium|price|amount)"
+_YEARLY = r"((annual|yearly) )?"
+AMOUNTS: dict[Amount, str] = {
+    "base rate": rf"{_YEARLY}(base|basic|basis) ?{_YEARLY}{_PRICE}s?"
+    r"|prime de base|(basis|grund)(pramie|premie|beitrag)",
+    "fixed fee": r"((fixed|flat|policy|admin|administration|administrative|expense) ?)+(fee|expense|charge|cost)s?"
+    r"|expense constant|frais fixes",
+    "minimum premium": rf"{_YEARLY}min(imum)? ?(annual |policy )?{_PRICE}|prime minim\w+|mindest(pramie|beitrag)",
+}
+# These name an amount only where they cannot be a level.
+SHORT_AMOUNTS: dict[Amount, str] = {
+    "base rate": r"base|basis|intercept|constant",
+    "fixed fee": r"fees?",
+    "minimum premium": r"min|minimum",
+}
+FACTOR = r"((rating|risk|tariff) )?(factor|variable|characteristic|criterion|feature|table)( ?name| ?\d)?|item|parameter|term|field|name|facteur|critere|merkmal"  # noqa: E501
+LEVEL = r"((factor|rating) )?(level|band|value|option|range|label|key)s?( ?\d)?|niveau|modalite|auspragung|stufe"
+LEVEL_BESIDE_FACTOR = r"class|category|group|segment|code"
+PERIL = r"perils?|risk type"
+PERIL_BESIDE_FACTOR = r"cover|coverage|section|guarantee|garantie"
+FROM = r"from|min|minimum|lower|lower bound|low|at least|over|above|von"
+TO = r"to|max|maximum|upper|upper bound|high|up to|below|under|bis"
+DISCOUNT = r"discounts?|reductions?|rebates?|rabatt"
+SURCHARGE = r"surcharges?|loadings?|loads?|zuschlag|majoration"
+CHANGE = r"adjustments?|changes?"
+RELATIVITY = r"relativit(y|ies|e)|rel|factors?|multipliers?|coefficients?|coeff?|differentials?|faktor|multiplicateur"
+VALUE = rf"{RELATIVITY}|{DISCOUNT}|{SURCHARGE}|{CHANGE}|(base )?{_PRICE}s?|percent(age)?|pct|value"
+REMARK = r"(notes?|comments?|remarks?|descriptions?|reasons?|source|explanation|unnamed \d+)"
+STATISTIC = r"exposure|policies|policy count|claim count|weight|share|std error|standard error|no|nr|id|index|row"
+DOCUMENT = r"version|edition|issue|page|year|tariff year|revision|(effective|valid)( date| from)?|date"
+# Columns or sheets that are named so are alternatives, and must not be added up as perils.
+EDITION = (
+    r"current|proposed|old|new|previous|prior|indicated|selected|fitted|draft|final|copy|net|gross|(19|20)\d\d|v\d+"
+)
+OTHERS = r"(all |any )?(others?|else)( [a-z]+)?|everything else|rest|remainder|otherwise"
+NO_VALUE = r"missing|blank|empty"
+UNKNOWN = r"unknown|not (known|stated|given)|n a|na"
+
+
+def plain(text: str) -> str:
+    """Reduce a text to lower-case words, without accents, currencies, punctuation or a later part in brackets."""
+    text = re.sub(rf"(?<=.)[(\[][^)\]]*[)\]]|{CURRENCY}", " ", text.lower())
+    return " ".join(re.findall(r"[^\W_]+", re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))))
+
+
+def says(text: str, words: str) -> bool:
+    """Whether a text is one of these words."""
+    return bool(re.fullmatch(words, plain(text)))
+
+
+def mentions(text: str, words: str) -> bool:
+    return bool(re.search(rf"\b({words})\b", text.lower().replace("_", " ")))
+
+
+def amount_named(text: str, may_be_short: bool = True) -> Amount | None:
+    """Say which amount a label names. One for another unit than a year of one policy is none."""
+    if mentions(text, r"per (?!policy|year|annum)\S+|month(ly)?|quarter(ly)?|daily|weekly|mille") or "\u2030" in text:
+        return None
+    text = re.sub(r" per (policy|year|annum)", "", plain(text))
+    for amount, words in AMOUNTS.items():
+        if says(text, words) or (may_be_short and says(text, SHORT_AMOUNTS[amount])):
+            return amount
+    return None
+
+
+def subject_of(title: str) -> str:
+    """Take what a table is about from its title: `Table 3: Driver age factors (years)` is about `Driver age`."""
+    title = re.sub(
+        r"(?i)^((table|section|step) ?[a-z]?[\d.]*\s*[-:.)\u2013\u2014]|table [\d.]+ |\d+[.)] )\s*", "", title
+    )
+    title = re.sub(r"\s*[(\[][^)\]]*[)\]]|[\s:*]+$", "", title)
+    title = re.sub(rf"(?i)^(\w+ )?({VALUE}) (by|for|per) ", "", title)
+    return re.sub(rf"(?i)[\s:,-]+(rating )?({RELATIVITY}|table|grid)$", "", title).strip()
+
+
+def is_title(text: str) -> bool:
+    """Whether a text may name a table or a level, as a sentence does not."""
+    is_remark = re.match(r"(?i)[*#(]|(notes?|source|nb)\b", text) or text.endswith(".")
+    return not is_remark and len(subject_of(text).split()) <= 6
