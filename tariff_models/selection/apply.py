@@ -1,6 +1,7 @@
 """`select`: apply the rules in their order, and check the result."""
 
-from dataclasses import dataclass, replace
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import pandas as pd
@@ -18,7 +19,7 @@ from tariff_models.selection.guard import Breach, audit
 from tariff_models.selection.notes import notes_on_cap, notes_on_rounding, notes_on_rules
 from tariff_models.selection.order import pool_neighbours, put_pairs_in_order
 from tariff_models.selection.overrides import with_overrides
-from tariff_models.selection.rate_level import set_rate_level
+from tariff_models.selection.rate_level import RateLevel, Step, set_rate_level
 from tariff_models.selection.reasons import Reasons
 from tariff_models.selection.rules import Rules
 from tariff_models.tariff import Tariff
@@ -55,6 +56,7 @@ class Selection:
     notes: tuple[str, ...]
     balance: float = 1.0
     breaches: tuple[Breach, ...] = ()
+    _course: "Course" = field(default=None, repr=False)  # type: ignore[assignment]
 
 
 def select(fit: Fit, rules: Rules, previous: Tariff | None = None) -> Selection:
@@ -116,21 +118,64 @@ def select(fit: Fit, rules: Rules, previous: Tariff | None = None) -> Selection:
 
     selected = _select_relativities(fit, rules, previous)
     level = set_rate_level(fit, selected.fitted, selected.tariff, rules)
-    tariff, fixed_expense = level.steps[-1].tariff, level.steps[-1].fixed_expense
-    selected.reasons.record(tariff, "rounding")
-    relativities = selected.reasons.table(tariff, previous, cells, selected.credibility, selected.classes)
-    if fixed_expense:
-        tariff = algebra.plus(tariff, fixed_expense)
+    selected.reasons.record(level.steps[-1].tariff, "rounding")
+    return Course(fit, rules, previous, selected, level).selection()
 
-    checked = audit(tariff, cells, rules, previous, level.causes_of_imbalance)
-    return Selection(
-        tariff=tariff,
-        relativities=relativities,
-        steps=level.table(cells),
-        notes=(*(breach.message for breach in checked.breaches), *selected.notes),
-        balance=checked.balance,
-        breaches=tuple(checked.breaches),
-    )
+
+@dataclass(frozen=True, eq=False)
+class Course:
+    """How a selection came about, so that `transition` can take its tariff further under the same rules."""
+
+    fit: Fit
+    rules: Rules
+    previous: Tariff | None
+    selected: "_SelectedRelativities"
+    level: RateLevel
+
+    @property
+    def indicated(self) -> Tariff:
+        """The selected tariff with its loadings, but without the fixed expense."""
+        return self.level.steps[-1].tariff
+
+    @property
+    def fixed_expense(self) -> float:
+        return self.level.steps[-1].fixed_expense
+
+    @property
+    def has_indicators(self) -> bool:
+        return _has_indicators(self.fit)
+
+    def rounded(self, tariff: Tariff) -> Tariff:
+        """Round the relativities of a tariff that keeps the rules, so that it still does."""
+        if self.rules.relativity_decimals is None:
+            return tariff
+        return _bounded(tariff, self.selected.bounds, self.has_indicators, is_inside=True)[1]
+
+    def with_base_rounded(self, tariff: Tariff) -> Tariff:
+        return tariff if self.rules.base_decimals is None else algebra.rounded(tariff, "base", self.rules.base_decimals)
+
+    def selection(self, charged: Tariff | None = None) -> Selection:
+        """The result; with `charged`, that of the tariff that `transition` has made of `indicated`."""
+        cells, selected, level, reasons = self.fit.cells, self.selected, self.level, self.selected.reasons
+        if charged:
+            level = level._replace(steps=[*level.steps, Step("transition", charged, self.fixed_expense)])
+            reasons = deepcopy(reasons)
+            reasons.record(charged, "limit on policies' changes")
+        tariff = level.steps[-1].tariff
+        relativities = reasons.table(tariff, self.previous, cells, selected.credibility, selected.classes)
+        indicated, tariff = (
+            algebra.plus(t, self.fixed_expense) if self.fixed_expense else t for t in (self.indicated, tariff)
+        )
+        checked = audit(indicated, cells, self.rules, self.previous, level.causes_of_imbalance, charged and tariff)
+        return Selection(
+            tariff=tariff,
+            relativities=relativities,
+            steps=level.table(cells),
+            notes=(*(breach.message for breach in checked.breaches), *selected.notes),
+            balance=checked.balance,
+            breaches=tuple(checked.breaches),
+            _course=self,
+        )
 
 
 class _SelectedRelativities(NamedTuple):
@@ -141,6 +186,7 @@ class _SelectedRelativities(NamedTuple):
     reasons: Reasons
     credibility: dict[str, Credibility]
     classes: dict[str, Codes]
+    bounds: Bounds
     notes: list[str]
 
 
@@ -151,7 +197,7 @@ def _select_relativities(fit: Fit, rules: Rules, previous: Tariff | None) -> _Se
     """
     cells = fit.cells
     shares = level_shares(fit.tariff, cells)
-    has_indicators = any(part.has_indicators for part in (fit, *fit.parts))
+    has_indicators = _has_indicators(fit)
     pairs = [] if has_indicators else list(algebra.two_way_multipliers(fit.tariff))
 
     def printed(tariff: Tariff) -> Tariff:
@@ -176,20 +222,33 @@ def _select_relativities(fit: Fit, rules: Rules, previous: Tariff | None) -> _Se
     reasons.record(tariff, "monotone order")
 
     capped_from = None if rules.max_change is None else previous
-    # An indicator is the user's own term, and stays as fitted; the guard says if it breaks a rule.
-    indicators = algebra.joint_multipliers(tariff) if has_indicators else []
     if has_indicators:
-        tariff = algebra.without_joint_multipliers(tariff)
         capped_from = capped_from and algebra.without_joint_multipliers(capped_from)
     bounds = Bounds(cells, rules, classes, capped_from)
-    limited = bounds.applied(tariff)
+    limited, tariff = _bounded(tariff, bounds, has_indicators)
     reasons.record(limited, "cap on change" if capped_from else "monotone order")
-    notes: list[str] = []
-    if rules.relativity_decimals is not None:
-        rounded = bounds.rounded(limited, tariff, rules.relativity_decimals)
-        notes += notes_on_rounding(limited, rounded, cells)
-        limited = rounded
-        indicators = [replace(table, values=table.values.round(rules.relativity_decimals)) for table in indicators]
-    tariff = replace(limited, tables=(*limited.tables, *indicators)).merged()
+    notes = [] if rules.relativity_decimals is None else list(notes_on_rounding(limited, tariff, cells))
     notes += [*notes_on_rules(fit, rules, credibility), *notes_on_cap(tariff, cells, rules, previous)]
-    return _SelectedRelativities(fitted, tariff, reasons, credibility, classes, notes)
+    return _SelectedRelativities(fitted, tariff, reasons, credibility, classes, bounds, notes)
+
+
+def _has_indicators(fit: Fit) -> bool:
+    return any(part.has_indicators for part in (fit, *fit.parts))
+
+
+def _bounded(tariff: Tariff, bounds: Bounds, has_indicators: bool, is_inside: bool = False) -> tuple[Tariff, Tariff]:
+    """The tariff within its bounds, before and after rounding. With `is_inside`, it only needs rounding.
+
+    An indicator is the user's own term, and stays as fitted; the guard says if it breaks a rule.
+    """
+    indicators = rounded_indicators = algebra.joint_multipliers(tariff) if has_indicators else []
+    if has_indicators:
+        tariff = algebra.without_joint_multipliers(tariff)
+    limited = rounded = tariff if is_inside else bounds.applied(tariff)
+    if (decimals := bounds.rules.relativity_decimals) is not None:
+        rounded = bounds.rounded(limited, tariff, decimals)
+        rounded_indicators = [replace(table, values=table.values.round(decimals)) for table in indicators]
+    return (
+        replace(limited, tables=(*limited.tables, *indicators)),
+        replace(rounded, tables=(*rounded.tables, *rounded_indicators)).merged(),
+    )

@@ -35,6 +35,17 @@ class Breach(NamedTuple):
     stops: bool = False
 
 
+class Room(NamedTuple):
+    """How far the log rate of each of some `levels` may fall `against` another's before a rule breaks."""
+
+    levels: Codes
+    against: Codes
+    room: Floats
+
+
+NO_RULE = Room(np.zeros(0, np.intp), np.zeros(0, np.intp), np.zeros(0))
+
+
 @dataclass(frozen=True)
 class Audit:
     """The result of `audit`. `balance` is what the tariff collects before loadings, over the claims."""
@@ -44,20 +55,32 @@ class Audit:
 
 
 def audit(
-    tariff: Tariff, cells: Cells, rules: Rules, previous: Tariff | None = None, causes_of_imbalance: Sequence[str] = ()
+    tariff: Tariff,
+    cells: Cells,
+    rules: Rules,
+    previous: Tariff | None = None,
+    causes_of_imbalance: Sequence[str] = (),
+    charged: Tariff | None = None,
 ) -> Audit:
     """Check that a loaded tariff is in balance, has positive rates, and keeps its rules.
 
     `previous` is without its fixed expense. `causes_of_imbalance` explain a total that differs from the claims.
+    If another tariff is `charged` in its place, at a level that was chosen, all but the balance is checked on that.
     """
-    stored = Tariff.from_terms(tariff.terms(), tariff.factors)
-    # A fixed expense must not hide a cost of claims that is not positive.
-    without_expense, _ = algebra.split_fixed_expense(stored, rules.fixed_expense / net_share(rules))
+
+    def stored_without_expense(loaded: Tariff) -> Tariff:
+        # A fixed expense must not hide a cost of claims that is not positive.
+        stored = Tariff.from_terms(loaded.terms(), loaded.factors)
+        return algebra.split_fixed_expense(stored, rules.fixed_expense / net_share(rules))[0]
+
+    without_expense = stored_without_expense(tariff)
     balance = float(net_share(rules) * cells.weight @ without_expense.rates_of(cells) / cells.claims.sum())
     breaches = []
     if abs(balance - 1) > BALANCE_TOLERANCE:
         because = f", because {' and '.join(causes_of_imbalance)}" if causes_of_imbalance else ""
         breaches.append(Breach(f"Before loadings, the tariff collects {balance:.1%} of the claims{because}."))
+    if charged:
+        without_expense = stored_without_expense(charged)
     if message := _zero_relativities(without_expense) or _rates_not_positive(without_expense):
         return Audit(balance, [Breach(message, stops=True), *breaches])
     breaches += [Breach(message) for message in broken_rules(without_expense, cells, rules, previous)]
@@ -119,23 +142,44 @@ def _check_overrides(tariff: Tariff, factor: Factor, cells: Cells, rules: Rules)
 
 
 def _check_order(tariff: Tariff, factor: Factor, cells: Cells, rules: Rules) -> Iterator[str]:
-    if direction := rules.monotone.get(factor.name):
-        rising = rising_levels(factor, rules)
-        least_step, _ = _range_of_log_ratios(_log_rate_parts(tariff, factor.name, cells), rising[1:], rising[:-1])
-        excess = np.zeros(len(factor.levels))
-        excess[rising[1:]] = -least_step
-        yield from _report(factor, f"is not {direction}", excess, order=rising)
+    levels, _, room = _room_in_order(tariff, factor, cells, rules)
+    excess = np.zeros(len(factor.levels))
+    excess[levels] = -room
+    yield from _report(factor, f"is not {rules.monotone.get(factor.name)}", excess, order=levels)
 
 
 def _check_cap(tariff: Tariff, factor: Factor, cells: Cells, rules: Rules, previous: Tariff | None) -> Iterator[str]:
+    levels, against, room = _room_in_cap(tariff, factor, cells, rules, previous)
+    excess = np.zeros(len(factor.levels))
+    np.fmax.at(excess, np.where(levels == factor.base_code, against, levels), -room)
+    yield from _report(factor, "passes `max_change`", excess)
+
+
+def room_in_rules(tariff: Tariff, name: str, cells: Cells, rules: Rules, previous: Tariff | None) -> Room:
+    """The room that the order and the cap on changes leave to the levels of one factor."""
+    factor = replace(tariff.factor(name), base=reference_levels(tariff, cells, rules, previous)[name])
+    rooms = _room_in_order(tariff, factor, cells, rules), _room_in_cap(tariff, factor, cells, rules, previous)
+    return Room(*map(np.concatenate, zip(*rooms, strict=True)))
+
+
+def _room_in_order(tariff: Tariff, factor: Factor, cells: Cells, rules: Rules) -> Room:
+    if factor.name not in rules.monotone:
+        return NO_RULE
+    rising = rising_levels(factor, rules)
+    least_step, _ = _range_of_log_ratios(_log_rate_parts(tariff, factor.name, cells), rising[1:], rising[:-1])
+    return Room(rising[1:], rising[:-1], least_step)
+
+
+def _room_in_cap(tariff: Tariff, factor: Factor, cells: Cells, rules: Rules, previous: Tariff | None) -> Room:
     cap = rules.max_change
     if cap is None or previous is None or factor.name not in previous.names or factor.fixed is not None:
-        return
+        return NO_RULE
     known = positions(factor.levels, previous.factor(factor.name).levels) >= 0
-    capped = known & known[factor.base_code] & np.isnan(override_values(factor, rules.overrides))
+    capped = np.flatnonzero(known & known[factor.base_code] & np.isnan(override_values(factor, rules.overrides)))
     low, high = _range_against_base(_log_change_parts(tariff, previous, factor.name, cells, rules), factor)
-    excess = np.maximum(high - np.log1p(cap), np.log1p(-cap) - low)
-    yield from _report(factor, "passes `max_change`", np.where(capped, excess, 0))
+    base = np.full(len(capped), factor.base_code)
+    room = np.append(low[capped] - np.log1p(-cap), np.log1p(cap) - high[capped])
+    return Room(np.append(capped, base), np.append(base, capped), room)
 
 
 def _check_rounding(tariff: Tariff, factor: Factor, rules: Rules) -> Iterator[str]:

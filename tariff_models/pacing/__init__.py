@@ -1,0 +1,8 @@
+"""From the indicated tariff to the one that is charged this year: the rate that is taken, within each policy's limits.
+
+book.py        the policies that are held to the limits, and what a tariff charges them
+moves.py       the ways in which a tariff's tables may move, and how far the rules let them
+nearest.py     the nearest tables inside the limits
+quadratic.py   the solver for each of its rounds
+model.py       `transition`: rounding, the check, and what other limits would keep
+"""

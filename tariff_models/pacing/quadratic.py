@@ -1,0 +1,86 @@
+"""Solve a sparse quadratic programme by Mehrotra's interior-point method. SciPy has no sparse solver for one."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from tariff_models.arrays import Floats
+
+MOST_ITERATIONS = 80
+# Below this gap the equations lose more digits than a further step gains.
+GAP, RESIDUAL = 1e-11, 1e-10
+SHARE_OF_THE_WAY_TO_A_BOUND = 0.995
+
+
+class Programme(NamedTuple):
+    """Minimise x @ curvature @ x / 2 + slope @ x, where rows @ x <= bounds and equation @ x == value."""
+
+    curvature: sparse.csr_array
+    slope: Floats
+    rows: sparse.csr_array
+    bounds: Floats
+    equation: Floats
+    value: float
+
+
+class Solution(NamedTuple):
+    x: Floats
+    price: float  # The multiplier of the equation.
+
+
+class _Point(NamedTuple):
+    x: Floats
+    price: float
+    room: Floats  # How far each row is below its bound.
+    force: Floats  # The multiplier of each row.
+
+
+def solve(programme: Programme) -> Solution:
+    """The last point that was reached. The caller judges it by what it is used for."""
+    count = len(programme.bounds)
+    point = _Point(np.zeros(len(programme.slope)), 0.0, np.maximum(programme.bounds, 0.1), np.full(count, 1 / count))
+    # A row that bounds one unknown starts with the force that holds that unknown's slope.
+    is_bound = np.diff(programme.rows.indptr) == 1
+    point.force[is_bound] += (-programme.rows[is_bound] @ programme.slope).clip(0)
+    for _ in range(MOST_ITERATIONS):
+        excess = programme.rows @ point.x + point.room - programme.bounds
+        if point.room @ point.force < GAP * (1 + point.force.sum()) and np.abs(excess).max() < RESIDUAL:
+            break
+        try:
+            point = _next_point(programme, point, excess)
+        except (RuntimeError, FloatingPointError):  # The equations have become singular.
+            break
+    return Solution(point.x, point.price)
+
+
+@np.errstate(divide="raise", over="raise", invalid="raise")
+def _next_point(programme: Programme, point: _Point, excess: Floats) -> _Point:
+    """Predict a step to the solution, and correct it so that it stays clear of the bounds."""
+    curvature, slope, rows, _, equation, value = programme
+    x, price, room, force = point
+    gradient = curvature @ x + slope + rows.T @ force + price * equation
+    matrix = curvature + rows.T @ sparse.diags_array(force / room) @ rows
+    factors = splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    along_equation = factors.solve(equation)
+
+    def direction(products: Floats) -> _Point:
+        """Newton's step, which takes `products` off room * force."""
+        free = factors.solve(-gradient - rows.T @ ((force * excess - products) / room))
+        price_step = float((equation @ (x + free) - value) / (equation @ along_equation))
+        x_step = free - price_step * along_equation
+        room_step = -excess - rows @ x_step
+        return _Point(x_step, price_step, room_step, -(products + force * room_step) / room)
+
+    def longest(step: _Point) -> float:
+        return 1 / max((-step.room / room).max(), (-step.force / force).max(), 1e-12)
+
+    predicted = direction(room * force)
+    length = min(longest(predicted), 1)
+    gap, predicted_gap = room @ force, (room + length * predicted.room) @ (force + length * predicted.force)
+    step = direction(room * force + predicted.room * predicted.force - (predicted_gap / gap) ** 3 * gap / len(room))
+    length = min(SHARE_OF_THE_WAY_TO_A_BOUND * longest(step), 1)
+    return _Point(
+        x + length * step.x, price + length * step.price, room + length * step.room, force + length * step.force
+    )
