@@ -26,9 +26,9 @@ from .multiplicative import bailey_simon as bailey_simon
 from .multiplicative import marginal_totals as marginal_totals
 from .multiplicative import ml_special as ml_special
 from .pacing.model import Cover as Cover
-from .pacing.model import LimitsError as LimitsError
 from .pacing.model import Transition as Transition
 from .pacing.model import transition as transition
+from .pacing.pace import LimitsError as LimitsError
 from .product import frequency_severity as frequency_severity
 from .selection import Rules as Rules
 from .selection import Selection as Selection

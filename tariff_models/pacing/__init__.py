@@ -4,5 +4,6 @@ book.py        the policies that are held to the limits, and what a tariff charg
 moves.py       the ways in which a tariff's tables may move, and how far the rules let them
 nearest.py     the nearest tables inside the limits
 quadratic.py   the solver for each of its rounds
-model.py       `transition`: rounding, the check, and what other limits would keep
+pace.py        rounding inside the limits, the nearest limits that can be met, and other widths
+model.py       `transition`
 """

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from tariff_models.arrays import Codes, Floats, Mask
 from tariff_models.errors import ModelError
@@ -16,8 +17,8 @@ class Book:
 
     weight: Floats
     previous: Floats  # NaN where it is unknown.
-    codes: list[dict[str, Codes]]
-    covers: list[Floats]  # How much of the peril's rate is charged: 0 without the cover.
+    codes: list[dict[str, Codes]]  # Of the risks. A policy is one risk, unless its covers have rows of their own.
+    covers: list[sparse.csr_array]  # How much of each risk's rate each policy pays.
     expense: Floats
     minimum: Floats
     counted: Floats  # The weight with which a policy counts in the total that is kept.
@@ -26,20 +27,26 @@ class Book:
     def is_limited(self) -> Mask:
         return np.asarray((self.previous > 0) & (self.weight != 0))
 
-    def by_peril(self, tariffs: Sequence[Tariff]) -> Floats:
-        """What each peril charges each policy, a row for each peril."""
+    def risk_rates(self, tariffs: Sequence[Tariff]) -> list[Floats]:
         perils = zip(tariffs, self.codes, self.covers, strict=True)
-        return np.array([cover * tariff.evaluate(codes, len(cover)) for tariff, codes, cover in perils])
+        return [tariff.evaluate(codes, cover.shape[1]) for tariff, codes, cover in perils]
 
-    def charged(self, by_peril: Floats) -> Floats:
-        return np.asarray(np.maximum(by_peril.sum(axis=0) + self.expense, self.minimum))
+    def summed(self, risk_rates: Sequence[Floats]) -> Floats:
+        """What the perils together charge each policy, before the fixed expense and the minimum."""
+        return np.sum([cover @ rates for cover, rates in zip(self.covers, risk_rates, strict=True)], axis=0)
 
-    def changes(self, by_peril: Floats) -> tuple[float, float]:
+    def rates(self, tariffs: Sequence[Tariff]) -> Floats:
+        return self.summed(self.risk_rates(tariffs))
+
+    def charged(self, rates: Floats) -> Floats:
+        return np.asarray(np.maximum(rates + self.expense, self.minimum))
+
+    def changes(self, rates: Floats) -> tuple[float, float]:
         """The least and the greatest change of any policy."""
-        changes = self.charged(by_peril)[self.is_limited] / self.previous[self.is_limited] - 1
+        changes = self.charged(rates)[self.is_limited] / self.previous[self.is_limited] - 1
         return float(changes.min()), float(changes.max())
 
-    def scale_to(self, total: float, by_peril: Floats) -> float:
+    def scale_to(self, total: float, rates: Floats) -> float:
         """The multiple of all the perils' rates that collects a total."""
         if (least := self.counted @ np.maximum(self.expense, self.minimum)) >= total:
             raise ModelError(
@@ -47,7 +54,6 @@ class Book:
                 "Lower them, or take a higher `rate_change`."
             )
         # The total is convex and piecewise linear in the scale, so Newton's method ends on it, coming from above.
-        rates = by_peril.sum(axis=0)
         scale = (total - self.counted @ self.expense) / (self.counted @ rates)
         for _ in range(100):
             unbounded = scale * rates + self.expense

@@ -56,8 +56,9 @@ class Moves:
         kept = [t for t in tariff.tables if t not in algebra.joint_multipliers(tariff) or np.ptp(t.values) > 1e-9]
         return replace(tariff, tables=tuple(kept))
 
-    def design(self, codes: Mapping[str, Codes], rows: int) -> sparse.csr_array:
+    def design(self, codes: Mapping[str, Codes]) -> sparse.csr_array:
         """What each move adds to each risk's log rate."""
+        rows = len(codes[self.tariff.names[0]])
         columns = [np.zeros(rows, np.int32), *(numbers[codes[name]] for name, numbers in self._of_levels.items())]
         values = [(column != NO_MOVE).astype(float) for column in columns]
         for number, table in self._of_pairs.items():

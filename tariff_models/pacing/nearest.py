@@ -31,14 +31,14 @@ class Search:
 
     def __init__(self, book: Book, moves: Sequence[Moves], total: float) -> None:
         self.book, self.moves, self.total = book, moves, total
-        self._indicated = book.by_peril([of_peril.tariff for of_peril in moves])
-        self._designs = [m.design(codes, len(book.weight)) for m, codes in zip(moves, book.codes, strict=True)]
+        self._indicated = book.risk_rates([of_peril.tariff for of_peril in moves])
+        self._designs = [m.design(codes) for m, codes in zip(moves, book.codes, strict=True)]
         self._starts = np.cumsum([0, *(of_peril.count for of_peril in moves)])
         # The distance is measured from the indicated rates at the level of the total.
         self._target = np.zeros(self._starts[-1])
-        self._target[self._starts[:-1]] = np.log(book.scale_to(total, self._indicated))
-        premiums = book.weight.clip(0) * self._indicated
-        premiums /= premiums.sum()
+        self._target[self._starts[:-1]] = np.log(book.scale_to(total, book.summed(self._indicated)))
+        shares = book.weight / (book.weight @ book.summed(self._indicated))
+        premiums = [(shares @ cover).clip(0) * rates for cover, rates in zip(book.covers, self._indicated, strict=True)]
         blocks = [
             design.T @ (design * premium[:, None]).tocsr() + (premium.sum() + 1e-6) * of_peril.roughness()
             for design, premium, of_peril in zip(self._designs, premiums, moves, strict=True)
@@ -60,9 +60,9 @@ class Search:
         least_widening = np.array([0, max(np.nanmax(at_minimum) - highest, 0)])
         widening, step = least_widening, np.zeros(len(sizes))
         for round_number in range(MOST_ROUNDS):
-            by_peril = self._by_peril(sizes)
+            risk_rates = self._risk_rates(sizes)
             with np.errstate(divide="ignore"):
-                logs = np.log(by_peril.sum(axis=0) + book.expense)
+                logs = np.log(book.summed(risk_rates) + book.expense)
             below, above = floors - logs, logs - ceilings
             miss = np.nanmax([np.fmax.reduce(below) - widening[0], np.fmax.reduce(above) - widening[1]])
             if miss < MISS and np.abs(step).max() < SETTLED:
@@ -71,14 +71,14 @@ class Search:
             self._too_high = np.union1d(self._too_high, self._worst(above - widening[1]))
             # The total curves as the distance does. Late rounds take ever shorter steps, in case they swing.
             stiffness = (1 + max(price, 0)) * 1.5 ** max(round_number - MOST_ROUNDS // 3, 0)
-            x, price = solve(self._programme(sizes, by_peril, below, above, least_widening, stiffness))
+            x, price = solve(self._programme(sizes, risk_rates, below, above, least_widening, stiffness))
             step, widening = x[:-2], x[-2:]
             sizes = sizes + step / max(np.abs(step).max() / LONGEST_STEP, 1)
         return [m.moved(of_peril) for m, of_peril in zip(self.moves, np.split(sizes, self._starts[1:-1]), strict=True)]
 
-    def _by_peril(self, sizes: Floats) -> Floats:
-        split = zip(self._designs, np.split(sizes, self._starts[1:-1]), strict=True)
-        return np.asarray(self._indicated * np.exp([design @ of_peril for design, of_peril in split]))
+    def _risk_rates(self, sizes: Floats) -> list[Floats]:
+        perils = zip(self._indicated, self._designs, np.split(sizes, self._starts[1:-1]), strict=True)
+        return [rates * np.exp(design @ of_peril) for rates, design, of_peril in perils]
 
     def _worst(self, miss: Floats) -> Codes:
         """Some of the policies that miss a limit: the worst, and the worst at each level of each factor."""
@@ -86,9 +86,11 @@ class Search:
         miss = miss[outside]
         chosen = np.zeros(len(outside), bool)
         chosen[np.argpartition(-miss, WORST_OVERALL)[:WORST_OVERALL] if len(miss) > WORST_OVERALL else ...] = True
-        for of_peril in self.book.codes:
+        for of_peril, cover in zip(self.book.codes, self.book.covers, strict=True):
+            # Any one risk of a policy will do, since this only spreads the choice.
+            risks = np.append(cover.indices, 0)[cover.indptr[outside]]
             for all_codes in of_peril.values():
-                codes = all_codes[outside]
+                codes = all_codes[risks]
                 worst = np.zeros(codes.max(initial=0) + 1)
                 np.maximum.at(worst, codes, miss)
                 is_worst = np.flatnonzero(miss == worst[codes])
@@ -96,21 +98,28 @@ class Search:
         return outside[chosen]
 
     def _programme(
-        self, sizes: Floats, by_peril: Floats, below: Floats, above: Floats, least_widening: Floats, stiffness: float
+        self,
+        sizes: Floats,
+        risk_rates: list[Floats],
+        below: Floats,
+        above: Floats,
+        least_widening: Floats,
+        stiffness: float,
     ) -> Programme:
         """The problem of one round. Its unknowns are the step in each move, and how far each limit gives way."""
-        book, unbounded = self.book, by_peril.sum(axis=0) + self.book.expense
+        book, rates = self.book, self.book.summed(risk_rates)
+        unbounded, perils = rates + book.expense, list(zip(book.covers, risk_rates, self._designs, strict=True))
         here = np.append(sizes, [0, 0])
         rows = [self._rule_rows]
         bounds = [np.append(self._rule_bounds, -least_widening) - self._rule_rows @ here]
         for side, (policies, miss, sign) in enumerate([(self._too_low, below, -1), (self._too_high, above, 1)]):
             policies = policies[np.isfinite(miss[policies])]
-            shares = sign * by_peril[:, policies] / unbounded[policies]
-            slopes = [design[policies] * share[:, None] for design, share in zip(self._designs, shares, strict=True)]
+            to_logs = sparse.diags_array(sign / unbounded[policies])
+            slopes = [to_logs @ (cover[policies] * of_risks).tocsr() @ design for cover, of_risks, design in perils]
             rows.append(sparse.hstack([*slopes, np.tile(-np.eye(2)[side], (len(policies), 1))], format="csr"))
             bounds.append(-miss[policies])
         counted = book.counted * (unbounded >= book.minimum) / self.total
-        of_total = [(counted * rates) @ design for rates, design in zip(by_peril, self._designs, strict=True)]
+        of_total = [(counted @ cover * of_risks) @ design for cover, of_risks, design in perils]
         slope = self._curvature @ (here - np.append(self._target, [0, 0]))
         slope[-2:] = COST_OF_WIDENING
         return Programme(
@@ -119,5 +128,5 @@ class Search:
             rows=sparse.vstack(rows, format="csr"),
             bounds=np.concatenate(bounds),
             equation=np.concatenate([*of_total, [0, 0]]),
-            value=1 - book.counted @ book.charged(by_peril) / self.total,
+            value=1 - float(book.counted @ book.charged(rates)) / self.total,
         )

@@ -58,6 +58,21 @@ class Selection:
     breaches: tuple[Breach, ...] = ()
     _course: "Course" = field(default=None, repr=False)  # type: ignore[assignment]
 
+    def charging(self, tariff: Tariff) -> "Selection":
+        """Show and check another tariff as this selection's last step.
+
+        Parameters
+        ----------
+        tariff : Tariff
+            What `transition` has made of this one, without the fixed expense.
+
+        Returns
+        -------
+        Selection
+            With that tariff's relativities and breaches. Its `balance` is still that of the indicated tariff.
+        """
+        return self._course.selection(tariff)
+
 
 def select(fit: Fit, rules: Rules, previous: Tariff | None = None) -> Selection:
     """Apply the actuary's rules to a fitted tariff.

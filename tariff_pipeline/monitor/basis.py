@@ -81,7 +81,8 @@ def basis_of(published: PublishedTariff, tables: Path) -> Basis:
         is_current = False
     if not is_current:
         loadings = manifest["review"]["selection"]["loadings"]
-        unloaded = algebra.scaled(published.before_expense, 1 - loadings["expenses"] - loadings["profit"])
+        taken = manifest["transition"]["charged_over_selected"] if "transition" in manifest else 1.0
+        unloaded = algebra.scaled(published.before_expense, (1 - loadings["expenses"] - loadings["profit"]) / taken)
         assumptions.append(
             f"The review's tables are not those of {published.label}. So its published rates without their loadings "
             "are taken as the cost of claims, with the actuary's selections in them, and as if they were fitted to "

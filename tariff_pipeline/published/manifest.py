@@ -143,6 +143,21 @@ class CostLevel(TypedDict):
     """The day up to which the claims were known."""
 
 
+class RateTaken(TypedDict):
+    """How the published rates stand to the previous and the indicated ones, on the policies of the latest year."""
+
+    against: str | None
+    """What the changes are measured from: the `previous tariff` or `current premium`; null where there is neither."""
+    gives_premiums: bool
+    """Whether the rates are at the level of premiums."""
+    indicated_change: float | None
+    """The change of the total that the claims and loadings call for."""
+    overall_change: float | None
+    """The change that was taken."""
+    charged_over_selected: float
+    """What the tariff collects, over what it would without `rate_change`, `policy_change` and `minimum_rate`."""
+
+
 class ManifestBody(TypedDict):
     """The keys that are known before a tariff is written as a version."""
 
@@ -170,6 +185,8 @@ class ManifestBody(TypedDict):
     """What the tariff collects before loadings, over the claims."""
     caveats: NotRequired[list[str]]
     """The promises that the tariff does not keep."""
+    transition: NotRequired[RateTaken]
+    """The change that was taken, where the review has `rate_change`, `policy_change` or `minimum_rate`."""
     experience_years: list[int]
     """The years that were fitted."""
     effective: NotRequired[EffectivePeriod | None]

@@ -46,9 +46,9 @@ class Version:
 
     @property
     def gives_premiums(self) -> bool:
-        """Whether a rate is a premium for a year of cover: a manual's, or a cost of claims with loadings."""
-        if self.is_manual:
-            return True
+        """Whether a rate is a premium for a year of cover: a manual's, or one with loadings or at a chosen level."""
+        if self.is_manual or ("transition" in self.manifest and self.manifest["transition"]["gives_premiums"]):
+            return self.target == "pure_premium"
         review = self.manifest["review"]
         selections = [review["selection"], *(peril["selection"] for peril in review.get("perils", {}).values())]
         return self.target == "pure_premium" and any(any(of_one["loadings"].values()) for of_one in selections)

@@ -106,6 +106,7 @@ def _committee_sections(book: Scope, perils: list[Scope], decision: Decision | N
         Section("factors", "Each factor", any(peril.shown_model for peril in perils)),
         Section("today", "Is it better than today's prices?", has_verdict),
         Section("impact", "Who is affected", decision),
+        Section("limits", "The limits on each policy", decision and book.rows("transition/widths")),
         Section("large", "Large claims", prices_amounts and decision),
     ]
     # At past costs the rate level says little of the period ahead, so it does not lead.

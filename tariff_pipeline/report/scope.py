@@ -25,6 +25,7 @@ from tariff_pipeline.steps.results import CURRENT_PREMIUM, Decision, TrendResult
 MOST_PRICE_STEPS = 10
 MOST_LEVELS_OF_A_CUSTOMER = 6
 MOST_GROUPINGS = 5
+LEAST_SUBSIDY = 0.005
 MOST_MOVERS = 7
 LEAST_SHARE_OF_A_MOVER = 0.01
 
@@ -140,7 +141,7 @@ class Scope:
 
         Without loadings a rate is a cost, and only its net change can be set against premium.
         """
-        rates_are_costs = not self._context.whole_book.has_loadings
+        rates_are_costs = not self._context.whole_book.rates_are_premiums
         return [
             row | {"net": rates_are_costs and row["against"] == CURRENT_PREMIUM and self._total_is_compared}
             for row in self.rows("impact/summary")
@@ -152,9 +153,12 @@ class Scope:
 
     def movers(self, impact: Row) -> list[Row]:
         """The levels that move most, of those that are large enough to matter, and no more than two of a factor."""
-        levels = self._impact_table("segments", impact)
-        large = levels[levels["weight"] >= LEAST_SHARE_OF_A_MOVER * levels.groupby("factor")["weight"].transform("sum")]
-        return large.groupby("factor").head(2).head(MOST_MOVERS).to_dict("records")
+        return _first_large(self._impact_table("segments", impact))
+
+    def subsidies(self) -> list[list[Row]]:
+        """Likewise the levels that pay most above their indicated rates, and those that pay most below them."""
+        levels = self._context.read("transition/subsidies")
+        return [_first_large(levels, sign * levels["excess"] >= LEAST_SUBSIDY) for sign in (1, -1)]
 
     def _impact_table(self, name: str, impact: Row) -> pd.DataFrame:
         return self._context.read(f"impact/{name}").groupby("against").get_group(impact["against"])
@@ -250,3 +254,8 @@ def _multiplier_lines(lines: list[list[Row]]) -> Iterator[PriceLine]:
             for before, after in zip(shown[-1], others[-1], strict=True)
         ]
         yield PriceLine("multiplier", f"{len(others)} other tables", together)
+
+
+def _first_large(levels: pd.DataFrame, where: "pd.Series[bool] | bool" = True) -> list[Row]:
+    is_large = levels["weight"] >= LEAST_SHARE_OF_A_MOVER * levels.groupby("factor")["weight"].transform("sum")
+    return levels[is_large & where].groupby("factor").head(2).head(MOST_MOVERS).to_dict("records")

@@ -23,6 +23,7 @@ FamilyName = Literal[
     "tweedie",
 ]
 Fraction = Annotated[float, Field(gt=0, lt=1)]  # Unlike a Share, never 0 or 1.
+Change = Annotated[float, Field(gt=-1, lt=10)]
 PAIRS_EXAMPLE = "lists of two factors, as in [[age, power]]"
 ClassesKey = Literal["auto", "levels"]
 Pairs = Annotated[list[list[str]] | Literal["auto"], auto_or(list[list[str]], PAIRS_EXAMPLE)]
@@ -240,10 +241,32 @@ class SelectionSpec(Section):
     """Whether the tariff is rebalanced to the model's `fitted` claims or to the `observed` ones."""
     loadings: Loadings = Field(default_factory=Loadings)
     """Expenses and profit."""
+    rate_change: Annotated[float, Field(gt=-1, lt=1)] | None = None
+    """The overall change to take in place of the indicated one, such as 0.05 for a rise of 5%."""
+    policy_change: tuple[Change, Change] | None = None
+    """The least and the most that a policy may change from the previous tariff, such as [-0.05, 0.3]."""
     minimum_rate: Positive | None = None
     """The least that a whole policy pays for a year, loadings included."""
     rounding: Rounding = Field(default_factory=Rounding)
     """The decimals that the published numbers keep."""
+
+    @field_validator("policy_change", mode="before")
+    @classmethod
+    def _two_limits(cls, limits: Any) -> Any:
+        if limits is not None and not (isinstance(limits, list | tuple) and len(limits) == 2):
+            raise ValueError("Give the least and the most change, as in [-0.05, 0.3].")
+        return limits
+
+    @model_validator(mode="after")
+    def _limits_in_order(self) -> Self:
+        if self.policy_change and self.policy_change[0] > self.policy_change[1]:
+            raise KeyProblem("Give the least change first, as in [-0.05, 0.3].", "policy_change")
+        return self
+
+    @property
+    def has_transition(self) -> bool:
+        """Whether the tariff that is charged depends on the policies in force, and on all perils together."""
+        return bool(self.rate_change is not None or self.policy_change or self.minimum_rate)
 
 
 class Publish(Section):

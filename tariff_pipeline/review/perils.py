@@ -42,7 +42,7 @@ class Peril(Section):
     models: Annotated[dict[Name, ModelSpec], Field(min_length=1)] | None = None
     """Models that replace the review's."""
     selection: SelectionSpec = Field(default_factory=SelectionSpec)
-    """Rules of selection that replace the review's, key by key, but without a fixed expense or a minimum rate."""
+    """Rules of selection that replace the review's, key by key, but none that is for the whole policy."""
     publish: PerilPublish = Field(default_factory=PerilPublish)
     """Which of its models the peril publishes."""
 
@@ -51,9 +51,10 @@ class Peril(Section):
         if self.selection.loadings.fixed_expense:
             problem = "A fixed expense is charged once, on the total. Give it in the review's own `selection`."
             raise KeyProblem(problem, "selection", "loadings", "fixed_expense")
-        if self.selection.minimum_rate:
-            problem = "A minimum rate is for the whole policy. Give it in the review's own `selection`."
-            raise KeyProblem(problem, "selection", "minimum_rate")
+        for key in ("rate_change", "policy_change", "minimum_rate"):
+            if key in self.selection.model_fields_set:
+                problem = "This is for the whole policy. Give it in the review's own `selection`."
+                raise KeyProblem(problem, "selection", key)
         return self
 
     def reading(self, table: str) -> dict[str, str]:

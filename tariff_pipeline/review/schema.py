@@ -195,7 +195,7 @@ class Review(Section):
     @property
     def looks_at_tariff_in_force(self) -> bool:
         """Whether the models or the selection need today's price of each policy, or a tariff with other levels."""
-        return bool(self.publish.previous or getattr(self, "manual", None))
+        return bool(self.selection.has_transition or self.publish.previous or self.manual)
 
     @property
     def summed_over_perils(self) -> list[str]:

@@ -11,7 +11,7 @@ from tariff_pipeline.reading.sources import SourceFile
 from tariff_pipeline.review import Review
 from tariff_pipeline.steps.graph import ReviewGraph
 from tariff_pipeline.steps.outline import STEPS_OF_ALL_PERILS, peril_prefix
-from tariff_pipeline.steps.results import CellsResult, ModelResult, Proposal
+from tariff_pipeline.steps.results import CellsResult, ModelResult, Proposal, TransitionResult
 
 
 @dataclass
@@ -107,6 +107,15 @@ class Context(StepContext):
     @property
     def proposal(self) -> Proposal:
         return Proposal.of(self.inputs["selection"])
+
+    @property
+    def transition(self) -> TransitionResult | None:
+        return TransitionResult.of(self.inputs["transition"]) if "transition" in self.inputs else None
+
+    @property
+    def rates_are_premiums(self) -> bool:
+        """Whether the proposed rates hold more than the claims: by their loadings, or by the level that was chosen."""
+        return self.has_loadings or bool(self.transition and self.transition.gives_premiums)
 
     @property
     def published_version(self) -> Path:

@@ -45,7 +45,6 @@ def rate_policies_in_force(context: Context) -> None:
             cells[PAYING_WEIGHT], cells[PREMIUM_RATE] = paying
     if previous and rates:
         cells[PREVIOUS_RATE] = latest.portfolio.charged(rates, previous.added_to_parts, previous.minimum_rate)[TOTAL]
-    context.write("in_force/cells", cells)
     overlaps = []
     if previous and rates and not is_in_premium(previous.manifest, context.graph.year):
         for name, peril in context.by_peril.items():
@@ -57,6 +56,7 @@ def rate_policies_in_force(context: Context) -> None:
     if overlaps:
         context.preview = pd.concat(overlaps, ignore_index=True)
         context.write("in_force/levels", context.preview)
+    context.write("in_force/cells", cells)
     context.record.figures = {"previous": previous.label if previous else "none", "cells": len(cells)}
     InForceResult(portfolio_columns=latest.portfolio.columns).store(context.record)
 

@@ -33,7 +33,7 @@ def level_overlaps(
             by_name = [
                 _code_by_name(level, review.factors[name].bounds, previous, old.name) for level in levels.categories
             ]
-            shares = _shares(levels.codes.to_numpy(np.intp), previous_codes[old.name], portfolio.weight, by_name)
+            shares = _shares(np.asarray(levels.codes, np.intp), previous_codes[old.name], portfolio.weight, by_name)
             shares = shares.assign(factor=name, level=levels.categories[shares["level"]])
         if shares.empty:
             codes = previous_codes[old.name]

@@ -28,6 +28,7 @@ class Work(Enum):
     MODEL = auto()
     SUBDIVISION = auto()
     COMPARISON = auto()
+    TRANSITION = auto()
     SELECTION = auto()
     SUM_OF_PERILS = auto()
     IMPACT = auto()
@@ -193,7 +194,8 @@ def _single_steps(review: Review) -> Iterator[ReviewStep]:
     yield from _cells_steps(review)
     yield from _in_force_steps(review)
     yield from _model_steps(review)
-    yield from _selection_steps(review)
+    yield from _transition_steps(review)
+    yield from _selection_steps(review, book=review)
 
 
 def _in_force_steps(review: Review) -> Iterator[ReviewStep]:
@@ -250,13 +252,31 @@ def _model_steps(review: Review) -> Iterator[ReviewStep]:
     )
 
 
-def _selection_steps(review: Review) -> Iterator[ReviewStep]:
+def _selection_settings(review: Review) -> object:
+    return [review.selection, review.published_model, "balance_to" in review.selection.model_fields_set]
+
+
+def _transition_steps(review: Review) -> Iterator[ReviewStep]:
+    if review.selection.has_transition:
+        perils = list(review.perils) or [""]
+        yield ReviewStep(
+            name="transition",
+            work=Work.TRANSITION,
+            description="The nearest tables that take the chosen rate, within each policy's limits.",
+            inputs=("in_force", *(f"{peril_prefix(peril)}comparison" for peril in perils)),
+            settings=[review.selection, *(_selection_settings(review.of_peril(peril)) for peril in perils)],
+        )
+
+
+def _selection_steps(review: Review, book: Review) -> Iterator[ReviewStep]:
+    """`book` is the whole review, where `review` may be that of one peril."""
+    further_inputs = {"in_force": book.looks_at_tariff_in_force, "transition": book.selection.has_transition}
     yield ReviewStep(
         name="selection",
         work=Work.SELECTION,
         description="The rate level; and the chosen model with the actuary's rules and loadings: the proposed tariff.",
-        inputs=("comparison", *["in_force"] * review.looks_at_tariff_in_force),
-        settings=[review.selection, review.published_model, "balance_to" in review.selection.model_fields_set],
+        inputs=("comparison", *(name for name, is_there in further_inputs.items() if is_there)),
+        settings=_selection_settings(review),
         checks=("promises",),
     )
 
@@ -287,7 +307,8 @@ def _peril_steps(review: Review) -> Iterator[ReviewStep]:
     )
     yield from _in_force_steps(review)
     yield from for_each_peril(_model_steps)
-    yield from for_each_peril(_selection_steps)
+    yield from _transition_steps(review)
+    yield from for_each_peril(lambda peril: _selection_steps(peril, book=review))
     yield ReviewStep(
         name="selection",
         work=Work.SUM_OF_PERILS,
@@ -305,6 +326,7 @@ def _closing_steps(review: Review, subdivisions: list[str]) -> Iterator[ReviewSt
         work=Work.IMPACT,
         description="Each policy's change from today's prices, and what a committee is to decide.",
         inputs=("selection",),
+        blocking_checks=("policy_change",) if review.selection.policy_change else (),
     )
     yield ReviewStep(
         name="tariff",

@@ -18,6 +18,7 @@ MOST_WORRIES = 5  # On the first page, and on the console.
 # What a proposal is compared with.
 CURRENT_PREMIUM = "current premium"
 PREVIOUS_TARIFF = "previous tariff"
+ALL_EXPERIENCE = "all"  # Among the names of samples.
 
 
 class Result(BaseModel):
@@ -194,6 +195,26 @@ class Proposal(WithTariff):
     @property
     def figures(self) -> dict[str, Any]:
         return self.model_dump(include={"model", "target", "base_rate", "average_rate", "balance", "holdout_gain"})
+
+
+class TransitionResult(Result):
+    """The row of `transition/summary.parquet`. All is measured on the policies of the latest year."""
+
+    against: str | None
+    """What the changes are measured from: the previous tariff, current premium, or nothing."""
+    gives_premiums: bool
+    indicated_change: float | None
+    overall_change: float | None
+    change_left: float | None
+    """What the rates would still have to change, to reach the indicated ones."""
+    charged_over_selected: float
+    lower_limit: float | None
+    upper_limit: float | None
+    unlimited_share: float | None
+    """The weight that has no previous rate, and so no limits."""
+    share_at_minimum: float
+    added_by_minimum: float
+    """What the minimum adds to the average rate."""
 
 
 class Worry(Result):

@@ -11,7 +11,7 @@ from tariff_pipeline.steps.models import comparison, model, subdivisions
 from tariff_pipeline.steps.outline import Work
 from tariff_pipeline.steps.projection import development, on_level, trend
 from tariff_pipeline.steps.publishing import copy, publish
-from tariff_pipeline.steps.selection import perils, proposal
+from tariff_pipeline.steps.selection import perils, proposal, transition
 
 FUNCTIONS: dict[Work, Callable[[Context], None]] = {
     Work.SOURCE: loading.record_sources,
@@ -27,6 +27,7 @@ FUNCTIONS: dict[Work, Callable[[Context], None]] = {
     Work.MODEL: model.fit_model,
     Work.SUBDIVISION: subdivisions.rank_groupings,
     Work.COMPARISON: comparison.compare_models,
+    Work.TRANSITION: transition.make_transition,
     Work.SELECTION: proposal.propose_tariff,
     Work.SUM_OF_PERILS: perils.propose_sum_of_perils,
     Work.IMPACT: impact.measure_impact,

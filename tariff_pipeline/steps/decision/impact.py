@@ -22,6 +22,7 @@ from tariff_pipeline.steps.data.experience import Experience
 from tariff_pipeline.steps.decision.double_lift import double_lift_against_today, previous_saw_held_out
 from tariff_pipeline.steps.decision.examples import write_examples
 from tariff_pipeline.steps.decision.latest_policies import LatestYear
+from tariff_pipeline.steps.decision.pace import check_policy_limits
 from tariff_pipeline.steps.decision.summary import write_decision
 from tariff_pipeline.steps.in_force import sum_and_rate_by_previous
 from tariff_pipeline.steps.models.stored import stored_tariff
@@ -61,8 +62,10 @@ def measure_impact(context: Context) -> None:
         rates = stored_tariff(context, "selection").predict(portfolio.cells, unseen="null").to_numpy()
         write_examples(context, portfolio, at_least(rates, context.minimum_rate), old_rates={})
     change = context.record.figures.get("change_from_current_premium")
-    if change is not None and not context.has_loadings:
+    if change is not None and not context.rates_are_premiums:
         context.record.figures["expected_loss_ratio"] = 1 + change
+    if review.selection.policy_change:
+        context.record.findings.append(check_policy_limits(context))
     write_decision(context, portfolio)
 
 

@@ -15,6 +15,7 @@ from tariff_pipeline.published.portfolio import Portfolio
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.decision.cost_level import cost_level_in_words
 from tariff_pipeline.steps.decision.double_lift import previous_saw_held_out
+from tariff_pipeline.steps.decision.pace import pace_in_words
 from tariff_pipeline.steps.decision.worries import beats_a_flat_rate, find_worries, published_models, yearly_cost
 from tariff_pipeline.steps.results import CURRENT_PREMIUM, Decision, Indication, PerilSummary
 from tariff_pipeline.steps.selection.rate_level import relative_variance
@@ -35,6 +36,7 @@ def write_decision(context: Context, portfolio: Portfolio) -> None:
     comparisons = [_against_today(context, comparison) for comparison in context.rows_of("impact/summary")]
     answers = {
         "Rate level": f"{cost_level_in_words(context)} {_rate_level(indication)}",
+        **({"Pace": pace_in_words(context)} if context.transition else {}),
         "Proposed tariff": _proposal(context, factor_count=len(drivers)),
         "Against today": " ".join(comparisons) or "There is no current premium or previous tariff to compare with.",
         "How sure": " ".join(_confidence(context)),
@@ -78,7 +80,7 @@ def _proposal(context: Context, factor_count: int) -> str:
     text = f"On average {number(proposal.average_rate)} {UNITS[proposal.target]}"
     if context.has_loadings:
         text += " with loadings"
-    elif proposal.target != "frequency":
+    elif proposal.target != "frequency" and not context.rates_are_premiums:
         text += " before loadings"
     text += f", by {counted(factor_count, 'factor')}"
     if context.review.perils:
@@ -94,7 +96,7 @@ def _against_today(context: Context, comparison: Row) -> str:
     text = f"It is {change(overall)} against {old_price}"
     # A previous loss-ratio tariff is the current premium by another name.
     if is_premium or overall == context.record.figures.get("change_from_current_premium"):
-        if not context.has_loadings:  # A cost of claims is no change of premium.
+        if not context.rates_are_premiums:  # A cost of claims is no change of premium.
             text = f"It is {percent(1 + overall)} of {old_price}"
         if len(years := context.cells_result.years) > 1:  # The rate level is that of all the years.
             text += f" on the policies of {years[-1]}"

@@ -126,9 +126,12 @@ def _about_todays_prices(context: Context) -> Iterator[Concern]:
 
 def _about_large_changes(context: Context) -> Iterator[Concern]:
     """Count the customers whose price moves far: from their premium if that is known, and else from the last tariff."""
+    if context.review.selection.policy_change:
+        return
     for comparison in context.rows_of("impact/summary")[:1]:
         against = comparison["against"]
-        is_net = against == CURRENT_PREMIUM and not context.has_loadings  # A cost of claims is no change of premium.
+        # A cost of claims is no change of premium.
+        is_net = against == CURRENT_PREMIUM and not context.rates_are_premiums
         bands = context.read("impact/distribution").query("against == @against")
         falling, rising = bands["share_net" if is_net else "share"].iloc[[0, -1]]
         if falling + rising > USUAL_SHARE_MOVING_FAR:
@@ -140,7 +143,7 @@ def _about_large_changes(context: Context) -> Iterator[Concern]:
             ]
             text = (
                 f"Against {old_price}{', at the same total' if is_net else ''}, prices would {' and '.join(moves)} "
-                "of the customers. Consider bringing the change in by steps."
+                "of the customers. `selection.policy_change` would bring the change in by steps."
             )
             yield Concern(text, (falling + rising) * far)
 

@@ -83,7 +83,7 @@ def stored_fit(context: Context, experience: Experience, model: str, sample: Sam
     """Read back a model as its own step fitted it, to all the experience or to a sample."""
     result, step = context.model(model), f"models/{model}"
     fitter = Fitter(context, experience, model, result.spec)
-    tariff = refit_to(stored_refits(context, model), sample) if sample else stored_tariff(context, step)
+    tariff = refit_to(stored_refits(context, step), sample) if sample else stored_tariff(context, step)
     cells = fitter.cells(sample)
     # A stored tariff has no locations, and a refit needs them.
     located = [replace(factor, location=cells.factor(factor.name).location or None) for factor in tariff.factors]

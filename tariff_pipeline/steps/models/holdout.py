@@ -33,7 +33,7 @@ class _Refitter:
 
     def __init__(self, context: Context, fitter: Fitter) -> None:
         self._fitter = fitter
-        self._parts = [stored_refits(context, part) for part in fitter.spec.parts]
+        self._parts = [stored_refits(context, f"models/{part}") for part in fitter.spec.parts]
         self.refits: dict[str, Tariff | str] = {}
 
     def tariff_for(self, sample: Sample) -> Tariff:

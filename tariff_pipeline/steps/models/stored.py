@@ -17,7 +17,7 @@ from tariff_pipeline.steps.results import StoredFactor, WithTariff
 Refits = Mapping[str, Tariff | str]
 
 
-def refit_to(refits: Refits, sample: Sample) -> Tariff:
+def refit_to(refits: Refits, sample: Sample | str) -> Tariff:
     """The tariff that was fitted to a sample. Where there is none, raises the reason, which may be empty."""
     refit = refits.get(str(sample), "")
     if isinstance(refit, str):
@@ -49,9 +49,9 @@ def store_refits(context: Context, refits: Refits) -> None:
     context.output_path(_refits_file(context.step_name)).write_text(json.dumps(stored), encoding="utf-8")
 
 
-def stored_refits(context: Context, model: str) -> Refits:
+def stored_refits(context: Context, step: str) -> Refits:
     refits: dict[str, Tariff | str] = {}
-    for sample, stored in json.loads((context.folder / _refits_file(f"models/{model}")).read_bytes()).items():
+    for sample, stored in json.loads((context.folder / _refits_file(step)).read_bytes()).items():
         if isinstance(stored, str):
             refits[sample] = stored
         else:

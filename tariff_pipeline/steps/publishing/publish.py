@@ -1,6 +1,7 @@
 """Publish the proposed tariff, once it has any approval that the review asks for."""
 
 from datetime import UTC, datetime
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from tariff_pipeline.published.manifest import (
     ManifestBody,
     PublishedFactor,
     PublishedPeril,
+    RateTaken,
 )
 from tariff_pipeline.published.portfolio import Portfolio
 from tariff_pipeline.published.writing import ProposedPerils, ProposedTariff, publish_version
@@ -144,6 +146,8 @@ def _common_manifest(context: Context, factors: list[PublishedFactor], approval:
         step_runs={step: record.run_id for step, record in records.items()},
         published_at=_now(),
     )
+    if transition := context.transition:
+        manifest["transition"] = cast(RateTaken, transition.model_dump(include=set(RateTaken.__annotations__)))
     if context.minimum_rate:
         manifest["minimum_rate"] = context.minimum_rate
     return manifest

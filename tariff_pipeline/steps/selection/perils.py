@@ -15,7 +15,7 @@ from tariff_pipeline.steps.selection.rate_level import write_total_rate_level
 def propose_sum_of_perils(context: Context) -> None:
     review = context.review
     context.record.content = context.graph.previous_identity()
-    expense = _loaded_fixed_expense(review.selection)
+    expense = loaded_fixed_expense(review.selection)
     exposure = context.read("by_year").query("step == 'reported'")["exposure"].sum()
     claims = "claim_count" if review.published_target == "frequency" else claim_measures(review)[-1]
     rows = []
@@ -35,7 +35,9 @@ def propose_sum_of_perils(context: Context) -> None:
         controls={},
         previous=_previous_label(context),
         base_rate=None,
-        average_rate=collected.sum() / exposure + expense,
+        average_rate=collected.sum() / exposure
+        + expense
+        + (context.transition.added_by_minimum if context.transition else 0),
         fixed_expense=expense,
         balance=perils["balance"] @ perils[claims] / perils[claims].sum(),
         caveats=_caveats(context),
@@ -46,7 +48,7 @@ def propose_sum_of_perils(context: Context) -> None:
     context.graph.folder.keep_only(set(context.graph.steps))
 
 
-def _loaded_fixed_expense(spec: SelectionSpec) -> float:
+def loaded_fixed_expense(spec: SelectionSpec) -> float:
     expense = spec.loadings.fixed_expense / (1 - spec.loadings.expenses - spec.loadings.profit)
     return expense if spec.rounding.base is None else round(expense, spec.rounding.base)
 

@@ -9,9 +9,8 @@ import pandas as pd
 from tariff_models.algebra import two_way_multipliers
 from tariff_models.average_effects import centred, level_shares
 from tariff_models.errors import ModelError, listed
-from tariff_models.selection import Rules, select
+from tariff_models.selection import Rules
 from tariff_models.selection.classes import collapse_to_classes
-from tariff_models.tariff import Tariff
 from tariff_models.validation import gain_over_flat, held_out_rates
 from tariff_pipeline.formatting import number
 from tariff_pipeline.steps.context import Context
@@ -19,17 +18,15 @@ from tariff_pipeline.steps.data.experience import Experience
 from tariff_pipeline.steps.models.fitting import stored_fit
 from tariff_pipeline.steps.models.holdout import held_out_cells, trials
 from tariff_pipeline.steps.models.stored import refit_to, store_held_out_rates, stored_held_out_rates, stored_refits
+from tariff_pipeline.steps.selection.candidate import Candidate
 
 
-def holdout_gain_with_rules(
-    context: Context, experience: Experience, model: str, rules: Rules, previous: Tariff | None
-) -> float:
-    """Score the selected tariff, before loadings, and store its held-out rates for the comparison with today's prices.
-
-    A control for the year is treated as in the model's own validation, so that the two gains can be compared.
-    """
-    rules = replace(rules, fixed_expense=0.0, expenses=0.0, profit=0.0, base_decimals=None)
-    if rules == Rules():
+def holdout_gain_with_rules(candidate: Candidate) -> float:
+    """Score the selected tariff, before loadings, and store its held-out rates to be set against today's prices."""
+    context, experience, model = candidate.context, candidate.experience, candidate.model
+    rules = replace(candidate.rules, fixed_expense=0.0, expenses=0.0, profit=0.0, base_decimals=None)
+    within_limits = stored_refits(context, "transition") if context.review.selection.policy_change else None
+    if rules == Rules() and not within_limits:
         if (model_rates := stored_held_out_rates(context, f"models/{model}")) is not None:
             as_fitted, _balanced = model_rates
             store_held_out_rates(context, as_fitted)
@@ -38,16 +35,11 @@ def holdout_gain_with_rules(
     rates = []
     try:
         for sample in experience.held_out:
-            fit = stored_fit(context, experience, model, sample.rest)
-            controls = dict(rules.controls)
-            if "year" in controls and sample.column == "year":
-                controls["year"] = str(experience.years[-2])
-            else:
-                controls.pop("year", None)
-            held_out = held_out_cells(experience, fit.cells.target, sample)
-            tariff = select(fit, replace(rules, controls=controls), previous).tariff
-            rates.append(held_out_rates(tariff, fit.cells, held_out))
-            saved += gain_over_flat(tariff, fit.cells, held_out)
+            tariff = refit_to(within_limits, sample.rest) if within_limits else candidate.without(sample, rules).tariff
+            seen = stored_fit(context, experience, model, sample.rest).cells
+            held_out = held_out_cells(experience, seen.target, sample)
+            rates.append(held_out_rates(tariff, seen, held_out))
+            saved += gain_over_flat(tariff, seen, held_out)
             weight += held_out.weight.sum()
     except ModelError as error:
         if str(error):  # Otherwise the model's own notes say why it has no refit.
@@ -89,7 +81,7 @@ def _gains_in_classes(
     context: Context, experience: Experience, model: str, choices: list[dict[str, int]]
 ) -> list[float]:
     """The held-out gain under each choice of the most classes by factor."""
-    tariff_for = partial(refit_to, stored_refits(context, model))
+    tariff_for = partial(refit_to, stored_refits(context, f"models/{model}"))
     saved, weight = np.zeros(len(choices)), 0.0
     for tariff, seen, held_out in trials(experience, context.model(model).target, tariff_for):
         cells = seen.over(tariff.factors)
