@@ -33,7 +33,7 @@ class Book:
 
     def summed(self, risk_rates: Sequence[Floats]) -> Floats:
         """What the perils together charge each policy, before the fixed expense and the minimum."""
-        return np.sum([cover @ rates for cover, rates in zip(self.covers, risk_rates, strict=True)], axis=0)
+        return np.asarray(sum(cover @ rates for cover, rates in zip(self.covers, risk_rates, strict=True)))
 
     def rates(self, tariffs: Sequence[Tariff]) -> Floats:
         return self.summed(self.risk_rates(tariffs))

@@ -59,10 +59,11 @@ class Moves:
     def design(self, codes: Mapping[str, Codes]) -> sparse.csr_array:
         """What each move adds to each risk's log rate."""
         rows = len(codes[self.tariff.names[0]])
-        columns = [np.zeros(rows, np.int32), *(numbers[codes[name]] for name, numbers in self._of_levels.items())]
+        columns: list[Codes] = [np.zeros(rows, np.intp)]
+        columns += [numbers[codes[name]] for name, numbers in self._of_levels.items()]
         values = [(column != NO_MOVE).astype(float) for column in columns]
         for number, table in self._of_pairs.items():
-            columns.append(np.full(rows, number, np.int32))
+            columns.append(np.full(rows, number, np.intp))
             values.append(np.log(table.values)[tuple(codes[name] for name in table.factors)])
         starts = len(columns) * np.arange(rows + 1)
         entries = np.column_stack(values).ravel(), np.column_stack(columns).ravel().clip(0), starts

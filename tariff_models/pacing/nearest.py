@@ -35,7 +35,7 @@ class Search:
         self._designs = [m.design(codes) for m, codes in zip(moves, book.codes, strict=True)]
         self._starts = np.cumsum([0, *(of_peril.count for of_peril in moves)])
         # The distance is measured from the indicated rates at the level of the total.
-        self._target = np.zeros(self._starts[-1])
+        self._target: Floats = np.zeros(self._starts[-1])
         self._target[self._starts[:-1]] = np.log(book.scale_to(total, book.summed(self._indicated)))
         shares = book.weight / (book.weight @ book.summed(self._indicated))
         premiums = [(shares @ cover).clip(0) * rates for cover, rates in zip(book.covers, self._indicated, strict=True)]
@@ -58,7 +58,7 @@ class Search:
         # The minimum holds some policies up, and may push others too far whatever the tables are.
         floors, ceilings = np.where(at_minimum < lowest, previous + lowest, np.nan), previous + highest
         least_widening = np.array([0, max(np.nanmax(at_minimum) - highest, 0)])
-        widening, step = least_widening, np.zeros(len(sizes))
+        widening, step = least_widening, np.zeros_like(sizes)
         for round_number in range(MOST_ROUNDS):
             risk_rates = self._risk_rates(sizes)
             with np.errstate(divide="ignore"):
@@ -116,7 +116,8 @@ class Search:
             policies = policies[np.isfinite(miss[policies])]
             to_logs = sparse.diags_array(sign / unbounded[policies])
             slopes = [to_logs @ (cover[policies] * of_risks).tocsr() @ design for cover, of_risks, design in perils]
-            rows.append(sparse.hstack([*slopes, np.tile(-np.eye(2)[side], (len(policies), 1))], format="csr"))
+            giving_way = sparse.csr_array(np.tile(-np.eye(2)[side], (len(policies), 1)))
+            rows.append(sparse.hstack([*slopes, giving_way], format="csr"))
             bounds.append(-miss[policies])
         counted = book.counted * (unbounded >= book.minimum) / self.total
         of_total = [(counted @ cover * of_risks) @ design for cover, of_risks, design in perils]

@@ -158,8 +158,10 @@ def _check_cap(tariff: Tariff, factor: Factor, cells: Cells, rules: Rules, previ
 def room_in_rules(tariff: Tariff, name: str, cells: Cells, rules: Rules, previous: Tariff | None) -> Room:
     """The room that the order and the cap on changes leave to the levels of one factor."""
     factor = replace(tariff.factor(name), base=reference_levels(tariff, cells, rules, previous)[name])
-    rooms = _room_in_order(tariff, factor, cells, rules), _room_in_cap(tariff, factor, cells, rules, previous)
-    return Room(*map(np.concatenate, zip(*rooms, strict=True)))
+    order, cap = _room_in_order(tariff, factor, cells, rules), _room_in_cap(tariff, factor, cells, rules, previous)
+    return Room(
+        np.append(order.levels, cap.levels), np.append(order.against, cap.against), np.append(order.room, cap.room)
+    )
 
 
 def _room_in_order(tariff: Tariff, factor: Factor, cells: Cells, rules: Rules) -> Room:
