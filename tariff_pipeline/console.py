@@ -180,6 +180,9 @@ def _print_outputs(outcome: "Outcome") -> None:
     has_report = report.exists() and ("report" in records or outcome.error)
     if has_report:
         say(f"  Report: {report}")
+    sheets = sorted(outcome.folder.glob("selection*.xlsx"), key=lambda path: path.stat().st_mtime)
+    if sheets and "selection" in records and not outcome.version:
+        say(f"  To select relativities, copy {sheets[-1]}")
     say(f"  Tables: {outcome.folder}")
     if outcome.version and has_report:
         say("Next: read the report, then price policies with `tariff rate TARIFF POLICIES --output rated.csv`.")
@@ -292,6 +295,9 @@ def print_lineage(manifest: Manifest) -> None:
         say(f"Approved by {approval['by']} at {approval['at']}")
     for step, override in manifest["overrides"].items():
         say(f"Override of {step}: {override}")
+    for choice in manifest.get("choices", []):
+        level = of_peril(choice.get("peril", ""), f"{choice['factor']} = {choice['level']}")
+        say(f"Chosen for {level}: {choice['selected']:g}. {choice['reason']}")
     for file in manifest["inputs"]:
         say(f"{file['table']}: {file['path']}, sha256 {file['sha256']}")
         if "query" in file:

@@ -66,9 +66,13 @@ def read_record(path: Path) -> Record | None:
 
 
 class YearFolder:
-    """The outputs of one review year. Records, locks and unfinished work are in its `.state`."""
+    """The outputs of one review year. Records, locks and unfinished work are in its `.state`.
 
-    def __init__(self, out: Path, name: str, year: int) -> None:
+    An output that somebody has changed is never removed, nor is one of the `user_files` that the steps read.
+    """
+
+    def __init__(self, out: Path, name: str, year: int, user_files: Iterable[Path] = ()) -> None:
+        self._user_files = list(user_files)
         self.year = year
         self.path = out / name / str(year)
         self.state = self.path / ".state"
@@ -116,16 +120,28 @@ class YearFolder:
                 if record.step not in steps:
                     self._remove(record.step, keep=set())
 
+    def is_user_file(self, name: str) -> bool:
+        path = self.path / name
+        return path.exists() and any(file.exists() and file.samefile(path) for file in self._user_files)
+
+    def is_as_written(self, name: str) -> bool:
+        """Whether a file that exists is just as a step left it."""
+        states = [record.files[name] for record in self._all_records() if name in record.files]
+        return any(self._is_unchanged(self.path / name, state) for state in states)
+
     def _remove(self, step: str, keep: set[str]) -> None:
         path = self._record_path(step)
-        old_record = read_json(path) or {}
+        old_files = (read_json(path) or {}).get("files", {})
         path.unlink(missing_ok=True)
-        unwanted = set(old_record.get("files", ())) - keep
+        unwanted = set(old_files) - keep
         # With other settings, another step may have written a table that used to be this one's.
         for record in self._all_records() if unwanted else ():
             unwanted -= set(record.files)
         for name in unwanted:
-            if not name.startswith(f"{PUBLISHED_FOLDER}/"):
+            is_changed = (self.path / name).exists() and not self._is_unchanged(
+                self.path / name, FileState(*old_files[name])
+            )
+            if not (name.startswith(f"{PUBLISHED_FOLDER}/") or is_changed or self.is_user_file(name)):
                 (self.path / name).unlink(missing_ok=True)
                 with suppress(OSError):  # A folder that is not empty stays.
                     for folder in Path(name).parents[:-1]:

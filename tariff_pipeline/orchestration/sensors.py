@@ -138,6 +138,8 @@ def _signature(review: Review) -> str:
                 raise InputError(f"The source {pattern} is missing.")
             states += files.items()
     side_files = [review.of_peril(peril).adjustments.side_files.values() for peril in ("", *review.perils)]
-    for file in filter(None, [*chain.from_iterable(chain.from_iterable(side_files)), review.manual]):
+    for file in filter(
+        None, [*chain.from_iterable(chain.from_iterable(side_files)), review.manual, review.selection.choices]
+    ):
         states += file_stamps(review, file.path.replace("{year}", str(year))).items()
     return digest(states)

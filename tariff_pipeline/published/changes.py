@@ -17,6 +17,7 @@ from tariff_models.factors import positions
 from tariff_models.impact import Impact, rate_impact
 from tariff_models.tariff import Tariff
 from tariff_pipeline.errors import InputError
+from tariff_pipeline.formatting import of_peril
 from tariff_pipeline.published.layout import is_in_premium
 from tariff_pipeline.published.portfolio import TOTAL, Portfolio, netted
 from tariff_pipeline.published.tariff import Published, PublishedTariff, load_tariff
@@ -138,7 +139,11 @@ def _compare(old: Published, new: Published) -> Changes:
         relativities=table,
         impact=impact,
         data=_changed_inputs(old, new) + differences("experience_years"),
-        settings=[*_differences(_settings(old), _settings(new)), *differences("overrides", "model")],
+        settings=[
+            *_differences(_settings(old), _settings(new)),
+            *differences("overrides", "model"),
+            *_differences(_choices(old), _choices(new), "choices"),
+        ],
         code=differences("code_version", "packages"),
         notes=notes,
         perils=perils,
@@ -241,6 +246,15 @@ def _changed_inputs(old: Published, new: Published) -> list[str]:
     if sorted(hashes(old).values()) == sorted(hashes(new).values()):
         return []
     return list(_differences(hashes(old), hashes(new)))
+
+
+def _choices(tariff: Published) -> dict[str, str]:
+    return {
+        of_peril(
+            choice.get("peril", ""), f"{choice['factor']} = {choice['level']}"
+        ): f"{choice['selected']:g} ({choice['reason']})"
+        for choice in tariff.manifest.get("choices", [])
+    }
 
 
 def _settings(tariff: Published) -> object:

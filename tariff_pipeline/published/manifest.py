@@ -117,6 +117,27 @@ class PlainTable(TypedDict):
     """The factors that choose its row; none for a single value."""
 
 
+class PublishedChoice(TypedDict):
+    """A relativity that was chosen in `selection.choices`."""
+
+    peril: NotRequired[str]
+    """Its peril, in the manifest of a sum of perils."""
+    factor: str
+    """The factor."""
+    level: str
+    """The level."""
+    base: str
+    """The level that it is relative to."""
+    selected: float
+    """The relativity that is charged."""
+    reason: str
+    """Why it was chosen."""
+    fitted: float | None
+    """The indicated relativity."""
+    holdout_gain_lost: float | None
+    """The held-out gain without this choice, less that with it; null where it cannot be measured."""
+
+
 class EffectivePeriod(TypedDict):
     """The period that a tariff is for."""
 
@@ -181,6 +202,8 @@ class ManifestBody(TypedDict):
     """Settings that were changed for a run in Dagster, by step."""
     controls: NotRequired[dict[str, str]]
     """Without perils: the level at which each control was left out of the tariff."""
+    choices: NotRequired[list[PublishedChoice]]
+    """The relativities that were chosen, with their reasons; absent where there are none."""
     balance: NotRequired[float | None]
     """What the tariff collects before loadings, over the claims."""
     caveats: NotRequired[list[str]]

@@ -59,6 +59,7 @@ class ProposedTariff:
         inputs = sorted((file["table"], file["sha256"]) for file in manifest["inputs"])
         terms = self.tariff.terms().to_numpy().tolist()
         optional = _those_given(manifest, "effective", "minimum_rate")
+        optional += [[choice["factor"], choice["level"], choice["reason"]] for choice in manifest.get("choices", [])]
         return digest([inputs, manifest["target"], manifest["factors"], terms, bool(manifest["approval"]), *optional])
 
     @cached_property

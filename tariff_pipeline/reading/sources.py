@@ -101,7 +101,7 @@ def describe_sources(review: Review, year: int, tables: Iterable[str] = ()) -> l
 
 
 def side_file_path(review: Review, file: SideFile, year: int) -> Path:
-    """Find a triangle or a price index."""
+    """Find a triangle, a price index or a file of choices."""
     return review.file.parent / Path(file.path.replace("{year}", str(year))).expanduser()
 
 

@@ -104,6 +104,7 @@ def _committee_sections(book: Scope, perils: list[Scope], decision: Decision | N
     sections = [
         Section("drivers", "What drives the price", decision),
         Section("factors", "Each factor", any(peril.shown_model for peril in perils)),
+        Section("choices", "Chosen relativities", any(peril.rows("selection/choices") for peril in perils)),
         Section("today", "Is it better than today's prices?", has_verdict),
         Section("impact", "Who is affected", decision),
         Section("limits", "The limits on each policy", decision and book.rows("transition/widths")),

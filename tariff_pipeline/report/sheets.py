@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xlsxwriter
+from xlsxwriter.exceptions import FileCreateError
 from xlsxwriter.utility import quote_sheetname, xl_col_to_name
 
 from tariff_pipeline.formatting import is_blank, words
@@ -40,6 +41,12 @@ class WorkbookWriter:
         self.number_input = add_format({"bg_color": "#fff6d6", "border": 1, "align": "left"})
         self.result = add_format({"bold": True, "num_format": "#,##0.000000", "top": 1})
         self._taken_names: set[str] = set()
+
+    def close(self) -> None:
+        try:
+            self.workbook.close()
+        except FileCreateError as error:
+            raise OSError(str(error)) from None
 
     def reserve(self, *names: str) -> None:
         """Keep `add_sheet` from using these names."""

@@ -4,22 +4,27 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import pandas as pd
-from xlsxwriter.exceptions import FileCreateError
 
 from tariff_models.algebra import base_rate, is_product, relativities
 from tariff_pipeline.formatting import words
 from tariff_pipeline.published.tariff import Published, PublishedPerils, PublishedTariff
 from tariff_pipeline.report.calculator import write_calculator, write_perils_calculator
 from tariff_pipeline.report.projection import Tables
+from tariff_pipeline.report.selection_sheet import write_selection_sheet
 from tariff_pipeline.report.sheets import TABLE_GAP, TABLE_ROW, Sheet, WorkbookWriter, on_sheet
 
 
 def write_workbook(
-    path: Path, published: Published, selected: Tables, sheets: Mapping[str, Tables], diagnostics: Tables
+    path: Path,
+    published: Published,
+    selected: Tables,
+    to_select: pd.DataFrame,
+    sheets: Mapping[str, Tables],
+    diagnostics: Tables,
 ) -> None:
     """Write a tariff's summary, calculator, relativities and terms, further `sheets` by name, and the `diagnostics`.
 
-    `selected` has the selection's relativities for each of the tariff's parts.
+    `selected` has the selection's relativities for each of the tariff's parts. `to_select` is a `selection_table`.
     """
     book = WorkbookWriter(path)
     summary_sheet = book.add_sheet("Tariff")
@@ -36,13 +41,11 @@ def write_workbook(
         write_calculator(
             book, calculator_sheet, published.before_minimum, level_ranges[""], minimum=published.minimum_rate
         )
+    write_selection_sheet(book, book.add_sheet("Selection"), to_select)
     for name, tables in sheets.items():
         _write_tables(book, book.add_sheet(name), tables)
     _write_tables(book, book.workbook.add_worksheet("Diagnostics"), diagnostics)
-    try:
-        book.workbook.close()
-    except FileCreateError as error:
-        raise OSError(str(error)) from None
+    book.close()
 
 
 def _write_tables(book: WorkbookWriter, sheet: Sheet, tables: Tables) -> None:

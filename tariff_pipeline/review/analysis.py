@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
 
 from tariff_models.targets import Target
+from tariff_pipeline.review.adjustments import SideFile
 from tariff_pipeline.review.section import KeyProblem, Place, Positive, Section, Share, Texts, auto_or, one_or_more
 from tariff_pipeline.urls import is_url
 
@@ -229,6 +230,8 @@ class SelectionSpec(Section):
 
     overrides: dict[str, dict[str, Positive]] = Field(default_factory=dict)
     """For each factor, the levels whose relativities are given; the rest is refitted."""
+    choices: SideFile | None = None
+    """An edited copy of the workbook, or another table of selected relativities, each with its reason."""
     credibility: Texts = Field(default_factory=list)
     """The factors whose levels get Bühlmann-Straub weights."""
     monotone: dict[str, Literal["increasing", "decreasing"]] = Field(default_factory=dict)

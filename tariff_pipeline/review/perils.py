@@ -42,12 +42,12 @@ class Peril(Section):
     models: Annotated[dict[Name, ModelSpec], Field(min_length=1)] | None = None
     """Models that replace the review's."""
     selection: SelectionSpec = Field(default_factory=SelectionSpec)
-    """Rules of selection that replace the review's, key by key, but none that is for the whole policy."""
+    """Rules of selection that replace the review's, key by key, but no `choices`, and none for the whole policy."""
     publish: PerilPublish = Field(default_factory=PerilPublish)
     """Which of its models the peril publishes."""
 
     @model_validator(mode="after")
-    def _nothing_for_the_whole_policy(self) -> Self:
+    def _no_keys_of_the_whole_review(self) -> Self:
         if self.selection.loadings.fixed_expense:
             problem = "A fixed expense is charged once, on the total. Give it in the review's own `selection`."
             raise KeyProblem(problem, "selection", "loadings", "fixed_expense")
@@ -55,6 +55,9 @@ class Peril(Section):
             if key in self.selection.model_fields_set:
                 problem = "This is for the whole policy. Give it in the review's own `selection`."
                 raise KeyProblem(problem, "selection", key)
+        if "choices" in self.selection.model_fields_set:
+            problem = "One file holds the choices of all perils. Give it in the review's own `selection`."
+            raise KeyProblem(problem, "selection", "choices")
         return self
 
     def reading(self, table: str) -> dict[str, str]:

@@ -5,11 +5,13 @@ from pathlib import Path
 
 from tariff_pipeline.engine.graph import Graph
 from tariff_pipeline.engine.records import Record, YearFolder
+from tariff_pipeline.errors import InputError
 from tariff_pipeline.manual.of_review import manual_version
 from tariff_pipeline.published.layout import is_in_premium, peril_folder, previous_version, read_manifest
-from tariff_pipeline.reading.sources import SourceFile, describe_side_files
+from tariff_pipeline.reading.sources import SourceFile, describe_side_files, side_file_path
 from tariff_pipeline.review import Review
 from tariff_pipeline.steps.outline import ReviewStep, steps_of
+from tariff_pipeline.storage.files import checksum
 
 Bands = dict[str, list[float] | dict[str, list[float]]]  # By factor, the bounds to keep, or a manual's `steps`.
 Scales = dict[str, dict[str, float]]  # The multiplier of each level, by factor.
@@ -19,7 +21,10 @@ class ReviewGraph(Graph[ReviewStep]):
     """A step keeps what it took from outside as its record's `content`, and runs again if that changes."""
 
     def __init__(self, review: Review, out: Path, year: int, steps: Mapping[str, ReviewStep] | None = None) -> None:
-        super().__init__(steps or steps_of(review), YearFolder(out, review.name, year))
+        choices = review.selection.choices
+        self._choices_file = side_file_path(review, choices, year) if choices else None
+        user_files = [self._choices_file] if self._choices_file else []
+        super().__init__(steps or steps_of(review), YearFolder(out, review.name, year, user_files))
         self.review = review
         self.year = year
 
@@ -34,8 +39,10 @@ class ReviewGraph(Graph[ReviewStep]):
                 return bool(record.content == self.side_files(record.step))
             case "adequacy":
                 return bool(record.content == self.scales_in_premium(step.peril))
-            case "in_force" | "selection":
+            case "in_force":
                 return bool(record.content == self.previous_identity(step.peril))
+            case "transition" | "selection":
+                return bool(record.content == self.selected_from(step.peril))
         return True
 
     def previous(self, peril: str = "") -> Path | None:
@@ -49,6 +56,17 @@ class ReviewGraph(Graph[ReviewStep]):
         """A hash of the previous tariff: of the peril's part where it has one, and else of the whole."""
         previous = self.previous(peril) or self.previous()
         return read_manifest(previous)["identity"] if previous else None
+
+    def selected_from(self, peril: str = "") -> list[str | None]:
+        """The hashes of the previous tariff and of the file in `selection.choices`."""
+        try:
+            choices = checksum(self._choices_file) if self._choices_file else None
+        except OSError as error:
+            raise InputError(
+                f"{self.review.place('selection', 'choices')}: {self._choices_file} cannot be read: {error.strerror}. "
+                "Paths are relative to the review file."
+            ) from None
+        return [self.previous_identity(peril), choices]
 
     def rerated_by(self, peril: str = "") -> str | None:
         """The identity of the previous tariff, if the premium is rerated by it."""

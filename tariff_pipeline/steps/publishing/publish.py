@@ -17,6 +17,7 @@ from tariff_pipeline.published.manifest import (
     CostLevel,
     EffectivePeriod,
     ManifestBody,
+    PublishedChoice,
     PublishedFactor,
     PublishedPeril,
     RateTaken,
@@ -150,7 +151,18 @@ def _common_manifest(context: Context, factors: list[PublishedFactor], approval:
         manifest["transition"] = cast(RateTaken, transition.model_dump(include=set(RateTaken.__annotations__)))
     if context.minimum_rate:
         manifest["minimum_rate"] = context.minimum_rate
+    if choices := _choices(context):
+        manifest["choices"] = choices
     return manifest
+
+
+def _choices(context: Context) -> list[PublishedChoice]:
+    choices = []
+    for name, peril in context.by_peril.items():
+        for row in peril.rows_of("selection/choices"):
+            of_peril = row | {"peril": name} if context.review.perils else row
+            choices.append({key: of_peril[key] for key in PublishedChoice.__annotations__ if key in of_peril})
+    return cast(list[PublishedChoice], choices)
 
 
 def _effective_period(context: Context) -> EffectivePeriod | None:

@@ -1,6 +1,6 @@
 """The chosen model under the actuary's rules, before any transition from today's prices."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from tariff_pipeline.steps.data.experience import Experience, Sample
 from tariff_pipeline.steps.in_force import previous_on_levels
 from tariff_pipeline.steps.models.fitting import stored_fit
 from tariff_pipeline.steps.selection.choice import choose_model
+from tariff_pipeline.steps.selection.choices import ChosenRelativity, at_chosen_bases, chosen_relativities, with_choices
 
 
 class _Previous(NamedTuple):
@@ -35,8 +36,11 @@ class Candidate:
     """Why that model was chosen."""
     fit: Fit
     rules: Rules
+    """The choices are among its overrides."""
+    choices: list[ChosenRelativity]
     previous: _Previous
     selection: Selection
+    _refits: dict[Sample, Fit] = field(default_factory=dict)
 
     def without(self, sample: Sample, rules: Rules | None = None) -> Selection:
         """The same selection, or one by other `rules`, from the model's refit without a sample.
@@ -49,8 +53,13 @@ class Candidate:
             controls["year"] = str(self.experience.years[-2])
         else:
             controls.pop("year", None)
-        fit = stored_fit(self.context, self.experience, self.model, sample.rest)
-        return select(fit, replace(rules, controls=controls), self.previous.rates)
+        return select(self.refit_without(sample), replace(rules, controls=controls), self.previous.rates)
+
+    def refit_without(self, sample: Sample) -> Fit:
+        if sample not in self._refits:
+            fit = stored_fit(self.context, self.experience, self.model, sample.rest)
+            self._refits[sample] = at_chosen_bases(fit, self.choices)
+        return self._refits[sample]
 
 
 def candidate_of(context: Context) -> Candidate:
@@ -62,9 +71,11 @@ def candidate_of(context: Context) -> Candidate:
     previous = _previous(context, experience, fit)
     if rules.max_change is not None and previous.rates:
         fit = _with_previous_bases(context, fit, previous.rates)
+    choices = chosen_relativities(context, fit, rules)
+    fit, rules = at_chosen_bases(fit, choices), with_choices(rules, choices)
     selection = select(fit, rules, previous.rates)
     refuse_breaches(selection)
-    return Candidate(context, experience, model, reason, fit, rules, previous, selection)
+    return Candidate(context, experience, model, reason, fit, rules, choices, previous, selection)
 
 
 def refuse_breaches(selection: Selection) -> None:

@@ -14,7 +14,7 @@ from tariff_pipeline.steps.selection.rate_level import write_total_rate_level
 
 def propose_sum_of_perils(context: Context) -> None:
     review = context.review
-    context.record.content = context.graph.previous_identity()
+    context.record.content = context.graph.selected_from()
     expense = loaded_fixed_expense(review.selection)
     exposure = context.read("by_year").query("step == 'reported'")["exposure"].sum()
     claims = "claim_count" if review.published_target == "frequency" else claim_measures(review)[-1]

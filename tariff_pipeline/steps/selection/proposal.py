@@ -13,12 +13,12 @@ from tariff_pipeline.steps.models.stored import refit_to, store_tariff, stored_r
 from tariff_pipeline.steps.results import ALL_EXPERIENCE, Proposal
 from tariff_pipeline.steps.selection.candidate import candidate_of, refuse_breaches
 from tariff_pipeline.steps.selection.rate_level import write_rate_level
-from tariff_pipeline.steps.selection.scores import holdout_gain_with_rules, write_classes
+from tariff_pipeline.steps.selection.scores import holdout_gain_with_rules, write_choices, write_classes
 
 
 def propose_tariff(context: Context) -> None:
     record = context.record
-    record.content = context.graph.previous_identity(context.peril)
+    record.content = context.graph.selected_from(context.peril)
     candidate = candidate_of(context)
     experience, fit, rules, previous = candidate.experience, candidate.fit, candidate.rules, candidate.previous
     selection, added_by_minimum = candidate.selection, 0.0
@@ -38,6 +38,8 @@ def propose_tariff(context: Context) -> None:
     context.preview = selection.relativities[["factor", "level", "fitted", "selected", "reason"]]
     if rules.classes:
         write_classes(context, experience, candidate.model, selection.relativities)
+    if candidate.choices:
+        write_choices(candidate, selection.relativities)
     last_step = selection.steps.iloc[-1]
     proposal = Proposal(
         target=fit.cells.target,

@@ -15,16 +15,16 @@ from tariff_models.validation import gain_over_flat, held_out_rates
 from tariff_pipeline.formatting import number
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data.experience import Experience
-from tariff_pipeline.steps.models.fitting import stored_fit
 from tariff_pipeline.steps.models.holdout import held_out_cells, trials
 from tariff_pipeline.steps.models.stored import refit_to, store_held_out_rates, stored_held_out_rates, stored_refits
 from tariff_pipeline.steps.selection.candidate import Candidate
+from tariff_pipeline.steps.selection.choices import without_choice
 
 
 def holdout_gain_with_rules(candidate: Candidate) -> float:
     """Score the selected tariff, before loadings, and store its held-out rates to be set against today's prices."""
     context, experience, model = candidate.context, candidate.experience, candidate.model
-    rules = replace(candidate.rules, fixed_expense=0.0, expenses=0.0, profit=0.0, base_decimals=None)
+    rules = _before_loadings(candidate.rules)
     within_limits = stored_refits(context, "transition") if context.review.selection.policy_change else None
     if rules == Rules() and not within_limits:
         if (model_rates := stored_held_out_rates(context, f"models/{model}")) is not None:
@@ -36,7 +36,7 @@ def holdout_gain_with_rules(candidate: Candidate) -> float:
     try:
         for sample in experience.held_out:
             tariff = refit_to(within_limits, sample.rest) if within_limits else candidate.without(sample, rules).tariff
-            seen = stored_fit(context, experience, model, sample.rest).cells
+            seen = candidate.refit_without(sample).cells
             held_out = held_out_cells(experience, seen.target, sample)
             rates.append(held_out_rates(tariff, seen, held_out))
             saved += gain_over_flat(tariff, seen, held_out)
@@ -47,6 +47,35 @@ def holdout_gain_with_rules(candidate: Candidate) -> float:
         return np.nan
     store_held_out_rates(context, np.hstack(rates))
     return saved / weight
+
+
+def _before_loadings(rules: Rules) -> Rules:
+    return replace(rules, fixed_expense=0.0, expenses=0.0, profit=0.0, base_decimals=None)
+
+
+def write_choices(candidate: Candidate, relativities: pd.DataFrame) -> None:
+    """Write each choice, with the held-out gain that the selection would win back without it."""
+    rules = _before_loadings(candidate.rules)
+    fitted = relativities[["factor", "level", "fitted", "previous"]]
+    gains_without = np.array([_gain(candidate, without_choice(rules, choice)) for choice in candidate.choices])
+    table = pd.DataFrame(candidate.choices).merge(fitted, "left")
+    candidate.context.write(
+        "selection/choices", table.assign(holdout_gain_lost=gains_without - _gain(candidate, rules))
+    )
+
+
+def _gain(candidate: Candidate, rules: Rules) -> float:
+    """The held-out gain under some rules, before any transition. NaN where a refit or the rules fail."""
+    saved, weight = 0.0, 0.0
+    for sample in candidate.experience.held_out:
+        try:
+            seen = candidate.refit_without(sample).cells
+            held_out = held_out_cells(candidate.experience, seen.target, sample)
+            saved += gain_over_flat(candidate.without(sample, rules).tariff, seen, held_out)
+        except ModelError:
+            return np.nan
+        weight += held_out.weight.sum()
+    return saved / weight if weight else np.nan
 
 
 def write_classes(context: Context, experience: Experience, model: str, relativities: pd.DataFrame) -> None:

@@ -64,6 +64,7 @@ class _Policies(NamedTuple):
 
 
 def make_transition(context: Context) -> None:
+    context.record.content = context.graph.selected_from()
     spec, in_force = context.review.selection, stored_in_force(context)
     today = _todays_prices(context, in_force)
     policies = _Policies.of(in_force.portfolio, today)
