@@ -16,7 +16,7 @@ INSTRUCTIONS = [
     "Relativities are against the base level. A chosen one holds for every risk, so no pair applies to its level.",
 ]
 HEADING_ROW = len(INSTRUCTIONS) + 2
-WIDTHS = {"Peril": 16, "Factor": 20, "Level": 22, "Reason": 48, "Base level": 16, "Moved by": 24}
+TEXT_WIDTHS = {"Peril": 16, "Factor": 20, "Level": 22, "Reason": 48, "Base level": 16, "Moved by": 24}
 
 
 def selection_table(context: Context) -> pd.DataFrame:
@@ -54,7 +54,7 @@ def write_selection_sheet(book: WorkbookWriter, sheet: Sheet, table: pd.DataFram
     add_format, to_edit = book.workbook.add_format, {"bg_color": "#fff6d6", "border": 1, "border_color": "#d9d2b6"}
     relativity = {"num_format": "0.0000", "valign": "top"}
     text, amount = add_format({"num_format": "@", "valign": "top"}), add_format(relativity | {"num_format": "#,##0"})
-    formats = dict.fromkeys(WIDTHS, text) | dict.fromkeys(
+    formats = dict.fromkeys(TEXT_WIDTHS, text) | dict.fromkeys(
         ["Current", "Indicated", "Proposed", "Selected"], add_format(relativity)
     )
     input_formats = {
@@ -65,8 +65,10 @@ def write_selection_sheet(book: WorkbookWriter, sheet: Sheet, table: pd.DataFram
     for row, line in enumerate(INSTRUCTIONS, 1):
         sheet.write_string(row, 0, line)
     for column, heading in enumerate(table.columns):
-        sheet.set_column(column, column, WIDTHS.get(heading, 13))
-        sheet.write_string(HEADING_ROW, column, heading, book.heading)
+        sheet.set_column(column, column, TEXT_WIDTHS.get(heading, 13))
+        sheet.write_string(
+            HEADING_ROW, column, heading, book.heading if heading in TEXT_WIDTHS else book.number_heading
+        )
         usual = formats.get(heading, amount)
         for row, (value, can_be_chosen) in enumerate(
             zip(table[heading].tolist(), is_open, strict=True), HEADING_ROW + 1

@@ -153,6 +153,7 @@ def test_a_table_made_by_hand(fitted):
         "Reason;Selected;Level;Factor;Indicated",
         "Nähe;1,25;east;Zone;1,4",
         ";0,9;South;zone;0,9",
+        ";1;North;zone;",
     ]
     fitted.with_name("choices.csv").write_text("\r\n".join(lines), encoding="cp1252")
     chosen = pd.read_parquet(run_steps(fitted, until="selection", only=True) / "selection/choices.parquet")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tariff_models import algebra
-from tariff_models.errors import listed
+from tariff_models.errors import ModelError, listed
 from tariff_models.fit import Fit
 from tariff_models.selection import Rules, Selection, select
 from tariff_models.selection.controls import AVERAGE
@@ -73,7 +73,12 @@ def candidate_of(context: Context) -> Candidate:
         fit = _with_previous_bases(context, fit, previous.rates)
     choices = chosen_relativities(context, fit, rules)
     fit, rules = at_chosen_bases(fit, choices), with_choices(rules, choices)
-    selection = select(fit, rules, previous.rates)
+    try:
+        selection = select(fit, rules, previous.rates)
+    except ModelError as error:
+        if choices and "override" in str(error):
+            error.args = (f"{error} Those in `selection.choices` are overrides too.",)
+        raise
     refuse_breaches(selection)
     return Candidate(context, experience, model, reason, fit, rules, choices, previous, selection)
 

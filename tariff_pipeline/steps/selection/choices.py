@@ -105,8 +105,9 @@ def _choices_of_factor(
     for level in filter(row_by_level.__contains__, factor.levels):
         row = row_by_level[level]
         choice = ChosenRelativity(factor.name, level, base, row.number("selected"), row.text("reason"))
-        _check(choice, row, rules)
-        choices.append(choice)
+        if (level, choice.selected, choice.reason) != (base, 1, ""):  # A table made by hand may list the base level.
+            _check(choice, row, rules)
+            choices.append(choice)
     return choices
 
 
