@@ -13,10 +13,12 @@ import tariff_pipeline
 from tariff_pipeline import compare_tariffs, load_review, rate_frame, run_review
 from tariff_pipeline.cli import app
 from tariff_pipeline.published.layout import checksum_faults
+from tests.pipeline.helpers import rates_by_sql, run_steps
 from tests.shared import ROOT
 
 FORMAT_1 = ROOT / "tests/fixtures/format_1"
 FORMAT_2 = ROOT / "tests/fixtures/format_2"
+FORMAT_3 = ROOT / "tests/fixtures/format_3"
 
 MODELS = {
     "Adequacy": "claims variance_limit variance_bound scale_factor claims_needed "
@@ -144,3 +146,28 @@ def test_a_tariff_of_format_2_opens_rates_and_is_a_previous_tariff(tmp_path):
     outcome = run_review(FORMAT_2 / "review.yaml", 2025, tmp_path)
     assert outcome.records["impact"].figures["change_from_previous_tariff"] == approx(0, abs=1e-9)
     assert compare_tariffs(FORMAT_2 / "tariff", outcome.version).impact.overall_change == approx(0, abs=1e-9)
+
+
+# The totals are 905 and 890. The rates above the minimum collect the rest, at 94% and 96% of their loaded costs.
+WITH_A_MINIMUM = {
+    "single": [180, 0.94 * 200 / 0.8 + 10, 0.94 * 400 / 0.8 + 10],
+    "perils": [159, 159, 0.96 * 260 / 0.8 + 10, 0.96 * 200 / 0.8 + 10],
+}
+
+
+@pytest.mark.parametrize("kind", WITH_A_MINIMUM)
+def test_a_tariff_of_format_3_opens_and_rates(kind):
+    folder, policies = FORMAT_3 / kind / "tariff", pd.read_csv(FORMAT_3 / kind / "policies.csv")
+    assert checksum_faults(folder / "v0001") == []
+    assert list(rate_frame(folder, policies)) == approx(WITH_A_MINIMUM[kind])
+    assert list(rates_by_sql(folder, policies)[0]) == approx(WITH_A_MINIMUM[kind])
+
+
+@pytest.mark.parametrize("kind", ["single", pytest.param("perils", marks=pytest.mark.slow)])
+def test_a_tariff_of_format_3_is_a_previous_tariff(tmp_path, kind):
+    shutil.copytree(FORMAT_3 / kind, tmp_path, dirs_exist_ok=True)
+    shutil.copytree(tmp_path / "tariff", tmp_path / "output/fixture/2024/tariff")
+    folder = run_steps(tmp_path / "review.yaml", 2025)
+    prices = pd.read_parquet(folder / "impact/policies.parquet")
+    assert list(prices["previous_tariff"] / 100) == approx(WITH_A_MINIMUM[kind])
+    assert list(prices["proposed"] / 100) == approx(WITH_A_MINIMUM[kind])
