@@ -12,7 +12,7 @@ import tariff_models as tm
 ORDERED, UNORDERED = {"age": 70, "bonus": 60, "power": 30, "car_age": 25}, {"region": 22, "make": 40, "fuel": 2}
 
 
-def cells_of(count: int) -> tm.Cells:
+def cells_of(count: int, target: str = "frequency") -> tm.Cells:
     random, sizes = np.random.default_rng(0), ORDERED | UNORDERED
     drawn = np.unravel_index(random.choice(np.prod([*sizes.values()]), count, replace=False), [*sizes.values()])
     codes = {name: level_codes.astype(np.int8) for name, level_codes in zip(sizes, drawn, strict=True)}
@@ -26,7 +26,9 @@ def cells_of(count: int) -> tm.Cells:
     )
     rows["exposure"] = random.uniform(0.1, 1, count)
     rows["claim_count"] = random.poisson(rows["exposure"] * np.exp(logs))
-    return tm.Cells.from_frame(rows, [tm.Factor(name, ordered=name in ORDERED) for name in sizes], "frequency")
+    if target != "frequency":
+        rows["claim_amount"] = random.gamma(rows["claim_count"], 1000 + 30.0 * codes["power"])
+    return tm.Cells.from_frame(rows, [tm.Factor(name, ordered=name in ORDERED) for name in sizes], target)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -23,9 +24,14 @@ class Book:
     minimum: Floats
     counted: Floats  # The weight with which a policy counts in the total that is kept.
 
-    @property
+    @cached_property
     def is_limited(self) -> Mask:
         return np.asarray((self.previous > 0) & (self.weight != 0))
+
+    @cached_property
+    def most_to_minimum(self) -> float:
+        """The largest ratio of the minimum to a policy's previous rate."""
+        return float((self.minimum[self.is_limited] / self.previous[self.is_limited]).max())
 
     def risk_rates(self, tariffs: Sequence[Tariff]) -> list[Floats]:
         perils = zip(tariffs, self.codes, self.covers, strict=True)

@@ -161,14 +161,13 @@ def transition(
         weight=weight[is_rated],
         previous=previous[is_rated],
         codes=[{name: of_factor.clip(0) for name, of_factor in of_peril.items()} for of_peril in codes],
-        covers=[shares[is_rated] for shares in held],
+        covers=held if is_rated.all() else [shares[is_rated] for shares in held],
         expense=expense[is_rated] + sum(course.fixed_expense for course in courses),
         minimum=minimum[is_rated],
         counted=(weight if rate_change is None else weight * has_previous)[is_rated],
     )
     pace = Pace(book, courses, is_rated, rate_change, policy_change)
-    tariffs = pace.charged_tariffs()
-    of_perils = book.rates(tariffs)
+    tariffs, of_perils = pace.charged()
     rates, selected_rates = book.charged(of_perils), pace.indicated + book.expense
 
     def of_all_policies(rates: Floats) -> Floats:

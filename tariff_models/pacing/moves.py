@@ -33,48 +33,39 @@ class Moves:
         self.course = course
         self.tariff = course.indicated
         self.count = 1
-        self._of_levels: dict[str, Codes] = {}  # The number of each level's move.
+        self.of_levels: dict[str, Codes] = {}  # The number of each level's move.
         self._of_means: dict[str, int] = {}  # These move no rate.
         rated_as = {factor.name: self._rated_as(factor) for factor in self.tariff.factors if factor.fixed is None}
         for name, firsts in rated_as.items():
             is_free = firsts != firsts[self.tariff.factor(name).base_code]
             distinct, numbers = np.unique(firsts[is_free], return_inverse=True)
-            self._of_levels[name] = np.full(len(firsts), NO_MOVE)
-            self._of_levels[name][is_free] = self.count + numbers
+            self.of_levels[name] = np.full(len(firsts), NO_MOVE)
+            self.of_levels[name][is_free] = self.count + numbers
             self._of_means[name] = self.count + len(distinct)
             self.count += len(distinct) + 1
-        self._of_pairs = dict(enumerate(self._ways_back(rated_as), self.count))
-        self.count += len(self._of_pairs)
+        self.of_pairs = dict(enumerate(self._ways_back(rated_as), self.count))
+        self.count += len(self.of_pairs)
 
     def moved(self, sizes: Floats) -> Tariff:
         """The tariff after moves of these sizes."""
-        pairs = [replace(table, values=table.values ** sizes[number]) for number, table in self._of_pairs.items()]
+        pairs = [replace(table, values=table.values ** sizes[number]) for number, table in self.of_pairs.items()]
         tariff = algebra.scaled(replace(self.tariff, tables=(*self.tariff.tables, *pairs)), np.exp(sizes[0]))
-        for name, numbers in self._of_levels.items():
+        for name, numbers in self.of_levels.items():
             tariff = algebra.scaled_by_level(tariff, name, np.exp(self._selecting(numbers) @ sizes))
         # A pair that has gone all the way to a tariff without it is left out.
         kept = [t for t in tariff.tables if t not in algebra.joint_multipliers(tariff) or np.ptp(t.values) > 1e-9]
         return replace(tariff, tables=tuple(kept))
 
-    def design(self, codes: Mapping[str, Codes]) -> sparse.csr_array:
-        """What each move adds to each risk's log rate."""
-        rows = len(codes[self.tariff.names[0]])
-        columns: list[Codes] = [np.zeros(rows, np.intp)]
-        columns += [numbers[codes[name]] for name, numbers in self._of_levels.items()]
-        values = [(column != NO_MOVE).astype(float) for column in columns]
-        for number, table in self._of_pairs.items():
-            columns.append(np.full(rows, number, np.intp))
-            values.append(np.log(table.values)[tuple(codes[name] for name in table.factors)])
-        starts = len(columns) * np.arange(rows + 1)
-        entries = np.column_stack(values).ravel(), np.column_stack(columns).ravel().clip(0), starts
-        design = sparse.csr_array(entries, shape=(rows, self.count))
-        design.eliminate_zeros()
-        return design
+    def of_factor(self, name: str) -> sparse.csr_array:
+        """A row for each level of a factor, which picks its move among the factor's."""
+        last = self._of_means[name]
+        first = max([0, *(mean for mean in self._of_means.values() if mean < last)]) + 1
+        return self._selecting(self.of_levels[name])[:, first : last + 1]
 
     def roughness(self) -> sparse.csr_array:
         """The curvature of a small penalty that settles what the policies leave open."""
-        rows = [PULL_TO_MEAN**0.5 * self._selecting(np.array(list(self._of_pairs), np.intp))]
-        for name, numbers in self._of_levels.items():
+        rows = [PULL_TO_MEAN**0.5 * self._selecting(np.array(list(self.of_pairs), np.intp))]
+        for name, numbers in self.of_levels.items():
             factor, weight = self.tariff.factor(name), self.course.fit.cells.level_weights[name]
             from_mean = self._selecting(numbers) - self._selecting(np.full(len(numbers), self._of_means[name]))
             pull = PULL_TO_MEAN * (weight.clip(0) / weight.sum() + 0.01 / len(weight))
@@ -87,14 +78,14 @@ class Moves:
 
     def constraints(self) -> tuple[sparse.csr_array, Floats]:
         """Rows and bounds: moves with rows @ sizes <= bounds keep the order and the cap on changes, for every risk."""
-        shares = self._selecting(np.array(list(self._of_pairs), np.intp))
-        rows, bounds = [-shares, shares], [np.zeros(len(self._of_pairs)), np.ones(len(self._of_pairs))]
+        shares = self._selecting(np.array(list(self.of_pairs), np.intp))
+        rows, bounds = [-shares, shares], [np.zeros(len(self.of_pairs)), np.ones(len(self.of_pairs))]
         course = self.course
-        for name, numbers in self._of_levels.items():
+        for name, numbers in self.of_levels.items():
             levels, against, room = room_in_rules(self.tariff, name, course.fit.cells, course.rules, course.previous)
             # The room is concave in a pair's share, so it is never less than the line between its ends.
-            lost = np.zeros((len(room), len(self._of_pairs)))
-            for column, table in enumerate(self._of_pairs.values()):
+            lost = np.zeros((len(room), len(self.of_pairs)))
+            for column, table in enumerate(self.of_pairs.values()):
                 if name in table.factors and len(room):
                     back = replace(self.tariff, tables=(*self.tariff.tables, table)).merged()
                     lost[:, column] = (

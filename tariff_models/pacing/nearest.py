@@ -12,27 +12,32 @@ from scipy import sparse
 
 from tariff_models.arrays import Codes, Floats
 from tariff_models.pacing.book import Book
+from tariff_models.pacing.effects import Effects
 from tariff_models.pacing.moves import Moves
 from tariff_models.pacing.quadratic import Programme, solve
 from tariff_models.tariff import Tariff
 
 MOST_ROUNDS = 60
-SETTLED = 1e-4  # The largest change of a move in the last round.
+SETTLED = 1e-3  # The largest change of a move in the last round.
+IMBALANCE = 1e-8  # The share by which the total may be missed, before it is rebalanced.
 MISS = 1e-9  # Of a log rate, beyond its limit.
 # Each limit may give way, at a cost far above any distance. So where they cannot be met, they give way the least.
 COST_OF_WIDENING = 300.0
 # Each round takes in the worst policy of each level, and this many of the worst overall.
 WORST_OVERALL = 200
-LONGEST_STEP = 0.5
+LONGEST_STEP = 1.0
 
 
 class Search:
-    """Finds the nearest tables for one pair of limits after another, and remembers which policies were in the way."""
+    """Finds the nearest tables for one pair of limits after another, each from where the last one ended.
+
+    The unknowns of a round are the step in each move, and then how far each of the two limits gives way.
+    """
 
     def __init__(self, book: Book, moves: Sequence[Moves], total: float) -> None:
         self.book, self.moves, self.total = book, moves, total
         self._indicated = book.risk_rates([of_peril.tariff for of_peril in moves])
-        self._designs = [m.design(codes) for m, codes in zip(moves, book.codes, strict=True)]
+        self._effects = [Effects(m, codes) for m, codes in zip(moves, book.codes, strict=True)]
         self._starts = np.cumsum([0, *(of_peril.count for of_peril in moves)])
         # The distance is measured from the indicated rates at the level of the total.
         self._target: Floats = np.zeros(self._starts[-1])
@@ -40,50 +45,62 @@ class Search:
         shares = book.weight / (book.weight @ book.summed(self._indicated))
         premiums = [(shares @ cover).clip(0) * rates for cover, rates in zip(book.covers, self._indicated, strict=True)]
         blocks = [
-            design.T @ (design * premium[:, None]).tocsr() + (premium.sum() + 1e-6) * of_peril.roughness()
-            for design, premium, of_peril in zip(self._designs, premiums, moves, strict=True)
+            effects.cross(premium) + (premium.sum() + 1e-6) * of_peril.roughness()
+            for effects, premium, of_peril in zip(self._effects, premiums, moves, strict=True)
         ]
         self._curvature = sparse.block_diag([*blocks, 1e-6 * sparse.eye_array(2)], format="csr")
         rows, bounds = zip(*(of_peril.constraints() for of_peril in moves), strict=True)
         self._rule_rows = sparse.block_diag([*rows, -sparse.eye_array(2)], format="csr")
         self._rule_bounds = np.concatenate(bounds)
-        self._too_low = self._too_high = np.zeros(0, np.intp)
+        self._log_previous = np.log(np.where(book.is_limited, book.previous, np.nan))
+        self._at_limits: list[Codes] = [np.zeros(0, np.intp)] * 2  # The policies that were too low, and too high.
+        self._sizes = self._target
 
     def nearest(self, lowest: float, highest: float) -> list[Tariff]:
         """Each peril's tariff, for these limits on the log of each policy's change or else the nearest possible."""
-        book, sizes, price = self.book, self._target, 0.0
-        with np.errstate(divide="ignore", invalid="ignore"):
-            previous = np.log(np.where(book.is_limited, book.previous, np.nan))
-            at_minimum = np.log(book.minimum) - previous
+        book, sizes, price = self.book, self._sizes, 0.0
         # The minimum holds some policies up, and may push others too far whatever the tables are.
-        floors, ceilings = np.where(at_minimum < lowest, previous + lowest, np.nan), previous + highest
-        least_widening = np.array([0, max(np.nanmax(at_minimum) - highest, 0)])
-        widening, step = least_widening, np.zeros_like(sizes)
+        floors = np.where(book.minimum < book.previous * np.exp(lowest), self._log_previous + lowest, np.nan)
+        least_widening = np.array([0, max(np.log(max(book.most_to_minimum, 1e-12)) - highest, 0)])
+        widening, step = least_widening, np.ones_like(sizes)
         for round_number in range(MOST_ROUNDS):
             risk_rates = self._risk_rates(sizes)
-            with np.errstate(divide="ignore"):
-                logs = np.log(book.summed(risk_rates) + book.expense)
-            below, above = floors - logs, logs - ceilings
-            miss = np.nanmax([np.fmax.reduce(below) - widening[0], np.fmax.reduce(above) - widening[1]])
-            if miss < MISS and np.abs(step).max() < SETTLED:
+            rates = book.summed(risk_rates)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                logs = np.log(rates + book.expense)
+            misses = floors - logs, logs - highest - self._log_previous
+            outside = [np.flatnonzero(miss > room + MISS) for miss, room in zip(misses, widening, strict=True)]
+            shortfall = 1 - float(book.counted @ book.charged(rates)) / self.total
+            if not any(map(len, outside)) and np.abs(step).max() < SETTLED and abs(shortfall) < IMBALANCE:
                 break
-            self._too_low = np.union1d(self._too_low, self._worst(below - widening[0]))
-            self._too_high = np.union1d(self._too_high, self._worst(above - widening[1]))
+            for side, (policies, miss) in enumerate(zip(outside, misses, strict=True)):
+                self._at_limits[side] = np.union1d(self._at_limits[side], self._worst(policies, miss[policies]))
             # The total curves as the distance does. Late rounds take ever shorter steps, in case they swing.
             stiffness = (1 + max(price, 0)) * 1.5 ** max(round_number - MOST_ROUNDS // 3, 0)
-            x, price = solve(self._programme(sizes, risk_rates, below, above, least_widening, stiffness))
+            here = np.append(sizes, [0, 0])
+            rows, bounds = self._limit_rows(risk_rates, rates, misses)
+            slope = self._curvature @ (here - np.append(self._target, [0, 0]))
+            slope[-2:] = COST_OF_WIDENING
+            programme = Programme(
+                curvature=stiffness * self._curvature,
+                slope=slope,
+                rows=sparse.vstack([self._rule_rows, rows], format="csr"),
+                bounds=np.append(np.append(self._rule_bounds, -least_widening) - self._rule_rows @ here, bounds),
+                equation=self._slope_of_total(risk_rates, rates),
+                value=shortfall,
+            )
+            x, price = solve(programme)
             step, widening = x[:-2], x[-2:]
             sizes = sizes + step / max(np.abs(step).max() / LONGEST_STEP, 1)
+        self._sizes = sizes
         return [m.moved(of_peril) for m, of_peril in zip(self.moves, np.split(sizes, self._starts[1:-1]), strict=True)]
 
     def _risk_rates(self, sizes: Floats) -> list[Floats]:
-        perils = zip(self._indicated, self._designs, np.split(sizes, self._starts[1:-1]), strict=True)
-        return [rates * np.exp(design @ of_peril) for rates, design, of_peril in perils]
+        perils = zip(self._indicated, self._effects, np.split(sizes, self._starts[1:-1]), strict=True)
+        return [rates * np.exp(effects.times(of_peril)) for rates, effects, of_peril in perils]
 
-    def _worst(self, miss: Floats) -> Codes:
+    def _worst(self, outside: Codes, miss: Floats) -> Codes:
         """Some of the policies that miss a limit: the worst, and the worst at each level of each factor."""
-        outside = np.flatnonzero(miss > MISS)
-        miss = miss[outside]
         chosen = np.zeros(len(outside), bool)
         chosen[np.argpartition(-miss, WORST_OVERALL)[:WORST_OVERALL] if len(miss) > WORST_OVERALL else ...] = True
         for of_peril, cover in zip(self.book.codes, self.book.covers, strict=True):
@@ -91,43 +108,36 @@ class Search:
             risks = np.append(cover.indices, 0)[cover.indptr[outside]]
             for all_codes in of_peril.values():
                 codes = all_codes[risks]
-                worst = np.zeros(codes.max(initial=0) + 1)
+                worst = np.full(codes.max(initial=0) + 1, -np.inf)
                 np.maximum.at(worst, codes, miss)
                 is_worst = np.flatnonzero(miss == worst[codes])
                 chosen[is_worst[np.unique(codes[is_worst], return_index=True)[1]]] = True
         return outside[chosen]
 
-    def _programme(
-        self,
-        sizes: Floats,
-        risk_rates: list[Floats],
-        below: Floats,
-        above: Floats,
-        least_widening: Floats,
-        stiffness: float,
-    ) -> Programme:
-        """The problem of one round. Its unknowns are the step in each move, and how far each limit gives way."""
-        book, rates = self.book, self.book.summed(risk_rates)
-        unbounded, perils = rates + book.expense, list(zip(book.covers, risk_rates, self._designs, strict=True))
-        here = np.append(sizes, [0, 0])
-        rows = [self._rule_rows]
-        bounds = [np.append(self._rule_bounds, -least_widening) - self._rule_rows @ here]
-        for side, (policies, miss, sign) in enumerate([(self._too_low, below, -1), (self._too_high, above, 1)]):
+    def _limit_rows(
+        self, risk_rates: list[Floats], rates: Floats, misses: Sequence[Floats]
+    ) -> tuple[sparse.csr_array, Floats]:
+        """The linearised limits of the policies that have been outside them, as rows and bounds."""
+        rows, bounds = [], []
+        for side, (policies, miss) in enumerate(zip(self._at_limits, misses, strict=True)):
             policies = policies[np.isfinite(miss[policies])]
-            to_logs = sparse.diags_array(sign / unbounded[policies])
-            slopes = [to_logs @ (cover[policies] * of_risks).tocsr() @ design for cover, of_risks, design in perils]
+            to_logs = sparse.diags_array((2 * side - 1) / (rates[policies] + self.book.expense[policies]))
+            slopes = []
+            for cover, of_risks, effects in zip(self.book.covers, risk_rates, self._effects, strict=True):
+                held = cover[policies]
+                paid = held.data * of_risks[held.indices], np.arange(held.nnz), held.indptr
+                slopes.append(
+                    to_logs @ sparse.csr_array(paid, shape=(len(policies), held.nnz)) @ effects.rows(held.indices)
+                )
             giving_way = sparse.csr_array(np.tile(-np.eye(2)[side], (len(policies), 1)))
             rows.append(sparse.hstack([*slopes, giving_way], format="csr"))
             bounds.append(-miss[policies])
-        counted = book.counted * (unbounded >= book.minimum) / self.total
-        of_total = [(counted @ cover * of_risks) @ design for cover, of_risks, design in perils]
-        slope = self._curvature @ (here - np.append(self._target, [0, 0]))
-        slope[-2:] = COST_OF_WIDENING
-        return Programme(
-            curvature=stiffness * self._curvature,
-            slope=slope,
-            rows=sparse.vstack(rows, format="csr"),
-            bounds=np.concatenate(bounds),
-            equation=np.concatenate([*of_total, [0, 0]]),
-            value=1 - float(book.counted @ book.charged(rates)) / self.total,
+        return sparse.vstack(rows, format="csr"), np.concatenate(bounds)
+
+    def _slope_of_total(self, risk_rates: list[Floats], rates: Floats) -> Floats:
+        book = self.book
+        counted = book.counted * (rates + book.expense >= book.minimum) / self.total
+        perils = zip(book.covers, risk_rates, self._effects, strict=True)
+        return np.concatenate(
+            [*(effects.sums(counted @ cover * of_risks) for cover, of_risks, effects in perils), [0, 0]]
         )

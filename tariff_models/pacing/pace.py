@@ -1,8 +1,8 @@
 """Round the nearest tables without leaving the limits, and say what other limits would do."""
 
 import math
-from collections.abc import Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,11 @@ class LimitsError(ModelError):
         self.nearest = nearest
 
 
+class Charged(NamedTuple):
+    tariffs: list[Tariff]
+    rates: Floats  # Their sum for each policy, before the fixed expense and the minimum.
+
+
 class Pace:
     """One book, with the total that it must pay and the limits that it must keep."""
 
@@ -51,14 +56,14 @@ class Pace:
     def search(self) -> Search:
         return Search(self.book, [Moves(course) for course in self.courses], self.total)
 
-    def charged_tariffs(self) -> list[Tariff]:
-        tariffs = self._balanced([course.indicated for course in self.courses])
-        if self.limits is None or _is_inside(self._changes(tariffs), self.limits):
-            return tariffs
-        tariffs = self._rounded_inside(self.limits)
-        if not _is_inside(self._changes(tariffs), self.limits):
+    def charged(self) -> Charged:
+        charged = self._balanced([course.indicated for course in self.courses], self.indicated)
+        if self.limits is None or _is_inside(self.book.changes(charged.rates), self.limits):
+            return charged
+        charged = self._rounded_inside(self.limits)
+        if not _is_inside(self.book.changes(charged.rates), self.limits):
             raise self._cannot_meet(self.limits)
-        return tariffs
+        return charged
 
     def change_of_total(self, rates: Floats) -> float:
         compared = self.book.previous > 0
@@ -99,54 +104,49 @@ class Pace:
             "subsidy": float(weight @ (charged - indicated).clip(0) / (weight @ charged)),
         }
 
-    def _changes(self, tariffs: list[Tariff]) -> Limits:
-        return self.book.changes(self.book.rates(tariffs))
+    def _balanced(self, tariffs: list[Tariff], rates: Floats) -> Charged:
+        scale = self.book.scale_to(self.total, rates)
+        tariffs = [c.with_base_rounded(algebra.scaled(t, scale)) for c, t in zip(self.courses, tariffs, strict=True)]
+        is_rounded = any(course.rules.base_decimals is not None for course in self.courses)
+        return Charged(tariffs, self.book.rates(tariffs) if is_rounded else scale * rates)
 
-    def _balanced(self, tariffs: list[Tariff]) -> list[Tariff]:
-        scale = self.book.scale_to(self.total, self.book.rates(tariffs))
-        return [c.with_base_rounded(algebra.scaled(t, scale)) for c, t in zip(self.courses, tariffs, strict=True)]
-
-    def _rounded_inside(self, limits: Limits) -> list[Tariff]:
-        """The first try that is inside the limits, or else the one that misses them least."""
-        closest, least_miss = [], math.inf
-        for tariffs, miss in self._tries(limits):
-            if miss <= LIMIT_TOLERANCE:
-                return tariffs
-            if miss < least_miss:
-                closest, least_miss = tariffs, miss
-        return closest
-
-    def _tries(self, limits: Limits) -> Iterator[tuple[list[Tariff], float]]:
-        """Rounded tariffs, and how far each misses the limits. Each try leaves more room for the rounding."""
+    def _rounded_inside(self, limits: Limits) -> Charged:
+        """The first try that is inside the limits, or else the closest. Each leaves more room for the rounding."""
         outwards, wanted = np.array([-1, 1]), np.array(_logs(*limits))
-        margins = np.full(2, LIMIT_TOLERANCE / 10)
+        margins, tries = np.full(2, LIMIT_TOLERANCE), []
         for _ in range(ROUNDING_TRIES):
             exact = self.search.nearest(*(wanted - outwards * margins))
-            tariffs = self._balanced([course.rounded(t) for course, t in zip(self.courses, exact, strict=True)])
-            misses = (outwards * (np.array(_logs(*self._changes(tariffs))) - wanted)).clip(0)
-            yield tariffs, float(misses.sum())
-            if not _is_inside(self._changes(exact), limits):
-                return
+            rounded = [course.rounded(tariff) for course, tariff in zip(self.courses, exact, strict=True)]
+            charged = self._balanced(rounded, self.book.rates(rounded))
+            changes = self.book.changes(charged.rates)
+            if _is_inside(changes, limits):
+                return charged
+            misses = (outwards * (np.array(_logs(*changes)) - wanted)).clip(0)
+            tries.append((misses.sum(), charged))
+            if not _is_inside(self.book.changes(self.book.rates(exact)), limits):
+                break
             margins += np.where(misses > 0, misses + margins / 10, 0)
+        return min(tries, key=lambda tried: tried[0])[1]
 
     def _cannot_meet(self, limits: Limits) -> LimitsError:
         """Name the nearest limits, to a tenth of a percent, that have been tried and met."""
-        book, exact = self.book, self.search.nearest(*_logs(*limits))
-        overall = self.change_of_total(book.charged(book.rates(exact)))
+        book, exact = self.book, self.book.rates(self.search.nearest(*_logs(*limits)))
+        overall = self.change_of_total(book.charged(exact))
         problem = (
             f"No tables keep every policy between {limits[0]:+.1%} and {limits[1]:+.1%}, with an overall change of "
             f"{overall:+.1%} and the other rules."
         )
-        if (to_minimum := (book.minimum[book.is_limited] / book.previous[book.is_limited]).max() - 1) > limits[1]:
+        if (to_minimum := book.most_to_minimum - 1) > limits[1]:
             problem += f" The minimum rate alone raises some policies by {to_minimum:.1%}."
-        reached = self._changes(exact)
+        reached = book.changes(exact)
         for _ in range(ROUNDING_TRIES):
             low, high = math.floor(1000 * reached[0] + 1e-4) / 1000, math.ceil(1000 * reached[1] - 1e-4) / 1000
             limits = (
                 low if reached[0] < limits[0] - LIMIT_TOLERANCE else limits[0],
                 high if reached[1] > limits[1] + LIMIT_TOLERANCE else limits[1],
             )
-            if _is_inside(reached := self._changes(self._rounded_inside(limits)), limits):
+            del self.search  # So that the try is the very one that a run with these limits makes.
+            if _is_inside(reached := book.changes(self._rounded_inside(limits).rates), limits):
                 return LimitsError(f"{problem} The nearest that can be met are [{limits[0]:g}, {limits[1]:g}].", limits)
         return LimitsError(problem)
 

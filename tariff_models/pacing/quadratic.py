@@ -1,9 +1,11 @@
 """Solve a sparse quadratic programme by Mehrotra's interior-point method. SciPy has no sparse solver for one."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from scipy.sparse.linalg import splu
 
 from tariff_models.arrays import Floats
@@ -12,6 +14,7 @@ MOST_ITERATIONS = 80
 # Below this gap the equations lose more digits than a further step gains.
 GAP, RESIDUAL = 1e-11, 1e-10
 SHARE_OF_THE_WAY_TO_A_BOUND = 0.995
+MOST_DENSE_UNKNOWNS = 600
 
 
 class Programme(NamedTuple):
@@ -39,7 +42,7 @@ class _Point(NamedTuple):
 
 def solve(programme: Programme) -> Solution:
     """The last point that was reached. The caller judges it by what it is used for."""
-    count = len(programme.bounds)
+    count, columns = len(programme.bounds), programme.rows.T.tocsr()
     point = _Point(np.zeros(len(programme.slope)), 0.0, np.maximum(programme.bounds, 0.1), np.full(count, 1 / count))
     # A row that bounds one unknown starts with the force that holds that unknown's slope.
     is_bound = np.diff(programme.rows.indptr) == 1
@@ -49,25 +52,27 @@ def solve(programme: Programme) -> Solution:
         if point.room @ point.force < GAP * (1 + point.force.sum()) and np.abs(excess).max() < RESIDUAL:
             break
         try:
-            point = _next_point(programme, point, excess)
-        except (RuntimeError, FloatingPointError):  # The equations have become singular.
+            point = _next_point(programme, columns, point, excess)
+        except (RuntimeError, FloatingPointError, LinAlgError):  # The equations have become singular.
             break
     return Solution(point.x, point.price)
 
 
 @np.errstate(divide="raise", over="raise", invalid="raise")
-def _next_point(programme: Programme, point: _Point, excess: Floats) -> _Point:
+def _next_point(programme: Programme, columns: sparse.csr_array, point: _Point, excess: Floats) -> _Point:
     """Predict a step to the solution, and correct it so that it stays clear of the bounds."""
     curvature, slope, rows, _, equation, value = programme
     x, price, room, force = point
-    gradient = curvature @ x + slope + rows.T @ force + price * equation
-    matrix = curvature + rows.T @ sparse.diags_array(force / room) @ rows
-    factors = splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    along_equation = factors.solve(equation)
+    gradient = curvature @ x + slope + columns @ force + price * equation
+    weighted = sparse.csr_array(
+        (columns.data * (force / room)[columns.indices], columns.indices, columns.indptr), columns.shape
+    )
+    solved = _factorised(curvature, weighted @ rows)
+    along_equation = solved(equation)
 
     def direction(products: Floats) -> _Point:
         """Newton's step, which takes `products` off room * force."""
-        free = factors.solve(-gradient - rows.T @ ((force * excess - products) / room))
+        free = solved(-gradient - columns @ ((force * excess - products) / room))
         price_step = float((equation @ (x + free) - value) / (equation @ along_equation))
         x_step = free - price_step * along_equation
         room_step = -excess - rows @ x_step
@@ -84,3 +89,12 @@ def _next_point(programme: Programme, point: _Point, excess: Floats) -> _Point:
     return _Point(
         x + length * step.x, price + length * step.price, room + length * step.room, force + length * step.force
     )
+
+
+def _factorised(first: sparse.csr_array, second: sparse.csr_array) -> Callable[[Floats], Floats]:
+    """A solver of equations in the sum of two matrices, which is symmetric and positive definite."""
+    if first.shape[0] <= MOST_DENSE_UNKNOWNS:
+        factor = cho_factor(first.toarray() + second.toarray(), overwrite_a=True, check_finite=False)
+        return lambda vector: cho_solve(factor, vector, check_finite=False)
+    matrix = (first + second).tocsc()
+    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve

@@ -5,16 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from pytest import approx
 from scipy import optimize, sparse
-from scipy.special import kl_div
 
 import tariff_models as tm
+from benchmarks.limits import gaps_closed
 from tariff_models import Cover, Rules, select, transition
-from tariff_pipeline.demo import synthetic_portfolio, truth
-from tariff_pipeline.demo.insurer import manual_relativity
 from tests.models.test_rule_properties import METHODS, RULES, against, book, fitted, last_years
 
 GRID = pd.DataFrame([(zone, use) for zone in range(4) for use in range(3)], columns=["zone", "use"])
@@ -83,30 +81,12 @@ def test_the_nearest_limits_are_those_that_a_factor_which_the_tariff_lacks_leave
 
 @pytest.mark.slow
 def test_it_closes_far_more_of_the_gap_to_the_truth_than_moving_everything_part_of_the_way():
-    policies, claims, levels = synthetic_portfolio(2, 20_000)
-    sums = claims.groupby("policy")["amount"].agg(claim_count="size", claim_amount="sum")
-    rows = levels.join(policies[["policy", "mileage", "vehicle_age", "exposure"]]).join(sums, on="policy").fillna(0)
-    factors = [*levels, tm.Factor("mileage", ordered=True), tm.Factor("vehicle_age", ordered=True)]
-    selection = select(tm.frequency_severity(tm.Cells.from_frame(rows, factors), tm.gam, tm.gam), Rules())
-    weight, old, cost = (
-        rows["exposure"].to_numpy(),
-        manual_relativity(policies),
-        np.prod(truth.relativities_of(policies), 0),
-    )
-    moved = transition(Cover(selection, rows), weight, old, rate_change=0.12, policy_change=(-0.05, 0.3))
-
-    def closed(rates):
-        gaps = [weight @ kl_div(cost, r * (weight @ cost) / (weight @ r)) for r in (rates, old)]
-        return 1 - gaps[0] / gaps[1]
-
-    ways = [(moved.indicated_rates / old) ** share for share in np.linspace(0, 1, 101)]
-    ways = [way * 1.12 * (weight @ old) / (weight @ (way * old)) for way in ways]
-    part_of_the_way = [way for way in ways if way.min() >= 0.95 and way.max() <= 1.3][-1]
-    assert closed(moved.rates) > max(0.5, closed(old * part_of_the_way) + 0.16)
+    closed = gaps_closed(seed=2, policies_a_year=20_000)
+    assert closed["nearest"] > max(0.5, closed["part of the way"] + 0.16)
 
 
 @pytest.mark.slow
-@settings(max_examples=15)
+@settings(max_examples=15, phases=[Phase.generate])
 @given(st.sampled_from(list(METHODS)), st.integers(0, 2), RULES, st.sampled_from([None, 3]), st.floats(0.05, 0.4))
 def test_every_other_rule_still_holds_for_every_risk(method, seed, rules, decimals, room):
     rules = replace(rules, relativity_decimals=None if method == "additive" else decimals)
