@@ -16,6 +16,7 @@ from tariff_models.frames import Frame
 from tariff_models.pacing.book import Book
 from tariff_models.pacing.pace import Limits, Pace
 from tariff_models.selection.apply import Selection
+from tariff_models.tariff import Tariff
 
 
 class Cover(NamedTuple):
@@ -43,8 +44,9 @@ class Transition:
 
     Attributes
     ----------
-    selections : tuple of Selection
-        For each cover, its selection with the tariff that is charged. The minimum rate is not in it.
+    tariffs : tuple of Tariff
+        Each cover's tables as they are charged, before the fixed expense and the minimum. Its selection's `charging`
+        adds the expense, and gives the relativities with their reasons.
     rates : numpy.ndarray
         What each policy is charged, with the fixed expense and the minimum; NaN where a level is unknown.
     indicated_rates : numpy.ndarray
@@ -59,7 +61,7 @@ class Transition:
         The extreme changes of any policy.
     """
 
-    selections: tuple[Selection, ...]
+    tariffs: tuple[Tariff, ...]
     rates: Floats
     indicated_rates: Floats
     indicated_change: float
@@ -118,7 +120,7 @@ def transition(
     Returns
     -------
     Transition
-        The selections as they are charged, and each policy's rate.
+        The tables that are charged, and each policy's rate.
 
     Raises
     ------
@@ -137,7 +139,7 @@ def transition(
     >>> selection = tm.select(tm.marginal_totals(tm.Cells.from_frame(rows, ["zone"])), tm.Rules())
     >>> cover = tm.Cover(selection, rows)
     >>> moved = tm.transition(cover, rows["exposure"], [100, 100], rate_change=0.1, policy_change=(-0.2, 0.3))
-    >>> moved.selections[0].tariff.predict(rows).round(2).tolist()
+    >>> moved.tariffs[0].predict(rows).round(2).tolist()
     [90.0, 130.0]
     >>> round(moved.indicated_change, 2)
     0.2
@@ -177,7 +179,7 @@ def transition(
 
     lowest, highest = book.changes(of_perils) if book.is_limited.any() else (math.nan, math.nan)
     return Transition(
-        selections=tuple(course.selection(tariff) for course, tariff in zip(courses, tariffs, strict=True)),
+        tariffs=tuple(tariffs),
         rates=of_all_policies(rates),
         indicated_rates=of_all_policies(pace.indicated_for(rates)),
         indicated_change=pace.change_of_total(selected_rates),

@@ -127,7 +127,9 @@ class Search:
                 held = cover[policies]
                 paid = held.data * of_risks[held.indices], np.arange(held.nnz), held.indptr
                 slopes.append(
-                    to_logs @ sparse.csr_array(paid, shape=(len(policies), held.nnz)) @ effects.rows(held.indices)
+                    to_logs
+                    @ sparse.csr_array(paid, shape=(len(policies), held.nnz))
+                    @ effects.rows(held.indices.astype(np.intp))
                 )
             giving_way = sparse.csr_array(np.tile(-np.eye(2)[side], (len(policies), 1)))
             rows.append(sparse.hstack([*slopes, giving_way], format="csr"))

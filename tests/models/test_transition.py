@@ -100,11 +100,11 @@ def test_every_other_rule_still_holds_for_every_risk(method, seed, rules, decima
         assert method == "additive" or rules.classes
         limits = error.nearest
         moved = transition(cover, rows["exposure"], old, rate_change=0.1, policy_change=limits)
-    tariff = moved.selections[0].tariff
+    tariff = moved.tariffs[0]
     new = tariff.predict(rows)
     assert rows["exposure"] @ new == approx(1.1 * rows["exposure"] @ old)
     assert (new / old - 1).between(limits[0] - 1e-7, limits[1] + 1e-7).all()
-    assert len(moved.selections[0].breaches) <= len(selection.breaches)
+    assert len(selection.charging(tariff).breaches) <= len(selection.breaches)
     for name in set(tariff.names) - set(rules.controls):
         relativity = against(tariff, name, 0)
         for level, value in rules.overrides.get(name, {}).items():

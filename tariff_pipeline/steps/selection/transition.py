@@ -77,8 +77,8 @@ def make_transition(context: Context) -> None:
         raise CheckError(f"{context.review.place('selection', 'policy_change')}: {error}") from None
 
     refits = _refits(context, policies, candidates, moved.overall_change) if spec.policy_change else {}
-    for (name, peril), selection in zip(context.by_peril.items(), moved.selections, strict=True):
-        store_refits(peril, {ALL_EXPERIENCE: _without_expense(selection), **refits.get(name, {})})
+    for (name, peril), tariff in zip(context.by_peril.items(), moved.tariffs, strict=True):
+        store_refits(peril, {ALL_EXPERIENCE: tariff, **refits.get(name, {})})
     _store_summary(context, policies, today, moved)
     if spec.policy_change:
         context.write("transition/widths", moved.widths())
@@ -166,16 +166,12 @@ def _refits(
         else:
             to_indicated = moved.selected_total / moved.total
             tariffs = [
-                algebra.scaled(_without_expense(selection), to_indicated * net_share(candidate.rules))
-                for selection, candidate in zip(moved.selections, candidates.values(), strict=True)
+                algebra.scaled(tariff, to_indicated * net_share(candidate.rules))
+                for tariff, candidate in zip(moved.tariffs, candidates.values(), strict=True)
             ]
         for name, tariff in zip(candidates, tariffs, strict=True):
             refits[name][str(sample.rest)] = tariff
     return refits
-
-
-def _without_expense(selection: Selection) -> Tariff:
-    return algebra.split_fixed_expense(selection.tariff, selection.steps["fixed_expense"].iloc[-1])[0]
 
 
 def _store_summary(context: Context, policies: _Policies, today: _Today, moved: Transition) -> None:
