@@ -91,6 +91,7 @@ PIPELINE = {
     "load_review": "path",
     "load_tariff": "folder",
     "rate_file": "tariff policies output unseen column reading",
+    "import_manual": "manual output reading",
     "rate_frame": "tariff policies unseen",
     "run_review": "review year out select force workers approved_by on_step raise_on_error spare_cores",
 }
@@ -101,6 +102,7 @@ COMMANDS = {
     "approve": "--by --year --out",
     "ui": "--out --port --workers",
     "rate": "--output --notes --unseen --column --decimal --encoding --delimiter --sheet --table",
+    "import": "--output --decimal --encoding --delimiter --sheet",
     "compare": "",
     "verify": "",
 }

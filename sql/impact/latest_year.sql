@@ -38,6 +38,7 @@ FROM (
 
 CREATE TABLE latest AS
 SELECT cell, source, file, line, {{ 'key' if plan.keyed else 'NULL::VARCHAR' }} AS key,
+    {{ 'priced_on' if plan.dated else 'NULL::DATE' }} AS priced_on,
     {% for key in measures %}
     coalesce(entry.{{ key }}, 0)::DOUBLE AS {{ key }},
     {% endfor %}

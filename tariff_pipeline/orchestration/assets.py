@@ -124,7 +124,7 @@ def _priority(review: Review, step: ReviewStep) -> int:
     review has its evidence. The perils take turns, since the steps of one peril share its cells in memory.
     """
     perils = list(review.perils)
-    if step.local_name in ("sums", "development", "on_level", "trend", "cells", "in_force"):
+    if step.local_name in ("sums", "development", "on_level", "trend", "cells", "manual", "in_force"):
         return len(perils) + 3
     if step.work is Work.ADEQUACY:
         return len(perils) + 2

@@ -51,6 +51,11 @@ MEANINGS = {
     "average_date": "The year's average date of loss.",
     "years_carried": "The years from that date to the cost date.",
     "claim_amount_factor": "What trend multiplies the amounts by.",
+    # The manual.
+    "outcome": "Whether the manual reproduces a premium, and how it misses.",
+    "manual": "What the manual charges.",
+    "share": "The share of the policies.",
+    "premium_share": "The share of the premium.",
     # Adequacy.
     "claims": "The claims that the experience has.",
     "variance_limit": "The most that a cell's log frequency may vary, for the tolerance and confidence.",

@@ -20,6 +20,7 @@ from tariff_pipeline.errors import InputError
 from tariff_pipeline.formatting import of_peril
 from tariff_pipeline.published.layout import is_in_premium
 from tariff_pipeline.published.portfolio import TOTAL, Portfolio, netted
+from tariff_pipeline.published.recoding import recoded
 from tariff_pipeline.published.tariff import Published, PublishedTariff, load_tariff
 from tariff_pipeline.review import Review
 
@@ -97,6 +98,10 @@ def compare_tariffs(old_folder: str | os.PathLike[str], new_folder: str | os.Pat
         raise InputError(
             f"{old.label} rates {old.target} and {new.label} rates {new.target}. Give two tariffs of one target."
         )
+    if old.is_manual:
+        old = recoded(old, new)
+    elif new.is_manual:
+        new = recoded(new, old)
     return _compare(old, new)
 
 
@@ -118,7 +123,7 @@ def _compare(old: Published, new: Published) -> Changes:
         baseline = flat(new.tariff.factors) if in_premium else _in_terms_of(new, old.before_expense, notes)
         before, after = (anchored(side, two_way_multipliers(side)) for side in (baseline, new.before_expense))
         base_rates = (base_rate(before), base_rate(after))
-        weights = _level_weights(new if in_premium else old), _level_weights(new)
+        weights = _level_weights(new if in_premium else old, new), _level_weights(new, old)
         table = _relativities(before, after, *weights)
     else:
         base_rates = (math.nan, math.nan)
@@ -132,6 +137,8 @@ def _compare(old: Published, new: Published) -> Changes:
     def differences(*keys: str) -> list[str]:
         return [line for key in keys for line in _differences(old.manifest.get(key), new.manifest.get(key), key)]
 
+    has_reviews = not (old.is_manual or new.is_manual)
+    settings = [*_differences(_settings(old), _settings(new)), *differences("overrides")] if has_reviews else []
     return Changes(
         old=old.label,
         new=new.label,
@@ -139,11 +146,7 @@ def _compare(old: Published, new: Published) -> Changes:
         relativities=table,
         impact=impact,
         data=_changed_inputs(old, new) + differences("experience_years"),
-        settings=[
-            *_differences(_settings(old), _settings(new)),
-            *differences("overrides", "model"),
-            *_differences(_choices(old), _choices(new), "choices"),
-        ],
+        settings=[*settings, *differences("model"), *_differences(_choices(old), _choices(new), "choices")],
         code=differences("code_version", "packages"),
         notes=notes,
         perils=perils,
@@ -152,12 +155,18 @@ def _compare(old: Published, new: Published) -> Changes:
 
 def _impact(old: Published, new: Published, in_premium: bool, notes: list[str]) -> Impact | None:
     """Rate the new tariff's portfolio with both tariffs. `in_premium` says that premiums already hold the old one."""
-    portfolio = Portfolio.of(new)
+    if old.is_manual and new.is_manual:
+        notes.append("A manual has no portfolio, so there is no overall change: rate the policies with each.")
+        return None
+    owner, other = (old, new) if new.is_manual else (new, old)
+    if new.is_manual:
+        notes.append(f"A manual has no portfolio, so that of {old.label} stands in.")
+    portfolio = Portfolio.of(owner)
     if in_premium:
         notes.append("The new tariff multiplies premiums that already hold the old one, so it is compared with 1.")
-    elif recoded := portfolio.missing_columns(old):
+    elif unlike := portfolio.missing_columns(other):
         notes.append(
-            f"{listed(recoded)} are not coded alike in both, so the overall change needs the policies: see the new "
+            f"{listed(unlike)} are not coded alike in both, so the overall change needs the policies: see the new "
             "review's report, or rate them with each tariff."
         )
         return None
@@ -165,7 +174,7 @@ def _impact(old: Published, new: Published, in_premium: bool, notes: list[str]) 
     after = portfolio.charged_by(new)
     notes += portfolio.notes_on_previous(old, before, after)
     try:
-        cells = netted(portfolio.levels(new.codings), portfolio.shares(TOTAL), portfolio.weight, before, after)
+        cells = netted(portfolio.levels(owner.codings), portfolio.shares(TOTAL), portfolio.weight, before, after)
         return rate_impact(*cells)
     except ModelError as error:
         notes.append(str(error))
@@ -191,11 +200,11 @@ def _in_terms_of(new: PublishedTariff, old: Tariff, notes: list[str]) -> Tariff:
     return rebased(replace(old, factors=tuple(factors)), {factor.name: factor.base for factor in new.tariff.factors})
 
 
-def _level_weights(published: PublishedTariff) -> dict[str, Floats]:
-    """Sum the weight of each level in a tariff's portfolio."""
-    tariff, (levels, weight) = published.tariff, published.portfolio()
-    sums = {}
-    for name, codes in tariff.codes_of(levels).items():
+def _level_weights(published: PublishedTariff, other: PublishedTariff) -> dict[str, Floats]:
+    """Sum the weight of each level in a tariff's portfolio or, for a manual, in the other's."""
+    tariff, sums = published.tariff, {}
+    levels, weight = (other if published.is_manual else published).portfolio()
+    for name, codes in tariff.codes_of(levels.reindex(columns=list(tariff.names))).items():
         sums[name] = totals(codes[codes >= 0], weight[codes >= 0], len(tariff.factor(name).levels)).clip(min=0)
     return sums
 

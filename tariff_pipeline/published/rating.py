@@ -122,6 +122,8 @@ def rate_file(
         raise InputError(f"{target} is a folder, or the policies' own file. Give the output another name.")
     if unseen not in get_args(Unseen):
         raise InputError(f"`unseen` cannot be {unseen!r}. {suggestion(unseen, get_args(Unseen))}")
+    if unseen == "average" and published.is_manual:
+        raise InputError(f"{published.label} is a manual, and has no portfolio to average over. Use `null` or `base`.")
     options = QuoteOptions.of(published, reading)
 
     target.parent.mkdir(parents=True, exist_ok=True)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from tariff_models.algebra import split_fixed_expense
@@ -137,6 +138,8 @@ class PublishedTariff(Version):
         weight : ndarray
             Each cell's weight for the target, such as its exposure.
         """
+        if self.is_manual:
+            return pd.DataFrame(columns=list(self.tariff.names), dtype="str"), np.zeros(0)
         require_intact(self.folder, "portfolio.parquet")
         levels = read_table(self.folder / "portfolio.parquet", self.tariff.names)[0]
         weight = levels.pop("weight").to_numpy()

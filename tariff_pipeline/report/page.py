@@ -122,6 +122,7 @@ def _evidence_sections(book: Scope, perils: list[Scope], decision: Decision | No
     sections = [
         Section("warnings", "Warnings and notes", has_remarks),
         Section("data", "Data and reconciliation", "cells" in book.records),
+        Section("manual", "The manual against the premiums", book.rows("manual/summary")),
         Section("projection", "Development, premium and trend", any(s.projection_checks for s in [book, *perils])),
         Section("perils", "Each peril", book.review.perils and decision),
         Section("adequacy", "Adequacy", any("adequacy" in peril.records for peril in perils)),

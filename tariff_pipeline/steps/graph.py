@@ -39,7 +39,7 @@ class ReviewGraph(Graph[ReviewStep]):
                 return bool(record.content == self.side_files(record.step))
             case "adequacy":
                 return bool(record.content == self.scales_in_premium(step.peril))
-            case "in_force":
+            case "manual" | "in_force":
                 return bool(record.content == self.previous_identity(step.peril))
             case "transition" | "selection":
                 return bool(record.content == self.selected_from(step.peril))

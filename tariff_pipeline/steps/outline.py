@@ -24,6 +24,7 @@ class Work(Enum):
     CELLS = auto()
     CELLS_OF_ALL_PERILS = auto()
     IN_FORCE = auto()
+    MANUAL = auto()
     ADEQUACY = auto()
     MODEL = auto()
     SUBDIVISION = auto()
@@ -199,6 +200,14 @@ def _single_steps(review: Review) -> Iterator[ReviewStep]:
 
 
 def _in_force_steps(review: Review) -> Iterator[ReviewStep]:
+    if review.manual:
+        yield ReviewStep(
+            name="manual",
+            work=Work.MANUAL,
+            description="How many of the latest premiums the insurer's manual reproduces, and where it does not.",
+            inputs=("cells",),
+            checks=("manual_reproduces_premiums",),
+        )
     if review.looks_at_tariff_in_force:
         yield ReviewStep(
             name="in_force",
@@ -325,7 +334,7 @@ def _closing_steps(review: Review, subdivisions: list[str]) -> Iterator[ReviewSt
         name="impact",
         work=Work.IMPACT,
         description="Each policy's change from today's prices, and what a committee is to decide.",
-        inputs=("selection",),
+        inputs=("selection", *["manual"] * bool(review.manual)),
         blocking_checks=("policy_change",) if review.selection.policy_change else (),
     )
     yield ReviewStep(

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from tariff_pipeline.report import documents
-from tariff_pipeline.steps import in_force
+from tariff_pipeline.steps import in_force, manual_proof
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data import adequacy, cells, loading, sums
 from tariff_pipeline.steps.decision import impact
@@ -23,6 +23,7 @@ FUNCTIONS: dict[Work, Callable[[Context], None]] = {
     Work.CELLS: cells.sum_cells,
     Work.CELLS_OF_ALL_PERILS: cells.sum_cells_of_all_perils,
     Work.IN_FORCE: in_force.rate_policies_in_force,
+    Work.MANUAL: manual_proof.prove_manual,
     Work.ADEQUACY: adequacy.judge_adequacy,
     Work.MODEL: model.fit_model,
     Work.SUBDIVISION: subdivisions.rank_groupings,

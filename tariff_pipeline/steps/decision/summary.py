@@ -39,6 +39,7 @@ def write_decision(context: Context, portfolio: Portfolio) -> None:
         **({"Pace": pace_in_words(context)} if context.transition else {}),
         "Proposed tariff": _proposal(context, factor_count=len(drivers)),
         "Against today": " ".join(comparisons) or "There is no current premium or previous tariff to compare with.",
+        **_proof_of_manual(context),
         "How sure": " ".join(_confidence(context)),
     }
     Decision(
@@ -112,6 +113,14 @@ def _against_today(context: Context, comparison: Row) -> str:
     if comparison["holdout_verdict"] == "better" and not beats_a_flat_rate(context):
         verdict = f"{verdict}, though no better than a flat rate{' for each peril' if context.review.perils else ''}"
     return f"{text}, and follows held-out claims {verdict}." if verdict else f"{text}."
+
+
+def _proof_of_manual(context: Context) -> dict[str, str]:
+    """A proof that fails is told in full among the worries."""
+    if not context.has("manual/summary"):
+        return {}
+    proof = context.inputs["manual"].findings[0]
+    return {"The manual": proof.message if proof.passed else f"{proof.message.partition('. ')[0]}."}
 
 
 def _confidence(context: Context) -> list[str]:

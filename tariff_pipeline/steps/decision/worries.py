@@ -75,7 +75,7 @@ def _about_the_data(context: Context) -> Iterator[Concern]:
         # Some checks are caveats, and claims without a policy are among the rows set aside.
         if not (finding.passed or finding.name in (*CAVEAT_CHECKS, "claims_without_policy")):
             yield Concern(finding.message, finding.share)
-    for step in ("development", "on_level", "trend"):
+    for step in ("development", "on_level", "trend", "manual"):
         findings = context.inputs[step].findings if step in context.inputs else []
         # A doubtful trend puts about one standard error of the projection at stake.
         error = math.sqrt(context.cells_result.projection.variance) if step == "trend" else 0.0
