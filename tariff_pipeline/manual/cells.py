@@ -29,6 +29,7 @@ DASHES = str.maketrans(dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212", "-"
 WITH_POINT = re.compile(
     r"[-+]?(\d+|[1-9]\d{0,2}([, '\u2019]\d{3})+|[1-9]\d?(,\d\d)+,\d{3}|(?=\.\d))(\.\d*)?(e[-+]?\d+)?"
 )
+CODING_SHEET = "Coding"  # The hidden sheet of a review's own workbook.
 EXCHANGE_MARKS = str.maketrans(".,", ",.")
 
 
@@ -148,7 +149,8 @@ def _workbook_cells(path: Path, only: str | None) -> list[Cell]:
         raise InputError(f"{path} has no sheet {only!r}. {suggestion(only, book.names)}")
     for name in [only] if only else book.names:
         sheet, percentages = book.sheet(name), book.percentages(name)
-        for formulas in sheet.formulas.values():
+        # The formulas of a review's own workbook are its calculator, which is not read.
+        for formulas in () if {"Tariff", "Calculator", "Diagnostics"} <= set(book.names) else sheet.formulas.values():
             if address := formulas.first_empty or formulas.first_doubtful_zero:
                 raise InputError(
                     f"{path}, sheet {name!r}, cell {address}: The formula was never calculated. "

@@ -7,10 +7,10 @@ from typing import Any
 
 from tariff_models.errors import suggestion
 from tariff_pipeline.ingest.loaded import Loaded
-from tariff_pipeline.manual.cells import Cell, read_sheets
+from tariff_pipeline.manual.cells import Cell
 from tariff_pipeline.manual.factors import Column
-from tariff_pipeline.manual.reading import column_named, read_manual
-from tariff_pipeline.manual.version import write_manual
+from tariff_pipeline.manual.reading import column_named, policy_keys
+from tariff_pipeline.manual.version import read_manual, write_manual
 from tariff_pipeline.published.coding import coding_of, cover_of
 from tariff_pipeline.reading.formats.table import header_key
 from tariff_pipeline.review import Review
@@ -21,13 +21,15 @@ def import_for_review(review: Review, path: Path, folder: Path, policies: dict[s
     """Write the review's manual into a folder of versions. `policies` is what is known of them once they are loaded."""
     assert review.manual
     loaded = Loaded(**policies) if policies else None
-    manual = read_manual(path, read_sheets(path, review.manual), partial(_column_for, review, loaded))
+    manual = read_manual(path, review.manual, partial(_column_for, review, loaded))
     perils = {header_key(name): name for name in review.perils}
     manual.parts = {perils.get(header_key(name), name): part for name, part in manual.parts.items()}
     for name, part in manual.parts.items():
         part.cover = part.cover or (cover_of(review, name) if name in review.perils else None)
-    manual.expression_inputs = (loaded.expression_inputs if loaded else {}) | manual.expression_inputs
-    return write_manual(manual, path, folder, review.policies)
+    if not manual.policies:  # A review's own workbook says how it reads them.
+        manual.policies = policy_keys(review.model_dump(mode="json"))
+        manual.further_keys["expression_inputs"] = loaded.expression_inputs if loaded else {}
+    return write_manual(manual, path, folder)
 
 
 def _column_for(review: Review, loaded: Loaded | None, name: str, cell: Cell) -> Column:

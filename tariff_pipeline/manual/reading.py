@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +20,8 @@ from tariff_pipeline.manual.values import holds_base_rates, money, multipliers
 from tariff_pipeline.manual.words import Amount
 from tariff_pipeline.published.manifest import Cover, FactorCoding
 from tariff_pipeline.reading.formats.table import header_key
-from tariff_pipeline.reading.values.column_formats import ExpressionInput, FactorSource
+from tariff_pipeline.reading.values.column_formats import FactorSource
+from tariff_pipeline.review.data import FileOptions
 from tariff_pipeline.review.section import spelling_key
 
 OWN_COLUMNS = ("kind", "value", "weight", "rate")  # Of the published tables.
@@ -45,7 +47,14 @@ class Manual:
     fee: float = 0.0
     minimum: float = 0.0
     notes: list[str] = field(default_factory=list)
-    expression_inputs: dict[str, ExpressionInput] = field(default_factory=dict)
+    policies: dict[str, Any] = field(default_factory=dict)  # The `policy_keys`.
+    further_keys: dict[str, Any] = field(default_factory=dict)  # Of the manifest.
+
+
+def policy_keys(review: dict[str, Any]) -> dict[str, Any]:
+    """Take from a review's keys those that say how to read policies for rating."""
+    keys = {key: review["policies"][key] for key in (*FileOptions.model_fields, "derive", "year", "start")}
+    return keys | {"key": review["policies"]["key"] or (review["claims"] or {}).get("key", [])}
 
 
 def column_named(name: str, _: Cell | None = None) -> Column:
@@ -54,7 +63,7 @@ def column_named(name: str, _: Cell | None = None) -> Column:
     return Column(f"{name}_" if name.lower() in OWN_COLUMNS else name, coding, FactorSource(header=name, decimal="."))
 
 
-def read_manual(path: Path, sheets: dict[str, Sheet], find_column: FindColumn = column_named) -> Manual:
+def read_tables(path: Path, sheets: dict[str, Sheet], find_column: FindColumn) -> Manual:
     readers = [SheetReader(sheet) for sheet in sheets.values()]
     tables = tables_of([block for reader in readers for block in reader.blocks])
     if not any(table.factors for table in tables):

@@ -11,7 +11,8 @@ from filelock import FileLock
 
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.manual.cells import read_sheets
-from tariff_pipeline.manual.reading import Manual, Part, read_manual
+from tariff_pipeline.manual.own_workbook import is_own_workbook, read_own_workbook
+from tariff_pipeline.manual.reading import FindColumn, Manual, Part, column_named, read_tables
 from tariff_pipeline.published.layout import read_manifest, versions_in
 from tariff_pipeline.published.manifest import InputFile, ManifestBody, ManualFile, PublishedFactor, PublishedPeril
 from tariff_pipeline.published.tariff import Published, load_tariff
@@ -60,20 +61,25 @@ def import_manual(manual: str | os.PathLike[str], output: str | os.PathLike[str]
     [nan, 600.0, 400.0]
     """
     path, folder = local_path(manual, "The manual"), local_path(output, "The output folder")
-    read = read_manual(path, read_sheets(path, file_options(reading)))
+    read = read_manual(path, file_options(reading))
     if folder.is_file() or (folder / "manifest.json").is_file():
         raise InputError(f"{folder} is a file or a version. Give a folder for the manual's versions.")
     if any("manual" not in read_manifest(version) for version in versions_in(folder)):
         raise InputError(f"{folder} holds the tariffs of a review. Give the manual a folder of its own.")
-    return load_tariff(write_manual(read, path, folder, FileOptions()))
+    return load_tariff(write_manual(read, path, folder))
 
 
-def write_manual(manual: Manual, path: Path, folder: Path, options: FileOptions) -> Path:
-    """Add a version to a folder, unless its newest is this one. `options` say how the policies' files are written."""
+def read_manual(path: Path, options: FileOptions, find_column: FindColumn = column_named) -> Manual:
+    sheets = read_sheets(path, options)
+    return read_own_workbook(path, sheets) if is_own_workbook(sheets) else read_tables(path, sheets, find_column)
+
+
+def write_manual(manual: Manual, path: Path, folder: Path) -> Path:
+    """Add a version to a folder, unless its newest is this one."""
     file = InputFile(table="manual", path=path.name, bytes=path.stat().st_size, sha256=checksum(path))
     parts = {}
     for name, part in manual.parts.items():
-        manifest = _manifest(manual, [part], part.fee, file, options)
+        manifest = _manifest(manual, [part], part.fee, file)
         manifest["sources"] = {name: column.source for name, column in part.columns.items()}
         for factor, published in zip(part.tariff.factors, manifest["factors"], strict=True):
             published.update({"levels": list(factor.levels), "base": str(factor.base), "ordered": factor.ordered})
@@ -82,9 +88,11 @@ def write_manual(manual: Manual, path: Path, folder: Path, options: FileOptions)
         parts[name] = ProposedTariff(part.tariff, _no_portfolio(part.tariff.names), manifest)
     proposed: ProposedTariff | ProposedPerils | None = parts.get("")
     if not proposed:
-        manifest = _manifest(manual, list(manual.parts.values()), manual.fee, file, options)
+        manifest = _manifest(manual, list(manual.parts.values()), manual.fee, file)
         manifest["fixed_expense"] = manual.fee
         manifest["portfolio_columns"] = {}
+        manifest["rows_by_cover"] = manual.further_keys.get("rows_by_cover", False)
+        manifest["policy_headers"] = manual.further_keys.get("policy_headers", {})
         manifest["perils"] = {
             name: PublishedPeril(cover=part.cover, identity=peril.identity, model="manual", auto_bands={})
             for (name, peril), part in zip(parts.items(), manual.parts.values(), strict=True)
@@ -101,21 +109,11 @@ def _no_portfolio(names: tuple[str, ...]) -> pd.DataFrame:
     return pd.DataFrame({name: pd.array([], "str") for name in names} | {"weight": pd.array([], "float")})
 
 
-def _manifest(manual: Manual, parts: list[Part], fee: float, file: InputFile, options: FileOptions) -> ManifestBody:
+def _manifest(manual: Manual, parts: list[Part], fee: float, file: InputFile) -> ManifestBody:
     codings = {name: column.coding for part in parts for name, column in part.columns.items()}
-    derive: dict[str, str] = {}
-    for definition in (*codings.values(), *(part.cover for part in parts if part.cover)):
-        derive |= definition.get("derive", {})
     # Readers take the expressions, the file options and the fee from a review, so the manual gets one that has them.
-    review = Review.model_validate(
-        {
-            "name": "manual",
-            "policies": {"path": "policies", "derive": derive}
-            | options.model_dump(include=set(FileOptions.model_fields), exclude_none=True),
-            "factors": list(codings),
-            "selection": {"loadings": {"fixed_expense": fee}},
-        }
-    )
+    keys = {"policies": {"path": "policies"}, "factors": [*codings], "selection": {"loadings": {"fixed_expense": fee}}}
+    review = Review.model_validate({"name": "manual", **keys}).model_dump(mode="json")
     return ManifestBody(
         name=file["path"],
         year=0,
@@ -127,9 +125,9 @@ def _manifest(manual: Manual, parts: list[Part], fee: float, file: InputFile, op
         experience_years=[],
         previous=None,
         factors=[PublishedFactor(name=name, coding=coding) for name, coding in codings.items()],
-        expression_inputs=manual.expression_inputs,
+        expression_inputs=manual.further_keys.get("expression_inputs", {}),
         inputs=[file],
-        review=review.model_dump(mode="json") | {"models": {}, "subdivisions": {}},
+        review=review | {"policies": review["policies"] | manual.policies, "models": {}, "subdivisions": {}},
         approval=None,
         packages=package_versions(),
         code_version=code_version(),

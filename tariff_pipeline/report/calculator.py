@@ -15,6 +15,7 @@ from xlsxwriter.utility import xl_range_abs
 from tariff_models.arrays import Codes, Floats
 from tariff_models.factors import MISSING, Factor
 from tariff_models.tariff import Kind, RateTable, Tariff
+from tariff_pipeline.manual.own_workbook import Place, TermPlace
 from tariff_pipeline.published.level_codes import UNSEEN, strides_of
 from tariff_pipeline.published.tariff import PublishedPerils
 from tariff_pipeline.reading.values.levels import band_names
@@ -54,6 +55,7 @@ class TermCells(NamedTuple):
     """
 
     cells: str
+    first: Place
     starts: Sequence[Codes] = ()
 
 
@@ -195,7 +197,7 @@ def _write_terms(book: WorkbookWriter, tariff: Tariff, peril: str) -> dict[RateT
             term_cells[table] = _write_grid(book, table, factors[0], factors[1], peril)
             continue
         cells = xl_range_abs(row, value_column, row + table.values.size - 1, value_column)
-        term_cells[table] = TermCells(on_sheet(listing, cells))
+        term_cells[table] = TermCells(on_sheet(listing, cells), (listing.name, row + 1, value_column))
         columns = [tariff.names.index(name) + 1 for name in table.factors]
         combinations = product(*(factor.levels for factor in factors))
         for levels, value in zip(combinations, table.values.ravel().tolist(), strict=True):
@@ -204,6 +206,10 @@ def _write_terms(book: WorkbookWriter, tariff: Tariff, peril: str) -> dict[RateT
                 listing.write_string(row, column, level, book.text)
             listing.write_number(row, value_column, value, book.small_number)
             row += 1
+    book.term_places[peril] = [
+        TermPlace(kind=table.kind, factors=[*table.factors], first=first, starts=[axis.tolist() for axis in starts])
+        for table, (_, first, starts) in term_cells.items()
+    ]
     return term_cells
 
 
@@ -221,7 +227,7 @@ def _write_grid(book: WorkbookWriter, table: RateTable, down: Factor, across: Fa
     book.write_table(sheet, TABLE_ROW, grid, f"{subject}: {down.name} (down) by {across.name} (across)", heading_of=str)
     sheet.freeze_panes(TABLE_ROW + 1, 1)
     cells = xl_range_abs(TABLE_ROW + 1, 1, TABLE_ROW + len(rows), len(columns))
-    return TermCells(on_sheet(sheet, cells), starts=(rows, columns))
+    return TermCells(on_sheet(sheet, cells), (sheet.name, TABLE_ROW + 2, 1), starts=(rows, columns))
 
 
 def _bands(factor: Factor, rows: Floats) -> tuple[Codes, list[str]]:

@@ -15,6 +15,7 @@ from xlsxwriter.exceptions import FileCreateError
 from xlsxwriter.utility import quote_sheetname, xl_col_to_name
 
 from tariff_pipeline.formatting import is_blank, words
+from tariff_pipeline.manual.own_workbook import Place, TermPlace
 
 Sheet = Any  # XlsxWriter has no type hints.
 
@@ -40,6 +41,8 @@ class WorkbookWriter:
         self.input = add_format({"num_format": "@", "bg_color": "#fff6d6", "border": 1})
         self.number_input = add_format({"bg_color": "#fff6d6", "border": 1, "align": "left"})
         self.result = add_format({"bold": True, "num_format": "#,##0.000000", "top": 1})
+        self.term_places: dict[str, list[TermPlace]] = {}  # By peril, for `tariff import`.
+        self.level_places: dict[str, dict[str, Place]] = {}
         self._taken_names: set[str] = set()
 
     def close(self) -> None:

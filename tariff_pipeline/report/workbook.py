@@ -7,6 +7,8 @@ import pandas as pd
 
 from tariff_models.algebra import base_rate, is_product, relativities
 from tariff_pipeline.formatting import words
+from tariff_pipeline.manual.cells import CODING_SHEET
+from tariff_pipeline.manual.own_workbook import coding_texts
 from tariff_pipeline.published.tariff import Published, PublishedPerils, PublishedTariff
 from tariff_pipeline.report.calculator import write_calculator, write_perils_calculator
 from tariff_pipeline.report.projection import Tables
@@ -29,7 +31,7 @@ def write_workbook(
     book = WorkbookWriter(path)
     summary_sheet = book.add_sheet("Tariff")
     calculator_sheet = book.add_sheet("Calculator")
-    book.reserve("Terms", "Diagnostics", "History")  # Excel keeps the last for itself.
+    book.reserve("Terms", "Diagnostics", CODING_SHEET, "History")  # Excel keeps the last for itself.
     level_ranges = {
         peril: _write_relativities(book, peril, part, selected[peril]) for peril, part in published.parts.items()
     }
@@ -45,7 +47,17 @@ def write_workbook(
     for name, tables in sheets.items():
         _write_tables(book, book.add_sheet(name), tables)
     _write_tables(book, book.workbook.add_worksheet("Diagnostics"), diagnostics)
+    _write_coding(book, published)
     book.close()
+
+
+def _write_coding(book: WorkbookWriter, published: Published) -> None:
+    sheet = book.workbook.add_worksheet(CODING_SHEET)
+    sheet.hide()
+    sheet.write_string(0, 0, "`tariff import` needs this sheet as it is.")
+    names = [written.name for written in book.workbook.worksheets()]
+    for row, text in enumerate(coding_texts(published, book.term_places, book.level_places, names), 1):
+        sheet.write_string(row, 0, text)
 
 
 def _write_tables(book: WorkbookWriter, sheet: Sheet, tables: Tables) -> None:
@@ -70,6 +82,7 @@ def _write_relativities(
         book.write_table(sheet, row, table.dropna(axis=1, how="all"), title=name)
         heading_number = row + 1  # As Excel counts.
         level_ranges[name] = on_sheet(sheet, f"$A${heading_number + 1}:$A${heading_number + len(table)}")
+        book.level_places.setdefault(peril, {})[name] = (sheet.name, heading_number + 1, 0)
         if peril_sheet:
             row += len(table) + TABLE_GAP
         else:
