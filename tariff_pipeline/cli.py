@@ -77,6 +77,7 @@ def demo(
 def init(
     data: Annotated[Path, typer.Argument(help="A file of policies.", show_default=False)],
     claims: Annotated[Path | None, typer.Option(help="A file with one row for each claim.")] = None,
+    manual: Annotated[Path | None, typer.Option(help="The rate manual in force.")] = None,
     encoding: FileOption = None,
     delimiter: FileOption = None,
     sheet: FileOption = None,
@@ -87,7 +88,7 @@ def init(
     from tariff_pipeline.draft.extracts import Extracts
 
     options = _options_given(encoding=encoding, delimiter=delimiter, sheet=sheet, table=table)
-    interview = Interview(Extracts(data, claims, **options))
+    interview = Interview(Extracts(data, claims, manual, **options))
     if sys.stdin and sys.stdin.isatty():
         interview.ask(sys.stdin, sys.stderr)
         if not sys.stdout.isatty():

@@ -97,7 +97,7 @@ PIPELINE = {
 }
 COMMANDS = {
     "demo": "--two-years",
-    "init": "--claims --encoding --delimiter --sheet --table",
+    "init": "--claims --manual --encoding --delimiter --sheet --table",
     "run": "--year --out --select --force --workers",
     "approve": "--by --year --out",
     "ui": "--out --port --workers",

@@ -88,12 +88,12 @@ class Interview:
         return self._totals[memo]
 
 
-def draft_review(data: Path, claims: Path | None = None, **options: str) -> str:
+def draft_review(data: Path, claims: Path | None = None, manual: Path | None = None, **options: str) -> str:
     """Return the text of a review file for the policies in `data`, and for a table of `claims` if there is one.
 
     `options` say how to read the policies, as in a review file.
     """
-    return Interview(Extracts(data, claims, **options)).review()
+    return Interview(Extracts(data, claims, manual, **options)).review()
 
 
 def _lines_of(keys: dict[str, Any]) -> dict[str, str]:

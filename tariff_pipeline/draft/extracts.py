@@ -17,6 +17,7 @@ from tariff_pipeline.draft.factors import propose_factors
 from tariff_pipeline.draft.join import settle_claims_made, settle_join, settle_joining_year
 from tariff_pipeline.draft.keys import settle_key
 from tariff_pipeline.draft.ledger import settle_ledger, settle_repeats_for_claims
+from tariff_pipeline.draft.manual import add_factors_of_manual
 from tariff_pipeline.draft.outcomes import settle_claims
 from tariff_pipeline.draft.outline import Section, Setting
 from tariff_pipeline.draft.perils import settle_premiums
@@ -31,12 +32,13 @@ from tariff_pipeline.urls import local_path
 
 
 class Extracts:
-    """Samples of the policies in `data`, and of a table of `claims` if there is one.
+    """Samples of the policies in `data`, and of a table of `claims` if there is one, with any rate `manual`.
 
     `options` say how to read the policies, as in a review file.
     """
 
-    def __init__(self, data: Path, claims: Path | None = None, **options: str) -> None:
+    def __init__(self, data: Path, claims: Path | None = None, manual: Path | None = None, **options: str) -> None:
+        self._manual = manual
         stem = re.sub(r"[^A-Za-z0-9]+", "_", data.name.partition(".")[0]).strip("_")
         self._name = identifier(stem or "review")
         self._tables = [_sampled(path, keys) for path, keys in ((data, options), (claims, {})) if path]
@@ -49,7 +51,7 @@ class Extracts:
         if memo not in self._drafts:
             questions: dict[str, list[str]] = {}
             sections = [Section(sample, dict(answers), questions, dict(keys)) for sample, keys in self._tables]
-            self._drafts[memo] = _draft(self._name, *sections)
+            self._drafts[memo] = _draft(self._name, self._manual, *sections)
         return self._drafts[memo]
 
 
@@ -60,7 +62,7 @@ def _sampled(path: Path, options: dict[str, str]) -> tuple[Sample, dict[str, Set
     return sample_of(path, file_options(options)), {key: Setting(value) for key, value in settings.items()}
 
 
-def _draft(name: str, policies: Section, claims: Section | None = None) -> Draft:
+def _draft(name: str, manual: Path | None, policies: Section, claims: Section | None = None) -> Draft:
     _settle_premium(policies)
     counts: Floats = np.zeros(policies.sample.rows)
     amounts, keys = None, None
@@ -90,13 +92,17 @@ def _draft(name: str, policies: Section, claims: Section | None = None) -> Draft
         drop_unusable_dates(claims, policies)
     experience = find_experience(policies, claims, exposure)
     factors = propose_factors(policies, exposure, counts)
+    if manual:
+        add_factors_of_manual(manual, policies, factors)
     if not factors:
         policies.ask("Which columns are rating factors? None was found. List them in `factors`.")
     projection = settle_projection(policies, claims, factors, exposure, experience)
     _settle_empty_values(policies, banded=[factor.column for factor in factors if factor.is_banded])
     if claims:
         _settle_empty_values(claims)
-    return Draft(name, policies, claims, factors, experience, projection, has_amounts=amounts is not None)
+    return Draft(
+        name, policies, claims, factors, experience, projection, has_amounts=amounts is not None, manual=manual
+    )
 
 
 def _settle_premium(policies: Section) -> None:

@@ -25,6 +25,7 @@ class ProposedFactor:
     is_banded: bool
     within: str | None = None
     location: list[str] | None = None
+    base: str | float | None = None
 
     @property
     def name(self) -> str:
@@ -44,7 +45,7 @@ def propose_factors(policies: Section, exposure: Floats, claims: Floats) -> list
             policies.left_out[column] = reason
         elif _follows_time(column, policies):
             policies.left_out[column] = "it follows the date of cover, and would be taken for the trend"
-    factors = [ProposedFactor(column, is_banded=_is_quantity(column)) for column in policies.unused]
+    factors = [ProposedFactor(column, is_banded=is_quantity(column)) for column in policies.unused]
     categorical = [factor for factor in factors if not factor.is_banded]
     for factor in categorical:
         if parents := [other for other in categorical if _lies_within(factor.column, other.column)]:
@@ -90,7 +91,7 @@ def _reason_to_leave_out(column: SampleColumn, exposure: Floats, claims: Floats)
         return "it seems to split the rows for testing"
     if is_cancellation(column) or is_transaction_type(column):
         return "it is not known when the policy is priced"
-    if column.distinct > MOST_LEVELS and not _is_quantity(column):
+    if column.distinct > MOST_LEVELS and not is_quantity(column):
         return f"it has {column.distinct:,} values, and needs `groups`"
     return None
 
@@ -109,7 +110,7 @@ def _follows_time(column: SampleColumn, policies: Section) -> bool:
 def _describes_claims(column: SampleColumn, exposure: Floats, claims: Floats) -> bool:
     """Whether a column looks like an outcome of the claims (target leakage), by its values or by its name."""
     codes = column.codes
-    if _is_quantity(column) and column.distinct > 100:  # Single values are too thin to judge, so take deciles and zero.
+    if is_quantity(column) and column.distinct > 100:  # Single values are too thin to judge, so take deciles and zero.
         deciles = np.quantile(column.filled, np.arange(1, 10) / 10)
         codes = np.where(column.filled == 0, 0, 1 + np.digitize(column.filled, deciles))
     if looks_like_outcome(np.bincount(codes, exposure), np.bincount(codes, np.maximum(claims, 0))):
@@ -129,7 +130,7 @@ def _describes_claims(column: SampleColumn, exposure: Floats, claims: Floats) ->
     return column.is_called(names.CLAIM) and not (is_small_count or column.is_called(names.EARLIER))
 
 
-def _is_quantity(column: SampleColumn) -> bool:
+def is_quantity(column: SampleColumn) -> bool:
     """Whether it holds numbers to band. Codes have a name that says so, leading zeros, or letters in some."""
     if column.numbers is None or column.distinct - len(column.words) < 3 or len(column.words) > 4:
         return False

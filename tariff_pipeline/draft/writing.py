@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from tariff_pipeline.draft.experience import Experience
@@ -29,6 +30,7 @@ class Draft:
     experience: Experience | None
     projection: Projection
     has_amounts: bool
+    manual: Path | None = None
 
     @property
     def has_counts(self) -> bool:
@@ -64,6 +66,8 @@ def _lines(draft: Draft, choices: dict[str, list[str]]) -> Iterator[str]:
         yield from _section_lines("claims", draft.claims)
         if draft.claims.max_rejected:
             yield f"max_rejected: {draft.claims.max_rejected:g}"
+    if draft.manual:
+        yield f"manual: {as_value(draft.manual.absolute().as_posix())}  # Changes are measured from it."
     if draft.policies.perils:
         yield "perils:  # Each gets a tariff of its own, and a policy pays for those that it has."
     for name, peril in draft.policies.perils.items():
@@ -110,10 +114,11 @@ def _factor_line(factor: ProposedFactor) -> str:
     keys = {
         "column": None if factor.name == factor.column.name else factor.column.name,
         "bands": "auto" if factor.is_banded else None,
+        "base": factor.base,
         "within": factor.within,
         "location": factor.location,
     }
-    entries = ", ".join(f"{key}: {as_value(value)}" for key, value in keys.items() if value)
+    entries = ", ".join(f"{key}: {as_value(value)}" for key, value in keys.items() if value is not None)
     remarks = [] if factor.is_banded else [f"{factor.column.distinct:,} levels"]
     if factor.is_protected:
         remarks.append("it is often unlawful to rate on this; `controls` can average it out")
@@ -124,14 +129,15 @@ def _factor_line(factor: ProposedFactor) -> str:
 def _model_lines(draft: Draft) -> Iterator[str]:
     yield f"target: {'pure_premium' if draft.has_amounts else 'frequency'}"
     yield "models:"
+    prior = ", prior: previous" if draft.manual else ""
     if draft.has_counts and draft.has_amounts:
         published = "frequency_severity"
-        yield "  frequency: {method: gam, target: frequency}"
-        yield "  severity: {method: gam, target: severity}"
+        yield f"  frequency: {{method: gam, target: frequency{prior}}}"
+        yield f"  severity: {{method: gam, target: severity{prior}}}"
         yield "  frequency_severity: {method: frequency_severity, frequency: frequency, severity: severity}"
     else:
         published = "gam"
-        yield "  gam: {method: gam}"
+        yield f"  gam: {{method: gam{prior}}}"
     for method in DEFAULT_METHODS:
         yield f"  {method}: {{method: {method}, classes: auto}}"
     yield "adequacy: {classes: auto}"

@@ -128,19 +128,19 @@ def edges_of(bands: list[Band]) -> list[float]:
             if not above.has_low and below.has_high is False:
                 raise above.cell.error(f"The bands {names} leave a gap at {above.low:,.15g}. Give it to one of them.")
             ends_before |= above.has_low and below.has_high is None
-        elif below.high > above.low:
-            raise above.cell.error(f"The bands {names} overlap. Give each value to one band.")
         elif not _follows_by_a_step(below, above):
-            raise above.cell.error(f"The bands {names} leave a gap. Give the values between them to a band.")
+            fault = "overlap" if below.high > above.low else "leave a gap"
+            raise above.cell.error(f"The bands {names} {fault}. Give each value to exactly one band.")
     last = bands[-1]
     is_end_outside = math.isinf(last.high) or last.has_high is False or (last.has_high is None and ends_before)
     return [*map(start, bands), last.high if is_end_outside else after(last.high)]
 
 
 def _follows_by_a_step(below: Band, above: Band) -> bool:
-    gap = above.low - below.high
-    are_both_inside = below.has_high is not False and above.has_low
-    return are_both_inside and math.isfinite(gap) and math.isclose(gap, _step(below.high, above.low), rel_tol=1e-6)
+    """Whether two bands meet as `18-24` and `25-29` do, or as `<25` and `over 24`."""
+    gap = (above.low - below.high) * (1 if above.has_low else -1)
+    are_alike = above.has_low == (below.has_high is not False)
+    return are_alike and math.isfinite(gap) and math.isclose(gap, _step(below.high, above.low), rel_tol=1e-6)
 
 
 def _step(*numbers: float) -> float:

@@ -32,8 +32,9 @@ class Headings:
     unread: list[Cell] = field(default_factory=list)
 
     @property
-    def is_long(self) -> bool:
-        return any(axis.factor for axis in self.axes)
+    def factor(self) -> Cell | None:
+        """The heading of the factors' names, which only a long table has."""
+        return self.axes[0].factor if self.axes else None
 
     @property
     def span(self) -> range:

@@ -7,12 +7,13 @@ from itertools import count, takewhile
 from typing import NamedTuple
 
 from tariff_pipeline.manual import words
-from tariff_pipeline.manual.bands import Band, band_between, refuse_date
+from tariff_pipeline.manual.bands import Band, band_between, band_in, refuse_date
 from tariff_pipeline.manual.cells import Cell, Sheet
 from tariff_pipeline.manual.headings import Axis, Headings, beside_value_word, read_headings
 from tariff_pipeline.manual.words import Amount, amount_named, is_title, says
 
 CROSSED = r"\s+(?i:x|by)\s+|\s*[\u00d7*]\s*"  # Between the two factors, or the two levels, of a pair.
+BASE_OF_A_PERIL = r"(?i)(.+?)[\s:,-]+base (?:rate|premium)|base (?:rate|premium)[\s:,-]+(?:for )?(.+)"
 LOOK_AHEAD = 6  # The lines under a heading that show whether its column has numbers.
 AN_AMOUNT_IN_WORDS = r"(?i)\b(minimum premium|(policy|fixed|admin\w*) (fee|charge))\b(?! \d{4})[^.;]{0,20}\d"
 
@@ -113,10 +114,10 @@ class SheetReader:
     def _read_table(self, first: Cell) -> bool:
         line, column = first.line, first.column
         row = [self._left[line, i] for i in takewhile(lambda i: self._at(line, i), count(column))]
-        if len(row) == 2 and row[1].is_number:
-            return False
         if self._at(line + 1, column - 1) and self._is_number(line + 1, column):  # The corner is empty.
             row.insert(0, replace(first, column=column - 1, value="level"))
+        elif len(row) == 2 and row[1].is_number:
+            return False
         elif len(row) == 1 and not first.is_number and self._is_number(line + 1, column + 1):  # A title alone.
             below = self._at(line + 1, column)
             if not below or _amount_and_qualifier(below.text)[0] or says(below.text, words.DOCUMENT):
@@ -157,47 +158,64 @@ class SheetReader:
     def _read_rows(self, headings: Headings) -> list[Entry]:
         entries: list[Entry] = []
         above: dict[int, Cell] = {}  # The last label of each column, for those that are written only once.
-        last_line, perils = headings.cells[0].line, []
+        rows: list[tuple[Cell | None, list[Entry]]] = []  # Each with its peril.
+        last_line = headings.cells[0].line
         for line in range(last_line + 1, self._last_line + 1):
             row = {column: cell for column in headings.span if (cell := self._at(line, column))}
             if not row:
                 continue
-            if not self._continues(headings, row, line, after_gap=line > last_line + 1 and bool(entries)):
+            after_gap = line > last_line + 1 and bool(entries)
+            if not (self._resumes(headings, row, above) if after_gap else self._continues(headings, row)):
                 break
             self._take(*row.values())
-            self.unread += [
-                cell for heading in headings.unread if (cell := row.get(heading.column)) and cell.is_number
-            ][: not entries]
+            for column in (heading.column for heading in headings.unread):
+                if column in row and row[column].is_number and not (column in above and above[column].is_number):
+                    self.unread.append(row[column])
             above |= row
             of_row = _entries_of_row(headings, row, above)
-            if headings.peril:
-                perils.append((row.get(headings.peril.column), of_row))
+            peril, factor = (row.get(cell.column) if cell else None for cell in (headings.peril, headings.factor))
+            if rows and headings.factor and not (peril or factor):  # A factor that is named once keeps its peril.
+                rows[-1][1].extend(of_row)
+            else:
+                rows.append((peril, of_row))
             entries += of_row
             last_line = line
-        _name_perils(perils)
+        _name_perils(rows)
         return entries
 
-    def _continues(self, headings: Headings, row: dict[int, Cell], line: int, after_gap: bool) -> bool:
-        """Whether a row belongs to the table above it. A level without its value does, and is then refused."""
-        values = [row[heading.column] for heading in headings.values if heading.column in row]
-        first = next(iter(row.values()))
+    def _continues(self, headings: Headings, row: dict[int, Cell]) -> bool:
+        """Whether a row belongs to the table right above it. A level without its value does, and is then refused."""
+        values, first = _values_in(headings, row), next(iter(row.values()))
         if any(cell.is_number for cell in values):
-            starts_another = self._is_number(line, headings.span.stop) or re.search(r"\\", first.text)
-            is_grid = headings.across and not headings.is_long
-            is_apart = says(first.text, words.DOCUMENT) or (
-                not headings.is_long and _amount_and_qualifier(first.text)[0]
-            )
-            return not (after_gap and (starts_another or is_grid or is_apart or first is values[0]))
-        if any(beside_value_word(cell.text) is not None for cell in values):
-            return False
-        has_figures_below = any(self._is_number(line + 1, heading.column) for heading in headings.values)
-        factor = headings.axes[0].factor if headings.axes else None
-        if factor and list(row) == [factor.column]:  # A factor's name may have a row of its own.
-            return has_figures_below and not self._at(line + 1, factor.column)
-        if after_gap or len(row) > 1:
-            return not after_gap
-        is_over_headings = not has_figures_below and self._at(line + 1, first.column + 1)
+            return True
+        if len(row) > 1:
+            return all(beside_value_word(cell.text) is None for cell in values)
+        if headings.factor and first.column == headings.factor.column:  # A factor's name may have a row of its own.
+            return self._has_values(headings, first.line + 1) and not self._at(first.line + 1, first.column)
+        is_over_headings = not self._has_values(headings, first.line + 1) and self._at(first.line + 1, first.column + 1)
         return is_title(first.text) and ":" not in first.text and not is_over_headings
+
+    def _resumes(self, headings: Headings, row: dict[int, Cell], above: dict[int, Cell]) -> bool:
+        """Whether a table goes on after an empty row."""
+        values, first = _values_in(headings, row), next(iter(row.values()))
+        factor = row.get(headings.factor.column) if headings.factor else None
+        if not any(cell.is_number for cell in values):
+            is_same_factor = factor and values and factor.text == above.get(factor.column, first).text
+            return bool(is_same_factor or (factor and len(row) == 1)) and self._continues(headings, row)
+        is_another_table = self._is_number(first.line, headings.span.stop) or "\\" in first.text or first is values[0]
+        if is_another_table or says(first.text, words.DOCUMENT):
+            return False
+        # A lone row may be something else, such as a tax.
+        follows_bands = bool(band_in(above.get(first.column, first)))
+        is_level = follows_bands if band_in(first) else not follows_bands and self._has_values(headings, first.line + 1)
+        return bool(headings.factor or (is_level and not headings.across and not _amount_and_qualifier(first.text)[0]))
+
+    def _has_values(self, headings: Headings, line: int) -> bool:
+        return any(self._is_number(line, heading.column) for heading in headings.values)
+
+
+def _values_in(headings: Headings, row: dict[int, Cell]) -> list[Cell]:
+    return [row[heading.column] for heading in headings.values if heading.column in row]
 
 
 def _amount_and_qualifier(text: str) -> tuple[Amount | None, str]:
@@ -206,9 +224,7 @@ def _amount_and_qualifier(text: str) -> tuple[Amount | None, str]:
     if amount := amount_named(name):
         bracket = re.search(r".\((.*)\)", name)
         return amount, bracket[1] if bracket else ""
-    if match := re.fullmatch(
-        r"(?i)(.+?)[\s:,-]+base (?:rate|premium)|base (?:rate|premium)[\s:,-]+(?:for )?(.+)", name
-    ):
+    if match := re.fullmatch(BASE_OF_A_PERIL, name):
         qualifier = match[1] or match[2]
         if amount_named(f"base rate ({qualifier})") and len(qualifier.split()) <= 3:
             return "base rate", qualifier
@@ -222,17 +238,13 @@ def _entries_of_row(headings: Headings, row: dict[int, Cell], above: dict[int, C
     amount, qualifier = _amount_of_row(headings, row)
     if amount and filled:
         return [Entry(cell, heading, amount=amount, qualifier=qualifier) for heading, cell in filled]
-    if (
-        headings.is_long
-        and len(row) == 1
-        and headings.axes[0].factor
-        and first.column == headings.axes[0].factor.column
-    ):
+    if headings.factor and list(row) == [headings.factor.column]:
         return []
     for heading, cell in values:
         if not cell and (not filled or headings.across or beside_value_word(heading.text)):
-            empty = replace(first, column=heading.column)
-            raise empty.error(f"{first.text!r} has no value. Give one, or leave an empty row above a title or a note.")
+            raise replace(first, column=heading.column).error(
+                "The value is missing. Give one or, if the row is a title or a note, leave an empty row above it."
+            )
     levels = []
     for number, axis in enumerate(headings.axes):
         # Only a further factor of a long table may be absent, and only an outer one of a wide table is written once.
@@ -249,10 +261,10 @@ def _amount_of_row(headings: Headings, row: dict[int, Cell]) -> tuple[Amount | N
     amount, qualifier = _amount_and_qualifier(factor)
     if amount:
         return amount, qualifier or level
-    is_a_list = axis.factor or says(axis.name, rf"{words.FACTOR}|{words.REMARK}")
-    return amount_named(level, may_be_short=bool(is_a_list and not factor)) or amount_named(
-        f"{factor} {level}", False
-    ), ""
+    is_a_list = not factor and (axis.factor or says(axis.name, rf"{words.FACTOR}|{words.REMARK}"))
+    if is_a_list or amount_named(level, may_be_short=False):
+        return _amount_and_qualifier(level)
+    return amount_named(f"{factor} {level}", may_be_short=False), ""
 
 
 def _levels_of_axis(
@@ -289,7 +301,5 @@ def _name_perils(rows: list[tuple[Cell | None, list[Entry]]]) -> None:
     for cell, entries in rows:
         peril = cell.text if cell else peril if is_named_once else ""
         for entry in entries:
-            is_for_all = says(peril, r"all( perils| covers)?|any|policy") or (
-                not cell and entry.amount not in (None, "base rate")
-            )
-            entry.peril = "" if is_for_all else peril
+            is_of_policy = not cell and entry.amount not in (None, "base rate")
+            entry.peril = "" if is_of_policy or says(peril, r"all( perils| covers)?|any|policy") else peril

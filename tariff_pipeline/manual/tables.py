@@ -55,7 +55,7 @@ def tables_of(blocks: list[Block]) -> list[Table]:
 
     tables: dict[object, Table] = {}
     for number, block in enumerate(blocks):
-        is_long = block.headings and block.headings.is_long
+        is_long = block.headings and block.headings.factor
         caption = "" if is_long else " ".join(title.text for title in block.titles[:2]) or block.corner.sheet
         for entry in block.entries:
             # A long table may go on under repeated headings.
@@ -121,7 +121,7 @@ def _places(block: Block) -> list[str]:
 
 
 def _is_grid(block: Block, perils: Perils) -> bool:
-    is_across = block.headings and block.headings.across and not block.headings.is_long
+    is_across = block.headings and block.headings.across and not block.headings.factor
     return bool(is_across) and not set(map(header_key, _column_names(block))) <= set(perils)
 
 
@@ -134,13 +134,7 @@ def _give_perils(block: Block, perils: Perils, is_grid: bool) -> None:
         places = around if entry.amount in (None, "base rate") else []
         names = [entry.peril, "" if is_grid else columns.get(entry.heading, ""), entry.qualifier, *places]
         entry.peril = next((perils[key] for key in map(header_key, names) if key in perils), "")
-        if (
-            block.headings
-            and block.headings.across
-            and block.headings.is_long
-            and len(columns) == 1
-            and not entry.peril
-        ):
+        if block.headings and block.headings.across and block.headings.factor and len(columns) == 1 and not entry.peril:
             raise entry.heading.error(f"The column {entry.heading.text!r} is not understood. Name it `relativity`.")
 
 

@@ -5,10 +5,14 @@ from typing import Literal
 from tariff_pipeline.manual import words
 from tariff_pipeline.manual.layout import Entry
 from tariff_pipeline.manual.tables import Table
-from tariff_pipeline.manual.words import mentions
+from tariff_pipeline.manual.words import mentions, says
+from tariff_pipeline.reading.formats.table import header_key
 
 LEAST_MONEY = 20  # A table whose numbers are all larger holds no relativities.
 LARGEST_RELATIVITY = 200
+OTHER_MONEY = r"add|additional|additive|extra|fees?|minimum"
+
+FOR_ALL = r"|all|any|per|each|a|in|policy|policies|year|annual|annum|flat|fixed|fee|min|minimum|premium|rate|amount"
 
 Direction = Literal["discount", "surcharge", "change"]
 
@@ -20,15 +24,18 @@ def holds_base_rates(table: Table) -> bool:
         return False
     if words.amount_named(heading, may_be_short=False) == "base rate":
         return True
-    says_money = mentions(f"{heading} {table.caption}", "base|premiums?") or words.says(heading, "rates?")
-    is_other = mentions(f"{heading} {table.caption}", r"per|monthly|add\w*|extra|fees?|minimum") or mentions(
-        heading, words.RELATIVITY
-    )
+    caption = f"{heading} {table.caption}"
+    says_money = mentions(caption, "base|premiums?") or says(heading, "rates?")
+    is_other = mentions(caption, f"{OTHER_MONEY}|per|monthly") or mentions(heading, words.RELATIVITY)
     return says_money and not is_other and all(entry.value.number > LEAST_MONEY for entry in table.entries)
 
 
 def money(entry: Entry) -> float:
     cell = entry.value
+    is_qualified = entry.qualifier and header_key(entry.qualifier) != header_key(entry.peril)
+    is_for_some = entry.amount != "base rate" and not all(says(word, FOR_ALL) for word in entry.qualifier.split())
+    if is_qualified and (is_for_some or not words.amount_named(f"base rate ({entry.qualifier})")):
+        raise cell.error(f"The {entry.amount} is for {entry.qualifier!r}. Give one for a year of any policy.")
     if cell.is_percent or cell.number < 0 or (cell.number == 0 and entry.amount in (None, "base rate")):
         raise cell.error(f"The {entry.amount or 'base rate'} is {cell.text}. Give it as a positive amount of money.")
     return cell.number
@@ -43,7 +50,7 @@ def multipliers(table: Table) -> list[float]:
     numbers = [entry.value.number for entry in table.entries]
     values = []
     for entry, share in zip(table.entries, shares, strict=True):
-        cell, direction = entry.value, _direction(entry.heading.text)
+        cell, direction = entry.value, _direction(_heading(entry, table))
         if share is None:
             # A loading may be a multiplier, which its base level shows.
             if direction and not (cell.number == 0 or (1 in numbers and 0 not in numbers and direction != "discount")):
@@ -66,7 +73,9 @@ def multipliers(table: Table) -> list[float]:
         if not 0 < value <= LARGEST_RELATIVITY:
             raise cell.error(f"{cell.text} would multiply the rate by {value:,.6g}. Give a relativity such as 1.25.")
         values.append(value)
-    if min(values) > LEAST_MONEY or (not given and mentions(table.entries[0].heading.text, "amounts?")):
+    heading = _heading(table.entries[0], table)
+    says_money = mentions(heading, f"{OTHER_MONEY}|amounts?|premiums?") and not mentions(heading, words.RELATIVITY)
+    if min(values) > LEAST_MONEY or (says_money and not given and 1 not in values):
         raise table.cell.error(
             f"{table.cell.text} is no relativity. Write 1.25 or 125%. Money can only be a base rate, the fixed fee or "
             "the minimum premium."
@@ -79,13 +88,18 @@ def _share(entry: Entry, table: Table) -> float | None:
     cell = entry.value
     if cell.is_percent:
         return cell.number
-    is_grid = len(entry.levels) > 1 and entry.levels[-1][1].cell is entry.heading
-    heading = table.caption if is_grid else entry.heading.text
+    heading = _heading(entry, table)
     if "%" not in heading and not mentions(heading, "percent(age)?|per cent|pct"):
         return None
     if cell.number and all(abs(other.value.number) < 1 for other in table.entries):
         raise cell.error(f"{cell.text} may mean {cell.number:.6g}% or {100 * cell.number:.6g}%. Write it with %.")
     return cell.number / 100
+
+
+def _heading(entry: Entry, table: Table) -> str:
+    """Return the words over a number. A grid has levels there, so its caption serves."""
+    is_grid = len(entry.levels) > 1 and entry.levels[-1][1].cell is entry.heading
+    return table.caption if is_grid else entry.heading.text
 
 
 def _direction(text: str) -> Direction | None:

@@ -10,7 +10,8 @@ import pytest
 from pytest import approx
 
 from tariff_models import Factor, RateTable, Tariff
-from tariff_pipeline import InputError, load_tariff, rate_file, rate_frame
+from tariff_models.algebra import is_product
+from tariff_pipeline import InputError, import_manual, load_tariff, rate_file, rate_frame
 from tariff_pipeline.report.calculator import write_calculator
 from tariff_pipeline.report.sheets import WorkbookWriter
 from tests.pipeline.helpers import COLUMNS, motor, policies, recalculated, run_steps, tariff, write_review
@@ -210,3 +211,22 @@ def test_doubtful_rows_are_counted_and_marked(tmp_path):
     assert list(pd.read_csv(tmp_path / "plain.csv")["rate"].notna()) == [True, True, True, False, True]
     with pytest.raises(InputError, match="line 5.*--unseen null"):
         rate_file(folder, tmp_path / "quotes.csv", tmp_path / "plain.csv")
+
+
+def test_the_workbook_imports_to_the_same_rates_and_follows_an_edit(case, tmp_path):
+    published, quotes, expected = case
+    workbook = published.folder.parents[1] / "tariff.xlsx"
+    imported = import_manual(workbook, tmp_path / "same")
+    assert rate_frame(imported.folder, quotes, unseen="null").to_numpy() == approx(expected, rel=1e-12, nan_ok=True)
+
+    book = openpyxl.load_workbook(workbook)
+    book["cover"]["B6"] = 1.5 * book["cover"]["B6"].value
+    book.save(tmp_path / "edited.xlsx")
+    if not is_product(published.before_expense):
+        with pytest.raises(InputError, match="sheet 'cover', cell B6: The terms cannot follow"):
+            import_manual(tmp_path / "edited.xlsx", tmp_path / "edited")
+        return
+    edited = import_manual(tmp_path / "edited.xlsx", tmp_path / "edited")
+    fee = published.fixed_expense
+    dearer = (expected - fee) * np.where(quotes["cover"] == 10, 1.5, 1) + fee
+    assert rate_frame(edited.folder, quotes, unseen="null").to_numpy() == approx(dearer, nan_ok=True)

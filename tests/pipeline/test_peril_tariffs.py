@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from pytest import approx
 
-from tariff_pipeline import InputError, compare_tariffs, load_tariff, rate_file, rate_frame
+from tariff_pipeline import InputError, compare_tariffs, import_manual, load_tariff, rate_file, rate_frame
 from tariff_pipeline.console import print_changes
 from tariff_pipeline.published.layout import checksum_faults
 from tests.pipeline.helpers import FACTORS, rated_by_sql, recalculated, run_steps
@@ -149,3 +149,21 @@ def test_a_cap_on_changes_that_cannot_hold_says_so(tmp_path):
     single = load_tariff(run_steps(with_perils(tmp_path, perils=None, **keys)))
     assert all("`max_change` caps nothing" in published.manifest["caveats"][0] for published in (summed, single))
     assert single.manifest["format_version"] == 1 and single.manifest["previous"] == "motor 2023 v0001"
+
+
+def test_the_workbook_imports_with_its_covers_and_edits(case, tmp_path):
+    published, quotes, rates = case
+
+    def rates_after(sheet, cell, value):
+        book = openpyxl.load_workbook(published.folder.parents[1] / "tariff.xlsx")
+        book[sheet][cell] = value(book[sheet][cell].value)
+        book.save(tmp_path / "edited.xlsx")
+        imported = import_manual(tmp_path / "edited.xlsx", tmp_path / "imported")
+        return rate_frame(imported.folder, quotes, unseen="null").to_numpy()
+
+    assert rates_after("Tariff", "B7", lambda fee: fee + 4) == approx(rates[:, 3] + 4, nan_ok=True)
+    assert rates_after("Tariff", "B4", lambda base: 2 * base) == approx(rates[:, 3] + rates[:, 0], nan_ok=True)
+    with pytest.raises(InputError, match="sheet 'glass', cell A4: This should hold"):
+        rates_after("glass", "A4", lambda level: "West")
+    with pytest.raises(InputError, match="cell B20: 150 was added"):
+        rates_after("Tariff", "B20", lambda empty: 150)

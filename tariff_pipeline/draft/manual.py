@@ -1,0 +1,75 @@
+"""Draft the factors of the insurer's manual: each of them, banded where it bands, and with its base level."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from tariff_models.errors import suggestion
+from tariff_models.factors import MISSING, Factor
+from tariff_pipeline.draft.factors import ProposedFactor, is_quantity
+from tariff_pipeline.draft.outline import Section
+from tariff_pipeline.draft.sample import SampleColumn
+from tariff_pipeline.manual.cells import Cell
+from tariff_pipeline.manual.factors import Column
+from tariff_pipeline.manual.reading import column_named
+from tariff_pipeline.manual.version import read_manual
+from tariff_pipeline.published.coding import PublishedSpec, spec_of
+from tariff_pipeline.published.level_codes import level_codes
+from tariff_pipeline.reading.formats.table import header_key
+from tariff_pipeline.reading.values.levels import band_names
+from tariff_pipeline.review.data import FileOptions
+
+
+def add_factors_of_manual(path: Path, policies: Section, factors: list[ProposedFactor]) -> None:
+    columns = {header_key(column.name): column for column in policies.sample.columns}
+    manual = read_manual(path, FileOptions(), partial(_column_for, columns))
+    for part in reversed(manual.parts.values()):  # The first peril's base levels count.
+        for factor in part.tariff.factors:
+            coding = part.columns[factor.name].coding
+            column = columns.get(header_key(coding["column"]))
+            if not column:
+                hint = suggestion(factor.name, [column.name for column in columns.values()])
+                policies.ask(
+                    f"Which column is the manual's factor {factor.name!r}? Give a factor that name, with its `column` "
+                    f"or one from `derive`. {hint}"
+                )
+            elif column not in policies.roles:
+                proposed = next((other for other in factors if other.column is column), None)
+                if not proposed:
+                    policies.left_out.pop(column, None)
+                    factors.append(proposed := ProposedFactor(column, is_banded=False))
+                if coding["bands"] and column.numbers is not None and not proposed.is_banded:
+                    proposed.is_banded, proposed.within, proposed.location = True, None, None
+                elif not coding["bands"] and column.distinct <= 2 * len(factor.levels):
+                    proposed.is_banded = False
+                proposed.base = _commonest_at_base(column, factor, spec_of(coding))
+    banded = {factor.name for factor in factors if factor.is_banded}
+    for other in factors:
+        other.within = None if other.within in banded else other.within
+
+
+def _column_for(columns: dict[str, SampleColumn], name: str, _: Cell) -> Column:
+    named = column_named(name)
+    if not (column := columns.get(header_key(name))):
+        return named
+    if is_quantity(column):
+        return replace(named, coding=named.coding | {"bands": [0.0]})  # Any bound says that it will be banded.
+    return replace(named, levels=list(column.values))
+
+
+def _commonest_at_base(column: SampleColumn, factor: Factor, spec: PublishedSpec) -> str | float | None:
+    """Find the value with most rows among those at the manual's base level."""
+    rows = np.bincount(column.codes)
+    values: list[str | float] = list(column.values)
+    labels = list(column.values)
+    if column.numbers is not None and (spec.bands or is_quantity(column)):
+        numbers = np.full(column.distinct, np.nan)
+        numbers[column.codes] = column.numbers
+        values = numbers.tolist()
+        if spec.bands:
+            labels = [MISSING if np.isnan(x) else band_names(spec.bounds)[np.digitize(x, spec.bounds)] for x in numbers]
+    codes = level_codes(factor, spec, dict.fromkeys(labels, 1))
+    at_base = [i for i, label in enumerate(labels) if codes.get(label) == (factor.base, factor.base_code)]
+    return values[max(at_base, key=lambda i: rows[i])] if at_base and factor.base != MISSING else None
