@@ -9,6 +9,9 @@
     {% endfor %}
     )
 {%- endmacro %}
+{% macro outnumbers(way) -%}
+    count(*) FILTER ({{ way }}) OVER () > greatest(count(*) FILTER (is_pro_rata) OVER (), count(*) OVER () / 2)
+{%- endmacro %}
 CREATE TABLE proof AS
 WITH policies AS (
     SELECT key, date_trunc('month', priced_on)::DATE AS month,
@@ -35,22 +38,22 @@ WITH policies AS (
     WHERE premium > 1e-6 AND exposure > 1e-9
 ), judged AS (
     SELECT *,
-        {{ is_near('manual') }} OR {{ is_near('manual + %s * greatest(1 - exposure, 0)' % (whole_fee | literal)) }}
-            AS is_reproduced,
+        {{ is_near('manual') }} AS is_pro_rata,
+        {{ is_near('manual + %s * greatest(1 - exposure, 0)' % (whole_fee | literal)) }} AS has_whole_fee,
+        {{ 'false' if is_dated else is_near('manual / exposure') }} AS is_whole_year,
         abs(premium - manual * median(ratio) OVER (PARTITION BY month)) <= slack AS is_typical
     FROM with_slack
 )
-SELECT * EXCLUDE (slack, is_reproduced, is_typical),
+-- A way of charging for a part of a year counts only where it is the book's, and so not by chance.
+SELECT key, month, place, cell, exposure, premium, manual, ratio,
     CASE
         WHEN manual IS NULL THEN 'unrated'
-        WHEN is_reproduced THEN 'reproduced'
+        WHEN CASE WHEN {{ outnumbers('has_whole_fee') }} THEN has_whole_fee ELSE is_pro_rata END THEN 'reproduced'
+        WHEN is_whole_year AND {{ outnumbers('is_whole_year') }} THEN 'whole year'
         WHEN is_typical
             AND count(*) FILTER (is_typical) OVER (PARTITION BY month)
                 >= greatest(count(*) OVER (PARTITION BY month) / 2, {{ fewest }})
             THEN 'other level'
-        {% if not is_dated %}
-        WHEN {{ is_near('manual / exposure') }} THEN 'whole year'
-        {% endif %}
         ELSE 'missed'
     END AS outcome
 FROM judged

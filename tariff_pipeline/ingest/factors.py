@@ -80,7 +80,8 @@ class FactorReader:
         if not previous or isinstance(previous, dict):
             lowest = values.tolist()[0] if len(values) else 0.0
             drawn = auto_bands(values, distribution["weight"], rows)
-            return with_steps(drawn, previous["steps"] if previous else [], values.to_numpy()) or [lowest]
+            steps = previous["steps"] if isinstance(previous, dict) else []
+            return with_steps(drawn, steps, values.to_numpy()) or [lowest]
         for beyond in (rows[values < previous[0]], rows[values >= previous[-1]]):
             # One common value beyond the end, such as zero, is no reason for new bands.
             if len(beyond) > 2 and beyond.sum() - beyond.max() > CROWDED_END * rows.sum():

@@ -64,7 +64,8 @@ def _is_banded(column: Column, tables: Sequence[list[Label]]) -> bool:
 def _by_bands(column: Column, tables: Sequence[list[Label]]) -> Coded:
     edges, positions, missing = [], [], []
     for labels in tables:
-        bands, without_value = {}, []
+        bands: dict[int, Band] = {}
+        without_value: list[int] = []
         for position, label in enumerate(labels):
             if band := label.band or band_in(label.cell):
                 bands[position] = band

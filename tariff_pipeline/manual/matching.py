@@ -43,7 +43,7 @@ def _column_for(review: Review, loaded: Loaded | None, name: str, cell: Cell) ->
         column = replace(column_named(coding["column"]), name=factor, coding=coding)
         if not loaded:
             return column
-        source = column.source | {key: value for key, value in loaded.sources[factor].items() if key != "range"}
+        source = column.source | loaded.sources[factor] | {"range": None}
         members = [member for group in loaded.members[factor].values() for member in group]
         return replace(column, source=source, levels=list(dict.fromkeys(loaded.levels[factor] + members)))
     headers = {

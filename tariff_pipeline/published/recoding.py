@@ -34,7 +34,8 @@ def _recoded_part(manual: PublishedTariff, others: list[PublishedTariff]) -> Pub
         for name, coding in other.codings.items()
         for spelling in (coding["column"], name)
     }
-    factors, published, tables = [], [], list(manual.tariff.tables)
+    factors: list[Factor] = []
+    published, tables = [], list(manual.tariff.tables)
     for factor in manual.tariff.factors:
         old_name, coding = factor.name, manual.codings[factor.name]
         rows = list(range(len(factor.levels)))
