@@ -18,7 +18,8 @@ from tariff_models.targets import MEASURES
 from tariff_models.tariff import Tariff
 from tariff_pipeline.published.layout import formula_file
 from tariff_pipeline.published.manifest import Manifest
-from tariff_pipeline.published.tariff import PublishedTariff
+from tariff_pipeline.published.portfolio import TOTAL, Portfolio
+from tariff_pipeline.published.tariff import Published, PublishedTariff
 from tariff_pipeline.steps.projection.ladders import WHOLE_YEARS
 from tariff_pipeline.storage.parquet import read_table
 
@@ -63,8 +64,8 @@ def end_of_experience(manifest: Manifest) -> date:
     return min(date.fromisoformat(valued) if valued else date.max, date(manifest["year"], 12, 31))
 
 
-def basis_of(published: PublishedTariff, tables: Path) -> Basis:
-    """Read the basis from the review's `tables`, if they are still those of the published version."""
+def basis_of(published: PublishedTariff, tables: Path, whole: Published) -> Basis:
+    """Read the basis from the review's `tables`, if they are still those of the published version `whole`."""
     manifest, measure = published.manifest, MEASURES[published.manifest["target"]][0]
     assumptions = []
     if "cost_level" not in manifest:
@@ -82,7 +83,8 @@ def basis_of(published: PublishedTariff, tables: Path) -> Basis:
     if not is_current:
         loadings = manifest["review"]["selection"]["loadings"]
         taken = manifest["transition"]["charged_over_selected"] if "transition" in manifest else 1.0
-        unloaded = algebra.scaled(published.before_expense, (1 - loadings["expenses"] - loadings["profit"]) / taken)
+        net_share = 1 - loadings["expenses"] - loadings["profit"]
+        unloaded = algebra.scaled(published.before_expense, net_share * _lift_by_minimum(whole) / taken)
         assumptions.append(
             f"The review's tables are not those of {published.label}. So its published rates without their loadings "
             "are taken as the cost of claims, with the actuary's selections in them, and as if they were fitted to "
@@ -129,6 +131,20 @@ def basis_of(published: PublishedTariff, tables: Path) -> Basis:
         links = links[links["basis"] == WHOLE_YEARS].sort_values("age")
         tails = dict(links.groupby("measure")["to_ultimate"].last())
     return Basis(rates, experience, trend_errors, tails, dispersion, manifest, assumptions)
+
+
+def _lift_by_minimum(published: Published) -> float:
+    """What a tariff collects beside its fixed expense, over what its tables alone do. They were lowered by as much."""
+    if not published.minimum_rate:
+        return 1.0
+    portfolio = Portfolio.of(published)
+    of_tables = np.zeros(len(portfolio.cells))
+    for name, part in published.parts.items():
+        rates = part.before_expense.predict(portfolio.levels(part.codings), unseen="null").to_numpy()
+        of_tables += portfolio.with_cover(rates, published.cover(name)) * portfolio.shares(name)
+    charged = portfolio.charged_by(published) - published.fixed_expense * portfolio.shares(TOTAL)
+    is_rated = np.isfinite(charged)
+    return float(portfolio.weight[is_rated] @ charged[is_rated] / (portfolio.weight[is_rated] @ of_tables[is_rated]))
 
 
 def _trend_errors(path: Path) -> dict[str, float]:

@@ -139,7 +139,7 @@ def _compare(
             return None
         notes = _notes_on_rows_set_aside(review, cells)
         cells = _with_levels(cells[cells["is_kept"]].reset_index(drop=True), new.levels, published)
-        basis = basis_of(published, tables)
+        basis = basis_of(published, tables, look.published)
         if basis.experience is None and (review.claims or review.policies).spread_excess:
             cells = cells.assign(
                 claim_amount=cells["claim_amount"] + cells["excess"], squares=cells["uncapped_squares"]

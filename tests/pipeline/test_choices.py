@@ -11,7 +11,7 @@ from tariff_pipeline.review.data import FileOptions
 from tariff_pipeline.steps.graph import ReviewGraph
 from tariff_pipeline.workflow.runner import run_step
 from tests.pipeline.helpers import FACTORS, motor, policies, recalculated, records_of, run_steps
-from tests.pipeline.perils import with_perils
+from tests.pipeline.perils import portfolio, with_perils
 
 HOSTILE = '=HYPERLINK("x") <script>alert(1)</script>'
 
@@ -88,7 +88,10 @@ def test_a_choice_is_charged_recorded_and_carried_on(tmp_path):
 
 @pytest.mark.long
 def test_perils_are_selected_while_the_review_waits_for_approval(tmp_path):
+    book, claims = portfolio()
+    in_the_pair = claims[claims["policy"].isin(book.query("zone == 'East' and cover == 3")["policy"])]
     keys = {
+        "tables": (book, pd.concat([claims, *[in_the_pair.query("kind == 'Glass'")] * 2])),
         "models": {"m": {"method": "gam", "pairs": [["zone", "cover"]]}},
         "factors": FACTORS | {"age": {"bands": "auto"}, "cover": {"base": 1}},
     }
@@ -109,6 +112,9 @@ def test_perils_are_selected_while_the_review_waits_for_approval(tmp_path):
             2.5
         )
     assert not (folder / "selection.xlsx").exists()
+    assert "lose their pairs with 'zone'" in " ".join(
+        records_of(tmp_path / "review.yaml")["perils/glass/selection"].notes
+    )
 
 
 @pytest.fixture(scope="module")

@@ -146,7 +146,7 @@ def test_an_override_is_no_alarm_and_perils_are_watched_apart(tmp_path):
         look_at_tariff(load_review(path), tmp_path / "output", YEAR_END)
 
 
-@pytest.mark.parametrize("fixture", ["format_1", "format_2"])
+@pytest.mark.parametrize("fixture", ["format_1", "format_2", "format_3/single", "format_3/perils"])
 def test_a_tariff_of_an_earlier_release_is_watched_with_its_assumptions(tmp_path, fixture):
     old = ROOT / "tests/fixtures" / fixture
     keys = yaml.safe_load((old / "review.yaml").read_bytes())
@@ -159,7 +159,8 @@ def test_a_tariff_of_an_earlier_release_is_watched_with_its_assumptions(tmp_path
     found = look_at_tariff(review, tmp_path / "output", YEAR_END)
     # These are the claims that the tariff was balanced to.
     assert found.summary["actual_to_expected"] == approx(1, abs=0.01)
-    assert "records no cost level" in found.summary["notes"] and "without their loadings" in found.summary["notes"]
+    assert "without their loadings" in found.summary["notes"]
+    assert ("records no cost level" in found.summary["notes"]) == (fixture in ("format_1", "format_2"))
 
 
 def test_levels_are_flagged_by_chance_no_more_often_than_was_asked():

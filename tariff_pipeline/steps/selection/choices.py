@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from tariff_models import algebra
-from tariff_models.errors import suggestion
+from tariff_models.errors import listed, suggestion
 from tariff_models.factors import Factor
 from tariff_models.fit import Fit
 from tariff_models.selection import Rules
@@ -108,6 +110,12 @@ def _choices_of_factor(
         if (level, choice.selected, choice.reason) != (base, 1, ""):  # A table made by hand may list the base level.
             _check(choice, row, rules)
             choices.append(choice)
+    pairs = [table.factors for table in fit.tariff.tables if factor.name in table.factors and np.ptp(table.values)]
+    if choices and (partners := sorted({name for pair in pairs for name in pair} - {factor.name})):
+        context.record.notes.append(
+            f"A choice holds for every risk, so the chosen levels of {factor.name!r} lose their pairs with "
+            f"{listed(partners)}. That moves prices even where the indicated relativity is chosen."
+        )
     return choices
 
 
