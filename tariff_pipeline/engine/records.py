@@ -127,21 +127,22 @@ class YearFolder:
     def is_as_written(self, name: str) -> bool:
         """Whether a file that exists is just as a step left it."""
         states = [record.files[name] for record in self._all_records() if name in record.files]
-        return any(self._is_unchanged(self.path / name, state) for state in states)
+        return not all(self._is_changed(name, state) for state in states)
+
+    def _is_changed(self, name: str, written: FileState) -> bool:
+        return (self.path / name).exists() and not self._is_unchanged(self.path / name, written)
 
     def _remove(self, step: str, keep: set[str]) -> None:
         path = self._record_path(step)
-        old_files = (read_json(path) or {}).get("files", {})
+        unwanted = set((read_json(path) or {}).get("files", ())) - keep
+        if old_record := read_record(path):
+            unwanted -= {name for name in unwanted if self._is_changed(name, old_record.files[name])}
         path.unlink(missing_ok=True)
-        unwanted = set(old_files) - keep
         # With other settings, another step may have written a table that used to be this one's.
         for record in self._all_records() if unwanted else ():
             unwanted -= set(record.files)
         for name in unwanted:
-            is_changed = (self.path / name).exists() and not self._is_unchanged(
-                self.path / name, FileState(*old_files[name])
-            )
-            if not (name.startswith(f"{PUBLISHED_FOLDER}/") or is_changed or self.is_user_file(name)):
+            if not (name.startswith(f"{PUBLISHED_FOLDER}/") or self.is_user_file(name)):
                 (self.path / name).unlink(missing_ok=True)
                 with suppress(OSError):  # A folder that is not empty stays.
                     for folder in Path(name).parents[:-1]:

@@ -258,12 +258,11 @@ def _changed_inputs(old: Published, new: Published) -> list[str]:
 
 
 def _choices(tariff: Published) -> dict[str, str]:
-    return {
-        of_peril(
-            choice.get("peril", ""), f"{choice['factor']} = {choice['level']}"
-        ): f"{choice['selected']:g} ({choice['reason']})"
-        for choice in tariff.manifest.get("choices", [])
-    }
+    choices = {}
+    for choice in tariff.manifest.get("choices", []):
+        level = of_peril(choice.get("peril", ""), f"{choice['factor']} = {choice['level']}")
+        choices[level] = f"{choice['selected']:g} ({choice['reason']})"
+    return choices
 
 
 def _settings(tariff: Published) -> object:

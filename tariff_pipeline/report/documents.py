@@ -20,9 +20,8 @@ def write_report(context: Context, stopped: str | None = None) -> None:
     context.output_path("report.html").write_text(render_report(context, stopped), encoding="utf-8")
     context.record.figures = {"path": str(context.graph.folder.path / "report.html")}
     if stopped and "selection" in context.inputs:
-        write_selection_workbook(
-            context.output_path(_name_beside_edits(context, "selection")), selection_table(context)
-        )
+        name = _name_beside_edits(context, "selection")
+        write_selection_workbook(context.output_path(name), selection_table(context))
 
 
 def write_tariff_workbook(context: Context) -> None:
@@ -50,7 +49,8 @@ def _name_beside_edits(context: Context, stem: str) -> str:
     numbered = (f"{stem}.{number}.xlsx" for number in count(2))
     name = next(name for name in numbered if not _must_be_kept(folder, name))
     remedy = "" if folder.is_user_file(usual) else " Its choices count only once `selection.choices` names it."
-    context.record.notes.append(f"{usual} holds choices, and is left as it is. The new workbook is {name}.{remedy}")
+    note = f"The new workbook is {name}. {usual} holds choices, so it is left as it is, with the rates that it had."
+    context.record.notes.append(note + remedy)
     return name
 
 

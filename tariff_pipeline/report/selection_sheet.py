@@ -17,6 +17,8 @@ INSTRUCTIONS = [
 ]
 HEADING_ROW = len(INSTRUCTIONS) + 2
 TEXT_WIDTHS = {"Peril": 16, "Factor": 20, "Level": 22, "Reason": 48, "Base level": 16, "Moved by": 24}
+RELATIVITIES = ("Current", "Indicated", "Proposed", "Selected")
+INPUT_STYLE = {"bg_color": "#fff6d6", "border": 1, "border_color": "#d9d2b6"}
 
 
 def selection_table(context: Context) -> pd.DataFrame:
@@ -51,29 +53,18 @@ def selection_table(context: Context) -> pd.DataFrame:
 
 def write_selection_sheet(book: WorkbookWriter, sheet: Sheet, table: pd.DataFrame) -> None:
     is_open, table = table["is_open"].tolist(), table.drop(columns="is_open")
-    add_format, to_edit = book.workbook.add_format, {"bg_color": "#fff6d6", "border": 1, "border_color": "#d9d2b6"}
-    relativity = {"num_format": "0.0000", "valign": "top"}
-    text, amount = add_format({"num_format": "@", "valign": "top"}), add_format(relativity | {"num_format": "#,##0"})
-    formats = dict.fromkeys(TEXT_WIDTHS, text) | dict.fromkeys(
-        ["Current", "Indicated", "Proposed", "Selected"], add_format(relativity)
-    )
-    input_formats = {
-        "Selected": add_format(relativity | to_edit),
-        "Reason": add_format({"num_format": "@", "text_wrap": True, "valign": "top"} | to_edit),
-    }
     sheet.write_string(0, 0, "Selection", book.title)
     for row, line in enumerate(INSTRUCTIONS, 1):
         sheet.write_string(row, 0, line)
-    for column, heading in enumerate(table.columns):
-        sheet.set_column(column, column, TEXT_WIDTHS.get(heading, 13))
-        sheet.write_string(
-            HEADING_ROW, column, heading, book.heading if heading in TEXT_WIDTHS else book.number_heading
-        )
-        usual = formats.get(heading, amount)
-        for row, (value, can_be_chosen) in enumerate(
-            zip(table[heading].tolist(), is_open, strict=True), HEADING_ROW + 1
-        ):
-            cell_format = input_formats.get(heading, usual) if can_be_chosen else usual
+    for column, (heading, values) in enumerate(table.to_dict("list").items()):
+        is_text = heading in TEXT_WIDTHS
+        sheet.set_column(column, column, TEXT_WIDTHS.get(str(heading), 13))
+        sheet.write_string(HEADING_ROW, column, heading, book.heading if is_text else book.number_heading)
+        number_format = "@" if is_text else "0.0000" if heading in RELATIVITIES else "#,##0"
+        style = {"num_format": number_format, "text_wrap": heading == "Reason", "valign": "top"}
+        plain, to_edit = book.workbook.add_format(style), book.workbook.add_format(style | INPUT_STYLE)
+        for row, (value, can_be_chosen) in enumerate(zip(values, is_open, strict=True), HEADING_ROW + 1):
+            cell_format = to_edit if can_be_chosen and heading in ("Selected", "Reason") else plain
             if is_blank(value) or value in ("", float("inf")):
                 sheet.write_blank(row, column, None, cell_format)
             elif isinstance(value, str):
