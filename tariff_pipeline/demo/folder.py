@@ -12,8 +12,8 @@ from tariff_pipeline.errors import InputError
 from tariff_pipeline.urls import local_path
 
 DEFAULT_FOLDER = Path("demo")
-FILES = ("policies.csv", "claims.csv", "truth.csv", "review.yaml")
-EDITION = "2"  # Kept in the folder's marker. Raise it when the files no longer fit those of an earlier release.
+FILES = ("policies.csv", "claims.csv", "manual.xlsx", "truth.csv", "review.yaml")
+EDITION = "3"  # Kept in the folder's marker. Raise it when the files no longer fit those of an earlier release.
 
 REVIEW = """\
 # The renewal of a simulated motor insurer. truth.csv has the relativities that its claims were drawn from.
@@ -35,6 +35,7 @@ claims:
   booked: booked
   amount: [paid, reserve_change]
   cap: 50000  # The excess is spread over the portfolio.
+manual: manual.xlsx  # The tariff in force. It does not know the mileage.
 effective: {from: "{year+1}-07-01"}
 adjustments:
   development: auto
@@ -52,8 +53,8 @@ factors:
   vehicle_age: {bands: auto, base: 6}
   payment: {}
 models:
-  frequency: {method: gam, target: frequency}
-  severity: {method: gam, target: severity}
+  frequency: {method: gam, target: frequency, prior: previous}
+  severity: {method: gam, target: severity, prior: previous}
   frequency_severity: {method: frequency_severity, frequency: frequency, severity: severity}
   # The papers' methods need thick cells, so they get the five coarse factors.
   bailey_simon: {method: bailey_simon, factors: [driver_age, region, power, bonus_class, fuel]}
@@ -65,6 +66,10 @@ adequacy: {factors: [driver_age, region, power, bonus_class, fuel]}
 selection:
   balance_to: observed
   loadings: {expenses: 0.2, profit: 0.05}
+  monotone: {mileage: increasing}
+  rate_change: 0.1  # The committee takes less than is indicated,
+  policy_change: [-0.05, 0.3]  # and no customer's premium may fall by more than 5%, or rise by more than 30%.
+  rounding: {relativities: 3, base: 2}
 publish: {model: frequency_severity}
 """
 
@@ -80,6 +85,8 @@ def ensure_demo(folder: Path) -> Path:
         missing = [name for name in FILES if not (folder / name).exists()]
         if len(missing) == len(FILES):
             marker.write_text(EDITION, encoding="utf-8")
+        if marker.read_text(encoding="utf-8") != EDITION:
+            missing = [name for name in missing if name != "manual.xlsx"]  # Its review reads none.
         if missing and marker.read_text(encoding="utf-8") != EDITION:
             raise InputError(
                 f"{folder} has the demo of another release, but lacks its {missing[0]}. Delete the folder, or give "
@@ -93,7 +100,9 @@ def ensure_demo(folder: Path) -> Path:
 def _write(folder: Path, names: list[str]) -> None:
     """Write the files aside first, so that none is ever seen half written."""
     drafts = Path(tempfile.mkdtemp(dir=folder))
-    simulate().write(drafts)
+    insurer = simulate()
+    insurer.write(drafts)
+    insurer.write_manual(drafts / "manual.xlsx")
     true_relativities().to_csv(drafts / "truth.csv", index=False)
     (drafts / "review.yaml").write_text(REVIEW, encoding="utf-8")
     for name in names:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from tariff_models.arrays import Floats
 from tariff_pipeline.demo import truth
+from tariff_pipeline.demo.manual import write_manual
 
 RATE_CHANGES = {date(2019, 4, 1): 0.05, date(2021, 7, 1): 0.06, date(2023, 1, 1): 0.08, date(2024, 10, 1): 0.07}
 BASE_PREMIUM = 199  # After all the changes.
@@ -99,6 +100,10 @@ class Insurer:
         folder.mkdir(parents=True, exist_ok=True)
         self.policies.to_csv(folder / "policies.csv", index=False)
         self.ledger.to_csv(folder / "claims.csv", index=False)
+
+    def write_manual(self, path: Path) -> None:
+        """Write the manual that is in force on the valuation date, as a workbook."""
+        write_manual(path, BASE_PREMIUM * float(_rate_level(np.datetime64(self.valuation))))
 
 
 def simulate(

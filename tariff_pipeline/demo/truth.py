@@ -88,11 +88,20 @@ def relativities_of(risks: pd.DataFrame, without: str | None = None) -> tuple[Fl
     for name, levels in levels_of(risks).items():
         codes, found = pd.factorize(levels)
         effects *= np.array([TRUTH[str(name)][level] for level in found])[codes]
-    for name, curve in CURVES.items():
+    for name in CURVES:
         if name != without:
-            points = sorted(curve)
-            effects *= PchipInterpolator(points, [curve[point] for point in points])(risks[name])
+            effects *= _curve(name)(risks[name])
     return effects[:, 0], effects[:, 1]
+
+
+def relativity_at(name: str, level: str | int) -> float:
+    """Return the true relativity of the pure premium at one level, or at one point of a curve."""
+    return float(np.prod(_curve(name)(level) if name in CURVES else TRUTH[name][str(level)]))
+
+
+def _curve(name: str) -> PchipInterpolator:
+    points = sorted(CURVES[name])
+    return PchipInterpolator(points, [CURVES[name][point] for point in points])
 
 
 def _banded(values: "pd.Series[int]", bands: dict[str, int]) -> "pd.Index[str]":
