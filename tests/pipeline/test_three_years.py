@@ -70,5 +70,4 @@ def three_years(folder, seed, policies):
 @pytest.mark.long
 def test_each_year_starts_from_the_last_and_comes_closer_to_the_truth(tmp_path):
     errors = three_years(tmp_path, seed=1, policies=40_000)
-    print(errors)
     assert errors == sorted(errors, reverse=True) and errors[-1] < errors[0] / 2
