@@ -50,6 +50,9 @@ class Fit:
     sparse : bool
         Whether the cells are too thin for Bailey-Simon and ML-special to serve as yardsticks in `measures` and
         `marginals`.
+    given_frequency : callable, optional
+        Of a severity that shares a prior with the frequency. Takes the frequency's `Fit`, and returns the severity's
+        to go with it.
 
     Examples
     --------
@@ -76,6 +79,7 @@ class Fit:
     notes: tuple[str, ...] = ()
     parts: tuple["Fit", ...] = ()
     sparse: bool = False
+    given_frequency: Callable[["Fit"], "Fit"] | None = None
 
     @property
     def converged(self) -> bool:

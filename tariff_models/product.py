@@ -28,7 +28,8 @@ def frequency_severity(cells: Cells, frequency: Method, severity: Method) -> Fit
     cells : Cells
         Cells of the target "pure_premium", from a table that also has claim counts.
     frequency, severity : callable
-        The two methods. Each takes `Cells` and returns a `Fit`, as `marginal_totals` and `gam` do.
+        The two methods. Each takes `Cells` and returns a `Fit`, as `marginal_totals` and `gam` do. With
+        ``functools.partial(gam, prior=manual)`` for both, the two share the manual between them.
 
     Returns
     -------
@@ -59,7 +60,8 @@ def frequency_severity(cells: Cells, frequency: Method, severity: Method) -> Fit
     counts = replace(cells, target="frequency", observed=cells.counts / cells.weight, counts=None, scatter=None)
     sizes = replace(counts, target="severity", weight=cells.counts, observed=ratio(cells.claims, cells.counts))
     sizes = without_fixed_scales(replace(sizes, offset=None).where(cells.counts > 0))
-    return product_of(cells, frequency(counts), severity(sizes))
+    of_counts, of_sizes = frequency(counts).require_converged(), severity(sizes)
+    return product_of(cells, of_counts, of_sizes.given_frequency(of_counts) if of_sizes.given_frequency else of_sizes)
 
 
 def without_fixed_scales(cells: Cells) -> Cells:

@@ -7,6 +7,7 @@
 | likelihood, large_claims | The quasi-likelihood, the dispersion and the caps at the current rates |
 | evidence, posterior | The marginal likelihood of the variances: of one table, and of all together |
 | joint, mode, elimination | The rounds of the fit, the best rates for given variances, and factors of many levels |
+| prior, trust | A tariff to start from, and how far the claims bear out each of its tables |
 | fading | From the likeliest variances to steady ones |
 | results | The tariff, its intervals, and what each table adds |
 

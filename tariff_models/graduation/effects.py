@@ -113,6 +113,19 @@ class LongEffect(Table):
         self.limits = Limits(most=self.variance)
 
 
+@dataclass(eq=False)
+class Start(Table):
+    """What a fit takes from a table of its prior. The covariance of the `values` is `errors @ errors.T`.
+
+    `evidence` is that of their having any effect, and `chance_right` that they need no departure.
+    """
+
+    values: Floats
+    errors: Floats
+    evidence: float
+    chance_right: float
+
+
 def intercept(cells: Cells) -> Effect:
     return Effect(key=(), sizes=(), codes=np.zeros(len(cells), dtype=np.intp), sides=(), shapes={})
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from tariff_models.arrays import Floats
 from tariff_models.cells import Cells
-from tariff_models.graduation.effects import Effect, Key, Limits, LongEffect, factor_effect
-from tariff_models.graduation.evidence import SingleTableFit, clarity, log_odds_against
+from tariff_models.graduation.effects import Effect, Key, Limits, LongEffect, Start, factor_effect
+from tariff_models.graduation.evidence import LARGEST_VARIANCE, SingleTableFit, clarity, log_odds_against
 from tariff_models.graduation.fading import LEAST_EVIDENCE_OF_SPIKES
 from tariff_models.graduation.joint import JointFit
 from tariff_models.graduation.large_claims import claim_count
@@ -42,18 +42,30 @@ class FactorTables:
     def __init__(self, cells: Cells, controls: Sequence[str] = ()) -> None:
         self.cells = cells
         self.controls = controls
+        self.most_variance = LARGEST_VARIANCE  # Of any shape but a control's. A prior may lower it.
         self.claims = {f.name: _claims_by_level(cells, f.name) for f in cells.free}
         # By name, since a wide file's factors are screened in turn and their order must not matter.
         factors = sorted(cells.free, key=lambda factor: factor.name)
         self.shapes = {f.name: smooth_shapes(f, cells.level_weights[f.name], self.claims[f.name]) for f in factors}
         self._levels = {f.name: len(f.levels) for f in cells.factors}
 
-    def least_evidence(self, joint: JointFit) -> dict[Key, float]:
-        """Return the evidence from which each factor fades in. The fewer have a clear effect, the more it is."""
-        evidence = [added.evidence for key, added in joint.contributions().items() if len(key) == 1]
-        found = sum(map(clarity, evidence))
-        least = max(LEAST_EVIDENCE, log_odds_against(len(self.shapes), found) - HEAD_START)
-        return {(name,): -np.inf if name in self.controls else least for name in self.shapes}
+    def least_evidence(self, joint: JointFit, starts: Sequence[Start] = ()) -> dict[Key, float]:
+        """Return the evidence from which each factor fades in. The fewer have a clear effect, the more it is.
+
+        For a factor that starts from a prior, only the clear departures count. And the likelier that its table is
+        right, the more a departure needs.
+        """
+        fitted = {key: added.evidence for key, added in joint.contributions().items() if len(key) == 1}
+        started = {start.key: max(start.evidence, fitted.get(start.key, 0)) for start in starts if len(start.key) == 1}
+
+        chance_right = {start.key: min(start.chance_right, 0.99) for start in starts}
+
+        def least(key: Key) -> float:
+            found = sum(map(clarity, (fitted if key in started else fitted | started).values()))
+            odds = log_odds_against(len(self.shapes), found) - np.log1p(-chance_right.get(key, 0))
+            return max(LEAST_EVIDENCE, float(odds) - HEAD_START)
+
+        return {(name,): -np.inf if name in self.controls else least((name,)) for name in self.shapes}
 
     def tables(self, name: str, most_coefficients: int) -> list[Effect | LongEffect]:
         """Return a factor's tables, with at most about so many coefficients, beside those of a map."""
@@ -103,9 +115,8 @@ class FactorTables:
         score -= weight * score.sum() / weight.sum()  # The intercept takes the mean.
         fits = []
         for shape in self.shapes[name].values():
-            centred = shape - weight @ shape / weight.sum()
-            information, vectors = np.linalg.eigh((centred.T * weight) @ centred)
-            fits.append(SingleTableFit(centred @ vectors, np.maximum(information, 0), score @ centred @ vectors))
+            centred, vectors, information = independent_components(shape, weight)
+            fits.append(SingleTableFit(centred @ vectors, information, score @ centred @ vectors))
         # Independent levels come last, so that an ordered factor without evidence gets the intervals of its walk.
         independent = SingleTableFit(None, weight * (1 - weight / weight.sum()), score)
         if not self._has_spikes(name) or independent.evidence > LEAST_EVIDENCE_OF_SPIKES:
@@ -120,8 +131,9 @@ class FactorTables:
         """Return the limits of a factor's variances, by shape."""
         claims, shapes = self.claims[name], self.shapes[name]
         least = CONTROL_VARIANCE if name in self.controls else 0.0
-        limits = dict.fromkeys(shapes, Limits(least))
-        limits["levels"] = Limits(least, max(least, variance_for(claims.sum() - claims.max())))
+        most = LARGEST_VARIANCE if name in self.controls else self.most_variance
+        limits = dict.fromkeys(shapes, Limits(least, most)) | {SPIKES: Limits(most=most)}
+        limits["levels"] = Limits(least, max(least, min(most, variance_for(claims.sum() - claims.max()))))
         if MISSING_SHAPE in shapes:
             limits[MISSING_SHAPE] = Limits(most=variance_for(float(claims @ shapes[MISSING_SHAPE][:, 0])))
         return limits
@@ -161,6 +173,13 @@ class FactorTables:
         kept = {name for name in long_last if evidence[name] > least or name in self.controls}
         parents = {self.cells.factor(name).within for name in kept}
         return [name for name in self.shapes if name in kept or name in parents]
+
+
+def independent_components(shape: Floats, weight: Floats) -> tuple[Floats, Floats, Floats]:
+    """Centre a shape. Also return the rotation that makes its columns independent, and their information then."""
+    centred = shape - weight @ shape / weight.sum()
+    information, vectors = np.linalg.eigh((centred.T * weight) @ centred)
+    return centred, vectors, np.maximum(information, 0)
 
 
 def _claims_by_level(cells: Cells, name: str) -> Floats:

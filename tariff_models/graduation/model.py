@@ -7,6 +7,7 @@ likelihood, and a table fades in with its evidence.
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Literal
 
@@ -24,7 +25,9 @@ from tariff_models.graduation.fading import steady_variances
 from tariff_models.graduation.likelihood import WorkingLikelihood
 from tariff_models.graduation.pairs import MOST_DECLARED_ENTRIES, PairSearch
 from tariff_models.graduation.results import Results
-from tariff_models.targets import VARIANCE_POWER
+from tariff_models.graduation.trust import Prior, Trust, Weighing, started
+from tariff_models.targets import VARIANCE_POWER, Target
+from tariff_models.tariff import Tariff
 
 
 def gam(
@@ -35,6 +38,9 @@ def gam(
     unpaired: Sequence[str] = (),
     dispersion: float | None = None,
     controls: Sequence[str] = (),
+    prior: Tariff | None = None,
+    prior_target: Target = "pure_premium",
+    frequency: Fit | None = None,
 ) -> Fit:
     """Fit smoothed and shrunk rate tables, with nothing to tune.
 
@@ -65,6 +71,16 @@ def gam(
     controls : sequence of str, optional
         Factors, such as the year, that are there to keep their effect out of the others. They are never dropped,
         barely shrunk, and left out of the search.
+    prior : Tariff, optional
+        A tariff to shrink towards in place of a flat one, as far as the claims bear it out. It must not have been
+        fitted to the same claims. Factors and levels are matched by name, and its level and fixed expense do not
+        matter. A frequency or a severity takes only its share of a premium. For a loss ratio, it is the tariff that
+        the premiums were charged by.
+    prior_target : str, default "pure_premium"
+        What the prior rates: the pure premium, or the cells' own target.
+    frequency : Fit, optional
+        For a severity with a prior, the fit that it will be multiplied by. The severity then takes what that has left
+        of the prior. `frequency_severity` sees to this by itself.
 
     Returns
     -------
@@ -72,13 +88,15 @@ def gam(
         `parameters` has the base rate and the relativities, with Bayesian 95% intervals. ``tables["factors"]`` says
         for each factor and each pair tried whether it was `kept`, and its `evidence`: the log of how much likelier
         the claims are with it. ``tables["pair_relativities"]`` has the pairs' tables, which are 1 wherever either
-        factor is at its base level. Check `converged` and `notes`.
+        factor is at its base level. With a prior, ``tables["prior"]`` has the `trust` in each of its tables, and
+        `evidence` is that of the departure from it. Check `converged` and `notes`.
 
     Raises
     ------
     ModelError
         If a pair is not two known factors, has a fixed scale or has over 250,000 entries; if `max_pairs` is
-        negative; if `unpaired` or `controls` names an unknown factor; or if `dispersion` is not positive.
+        negative; if `unpaired` or `controls` names an unknown factor; if `dispersion` is not positive; or if
+        `prior_target` or `frequency` is of another target than described.
     NotApplicableError
         If the claims do not sum to a positive number, or if amounts have one row for each level and no `dispersion`.
 
@@ -104,14 +122,21 @@ def gam(
     unpaired, controls = _known_names(cells, unpaired), _known_names(cells, controls)
     # The user's pairs need no more than some evidence.
     least_evidence = None if declared is None else dict.fromkeys(declared, 0.0)
-    return _fit(cells, least_evidence, controls, dispersion, max_pairs, [*unpaired, *controls])
+    if prior_target not in (cells.target, "pure_premium"):
+        raise ModelError(f"A prior of {prior_target} says nothing of {cells.target}. Give one of the pure premium.")
+    if frequency and (frequency.cells.target, cells.target) != ("frequency", "severity"):
+        raise ModelError("`frequency` is the fit of the frequency that a fit of the severity will be multiplied by.")
+    known = None if prior is None else Prior(prior, prior_target, frequency and frequency.require_converged())
+    return _fit(cells, least_evidence, controls, dispersion, known, max_pairs, [*unpaired, *controls])
 
 
-def _refit(cells: Cells, pairs: Mapping[Key, float], controls: Sequence[str], dispersion: float | None) -> Fit:
+def _refit(
+    cells: Cells, pairs: Mapping[Key, float], controls: Sequence[str], dispersion: float | None, prior: Prior | None
+) -> Fit:
     """Fit the same pairs, which need as much evidence as they did."""
     least_evidence = {frozenset(key): least for key, least in pairs.items()}
     keys = _declared_pairs(cells.with_all_levels(), list(pairs), max_pairs=0) or []
-    return _fit(cells, {key: least_evidence[frozenset(key)] for key in keys}, controls, dispersion)
+    return _fit(cells, {key: least_evidence[frozenset(key)] for key in keys}, controls, dispersion, prior)
 
 
 def _fit(
@@ -119,6 +144,7 @@ def _fit(
     declared: Mapping[Key, float] | None,
     controls: Sequence[str],
     dispersion: float | None,
+    prior: Prior | None,
     max_pairs: int = 0,
     unpaired: Sequence[str] = (),
 ) -> Fit:
@@ -126,44 +152,66 @@ def _fit(
     require_claims(cells)
     # NumPy's and SciPy's threads would only compete, and make the last digits depend on the machine's cores.
     with threadpool_limits(1, "blas"):
-        likelihood = WorkingLikelihood(cells, VARIANCE_POWER[cells.target], _known_dispersion(cells, dispersion))
+        known_dispersion = _known_dispersion(cells, dispersion)
         factors = FactorTables(cells, controls)
-        joint = factors.fit(likelihood)
-        pair_search = PairSearch(joint, factors)
+        trust = Weighing(prior, factors, known_dispersion).trust() if prior else None
+        starts = trust.starts if trust else []
+        joint = factors.fit(WorkingLikelihood(started(cells, starts), VARIANCE_POWER[cells.target], known_dispersion))
+        pair_search = PairSearch(joint, factors, starts)
         if declared is not None:
             pair_search.declare(declared)
         elif max_pairs:
             pair_search.search([f.name for f in cells.free if f.name not in unpaired], max_pairs)
         joint.fit(roughly=True)
-        steady_variances(joint, factors.least_evidence(joint) | pair_search.least_evidence)
+        steady_variances(joint, factors.least_evidence(joint, starts) | pair_search.least_evidence)
         converged = joint.fit()
-        results = Results(joint, factors)
-        refit = partial(_refit, controls=controls, dispersion=dispersion)
-        return _as_fit(results, pair_search, converged, list(declared or []), refit)
+        results = Results(joint, factors, starts)
+        # The frequency was fitted to these claims, so it has no place in a fit to others.
+        refit = partial(
+            _refit, controls=controls, dispersion=dispersion, prior=prior and prior._replace(frequency=None)
+        )
+        fit = _as_fit(results, pair_search, converged, list(declared or []), refit, trust)
+    if not prior or prior.frequency or cells.target != "severity":
+        return fit
+
+    def given_frequency(frequency: Fit) -> Fit:
+        return _fit(cells, declared, controls, dispersion, prior._replace(frequency=frequency), max_pairs, unpaired)
+
+    return replace(fit, given_frequency=given_frequency)
 
 
 def _as_fit(
-    results: Results, pair_search: PairSearch, converged: bool, declared: list[Key], refit: Callable[..., Fit]
+    results: Results,
+    pair_search: PairSearch,
+    converged: bool,
+    declared: list[Key],
+    refit: Callable[..., Fit],
+    trust: Trust | None,
 ) -> Fit:
     joint, likelihood, cells = results.joint, results.likelihood, results.factors.cells
     contributions = results.contributions(pair_search.evidence)
-    kept_pairs = {pair.key: pair_search.least_evidence[pair.key] for pair in results.pairs}
+    kept_pairs = {pair.key: pair_search.least_evidence[pair.key] for pair in joint.effects if len(pair.key) == 2}
     statistics = {
         "power": likelihood.power,
         "dispersion": likelihood.dispersion_of(likelihood.uncapped_cells, joint.parameters),
         "share_capped": likelihood.share_capped,
         "parameters": 1 + contributions["degrees_of_freedom"].sum(),
         "factors_kept": int((contributions["kept"] & contributions["with"].isna()).sum()),
-        "pairs_kept": len(kept_pairs),
+        "pairs_kept": len(results.pairs),
         "iterations": joint.rounds,
         "interval_method": "Bayesian, with the variances' own uncertainty",
     }
     notes = [
         f"The data shows no interaction of {listed(key)}, so that pair has no table."
         for key in declared
-        if key not in kept_pairs
+        if key not in {pair.key for pair in results.pairs}
     ]
     notes += _nesting_notes(cells)
+    tables = {"factors": contributions, "pair_relativities": results.pair_relativities()}
+    if trust:
+        tables |= {"prior": trust.table} if len(trust.table) else {}
+        statistics["prior_trust"] = trust.overall
+        notes.append(trust.note)
     if results.cell_overdispersion.value > 1:
         notes.append(
             f"The cells vary {results.cell_overdispersion.value:.3g} times as much as their rows explain, "
@@ -181,7 +229,7 @@ def _as_fit(
         refit=partial(refit, pairs=kept_pairs),
         status="converged" if converged else "failed",
         statistics=statistics,
-        tables={"factors": contributions, "pair_relativities": results.pair_relativities()},
+        tables=tables,
         notes=tuple(notes),
         sparse=True,
     )

@@ -8,7 +8,7 @@ from itertools import combinations, islice
 import numpy as np
 
 from tariff_models.arrays import Codes, Floats, ratio, totals
-from tariff_models.graduation.effects import Effect, Key, joint_codes
+from tariff_models.graduation.effects import Effect, Key, Start, joint_codes
 from tariff_models.graduation.evidence import USUAL_SPREAD, SingleTableFit, clarity, log_odds_against, share_earned
 from tariff_models.graduation.factors import MOST_COARSE_LEVELS, FactorTables
 from tariff_models.graduation.grids import on_coarse_bands
@@ -50,7 +50,7 @@ class PairSearch:
     `least_evidence` has that from which each added pair fades in.
     """
 
-    def __init__(self, joint: JointFit, factors: FactorTables) -> None:
+    def __init__(self, joint: JointFit, factors: FactorTables, starts: Sequence[Start] = ()) -> None:
         self.joint = joint
         self.factors = factors
         self.likelihood = joint.likelihood
@@ -60,6 +60,10 @@ class PairSearch:
         self._sides: dict[str, Components] = {}
         factors_alone = joint.contributions() if joint.rounds else {}
         self._factor_evidence = {key[0]: added.evidence for key, added in factors_alone.items()}
+        # A factor has an effect of its own, whether that comes of the prior or of a departure from it.
+        self._starts = {start.key[0]: start for start in starts if len(start.key) == 1}
+        for name, start in self._starts.items():
+            self._factor_evidence[name] = max(self._factor_evidence.get(name, 0), start.evidence)
 
     def _clarity(self, name: str) -> float:
         """Return how clearly a factor has an effect of its own, from 0 to 1."""
@@ -152,6 +156,8 @@ class PairSearch:
         parts = parts or [independent_levels(factor, claims, largest(weight, 2 * SIDE_COMPONENTS))]
         parts = [standardised(part, weight) for part in parts]
         fitted = self.joint.log_table((name,))
+        if name in self._starts:
+            fitted = self._starts[name].values + (0 if fitted is None else fitted)
         if len(weight) > 2 and fitted is not None and np.ptp(fitted) > 1e-9:
             position_by_relativity = ((fitted - fitted.min()) / np.ptp(fitted)).round(9)
             # A thin level's relativity says nothing of which levels it is like.

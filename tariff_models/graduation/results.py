@@ -5,7 +5,7 @@ the others at their base levels, as in every other tariff.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from tariff_models.arrays import Floats, along
 from tariff_models.average_effects import Shares
 from tariff_models.dispersion import Dispersion, overdispersion
 from tariff_models.estimation.results import average_interval, interval, parameter_table, student_quantile
-from tariff_models.graduation.effects import Effect, Key, Table
+from tariff_models.graduation.effects import Effect, Key, LongEffect, Start, Table
 from tariff_models.graduation.evidence import Contribution, variances_about_mean
 from tariff_models.graduation.factors import FactorTables
 from tariff_models.graduation.joint import JointFit
@@ -26,16 +26,21 @@ from tariff_models.tariff import RateTable, Tariff, fixed_tables
 class Results:
     """Reads a finished joint fit. The intervals allow for the variances being estimates, unless they are known."""
 
-    def __init__(self, joint: JointFit, factors: FactorTables, *, variances_known: bool = False) -> None:
+    def __init__(
+        self, joint: JointFit, factors: FactorTables, starts: Sequence[Start] = (), *, variances_known: bool = False
+    ) -> None:
         self.joint = joint
         self.factors = factors
         self.likelihood = likelihood = joint.likelihood
         self.cells = cells = likelihood.cells
-        self.pairs = [effect for effect in joint.effects if len(effect.key) == 2]
+        self.starts = starts
+        self._tables: list[Effect | LongEffect | Start] = [*joint.tables, *starts]
+        self.pairs = list({table.key: table for table in self._tables if len(table.key) == 2}.values())
         # A table is measured from a mix of levels: from the base levels alone, or from the whole portfolio.
         self._bases: Shares = {f.name: 1.0 * (np.arange(len(f.levels)) == f.base_code) for f in cells.factors}
         self._portfolio: Shares = {name: weight / weight.sum() for name, weight in cells.level_weights.items()}
         self._factor_keys: list[Key] = [(f.name,) for f in cells.factors if f.fixed is None]
+        self._free_keys = {(name,) for name in factors.shapes}
         self._covariance = joint.posterior.covariance
         if not variances_known:
             self._covariance = self._covariance + joint.posterior.covariance_from_variances()
@@ -96,18 +101,15 @@ class Results:
         """Return what each factor adds, and each pair that was tried, with the strongest of those kept first."""
         kept = self.joint.contributions(exactly=True)
         rows = []
-        for key in [*self._factor_keys, *pair_evidence]:
-            if key in kept:
-                contribution = kept[key]
-                spread, variance = self._spread_and_prior_variance(key)
-            else:
-                contribution = Contribution(self._evidence_of_absent(key, pair_evidence))
-                spread = variance = 0.0
+        in_tariff = {table.key for table in self._tables}
+        for key in dict.fromkeys([*self._factor_keys, *pair_evidence, *(pair.key for pair in self.pairs)]):
+            contribution = kept[key] if key in kept else Contribution(self._evidence_of_absent(key, pair_evidence))
+            spread, variance = self._spread_and_prior_variance(key) if key in in_tariff else (0.0, 0.0)
             rows.append(
                 {
                     "factor": key[0],
                     "with": key[1] if len(key) == 2 else None,
-                    "kept": key in kept,
+                    "kept": key in in_tariff,
                     "evidence": contribution.evidence,
                     "degrees_of_freedom": contribution.degrees_of_freedom,
                     "spread": spread,
@@ -121,10 +123,11 @@ class Results:
 
     def _spread_and_prior_variance(self, key: Key) -> tuple[float, float]:
         """Return the weighted standard deviation of a log table, and the sum of its shapes' variances."""
-        tables = [table for table in self.joint.tables if table.key == key]
+        tables = [table for table in self._tables if table.key == key]
         values = sum(table.values for table in tables)
         spread = float(np.sqrt(np.cov(values, aweights=tables[0].sums(self.cells.weight), ddof=0)))
-        return spread, sum(table.variances.sum() if isinstance(table, Effect) else table.variance for table in tables)
+        fitted = [table for table in self.joint.tables if table.key == key]
+        return spread, float(sum(t.variances.sum() if isinstance(t, Effect) else t.variance for t in fitted))
 
     def _evidence_of_absent(self, key: Key, pair_evidence: Mapping[Key, float]) -> float:
         """Return the evidence of a factor or pair that was dropped, or never entered."""
@@ -132,7 +135,7 @@ class Results:
             return max(self.joint.dropped[key], 0.0)
         if key in pair_evidence:
             return max(pair_evidence[key], 0.0)
-        return self.factors.fit_alone(key[0], self.likelihood).evidence if key[0] in self.factors.shapes else 0
+        return self.factors.fit_alone(key[0], self.likelihood).evidence if key in self._free_keys else 0
 
     def _sizes(self, key: Key) -> tuple[int, ...]:
         return tuple(len(self.cells.factor(name).levels) for name in key)
@@ -151,7 +154,7 @@ class Results:
     def _logs(self, key: Key, origin: Shares) -> Floats:
         """Return the log of a published table, flattened. The empty key gives the base rate over the flat rate."""
         logs: Floats = np.zeros(math.prod(self._sizes(key)))
-        for table in self.joint.tables:
+        for table in self._tables:
             if set(key) <= set(table.key):
                 logs = logs + self._part_in(key, table, table.values, origin)[:, 0]
         # The levels of one band must agree to the last digit, or the base band would not be stored as 1.
@@ -193,9 +196,13 @@ class Results:
 
         variance += np.einsum("ij,ij->i", gradient @ self._covariance[np.ix_(columns, columns)], gradient)
         variance /= self.likelihood.response
+        for start in self.starts:
+            if set(key) <= set(start.key):
+                mean = np.average(start.errors, axis=0, weights=start.sums(self.likelihood.information))
+                variance += (self._part_in(key, start, start.errors - mean, origin) ** 2).sum(axis=1)
         if not key:
             variance += self._variance_from_large_claims()
-        elif len(key) == 1 and key[0] in self.factors.shapes:
+        elif key in self._free_keys:
             # A faded table is held to less variance than the data allows.
             table = joint.log_table(key)
             if faded := 1 if table is None else 1 - joint.shares.get(key, 1):
