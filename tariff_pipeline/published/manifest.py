@@ -179,6 +179,17 @@ class RateTaken(TypedDict):
     """What the tariff collects, over what it would without `rate_change`, `policy_change` and `minimum_rate`."""
 
 
+class PriorSource(TypedDict):
+    """The tariff that a prior was first taken from."""
+
+    label: str
+    """Its name, year and version."""
+    target: Target
+    """What it rates."""
+    experience_years: list[int]
+    """The years that it was fitted to; none for a manual."""
+
+
 class ManifestBody(TypedDict):
     """The keys that are known before a tariff is written as a version."""
 
@@ -218,6 +229,8 @@ class ManifestBody(TypedDict):
     """The cost level of the rates. In a sum of perils, each peril's manifest has its own, and this is their average."""
     previous: str | None
     """The name, year and version of the tariff that changes were measured from, if any."""
+    prior: NotRequired[PriorSource]
+    """Without perils: the source of prior.parquet, which has what was known before this version's claims."""
     factors: list[PublishedFactor]
     """The rating factors."""
     relativities: NotRequired[dict[str, list[float | None]]]

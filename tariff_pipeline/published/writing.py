@@ -34,6 +34,7 @@ class ProposedTariff:
     tariff: Tariff
     portfolio: pd.DataFrame
     manifest: ManifestBody
+    prior: Tariff | None = None
 
     @property
     def lists_every_rate(self) -> bool:
@@ -70,6 +71,8 @@ class ProposedTariff:
         origin = _origin(self.manifest)
         write_table(folder / formula_file(self.manifest, "terms.parquet"), self.tariff.terms(), origin)
         write_table(folder / "portfolio.parquet", self.portfolio, origin)
+        if self.prior:
+            write_table(folder / "prior.parquet", self.prior.terms(), origin)
         if self.lists_every_rate:
             charged = with_minimum(self.tariff, self.manifest.get("minimum_rate", 0.0))
             write_table(folder / "rates.parquet", charged.rates(), origin)

@@ -195,7 +195,9 @@ class Review(Section):
     @property
     def looks_at_tariff_in_force(self) -> bool:
         """Whether the models or the selection need today's price of each policy, or a tariff with other levels."""
-        return bool(self.selection.has_transition or self.publish.previous or self.manual)
+        of_perils = [spec for peril in self.perils.values() for spec in (peril.models or {}).values()]
+        has_prior = any(spec.prior for spec in [*self.models.values(), *of_perils])
+        return bool(self.selection.has_transition or self.publish.previous or self.manual or has_prior)
 
     @property
     def summed_over_perils(self) -> list[str]:
@@ -243,6 +245,11 @@ class Review(Section):
     def is_severity_part(self, model: str) -> bool:
         """Say whether a model is the severity of some `frequency_severity`."""
         return any(spec.severity == model for spec in self.models.values())
+
+    def shares_prior_with(self, model: str) -> str | None:
+        """Name the one frequency that a severity with a prior is multiplied by. It takes what that leaves."""
+        frequencies = {spec.frequency for spec in self.models.values() if spec.severity == model}
+        return frequencies.pop() if self.models[model].prior and len(frequencies) == 1 else None
 
     @property
     def published_model(self) -> str:

@@ -230,15 +230,19 @@ def _model_steps(review: Review) -> Iterator[ReviewStep]:
         checks=() if adequacy_stops else ("adequacy",),
         blocking_checks=("adequacy",) if adequacy_stops else (),
     )
-    # A model that is made of others comes after them.
-    for name, model in sorted(review.models.items(), key=lambda item: bool(item[1].parts)):
+    # A model comes after those that it is made of, or that it shares its prior with.
+    for name in sorted(
+        review.models, key=lambda name: (bool(review.models[name].parts), bool(review.shares_prior_with(name)))
+    ):
+        model = review.models[name]
+        earlier_models = filter(None, [*model.parts, review.shares_prior_with(name)])
         description = f"The {review.target_of(name)} by {model.method}, with its diagnostics and validation."
         yield ReviewStep(
             name=f"models/{name}",
             work=Work.MODEL,
             subject=name,
             description=description.replace("_", " "),
-            inputs=("adequacy", *(f"models/{part}" for part in model.parts)),
+            inputs=("adequacy", *["in_force"] * bool(model.prior), *(f"models/{other}" for other in earlier_models)),
             settings=[model, review.is_severity_part(name)],
             checks=("convergence", "balance"),
         )

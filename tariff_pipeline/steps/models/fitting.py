@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property, partial
 
 import pandas as pd
 
 from tariff_models.cells import Cells
+from tariff_models.errors import ModelError
 from tariff_models.fit import Fit
 from tariff_models.product import without_fixed_scales
 from tariff_models.thick import Classes, on_classes, suited_classes
@@ -13,6 +15,7 @@ from tariff_pipeline.review.analysis import ModelSpec, factors_in
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data.experience import Experience, Sample
 from tariff_pipeline.steps.models.methods import METHODS, FitRequest
+from tariff_pipeline.steps.models.prior import Prior, prior_of
 from tariff_pipeline.steps.models.stored import refit_to, stored_refits, stored_tariff
 
 
@@ -40,7 +43,7 @@ class Fitter:
 
     def fit_all(self) -> Fit:
         """Fit to all the experience, with searches and tests, and remember what the searches chose."""
-        request = self._request(self.asked_spec, self.cells(), with_tests=True)
+        request = self._request(self.asked_spec, self.cells(), sample=None, with_tests=True)
         self.classes = self._suited_classes(request, sample=None)
         fit = on_classes(request.cells, _as_method(request), self.classes)
         if fit.converged:
@@ -50,18 +53,39 @@ class Fitter:
 
     def fit_afresh(self, sample: Sample) -> Fit:
         """Fit to a sample, and make every choice again from that sample alone."""
-        request = self._request(self.asked_spec, self.cells(sample), with_tests=False)
+        request = self._request(self.asked_spec, self.cells(sample), sample, with_tests=False)
         return on_classes(request.cells, _as_method(request), self._suited_classes(request, sample))
 
-    def refit(self, cells: Cells) -> Fit:
-        """Fit to other cells, with the choices that `fit_all` made."""
-        return on_classes(cells, _as_method(self._request(self.spec, cells, with_tests=False)), self.classes)
+    def refit(self, cells: Cells, sample: Sample | None) -> Fit:
+        """Fit to other cells, of a sample or of all the experience, with the choices that `fit_all` made."""
+        return on_classes(cells, _as_method(self._request(self.spec, cells, sample, with_tests=False)), self.classes)
 
-    def _request(self, spec: ModelSpec, cells: Cells, *, with_tests: bool) -> FitRequest:
+    @cached_property
+    def prior(self) -> Prior | str:
+        """What the model is shrunk towards, or the reason why it has no prior."""
+        prior = prior_of(self.context) if self.spec.prior else ""
+        if isinstance(prior, Prior) and (target := prior.source["target"]) not in (self.target, "pure_premium"):
+            return f"{prior.source['label']} rates the {target}, and this model does not"
+        return prior
+
+    def _request(self, spec: ModelSpec, cells: Cells, sample: Sample | None, *, with_tests: bool) -> FitRequest:
         parts = [stored_fit(self.context, self.experience, part) for part in spec.parts]
-        return FitRequest(
+        request = FitRequest(
             model=self.model, spec=spec, experience=self.experience, cells=cells, parts=parts, with_tests=with_tests
         )
+        if isinstance(self.prior, str):
+            return request
+        return replace(request, prior=self.prior, frequency=self._frequency(sample))
+
+    def _frequency(self, sample: Sample | None) -> Fit | None:
+        """The frequency that this severity shares its prior with, as it was fitted to the same sample."""
+        name = self.context.review.shares_prior_with(self.model)
+        if not (name and self.context.model(name).converged):
+            return None
+        try:
+            return stored_fit(self.context, self.experience, name, sample)
+        except ModelError:  # The product then has no fit to this sample either.
+            return None
 
     def _suited_classes(self, request: FitRequest, sample: Sample | None) -> Classes:
         if not self.spec.needs_thick_cells:
@@ -98,7 +122,7 @@ def stored_fit(context: Context, experience: Experience, model: str, sample: Sam
         cells=cells.over(tariff.factors),
         tariff=tariff,
         parameters=context.read(f"{step}/parameters"),
-        refit=fitter.refit,
+        refit=partial(fitter.refit, sample=sample),
         statistics={"parameters": result.parameters},
         parts=tuple(stored_fit(context, experience, part, sample) for part in result.spec.parts),
         sparse=result.sparse,

@@ -52,7 +52,7 @@ class _Refitter:
         if sample.inverted:
             return self._fitter.fit_afresh(sample).require_converged().tariff
         # A single year's fit is only compared with the whole, so it keeps the choices.
-        return self._fitter.refit(self._fitter.cells(sample)).require_converged().tariff
+        return self._fitter.refit(self._fitter.cells(sample), sample).require_converged().tariff
 
 
 def validate(context: Context, fitter: Fitter, fit: Fit) -> dict[str, str | float]:

@@ -10,6 +10,7 @@ from tariff_models.product import product_of
 from tariff_models.terms import Term
 from tariff_pipeline.review.analysis import IndicatorTerm, ModelSpec, TermSpec, ValueTerm
 from tariff_pipeline.steps.data.experience import Experience
+from tariff_pipeline.steps.models.prior import Prior
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,9 @@ class FitRequest:
     """The fits that the model is made of."""
     with_tests: bool
     """Significance tests are slow, so refits go without them."""
+    prior: Prior | None = None
+    frequency: models.Fit | None = None
+    """The fit that a severity shares its prior with."""
 
 
 @dataclass(frozen=True)
@@ -81,11 +85,15 @@ def _fit_gam(request: FitRequest) -> models.Fit:
     options = request.spec.model_dump(include={"pairs", "max_pairs"}, exclude_none=True)
     # A control is in no pair: the tariff would keep the pattern of the one level at which it is held.
     controls = [name for name in request.experience.controls if name in request.cells.names]
+    if prior := request.prior:
+        options |= {"prior": prior.tariff, "prior_target": prior.source["target"], "frequency": request.frequency}
     return models.gam(request.cells, **options, controls=controls)
 
 
 def _gam_choices(request: FitRequest, fit: models.Fit) -> Mapping[str, object]:
-    return {"pairs": [list(table.factors) for table in fit.tariff.tables if len(table.factors) == 2]}
+    # A pair that comes only from the prior was not chosen.
+    found = fit.tables["factors"].dropna(subset="with").query("share_kept > 0")[["factor", "with"]].to_numpy().tolist()
+    return {"pairs": [list(table.factors) for table in fit.tariff.tables if list(table.factors) in found]}
 
 
 METHODS = {

@@ -18,6 +18,7 @@ from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data.experience import Experience
 from tariff_pipeline.steps.models.fitting import Fitter
 from tariff_pipeline.steps.models.holdout import validate
+from tariff_pipeline.steps.models.prior import Prior
 from tariff_pipeline.steps.models.stored import store_tariff
 from tariff_pipeline.steps.results import HoldoutScores, ModelResult, StoredFactor
 from tariff_pipeline.storage.files import json_safe
@@ -106,6 +107,12 @@ def _write_fit(context: Context, fitter: Fitter, fit: Fit) -> Summary:
     record, step = context.record, context.step_name
     record.notes = [*fit.cells.notes, *fit.notes]
     summary = {"status": fit.status, "converged": fit.converged, "cells": len(fit.cells), **fit.statistics}
+    if isinstance(fitter.prior, Prior):
+        summary["prior"] = fitter.prior.source["label"]
+        record.notes.append(f"The prior is {summary['prior']}, which has seen none of this review's claims.")
+    elif fitter.prior:
+        summary["why_no_prior"] = f"{fitter.prior}. So the model is shrunk towards a flat tariff."
+        record.notes.append(summary["why_no_prior"])
     if not fit.converged:
         # Its rates are not written: nothing would tell a reader of that table that they are no good.
         for name in TABLES_WITHOUT_RATES:

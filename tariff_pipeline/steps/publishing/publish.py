@@ -28,6 +28,7 @@ from tariff_pipeline.reading.sources import SourceFile
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data.experience import Experience
 from tariff_pipeline.steps.decision.worries import yearly_cost
+from tariff_pipeline.steps.models.prior import prior_to_keep
 from tariff_pipeline.steps.models.stored import stored_tariff
 from tariff_pipeline.steps.results import Decision
 from tariff_pipeline.storage.files import read_json, write_json
@@ -66,7 +67,9 @@ def _single_tariff(context: Context, approval: Approval | None) -> ProposedTarif
     manifest["relativities"] = {str(name): list(selected) for name, selected in relativities}
     if context.peril:
         manifest["peril"] = context.peril
-    return ProposedTariff(tariff, _latest_portfolio(context, tariff), manifest)
+    if prior := prior_to_keep(context, tariff):
+        manifest["prior"] = prior.source
+    return ProposedTariff(tariff, _latest_portfolio(context, tariff), manifest, prior.tariff if prior else None)
 
 
 def _published_factor(context: Context, tariff: Tariff, factor: Factor) -> PublishedFactor:
