@@ -52,13 +52,15 @@ SELECT year, kahan_sum(surplus) AS surplus FROM cover_shares GROUP BY year
 WITH covers AS (
     SELECT year, row_years, share, old,
         old_before_minimum - {{ expense | literal }} * (1 - share) AS own,
-        sum(surplus * own) OVER policy / nullif(sum(row_years * share) OVER policy, 0) AS other_covers
+        sum(row_years * own) OVER policy / nullif(sum(row_years * share) OVER policy, 0) AS policy_rate,
+        bool_or(surplus <> 0) OVER policy AS is_split
     FROM cover_shares JOIN previous_rates USING (file, line)
     WHERE old IS NOT NULL
     WINDOW policy AS (PARTITION BY first_row_of_policy, year)
 )
-SELECT year, kahan_sum(row_years * (old - greatest(own, share * ({{ minimum | literal }} - other_covers))))
+SELECT year, kahan_sum(row_years * (old - own - share * greatest({{ minimum | literal }} - policy_rate, 0)))
 FROM covers
+WHERE is_split
 GROUP BY year
 
 -- name: uncovered_claims

@@ -11,7 +11,9 @@ WITH parts AS (
         round(years / nullif(max(abs(years)) OVER (PARTITION BY first_row_of_policy), 0), 9) AS proportion
     FROM entries JOIN cover_shares USING (file, line, piece, year)
     WHERE status = {{ Status.KEPT }} AND year = {{ year }}
-        AND first_row_of_policy IN (SELECT first_row_of_policy FROM cover_shares WHERE share = 0 AND year = {{ year }})
+        AND first_row_of_policy IN (
+            SELECT first_row_of_policy FROM cover_shares WHERE share = 0 AND row_years <> 0 AND year = {{ year }}
+        )
     GROUP BY first_row_of_policy, cell
 ), kinds AS (
     SELECT first_row_of_policy, dense_rank() OVER (ORDER BY list_sort(list((cell, proportion)))) AS kind

@@ -111,18 +111,18 @@ class Portfolio:
         shares = self.shares(TOTAL)
         charged = with_total({name: perils[name] * self.shares(name) for name in perils}, expense * shares, minimum=0)
         if minimum:
-            policy_rates = charged[TOTAL] * shares + self._other_covers(charged[TOTAL])
+            policy_rates = self._policy_rates(charged[TOTAL])
             charged[TOTAL] = charged[TOTAL] + shares * (at_least(policy_rates, minimum) - policy_rates)
         return charged
 
-    def _other_covers(self, charged: Floats) -> Floats:
-        """Return, for each cell, what its policies pay in a year on the rows that do not count their years."""
-        if POLICY_KIND not in self.cells:
-            return np.zeros(len(charged))
-        kind, shares = self.cells[POLICY_KIND].to_numpy(np.intp), self.shares(TOTAL)
-        paid = totals(kind, np.where(shares == 0, self.weight * charged, 0), kind.max() + 1)
-        years = totals(kind, self.weight * shares, kind.max() + 1)
-        return np.where(shares == 0, 0, ratio(paid, years, otherwise=0.0)[kind])
+    def _policy_rates(self, charged: Floats) -> Floats:
+        """Return, for each cell that counts its policies' years, what they pay for a year on all their rows."""
+        shares = self.shares(TOTAL)
+        kind = (
+            self.cells[POLICY_KIND].to_numpy(np.intp) if POLICY_KIND in self.cells else np.zeros(len(shares), np.intp)
+        )
+        paid, years = (totals(kind, self.weight * values, kind.max() + 1)[kind] for values in (charged, shares))
+        return np.where((kind > 0) & (shares != 0) & (years != 0), ratio(paid, years), charged * shares)
 
     def charged_by(self, published: Published) -> Floats:
         """Return what a tariff charges in all for a unit of each cell's weight."""

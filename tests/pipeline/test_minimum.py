@@ -142,3 +142,25 @@ def test_the_covers_of_a_policy_reach_the_minimum_together(tmp_path, server):
     assert policies[["previous_tariff", "proposed"]].to_numpy() == approx(np.array([before, after]).T)
     assert compare_tariffs(old, new).impact.overall_change == approx(after.sum() / before.sum() - 1)
     assert pd.read_parquet(new / "on_level/factors.parquet")["premium_on_level"].item() == approx(before.sum())
+
+
+@pytest.mark.slow
+def test_a_policy_that_drops_a_cover_pays_the_minimum_from_then_on(tmp_path):
+    """The claims cost 800 in all, and the expense 40. Fire alone is below the minimum, and with theft above it."""
+    rows = [
+        "policy,zone,start,end,fire_premium,theft_premium,fire_claims,fire,theft_claims,theft",
+        *(f"{policy},A,2024-01-01,2024-12-31,1,2,1,50,1,150" for policy in "abcd"),
+        "d,A,2024-07-02,2024-12-31,0,-1,0,0,0,0",
+    ]
+    (tmp_path / "policies.csv").write_text("\n".join(rows))
+    section = {"path": "policies.csv", "key": "policy", "start": "start", "end": "end", "end_inclusive": True}
+    section |= {"transactions": True, "premium": "premium", "derive": {"premium": "fire_premium + theft_premium"}}
+    perils = {name: PERILS[name] | {"premium": f"{name}_premium", "covered": f"{name}_premium <> 0"} for name in PERILS}
+    selection = EXPENSE | {"minimum_rate": 140}
+    folder = run_steps(
+        write_review(tmp_path, policies=section, factors={"zone": {}}, perils=perils, selection=selection)
+    )
+    both = (840 - 140 / 2) / 3.5
+    assert list(pd.read_parquet(folder / "impact/policies.parquet")["proposed"]) == approx(
+        [both] * 3 + [(both + 140) / 2]
+    )
