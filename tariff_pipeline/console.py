@@ -5,7 +5,7 @@ import textwrap
 import threading
 import time
 from collections.abc import Iterable, Sequence
-from itertools import islice
+from itertools import islice, product
 from typing import TYPE_CHECKING, Self
 
 from rich import box
@@ -238,29 +238,29 @@ def _print_moved_relativities(relativities: "pd.DataFrame") -> None:
 
 def print_manual(manual: "Published") -> None:
     """Print what was read from a manual: its amounts, and each table with its first levels."""
-    from tariff_models.algebra import base_rate, joint_multipliers, relativities
+    from tariff_models.algebra import base_rate
 
     say(f"{manual.label}: premiums for a year of cover", "bold")
     for peril, part in manual.parts.items():
         tariff, cover = part.before_expense, manual.cover(peril)
         policies = f", for {cover['covered'] if cover else 'every policy'}" if peril else ""
-        fee = f", plus a fee of {number(part.fixed_expense)}" if peril and part.fixed_expense else ""
-        _print_beside(peril or "Base rate", f"{number(base_rate(tariff), 6)}{fee}{policies}")
-        for factor in tariff.factors:
-            others = part.spec(factor.name).others
-            levels = [
-                f"{level}{' (any value not listed)' * (level == others)}: {value:.5g}"
-                for level, value in zip(factor.levels, relativities(tariff, factor.name), strict=True)
-            ]
-            more = f"; {len(levels) - MOST_ROWS:,} more" if len(levels) > MOST_ROWS else ""
-            _print_beside(f"  {factor.name} ", "; ".join(levels[:MOST_ROWS]) + more)
-        for table in joint_multipliers(tariff):
-            shape, values = " x ".join(map(str, table.values.shape)), table.values
-            say(f"  {' x '.join(table.factors)}: a grid of {shape}, from {values.min():.5g} to {values.max():.5g}")
+        fee = f", plus a fee of {part.fixed_expense:,.8g}" if peril and part.fixed_expense else ""
+        _print_beside(peril or "Base rate", f"{base_rate(tariff):,.8g}{fee}{policies}")
+        for table in (table for table in tariff.tables if table.factors):
+            entries = zip(
+                product(*(tariff.factor(name).levels for name in table.factors)), table.values.flat, strict=True
+            )
+            shown = [f"{' x '.join(levels)}: {value:.5g}" for levels, value in islice(entries, MOST_ROWS)]
+            more = f"; {table.values.size - MOST_ROWS:,} more" if table.values.size > MOST_ROWS else ""
+            kind = "" if table.kind == "multiplier" else f"({table.kind}) "
+            _print_beside(f"  {' x '.join(table.factors)} ", kind + "; ".join(shown) + more)
+        for name, coding in part.codings.items():
+            if "others" in coding:
+                say(f"  Any {name} that is not listed is rated as {coding['others']!r}.")
     if manual.fixed_expense:
-        _print_beside("Fixed fee", f"{number(manual.fixed_expense)}, added to every rate")
+        _print_beside("Fixed fee", f"{manual.fixed_expense:,.8g}, added to every rate")
     if manual.minimum_rate:
-        _print_beside("Minimum premium", f"{number(manual.minimum_rate)}, with any fee")
+        _print_beside("Minimum premium", f"{manual.minimum_rate:,.8g} for the whole premium")
     for note in manual.manifest["manual"]["notes"]:
         say(f"Note: {note}")
     say(f"  Tariff: {manual.folder}")

@@ -28,6 +28,7 @@ WITH policies AS (
         premium / manual AS ratio,
         {{ tolerance | literal }} * manual + {{ slack_of_fee | literal }} * exposure
         + CASE WHEN bool_and(premium = round(premium)) OVER () THEN 0.5 ELSE 0.005 END
+        + least(0.5 * exposure, 0.01 * manual)  -- A year's premium may have been rounded before it was earned.
         + manual / exposure * CASE
             WHEN bool_and(abs(exposure - round(exposure, 1)) < 1e-9) OVER () THEN 0  -- Such as whole and half years.
             WHEN bool_and(abs(exposure - round(exposure, 2)) < 1e-9) OVER () THEN 0.005
@@ -60,17 +61,26 @@ FROM judged
 
 -- name: by_cell
 -- The policies of each outcome in each cell.
-SELECT cell, outcome, count(*) AS policies, kahan_sum(premium) AS premium, kahan_sum(manual) AS manual
+SELECT cell, outcome, count(*) AS policies, kahan_sum(premium) AS premium, kahan_sum(manual) AS manual,
+    kahan_sum(abs(premium - coalesce(manual, 0))) AS distance
 FROM proof
 GROUP BY ALL
 ORDER BY ALL
 
--- name: by_month
-SELECT month, count(*) AS policies, avg((outcome = 'reproduced')::INTEGER) AS reproduced_share,
-    median(ratio) - 1 AS typical_difference
-FROM proof
-GROUP BY month
-ORDER BY month
+-- name: by_period
+-- Stretches of months of start in which the premiums typically differ from the manual by the same share.
+WITH months AS (
+    SELECT month, abs(median(ratio) - lag(median(ratio)) OVER (ORDER BY month)) > {{ tolerance | literal }} AS is_step
+    FROM proof
+    GROUP BY month
+), periods AS (
+    SELECT month, count(*) FILTER (is_step) OVER (ORDER BY month) AS period FROM months
+)
+SELECT min(proof.month) AS first_month, max(proof.month) AS last_month, count(*) AS policies,
+    avg((outcome = 'reproduced')::INTEGER) AS reproduced_share, median(ratio) - 1 AS typical_difference
+FROM proof JOIN periods ON proof.month IS NOT DISTINCT FROM periods.month
+GROUP BY period
+ORDER BY period
 
 -- name: misses
 -- Those of each outcome that differ by most money.

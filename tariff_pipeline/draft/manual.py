@@ -1,4 +1,4 @@
-"""Draft the factors of the insurer's manual: each of them, banded where it bands, and with its base level."""
+"""Draft the factors of the insurer's manual: each of them, with its levels or finer ones, and its base level."""
 
 from dataclasses import replace
 from functools import partial
@@ -39,15 +39,10 @@ def add_factors_of_manual(path: Path, policies: Section, factors: list[ProposedF
                 proposed = next((other for other in factors if other.column is column), None)
                 if not proposed:
                     policies.left_out.pop(column, None)
-                    factors.append(proposed := ProposedFactor(column, is_banded=False))
-                if coding["bands"] and column.numbers is not None and not proposed.is_banded:
-                    proposed.is_banded, proposed.within, proposed.location = True, None, None
-                elif not coding["bands"] and column.distinct <= 2 * len(factor.levels):
+                    factors.append(proposed := ProposedFactor(column, is_banded=is_quantity(column)))
+                if not coding["bands"] and column.distinct <= 2 * len(factor.levels):
                     proposed.is_banded = False
-                proposed.base = _commonest_at_base(column, factor, spec_of(coding))
-    banded = {factor.name for factor in factors if factor.is_banded}
-    for other in factors:
-        other.within = None if other.within in banded else other.within
+                proposed.base = _commonest_at_base(proposed, factor, spec_of(coding))
 
 
 def _column_for(columns: dict[str, SampleColumn], name: str, _: Cell) -> Column:
@@ -59,17 +54,17 @@ def _column_for(columns: dict[str, SampleColumn], name: str, _: Cell) -> Column:
     return replace(named, levels=list(column.values))
 
 
-def _commonest_at_base(column: SampleColumn, factor: Factor, spec: PublishedSpec) -> str | float | None:
+def _commonest_at_base(proposed: ProposedFactor, factor: Factor, spec: PublishedSpec) -> str | float | None:
     """Find the value with most rows among those at the manual's base level."""
-    rows = np.bincount(column.codes)
-    values: list[str | float] = list(column.values)
+    column = proposed.column
+    numbers = np.full(column.distinct, np.nan)
+    numbers[column.codes] = np.nan if column.numbers is None else column.numbers
     labels = list(column.values)
-    if column.numbers is not None and (spec.bands or is_quantity(column)):
-        numbers = np.full(column.distinct, np.nan)
-        numbers[column.codes] = column.numbers
-        values = numbers.tolist()
-        if spec.bands:
-            labels = [MISSING if np.isnan(x) else band_names(spec.bounds)[np.digitize(x, spec.bounds)] for x in numbers]
+    if spec.bands:
+        labels = [MISSING if np.isnan(x) else band_names(spec.bounds)[np.digitize(x, spec.bounds)] for x in numbers]
     codes = level_codes(factor, spec, dict.fromkeys(labels, 1))
-    at_base = [i for i, label in enumerate(labels) if codes.get(label) == (factor.base, factor.base_code)]
-    return values[max(at_base, key=lambda i: rows[i])] if at_base and factor.base != MISSING else None
+    is_at_base = [codes.get(label) == (factor.base, factor.base_code) for label in labels]
+    if factor.base == MISSING or not any(is_at_base):
+        return None
+    commonest = np.argmax(np.bincount(column.codes) * is_at_base)
+    return float(numbers[commonest]) if proposed.is_banded else str(column.values[commonest])

@@ -14,6 +14,7 @@ from tariff_pipeline.manual.words import Amount, amount_named, is_title, says
 
 CROSSED = r"\s+(?i:x|by)\s+|\s*[\u00d7*]\s*"  # Between the two factors, or the two levels, of a pair.
 BASE_OF_A_PERIL = r"(?i)(.+?)[\s:,-]+base (?:rate|premium)|base (?:rate|premium)[\s:,-]+(?:for )?(.+)"
+YEAR = r"\b(19|20)\d\d\b"
 LOOK_AHEAD = 6  # The lines under a heading that show whether its column has numbers.
 AN_AMOUNT_IN_WORDS = r"(?i)\b(minimum premium|(policy|fixed|admin\w*) (fee|charge))\b(?! \d{4})[^.;]{0,20}\d"
 
@@ -86,7 +87,7 @@ class SheetReader:
             cell = replace(cell, value=f"{cell.text} {beside.text}")
         else:
             self._texts.append(cell)
-        if re.search(r"\d", words.subject_of(cell.text)):
+        if re.search(r"\d", re.sub(YEAR, "", words.subject_of(cell.text))):
             self.unread.append(cell)
         self._take(cell)
 

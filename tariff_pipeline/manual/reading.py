@@ -137,11 +137,12 @@ def _part(tables: list[Table], columns: dict[str, Column], peril: str) -> Part:
         if not uses:
             continue
         coded = code_factor(column, [written[number][0][axis] for number, axis in uses])
-        base_level = coded.levels[0]
         for (number, axis), rows in zip(uses, coded.rows, strict=True):
             values[number] = values[number].take(rows, axis)
-            if values[number].ndim == 1 and tables[number] is not bases[0]:
-                base_level = coded.levels[np.argmin(np.abs(np.log(values[number])))]
+        # The base level is the one nearest to 1, in the factor's simplest table.
+        number, axis = min(uses, key=lambda use: values[use[0]].ndim)
+        distance = np.abs(np.log(values[number])) * (tables[number] is not bases[0])
+        base_level = coded.levels[np.unravel_index(distance.argmin(), distance.shape)[axis]]
         factors.append(Factor(column.name, tuple(coded.levels), bool(coded.coding["bands"]), base_level))
         coded_columns[column.name] = Column(column.name, coded.coding, column.source)
     if not factors:

@@ -54,6 +54,7 @@ MEANINGS = {
     # The manual.
     "outcome": "Whether the manual reproduces a premium, and how it misses.",
     "manual": "What the manual charges.",
+    "distance": "The sum of each policy's difference from the manual, without its sign.",
     "share": "The share of the policies.",
     "premium_share": "The share of the premium.",
     # Adequacy.

@@ -1,5 +1,6 @@
 """What all sections of the review file have in common."""
 
+import re
 import unicodedata
 from typing import Annotated, Any
 
@@ -62,6 +63,11 @@ def tidied(text: str, fold: bool = True) -> str:
 def spelling_key(text: str, case_sensitive: bool = False, fold: bool = True) -> str:
     """Return what is left of a text when spacing, width, the composition of accents and case are ignored."""
     return tidied(text, fold) if case_sensitive else tidied(text, fold).lower()
+
+
+def header_key(name: str) -> str:
+    """Reduce a column's name to what is compared: no case, spaces, underscores or byte order mark."""
+    return re.sub(r"[\s_\ufeff]+", "", spelling_key(name))
 
 
 def _check_file_name(name: str) -> str:

@@ -10,6 +10,7 @@ from tariff_pipeline.manual.of_review import manual_version
 from tariff_pipeline.published.layout import is_in_premium, peril_folder, previous_version, read_manifest
 from tariff_pipeline.reading.sources import SourceFile, describe_side_files, side_file_path
 from tariff_pipeline.review import Review
+from tariff_pipeline.review.section import header_key
 from tariff_pipeline.steps.outline import ReviewStep, steps_of
 from tariff_pipeline.storage.files import checksum
 
@@ -103,8 +104,6 @@ class ReviewGraph(Graph[ReviewStep]):
 
     def _steps_of_manual(self, version: Path) -> Bands:
         """The bounds that any part of a manual has on the column of each factor with `bands: auto`."""
-        from tariff_pipeline.reading.formats.table import header_key  # It brings in DuckDB.
-
         parts = [version, *(version / "perils" / peril for peril in read_manifest(version).get("perils", {}))]
         steps: dict[str, set[float]] = {}
         for factor in (factor for part in parts for factor in read_manifest(part)["factors"]):

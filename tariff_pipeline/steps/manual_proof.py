@@ -40,6 +40,7 @@ def prove_manual(context: Context) -> None:
     else:
         message = f"{manual.manifest['name']} is not proven, since the policies have no premiums to set it against."
         record.findings = [Finding(CHECK, passed=True, message=message)]
+        record.notes.append(message)
 
 
 def _judge_policies(context: Context, manual: Published) -> None:
@@ -68,13 +69,13 @@ def _judge_policies(context: Context, manual: Published) -> None:
         by_cell = database.run("impact/manual_proof.by_cell").df()
         if by_cell.empty:
             return
-        summary = by_cell.groupby("outcome")[["policies", "premium", "manual"]].sum().reindex(OUTCOMES, fill_value=0)
+        summary = by_cell.drop(columns="cell").groupby("outcome").sum().reindex(OUTCOMES, fill_value=0)
         summary["share"] = summary["policies"] / summary["policies"].sum()
         summary["premium_share"] = summary["premium"] / summary["premium"].sum()
         context.preview = summary.reset_index()
         context.write("manual/summary", context.preview)
         context.write("manual/levels", _by_level(by_cell, _levels_of_cells(context, latest, manual)))
-        context.write("manual/months", database.run("impact/manual_proof.by_month").df())
+        context.write("manual/periods", database.run("impact/manual_proof.by_period", tolerance=TOLERANCE).df())
         misses = database.run("impact/manual_proof.misses", files=latest.files[0], most=MOST_MISSES).df()
         context.write("manual/misses", misses)
 
@@ -122,7 +123,7 @@ def _by_level(by_cell: pd.DataFrame, levels: Mapping[str, np.ndarray]) -> pd.Dat
 
 def _finding(context: Context, manual: Published) -> Finding:
     summary = context.read("manual/summary").set_index("outcome")
-    share, months = summary["share"], context.read("manual/months")
+    share, periods = summary["share"], context.read("manual/periods")
     gathered = context.read("manual/levels").query("stands_out")
     sentences = [
         f"{manual.manifest['name']} reproduces {percent(share['reproduced'])} of the "
@@ -144,13 +145,13 @@ def _finding(context: Context, manual: Published) -> Finding:
         sentences.append(f"It has no rate for {summary['policies']['unrated']:,}, for their {factors}.")
 
     # Policies from before a change of rate say nothing against a manual that the newest ones follow.
-    newest = months[months["policies"] >= FEWEST_POLICIES].tail(1)
-    is_current = len(months) > 1 and bool((newest["reproduced_share"] >= 0.5).any())
+    newest = periods[periods["policies"] >= FEWEST_POLICIES].tail(1)
+    is_current = len(periods) > 1 and bool((newest["reproduced_share"] >= 0.5).any())
     passed = bool(share["reproduced"] + is_current * share["other level"] >= GOOD_SHARE)
     if not passed:
         sentences.append("Check that it is complete and in force, since changes are measured from it.")
     context.record.figures = {"reproduced_share": share["reproduced"], "policies": summary["policies"].sum()}
     misses = context.read("manual/misses").groupby("outcome").head(3).to_dict("records")
     examples = [f"{row['file']}, line {row['line']}: {row['outcome']}" for row in misses]
-    at_stake = (summary["premium"] - summary["manual"]).abs().sum() / summary["premium"].sum()
-    return Finding(CHECK, passed, " ".join(sentences), examples, share=max(min(at_stake, 1.0), TOLERANCE))
+    at_stake = summary["distance"].sum() / summary["premium"].sum()
+    return Finding(CHECK, passed, " ".join(sentences), examples, share=min(at_stake, 1.0))

@@ -226,5 +226,5 @@ def test_versions_of_a_manual(tmp_path):
 def test_the_command_prints_what_it_read(tmp_path):
     manual = written(tmp_path, "Rates include 25% expenses.|" + LONG + "age,18-24,1.5|age,25+,1|fee,,12")
     printed = tariff("import", manual, "--output", tmp_path / "out").stdout
-    assert all(text in printed for text in ("18-<25: 1.5; 25+: 1", "12.00", "No rate rests on 'Rates include 25%"))
+    assert all(text in printed for text in ("18-<25: 1.5; 25+: 1", "12, added", "No rate rests on 'Rates include 25%"))
     assert "A rate manual" in tariff("verify", tmp_path / "out").stdout

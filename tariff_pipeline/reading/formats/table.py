@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 from tariff_models.errors import listed, suggestion
 from tariff_pipeline.database import Database
 from tariff_pipeline.errors import InputError
-from tariff_pipeline.review.section import spelling_key
+from tariff_pipeline.review.section import header_key as header_key
 
 REMARK = "it holds units, headings or a footer, and no data"
 MARGIN_COLUMNS = 3
@@ -67,11 +67,6 @@ class Table:
             others = "" if hint.startswith("Choose") else f" Its columns are {listed(names, 20)}."
             raise InputError(f"{place}: {self.path} has no column {column!r}. {hint}{others}")
         return matches[0]
-
-
-def header_key(name: str) -> str:
-    """Reduce a column's name to what is compared: no case, spaces, underscores or byte order mark."""
-    return re.sub(r"[\s_\ufeff]+", "", spelling_key(name))
 
 
 def margin_of(slots: Sequence[Slot], width: int) -> list[int]:
