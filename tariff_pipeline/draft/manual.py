@@ -45,7 +45,8 @@ def add_factors_of_manual(path: Path, policies: Section, factors: list[ProposedF
                 proposed.base = _commonest_at_base(proposed, factor, spec_of(coding))
 
 
-def _column_for(columns: dict[str, SampleColumn], name: str, _: Cell) -> Column:
+def _column_for(columns: dict[str, SampleColumn], names: list[str], _: Cell) -> Column:
+    name = next((name for name in names if header_key(name) in columns), names[0])
     named = column_named(name)
     if not (column := columns.get(header_key(name))):
         return named

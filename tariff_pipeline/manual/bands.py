@@ -57,7 +57,7 @@ def refuse_date(cell: Cell) -> None:
 
 def band_in(cell: Cell) -> Band | None:
     """Read a label as a band. A single number is a band of that one value."""
-    written = cell.text.lower().translate(DASHES)
+    written = re.sub(r"(?<=\S) \(\D*\)$|\*+$", "", cell.text.lower().translate(DASHES))  # Without a remark.
     text = " ".join(re.sub(f"{CURRENCY}|{UNITS}", " ", written).split())
     unit = next((word[0] for word in ("year", "yr", "month", "day") if word in written), "")
     for pattern in (LOW + "(?P<single>)", *BANDS):

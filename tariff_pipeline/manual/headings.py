@@ -91,7 +91,9 @@ def read_headings(cells: list[Cell], has_numbers: Callable[[Cell], bool]) -> Hea
             headings.values.append(cell)
         elif not (is_long or is_after_values):
             headings.axes.append(Axis(cell.text, level=cell))
-        elif is_long or has_numbers(cell):
+        elif not (is_long or has_numbers(cell) or says(cell.text, words.OPERATION)):
+            headings.unread.append(cell)
+        else:
             raise cell.error(
                 f"The column {cell.text!r} is not understood. Remove it, or name it `note` if no rate rests on it."
             )

@@ -3,7 +3,6 @@
 import math
 import re
 from dataclasses import dataclass, field, replace
-from itertools import count, takewhile
 from typing import NamedTuple
 
 from tariff_pipeline.manual import words
@@ -39,6 +38,7 @@ class Entry:
     levels: list[tuple[str, Label]] = field(default_factory=list)
     amount: Amount | None = None
     peril: str = ""
+    other_names: list[str] = field(default_factory=list)  # What else a single factor may be called.
     qualifier: str = ""  # What stands beside an amount's name, which may be a peril.
 
 
@@ -87,7 +87,10 @@ class SheetReader:
             cell = replace(cell, value=f"{cell.text} {beside.text}")
         else:
             self._texts.append(cell)
-        if re.search(r"\d", re.sub(YEAR, "", words.subject_of(cell.text))):
+        self._pass_over(cell)
+
+    def _pass_over(self, cell: Cell) -> None:
+        if re.search(r"(?i)\d|\b(minimum|fee)\b", re.sub(YEAR, "", words.subject_of(cell.text))):
             self.unread.append(cell)
         self._take(cell)
 
@@ -107,6 +110,9 @@ class SheetReader:
             return False
         if value.line > line and (self._is_number(line + 2, column) or self._at(line + 1, column - 1)):
             return False  # It heads a column.
+        unit = self._at(value.line, value.column + 1)
+        if unit and not amount_named(f"base rate ({unit.text})"):
+            return False
         self._take(label, value)
         entry = Entry(value, label, amount=amount, qualifier=qualifier)
         self.blocks.append(Block(label, [entry], self._titles_over(range(column, column + 2), line)))
@@ -114,7 +120,7 @@ class SheetReader:
 
     def _read_table(self, first: Cell) -> bool:
         line, column = first.line, first.column
-        row = [self._left[line, i] for i in takewhile(lambda i: self._at(line, i), count(column))]
+        row = self._run_from(first)
         if self._at(line + 1, column - 1) and self._is_number(line + 1, column):  # The corner is empty.
             row.insert(0, replace(first, column=column - 1, value="level"))
         elif len(row) == 2 and row[1].is_number:
@@ -138,6 +144,17 @@ class SheetReader:
         self._take(*headings.cells)
         self.blocks.append(Block(first, entries, titles, headings))
         return True
+
+    def _run_from(self, first: Cell) -> list[Cell]:
+        """List a cell and its neighbours to the right. Before the first numbers, an empty column only makes room."""
+        row, lines = [first], range(first.line, first.line + LOOK_AHEAD)
+        while True:
+            column = row[-1].column + 1
+            is_room = not any(self._at(line, column) or self._is_number(line, column - 1) for line in lines)
+            is_room = is_room and bool(self._at(first.line + 1, column - 1))
+            if not (cell := self._at(first.line, column + is_room)):
+                return row
+            row.append(cell)
 
     def _has_numbers(self, heading: Cell) -> bool:
         """Whether most of a column's first cells are numbers, down to the end of its table."""
@@ -169,9 +186,9 @@ class SheetReader:
             if not (self._resumes(headings, row, above) if after_gap else self._continues(headings, row)):
                 break
             self._take(*row.values())
-            for column in (heading.column for heading in headings.unread):
-                if column in row and row[column].is_number and not (column in above and above[column].is_number):
-                    self.unread.append(row[column])
+            for column in (heading.column for heading in headings.unread if heading.column in row):
+                if not (row[column].is_number and column in above and above[column].is_number):
+                    self._pass_over(row[column])
             above |= row
             of_row = _entries_of_row(headings, row, above)
             peril, factor = (row.get(cell.column) if cell else None for cell in (headings.peril, headings.factor))

@@ -1,6 +1,5 @@
 """Match a manual's factors and perils to those of a review, and to the columns of its policies."""
 
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -32,29 +31,32 @@ def import_for_review(review: Review, path: Path, folder: Path, policies: dict[s
     return write_manual(manual, path, folder)
 
 
-def _column_for(review: Review, loaded: Loaded | None, name: str, cell: Cell) -> Column:
-    """Find the review's factor of that name or, failing that, the column."""
-    by_column = {header_key(review.column_of(factor)): factor for factor in reversed(review.factors)}
-    factor = (by_column | {header_key(factor): factor for factor in review.factors}).get(header_key(name))
-    if factor:
-        coding = coding_of(
-            review.with_bands(loaded.bands if loaded else {name: [0.0] for name in review.auto_banded}), factor
-        )
-        column = replace(column_named(coding["column"]), name=factor, coding=coding)
-        if not loaded:
-            return column
-        source = column.source | loaded.sources[factor] | {"range": None}
-        members = [member for group in loaded.members[factor].values() for member in group]
-        return replace(column, source=source, levels=list(dict.fromkeys(loaded.levels[factor] + members)))
-    headers = {
-        header_key(header): header for header in [*(loaded.headers if loaded else [name]), *review.policies.derive]
-    }
-    if header_key(name) not in headers:
+def _column_for(review: Review, loaded: Loaded | None, names: list[str], cell: Cell) -> Column:
+    """Find the review's factor that has one of the names or, failing that, the column."""
+    factors = {header_key(review.column_of(factor)): factor for factor in reversed(review.factors)}
+    factors |= {header_key(factor): factor for factor in review.factors}
+    headers = {header_key(header): header for header in (*(loaded.headers if loaded else ()), *review.policies.derive)}
+    key = next((key for key in map(header_key, names) if key in factors or key in headers), "")
+    if key in factors:
+        return _column_of_factor(review, loaded, factors[key])
+    if loaded and not key:
+        hint = suggestion(names[0], list(dict.fromkeys([*review.factors, *headers.values()])))
         raise cell.error(
-            f"The manual's factor {name!r} is no factor of the review, and no column of the policies. Rename it in the "
-            f"manual, or make the column in `policies.derive`. {suggestion(name, [*review.factors, *headers.values()])}"
+            f"The manual's factor {names[0]!r} is no factor of the review, and no column of the policies. Rename it "
+            f"in the manual, or make the column in `policies.derive`. {hint}"
         )
-    column = column_named(headers[header_key(name)])
-    if derive := derivations_for(review.policies.derive, [name], header_key):
+    column = column_named(headers.get(key, names[0]))
+    if derive := derivations_for(review.policies.derive, [column.coding["column"]], header_key):
         column.coding["derive"] = derive
     return column
+
+
+def _column_of_factor(review: Review, loaded: Loaded | None, factor: str) -> Column:
+    bands = loaded.bands if loaded else {name: [0.0] for name in review.auto_banded}  # Any bound marks it as banded.
+    coding = coding_of(review.with_bands(bands), factor)
+    source = column_named(coding["column"]).source
+    if not loaded:
+        return Column(factor, coding, source)
+    members = [member for group in loaded.members[factor].values() for member in group]
+    levels = list(dict.fromkeys(loaded.levels[factor] + members))
+    return Column(factor, coding, source | loaded.sources[factor] | {"range": None}, levels)

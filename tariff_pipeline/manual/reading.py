@@ -16,7 +16,7 @@ from tariff_pipeline.manual.cells import Cell, Sheet
 from tariff_pipeline.manual.factors import Column, code_factor
 from tariff_pipeline.manual.layout import AN_AMOUNT_IN_WORDS, Label, SheetReader
 from tariff_pipeline.manual.tables import Table, tables_of
-from tariff_pipeline.manual.values import holds_base_rates, money, multipliers
+from tariff_pipeline.manual.values import holds_base_rates, implied_level, money, multipliers
 from tariff_pipeline.manual.words import Amount
 from tariff_pipeline.published.manifest import Cover, FactorCoding
 from tariff_pipeline.reading.formats.table import header_key
@@ -24,9 +24,10 @@ from tariff_pipeline.reading.values.column_formats import FactorSource
 from tariff_pipeline.review.data import FileOptions
 from tariff_pipeline.review.section import spelling_key
 
+MOST_NOTES = 10
 OWN_COLUMNS = ("kind", "value", "weight", "rate")  # Of the published tables.
 
-FindColumn = Callable[[str, Cell], Column]  # By the manual's name for a factor, and a cell for messages.
+FindColumn = Callable[[list[str], Cell], Column]  # By the manual's names for a factor, and a cell for messages.
 
 
 @dataclass
@@ -57,7 +58,7 @@ def policy_keys(review: dict[str, Any]) -> dict[str, Any]:
     return keys | {"key": review["policies"]["key"] or (review["claims"] or {}).get("key", [])}
 
 
-def column_named(name: str, _: Cell | None = None) -> Column:
+def column_named(name: str) -> Column:
     """Take a factor to be the policies' column of that name."""
     coding = FactorCoding(column=name, bands=[], groups={}, case_sensitive=False)
     return Column(f"{name}_" if name.lower() in OWN_COLUMNS else name, coding, FactorSource(header=name, decimal="."))
@@ -72,7 +73,7 @@ def read_tables(path: Path, sheets: dict[str, Sheet], find_column: FindColumn) -
     for table in tables:
         for name, label in table.entries[0].levels:
             if header_key(name) not in columns:
-                columns[header_key(name)] = find_column(name, label.cell)
+                columns[header_key(name)] = find_column([name, *table.entries[0].other_names], label.cell)
 
     perils = list(dict.fromkeys(table.peril for table in tables if table.peril))
     for table in tables:
@@ -94,6 +95,8 @@ def read_tables(path: Path, sheets: dict[str, Sheet], find_column: FindColumn) -
         manual.notes.append(
             f"No rate rests on {cell.text[:100]!r} ({cell.address}){', or on its column' * cell.is_number}."
         )
+    if further := len(manual.notes[MOST_NOTES:]):
+        manual.notes[MOST_NOTES:] = [f"No rate rests on {further:,} further notes with figures."]
     return manual
 
 
@@ -174,6 +177,8 @@ def _as_written(table: Table, columns: dict[str, Column], is_base: bool) -> tupl
             levels = " with ".join(f"{label.text!r} of {name!r}" for name, label in entry.levels)
             raise entry.value.error(f"{levels} also has a value at {found[keys][1].address}. Keep one.")
         found[keys] = number, entry.value
+    if not is_base and (level := implied_level(table)):
+        axes[0][level.text], found[(level.text,)] = level, (1.0, level.cell)
     if lacking := next((keys for keys in product(*axes) if keys not in found), None):
         levels = " with ".join(repr(axis[key].text) for axis, key in zip(axes, lacking, strict=True))
         raise table.cell.error(f"The table of {' by '.join(table.factors)} lacks {levels}. List every combination.")

@@ -49,7 +49,7 @@ def tables_of(blocks: list[Block]) -> list[Table]:
             _name_factor(block, blocks, perils)
     known: dict[str, set[str]] = {}
     for name, label in (level for block in blocks if block not in grids for e in block.entries for level in e.levels):
-        known.setdefault(header_key(name), set()).add(header_key(label.text))
+        known.setdefault(name, set()).add(header_key(label.text))
     for block in grids:
         _name_grid(block, known, perils)
 
@@ -156,10 +156,22 @@ def _name_factor(block: Block, blocks: list[Block], perils: Perils) -> None:
     is_alone = sum(other.corner.sheet == block.corner.sheet for other in blocks) == 1
     texts = [block.corner.sheet] * is_alone + [title.text for title in block.titles]
     names = [*_subjects(texts, perils), *filter(None, _column_names(block)[:1])]
+    is_banded = _are_numbers([label for entry in block.entries for _, label in entry.levels])
     for entry in block.entries:
         if not names and not all(name for name, _ in entry.levels):
             raise block.corner.error("The table does not name its factor. Write the name over its column of levels.")
         entry.levels = [(subject_of(name) or names[0], label) for name, label in entry.levels]
+        for position, (name, label) in enumerate(entry.levels):
+            if says(name, f"{words.FACTOR}|{words.DISCOUNT}|{words.SURCHARGE}"):
+                raise label.cell.error(
+                    f"{label.text!r} lacks a level. Use the columns `factor`, `level` and the value."
+                )
+            number = re.sub(r"(?i)[\s_]+(band|range|bracket)s?$", "", name)
+            if is_banded and number != name:  # `Age band` is found from the age.
+                entry.levels[position] = number, label
+                entry.other_names.append(name)
+        if len(entry.levels) == 1 and not (block.headings and block.headings.factor):
+            entry.other_names += _subjects([block.corner.sheet] * is_alone + [t.text for t in block.titles[:1]], perils)
 
 
 def _name_grid(block: Block, known: dict[str, set[str]], perils: Perils) -> None:
@@ -184,17 +196,23 @@ def _name_grid(block: Block, known: dict[str, set[str]], perils: Perils) -> None
     pairs = [pair for text in texts if len(pair := re.split(rf"{CROSSED}|(?i:\s+and\s+)", text)) == 2]
     if pairs and not (down and across):
         first, second = pairs[0]
-        downs, acrosses = [header_key(down), *owners(down_labels)], [header_key(across), *owners(across_labels)]
+        downs, acrosses = (
+            {*map(header_key, [name, *owners(labels)])}
+            for name, labels in ((down, down_labels), (across, across_labels))
+        )
         is_straight = header_key(first) in downs or header_key(second) in acrosses
         is_turned = header_key(second) in downs or header_key(first) in acrosses
         # Levels that are taken for the wrong factor have no rate, but bands would give a wrong one.
         if is_straight != is_turned or not all(map(_are_numbers, (down_labels, across_labels))):
             first, second = (second, first) if is_turned and not is_straight else (first, second)
             down, across = down or first, across or second
-    if not down and len(owners(down_labels)) == 1:
-        down = owners(down_labels)[0]
-    if not across and len(owners(across_labels)) == 1:
-        across = owners(across_labels)[0]
+
+    def in_full(name: str, labels: list[Label]) -> str:
+        """A grid may say `Age`, or nothing, for the only other table with those levels, `Driver age`."""
+        found = [owner for owner in owners(labels) if header_key(name) in header_key(owner)]
+        return found[0] if len(found) == 1 and header_key(name) not in map(header_key, known) else name
+
+    down, across = in_full(down, down_labels), in_full(across, across_labels)
     if not (down and across) or header_key(down) == header_key(across):
         raise block.corner.error(
             "It is not clear what the table's rows and columns are. For a grid, write its factors in the corner, as "

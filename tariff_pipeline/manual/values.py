@@ -1,9 +1,10 @@
 """What a table's numbers mean: relativities, discounts or surcharges, or base rates."""
 
+from dataclasses import replace
 from typing import Literal
 
 from tariff_pipeline.manual import words
-from tariff_pipeline.manual.layout import Entry
+from tariff_pipeline.manual.layout import Entry, Label
 from tariff_pipeline.manual.tables import Table
 from tariff_pipeline.manual.words import mentions, says
 from tariff_pipeline.reading.formats.table import header_key
@@ -12,7 +13,12 @@ LEAST_MONEY = 20  # A table whose numbers are all larger holds no relativities.
 LARGEST_RELATIVITY = 200
 OTHER_MONEY = r"add|additional|additive|extra|fees?|minimum"
 
-FOR_ALL = r"|all|any|per|each|a|in|policy|policies|year|annual|annum|flat|fixed|fee|min|minimum|premium|rate|amount"
+FOR_ALL = (  # The words beside a fee or a minimum that limit it to nobody.
+    r"|all|any|each|every|per|a|in|of|to|added|policy|policies|cover|year|annual|annum"
+    r"|flat|fixed|fee|min|minimum|premium|rate|amount"
+)
+
+OPPOSITES = {"yes": "no", "y": "n", "true": "false", "1": "0"}
 
 Direction = Literal["discount", "surcharge", "change"]
 
@@ -81,6 +87,16 @@ def multipliers(table: Table) -> list[float]:
             "the minimum premium."
         )
     return values
+
+
+def implied_level(table: Table) -> Label | None:
+    """Return the `no` of a discount or a surcharge that is given only for `yes`."""
+    entry, *others = table.entries
+    if others or len(entry.levels) > 1 or not (entry.value.is_percent or _direction(entry.heading.text)):
+        return None
+    _, label = entry.levels[0]
+    opposite = OPPOSITES.get(label.text.lower())
+    return Label(replace(label.cell, value=opposite)) if opposite else None
 
 
 def _share(entry: Entry, table: Table) -> float | None:

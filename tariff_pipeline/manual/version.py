@@ -69,9 +69,11 @@ def import_manual(manual: str | os.PathLike[str], output: str | os.PathLike[str]
     return load_tariff(write_manual(read, path, folder))
 
 
-def read_manual(path: Path, options: FileOptions, find_column: FindColumn = column_named) -> Manual:
+def read_manual(path: Path, options: FileOptions, find_column: FindColumn | None = None) -> Manual:
     sheets = read_sheets(path, options)
-    return read_own_workbook(path, sheets) if is_own_workbook(sheets) else read_tables(path, sheets, find_column)
+    if is_own_workbook(sheets):
+        return read_own_workbook(path, sheets)
+    return read_tables(path, sheets, find_column or (lambda names, _: column_named(names[0])))
 
 
 def write_manual(manual: Manual, path: Path, folder: Path) -> Path:

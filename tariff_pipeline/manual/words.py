@@ -43,6 +43,8 @@ EDITION = (
     r"current|proposed|old|new|previous|prior|indicated|selected|fitted|draft|final|copy|net|gross|(19|20)\d\d|v\d+"
 )
 OTHERS = r"(all |any )?(others?|else)( [a-z]+)?|everything else|rest|remainder|otherwise"
+PER_YEAR = r"\bper ((policy|vehicle|car|risk|exposure)([ -]years?)?|year|annum|unit of exposure)\b"
+OPERATION = r"type|kind|method|operation|operator|unit|basis|applies( to)?|condition"
 NO_VALUE = r"missing|blank|empty"
 UNKNOWN = r"unknown|not (known|stated|given)|n a|na"
 
@@ -64,9 +66,9 @@ def mentions(text: str, words: str) -> bool:
 
 def amount_named(text: str, may_be_short: bool = True) -> Amount | None:
     """Say which amount a label names. One for another unit than a year of one policy is none."""
-    if mentions(text, r"per (?!policy|year|annum)\S+|month(ly)?|quarter(ly)?|daily|weekly|mille") or "\u2030" in text:
+    text = re.sub(PER_YEAR, "", text.lower().replace("_", " "))
+    if mentions(text, r"per|month(ly)?|quarter(ly)?|daily|weekly|mille") or "\u2030" in text:
         return None
-    text = re.sub(r" per (policy|year|annum)", "", plain(text))
     for amount, words in AMOUNTS.items():
         if says(text, words) or (may_be_short and says(text, SHORT_AMOUNTS[amount])):
             return amount

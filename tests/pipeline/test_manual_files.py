@@ -17,6 +17,7 @@ from tariff_pipeline.reading.values.levels import band_names
 from tariff_pipeline.review.data import FileOptions
 from tests.pipeline.helpers import rates_by_sql, tariff
 from tests.pipeline.manuals import RandomManual, write_workbook
+from tests.test_docs import blocks
 
 NAN = np.nan
 LONG = "factor,level,relativity|base,,100|"
@@ -39,7 +40,7 @@ def premiums(path, **columns):
             if spec.bands:
                 values = [band_names(spec.bounds)[-1 if np.isnan(x) else np.digitize(x, spec.bounds)] for x in values]
             codes = level_codes(part.tariff.factor(name), spec, dict.fromkeys(values, 1))
-            levels[name] = [codes[value][0] for value in values]
+            levels[name] = [[*part.tariff.factor(name).levels, "?"][codes[value][1]] for value in values]
         total = total + part.tariff.predict(pd.DataFrame(levels), unseen="null").to_numpy()
     return np.maximum(total, manual.minimum)
 
@@ -86,6 +87,9 @@ def test_an_imported_manual_rates_alike_in_every_way(tmp_path, seed):
         (BASE + "x,Discount %|A,0|B,12.5", ["A", "B"], [100, 87.5]),
         (BASE + "x,Discount,Surcharge|A,10%,|B,,20%|C,0%,", ["A", "B", "C"], [90, 120, 100]),
         (BASE + "No-claims discount|x,%|A,0|B,20", ["A", "B"], [100, 80]),
+        (BASE + "factor,level,Discount %|x,Yes,10", ["yes", "no", "Y"], [90, 100, NAN]),
+        (BASE + "x band,,Factor|<25 (young),,2|25+*,,1", [24, 25], [200, 100]),
+        ("Base premium per vehicle-year,100,EUR||x,Factor|A,1|B,2", ["A", "B"], [100, 200]),
         (BASE + "x,Loading|A,1|B,1.3", ["A", "B"], [100, 130]),
         (BASE + "x|A,1|B,2", ["A", "B"], [100, 200]),
         (BASE + "x from,Factor|0,1|10,2", [-1, 9.9, 10], [NAN, 100, 200]),
@@ -167,6 +171,9 @@ def test_ways_to_write_a_grid(tmp_path, lines):
         (BASE + "x,fire,theft|A,1,1|B,2,4", "Give each peril a base rate"),
         (LONG + "x,A,1|x,B,2|minimum premium,young,300", "The minimum premium is for 'young'"),
         ("factor,level,relativity|base,per 1000,2|x,A,1|x,B,2", "The base rate is for 'per 1000'"),
+        ("Base rate,20,per month||x,Factor|A,1|B,2", "cell B1: '20' is in no table"),
+        (BASE + "x,Value,Type|A,1,times|B,2,plus", "The column 'Type' is not understood"),
+        (BASE + "Discount,%|Alarm,5|Garage,3", "'Alarm' lacks a level"),
         ("Nothing here", "has no table"),
     ],
 )
@@ -204,6 +211,11 @@ def test_what_only_a_workbook_or_parquet_can_hold(tmp_path):
     table = {"factor": ["base", "x", "x"], "level": [None, "A", "B"], "relativity": np.float32([100, 1, 1.1])}
     pd.DataFrame(table).to_parquet(tmp_path / "manual.parquet")
     assert premiums(tmp_path / "manual.parquet", x="AB") == approx([100, 110], rel=1e-12)
+
+
+def test_the_example_in_the_docs(tmp_path):
+    ((_, text),) = blocks("docs/manual.md", "csv")
+    assert premiums(written(tmp_path, text), zone=["West", "East"], age=[30, 20]) == approx([390, 400 * 1.4 * 1.6 + 20])
 
 
 def test_versions_of_a_manual(tmp_path):

@@ -119,7 +119,7 @@ def test_factors_are_matched_by_name_group_band_or_header(tmp_path):
         "decade": {"bands": "auto"},
     }
     rows = "base,,100|AREA,inland,1|AREA,East,2|age_band,18-29,3|age_band,30+,1|Decade,<4,1|Decade,4+,5"
-    rows += '|cover_type,"1, 2",1|cover_type,3,7|odd,true,1|odd,false,11'
+    rows += '|cover_type,"1, 2",1|cover_type,3,7||Odd|Parity,Factor|true,1|false,11'
     (tmp_path / "manual.csv").write_text(f"factor,level,relativity|{rows}".replace("|", "\n"), encoding="utf-8")
     dearer = [
         book["zone"] == "East",
@@ -136,7 +136,7 @@ def test_factors_are_matched_by_name_group_band_or_header(tmp_path):
     derive = {"decade": "floor(age / 10)", "odd": "age % 2 = 1"}
     counts, _ = proof(motor(tmp_path, book, policies=section | {"derive": derive}, **keys))
     assert counts == {"reproduced": sum(book["year"] == 2024)}
-    with pytest.raises(InputError, match=r"key `manual`.*line 11, cell B11: The manual's factor 'odd' is no factor"):
+    with pytest.raises(InputError, match=r"key `manual`.*line 14, cell A14: The manual's factor 'Parity' is no factor"):
         proof(motor(tmp_path, book, policies=section | {"derive": {"decade": derive["decade"]}}, **keys))
 
 
