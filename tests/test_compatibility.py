@@ -27,6 +27,7 @@ MODELS = {
     "AliasedError": "",
     "Cells": "factors codes weight observed target offset notes",
     "Cells.from_frame": "frame factors target exposure claim_count claim_amount premium",
+    "Cover": "selection levels held",
     "Development": "table links tail reserve std_error covariance",
     "Factor": "name levels ordered base fixed values within location",
     "Fit": "method cells tariff parameters refit status statistics tables notes",
@@ -39,6 +40,7 @@ MODELS = {
     "Fit.to_frame": "self",
     "Impact": "overall_change uncompared_share distribution segments",
     "Indicator": "name where",
+    "LimitsError": "",
     "ModelError": "",
     "NotApplicableError": "",
     "NotConvergedError": "",
@@ -52,6 +54,7 @@ MODELS = {
     "Tariff.predict": "self frame unseen",
     "Tariff.rates": "self",
     "Tariff.terms": "self",
+    "Transition": "tariffs rates indicated_rates indicated_change overall_change",
     "Validation": "scores lift actual_against_expected",
     "Value": "factor exponent",
     "anova": "cells test seed",
@@ -79,6 +82,7 @@ MODELS = {
     "search_grm": "cells family base multipliers terms power covariance",
     "select": "fit rules previous",
     "thick_classes": "cells keep",
+    "transition": "covers weight previous_rates rate_change policy_change minimum_rate fixed_expense",
     "validate": "trials",
 }
 PIPELINE = {

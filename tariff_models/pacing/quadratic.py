@@ -14,7 +14,7 @@ MOST_ITERATIONS = 80
 # Below this gap the equations lose more digits than a further step gains.
 GAP, RESIDUAL = 1e-11, 1e-10
 SHARE_OF_THE_WAY_TO_A_BOUND = 0.995
-MOST_DENSE_UNKNOWNS = 600
+MOST_DENSE_UNKNOWNS = 1200
 
 
 class Programme(NamedTuple):
@@ -96,5 +96,8 @@ def _factorised(first: sparse.csr_array, second: sparse.csr_array) -> Callable[[
     if first.shape[0] <= MOST_DENSE_UNKNOWNS:
         factor = cho_factor(first.toarray() + second.toarray(), overwrite_a=True, check_finite=False)
         return lambda vector: cho_solve(factor, vector, check_finite=False)
-    matrix = (first + second).tocsc()
-    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}).solve
+    # The levels of a long factor meet few others, and go first. SuperLU's own search for an order takes far longer.
+    matrix = (first + second).tocsr()
+    order = np.argsort(np.diff(matrix.indptr), kind="stable")
+    factors = splu(matrix[order][:, order].tocsc(), "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return lambda vector: factors.solve(vector[order])[np.argsort(order)]

@@ -19,14 +19,14 @@ SHEETS = {
     "Vehicle": {
         "Power": ("power", {"<60": "<60", "60-<90": "60 to 89", "90-<130": "90 to 129", "130+": "130+"}),
         "Fuel": ("fuel", {level: level for level in truth.TRUTH["fuel"]}),
-        "Vehicle age": ("vehicle_age", {age: age if age < 20 else "20+" for age in range(21)}),
+        "Vehicle age": ("vehicle_age", {str(age): str(age) for age in range(20)} | {"20": "20+"}),
     },
 }
 
 
 def write_manual(path: Path, base_premium: float) -> None:
     """Write the manual, which has the true relativities of every factor but the mileage."""
-    with xlsxwriter.Workbook(path) as book:
+    with xlsxwriter.Workbook(path, {"strings_to_numbers": True}) as book:
         bold = book.add_format({"bold": True})
         cover = book.add_worksheet("Base")
         cover.set_column(0, 0, 24)

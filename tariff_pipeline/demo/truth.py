@@ -94,9 +94,9 @@ def relativities_of(risks: pd.DataFrame, without: str | None = None) -> tuple[Fl
     return effects[:, 0], effects[:, 1]
 
 
-def relativity_at(name: str, level: str | int) -> float:
+def relativity_at(name: str, level: str) -> float:
     """Return the true relativity of the pure premium at one level, or at one point of a curve."""
-    return float(np.prod(_curve(name)(level) if name in CURVES else TRUTH[name][str(level)]))
+    return float(np.prod(_curve(name)(float(level)) if name in CURVES else TRUTH[name][level]))
 
 
 def _curve(name: str) -> PchipInterpolator:

@@ -25,7 +25,9 @@ def selection_of(rows, rates, rules=None):
 
 @pytest.mark.parametrize("perils", [1, 2])
 @pytest.mark.parametrize("seed", range(3))
-def test_it_finds_the_optimum_that_a_general_optimiser_finds(seed, perils):
+def test_it_finds_the_optimum_that_a_general_optimiser_finds(seed, perils, monkeypatch):
+    if seed == 0:  # As for a factor with thousands of levels.
+        monkeypatch.setattr("tariff_models.pacing.quadratic.MOST_DENSE_UNKNOWNS", 0)
     random = np.random.default_rng(seed)
     design = pd.get_dummies(GRID.astype(str)).to_numpy(float)
     indicated = 100 * np.exp(random.normal(0, 0.25, (perils, 7)) @ design.T)

@@ -10,6 +10,7 @@ from tariff_pipeline import load_review, load_tariff, rate_frame
 from tariff_pipeline.errors import CheckError, InputError
 from tests.pipeline import perils
 from tests.pipeline.helpers import motor, policies, records_of, run_steps
+from tests.pipeline.test_peril_ledgers import TWO, by_cover, two_perils
 
 LOADINGS = {"expenses": 0.2, "fixed_expense": 15}
 
@@ -109,3 +110,16 @@ def test_the_limits_and_the_minimum_are_on_the_sum_of_the_perils(tmp_path):
 def test_mistaken_keys_are_refused(tmp_path, selection, message):
     with pytest.raises(InputError, match=message):
         load_review(motor(tmp_path, policies(rows=5), selection=selection))
+
+
+@pytest.mark.slow
+def test_a_row_for_each_cover_gives_the_tariff_that_a_row_for_each_policy_does(tmp_path):
+    book, claims = two_perils()
+    covers = {name: peril | {"covered": f"{peril['premium']} > 0"} for name, peril in TWO.items()}
+    old = run_steps(perils.with_perils(tmp_path / "old", (book, claims), perils=covers, factors={"zone": {}}))
+    selection = {"loadings": perils.LOADINGS, "rate_change": 0.05, "policy_change": [-0.05, 0.2], "minimum_rate": 380}
+    keys = {"perils": covers, "selection": selection, "publish": {"previous": str(old)}}
+    wide = run_steps(perils.with_perils(tmp_path / "wide", (book, claims), **keys))
+    long = run_steps(perils.with_perils(tmp_path / "long", (by_cover(book), claims), **keys))
+    assert list(rate_frame(long, book)) == approx(list(rate_frame(wide, book)), rel=1e-3)
+    assert changes(old, long, book)[0].max() == approx(0.2, abs=1e-6)
