@@ -16,22 +16,34 @@ from tariff_pipeline.errors import CheckError, TariffError
 
 app = typer.Typer(
     help="From policy and claim records to a published tariff.\n\n"
-    "Exit status: 0 done, 2 wrong review file or data, 3 stopped by a check, 1 anything else.",
+    "Try `tariff demo` first. For your own data, `tariff init` drafts a review file and `tariff run` runs it.\n\n"
+    "The exit status is 0 on success, 2 for a mistake in the review file or the data, 3 if a check stopped the run, "
+    "and 1 for anything else.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
 )
 
-ReviewFile = Annotated[Path, typer.Argument(help="The review file.", show_default=False)]
+ReviewFile = Annotated[
+    Path, typer.Argument(help="The review file (YAML), as `tariff init` drafts it.", show_default=False)
+]
 TariffFolder = Annotated[
     str,
-    typer.Argument(help="A published version, its tariff or year folder, or the URL of a copy.", show_default=False),
+    typer.Argument(
+        help="A published tariff: a version such as output/motor/2025/tariff/v0001, its tariff or year folder for the "
+        "latest version, or the URL of a copy.",
+        show_default=False,
+    ),
 ]
 Year = Annotated[int | None, typer.Option(help="The last year of experience. Default: the latest in the data.")]
 Out = Annotated[Path | None, typer.Option(help="The output folder. Default: output, beside the review file.")]
-WORKERS_HELP = "How many steps may run at once, each in a process."
+Verbose = Annotated[bool, typer.Option("--verbose", "-v", help="Print a line for each step, with its time.")]
+WORKERS_HELP = "How many steps may run at once, each in a process of its own."
 FileOption = Annotated[
-    str | None, typer.Option(help="As in the review file; detected by default.", rich_help_panel="Reading the file")
+    str | None,
+    typer.Option(
+        help="Like the review file's key of this name. Default: detected.", rich_help_panel="Reading the file"
+    ),
 ]
 
 
@@ -59,10 +71,12 @@ def options(
 
 @app.command()
 def demo(
-    folder: Annotated[Path, typer.Argument(help="Where to write it.")] = Path("demo"),
+    folder: Annotated[Path, typer.Argument(help="The folder to write the demo in.")] = Path("demo"),
     two_years: Annotated[
-        bool, typer.Option("--two-years", help="Review the year before too, to show the impact.")
+        bool,
+        typer.Option("--two-years", help="Review the year before too, to compare one year's tariff with the next."),
     ] = False,
+    verbose: Verbose = False,
 ) -> None:
     """Write a synthetic motor portfolio and its review file, and run the review."""
     from tariff_pipeline.demo import YEARS, ensure_demo
@@ -70,7 +84,7 @@ def demo(
     review = ensure_demo(folder)
     years = YEARS[-2:] if two_years else YEARS[-1:]
     for year in years:
-        _run(review, year, out=None)
+        _run(review, year, out=None, verbose=verbose)
 
 
 @app.command()
@@ -83,7 +97,11 @@ def init(
     sheet: FileOption = None,
     table: FileOption = None,
 ) -> None:
-    """Print a draft review file. Where the data cannot settle a role, it asks: on a terminal, at once."""
+    """Draft a review file from your data, and print it.
+
+    Where the data does not show what a column means, it asks you.
+    Without a terminal, the questions are left in the draft for you to answer.
+    """
     from tariff_pipeline.draft.drafting import Interview
     from tariff_pipeline.draft.extracts import Extracts
 
@@ -99,13 +117,13 @@ def init(
 @app.command("import")
 def import_(
     manual: Annotated[Path, typer.Argument(help="A workbook, CSV or Parquet file of rate tables.", show_default=False)],
-    output: Annotated[Path, typer.Option(help="The folder that `rate`, `compare` and `verify` then take.")],
+    output: Annotated[Path, typer.Option(help="The folder to write. `rate`, `compare` and `verify` accept it.")],
     decimal: FileOption = None,
     encoding: FileOption = None,
     delimiter: FileOption = None,
     sheet: Annotated[str | None, typer.Option(help="Read only this sheet.", rich_help_panel="Reading the file")] = None,
 ) -> None:
-    """Write an insurer's rate manual as a version of a tariff, and show what was read."""
+    """Import an existing rate manual as a tariff, and show what was read."""
     from tariff_pipeline.console import print_manual
     from tariff_pipeline.manual.version import import_manual
 
@@ -119,24 +137,30 @@ def run(
     year: Year = None,
     out: Out = None,
     select: Annotated[
-        list[str] | None, typer.Option(help="An asset to run, such as anova; anova+ adds all that follows.")
+        list[str] | None,
+        typer.Option(help="Run only this step and what it needs, such as `cells`. `cells+` adds all the later steps."),
     ] = None,
-    force: Annotated[bool, typer.Option("--force", help="Rerun even what is up to date.")] = False,
+    force: Annotated[bool, typer.Option("--force", help="Rerun the steps even if they are up to date.")] = False,
     workers: Annotated[int, typer.Option(min=1, help=WORKERS_HELP)] = 1,
+    verbose: Verbose = False,
 ) -> None:
-    """Run one review year. Work whose inputs, settings and code are unchanged is skipped."""
-    _run(review, year, out, select=select or (), force=force, workers=workers)
+    """Run a review: check the data, fit the models, and publish the tariff with its report.
+
+    A step is skipped if its inputs, settings and code have not changed.
+    """
+    _run(review, year, out, select=select or (), force=force, workers=workers, verbose=verbose)
 
 
 @app.command()
 def approve(
     review: ReviewFile,
-    by: Annotated[str, typer.Option(help="Who approves; recorded in the manifest.")],
+    by: Annotated[str, typer.Option(help="The name of the approver, which is recorded with the tariff.")],
     year: Year = None,
     out: Out = None,
+    verbose: Verbose = False,
 ) -> None:
     """Approve and publish the tariff that the last run proposed."""
-    _run(review, year, out, approved_by=by)
+    _run(review, year, out, approved_by=by, verbose=verbose)
 
 
 @app.command()
@@ -146,12 +170,13 @@ def monitor(
         datetime | None,
         typer.Option(
             formats=["%Y-%m-%d"],
-            help="The last day that counts. Default: a fixed valuation date, or the end of the last whole period.",
+            help="Count exposure and claims up to this day. Default: the review file's fixed valuation date, "
+            "or else the end of the last complete period.",
         ),
     ] = None,
     out: Out = None,
 ) -> None:
-    """Set the claims since the last review against its published tariff: keep it, rebalance it or refit it."""
+    """Compare actual with expected claims since the last review, and advise whether to keep, rebalance or refit."""
     from tariff_pipeline.console import print_look
     from tariff_pipeline.monitor.look import look_at_tariff
     from tariff_pipeline.monitor.output import write_look
@@ -199,12 +224,18 @@ def ui(
 def rate(
     tariff_dir: TariffFolder,
     policies: Annotated[
-        Path, typer.Argument(help="Raw policies, with the columns that the review had.", show_default=False)
+        Path,
+        typer.Argument(
+            help="A file of policies, with the same rating columns as the review's data.", show_default=False
+        ),
     ],
     output: Annotated[Path, typer.Option(help="A .csv, .csv.gz, .tsv or .parquet file to write.")],
     unseen: Annotated[
         Unseen,
-        typer.Option(help="For a level that the tariff lacks: stop, give no rate, use the base level, or an average."),
+        typer.Option(
+            help="What to do with a level that the tariff lacks: stop with an error, leave the rate empty, or rate it "
+            "as the base level or as the average."
+        ),
     ] = Unseen.error,
     column: Annotated[str, typer.Option(help="The name of the new column.")] = "rate",
     notes: Annotated[
@@ -217,7 +248,7 @@ def rate(
     sheet: FileOption = None,
     table: FileOption = None,
 ) -> None:
-    """Write the policies, in order, with their rates."""
+    """Rate a file of policies: write its rows in the same order, with a column for the rate."""
     from tariff_pipeline.published.rating import describe_unseen, rate_file
 
     options = _options_given(
@@ -257,12 +288,13 @@ def verify(tariff_dir: TariffFolder) -> None:
     print_lineage(read_manifest(version))
 
 
-def _run(review: Path, year: int | None, out: Path | None, **options: Any) -> None:
+def _run(review: Path, year: int | None, out: Path | None, *, verbose: bool, **options: Any) -> None:
     from tariff_pipeline.console import Progress, print_outcome
     from tariff_pipeline.running import run_review
 
-    with Progress() as progress:
+    with Progress(verbose=verbose) as progress:
         outcome = run_review(review, year, out, on_step=progress, raise_on_error=False, **options)
+    progress.print_summary(outcome)
     print_outcome(outcome)
     if outcome.error:
         raise outcome.error

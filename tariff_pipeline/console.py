@@ -15,7 +15,7 @@ from rich.text import Text
 
 from tariff_pipeline import progress
 from tariff_pipeline.errors import CheckError, InputError
-from tariff_pipeline.formatting import change, fixed, number, of_peril, percent, rough, words
+from tariff_pipeline.formatting import change, counted, fixed, joined, number, of_peril, percent, rough, words
 from tariff_pipeline.published.manifest import Manifest
 from tariff_pipeline.steps.remarks import notes_of, warnings_of
 from tariff_pipeline.steps.results import MOST_WORRIES, Decision, ModelResult, Proposal
@@ -31,6 +31,14 @@ if TYPE_CHECKING:
 MOST_ROWS = 25
 MOST_DRIVERS = 6
 QUIET_SECONDS = 20  # How long a log may go without a line.
+MOST_STEPS_NAMED = 3  # Of one group.
+# The kinds of step in each stage. All others lie between the first two.
+STAGES = {
+    "Reading the data": ("source", "policies", "claims"),
+    "Fitting the models": ("models", "subdivisions", "comparison"),
+    "Selecting the rates and measuring their impact": ("transition", "selection", "impact"),
+    "Writing the results": ("tariff", "workbook", "report", "copy"),
+}
 
 _console = Console(markup=False, highlight=False, emoji=False)
 
@@ -40,15 +48,22 @@ def say(text: str = "", style: str | None = None) -> None:
 
 
 class Progress:
-    """Prints a line for each step as it ends. Meanwhile a terminal shows a counter, and a log gets it now and then."""
+    """Shows how far a run has come: on a terminal in one line that is rewritten, and in a log in a line for each stage.
 
-    def __init__(self) -> None:
-        self._start_times: dict[str, float] = {}
+    A step that stops always gets a line, and with `verbose` so does every other.
+    """
+
+    def __init__(self, *, verbose: bool = False) -> None:
+        self._verbose = verbose
+        self._start_times: dict[str, float] = {}  # Of the steps that are under way.
+        self._done: list[str] = []
+        self._stages_named: set[str] = set()
+        self._began = self._last_line = time.monotonic()
         self._lock = threading.Lock()
         self._ended = threading.Event()
 
     def __enter__(self) -> Self:
-        threading.Thread(target=self._show_counter, daemon=True).start()
+        threading.Thread(target=self._show_signs_of_life, daemon=True).start()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -58,32 +73,65 @@ class Progress:
 
     def __call__(self, step: str, state: str) -> None:
         with self._lock:
-            self._overwrite("")
             if state == "waiting":
-                say(f"Waiting for {step}.")
+                self._say(f"Waiting for {step}.")
             elif state == "started":
                 self._start_times[step] = time.monotonic()
+                if not (_console.is_terminal or self._verbose or _stage_of(step) in self._stages_named):
+                    self._stages_named.add(_stage_of(step))
+                    self._say(f"{_stage_of(step)} ...")
             else:
                 seconds = time.monotonic() - self._start_times.pop(step, time.monotonic())
-                say(f"  {step:<52} {state:<8}{seconds:5.1f} s", "dim" if state == "done" else "red")
+                if state == "done":
+                    self._done.append(step)
+                if self._verbose or state != "done":
+                    self._say(f"  {step:<52} {state:<8}{seconds:5.1f} s", "dim" if state == "done" else "red")
 
-    def _show_counter(self) -> None:
-        pause = 0.25 if _console.is_terminal else QUIET_SECONDS
-        while not self._ended.wait(pause):
+    def print_summary(self, outcome: "Outcome") -> None:
+        """Say how many steps ran and, if others were up to date, which."""
+        if not self._done:
+            return
+        text = f"Ran {counted(len(self._done), 'step')} in {time.monotonic() - self._began:.0f} s"
+        if reused := len(outcome.records.keys() - {*outcome.ran}):
+            text += f", and reused {reused} from an earlier run. The steps that ran: {_in_brief(self._done)}"
+        say(f"{text}.", "dim")
+
+    def _show_signs_of_life(self) -> None:
+        while not self._ended.wait(0.25):
             with self._lock:
                 if self._ended.is_set() or not self._start_times:
                     continue
                 step, start = next(iter(self._start_times.items()))
-                seconds = time.monotonic() - start
-                line = f"  {step} ... {seconds:.0f} s; {progress.describe()}"
+                line = f"{progress.describe()}: {step}, {time.monotonic() - start:.0f} s"
                 if _console.is_terminal:
-                    self._overwrite(line)
-                elif seconds > pause:
-                    say(line)
+                    self._overwrite(f"{_stage_of(step)}, {line}")
+                elif time.monotonic() - self._last_line > QUIET_SECONDS:
+                    self._say(f"  {line}")
+
+    def _say(self, line: str, style: str | None = None) -> None:
+        self._overwrite("")
+        self._last_line = time.monotonic()
+        say(line, style)
 
     def _overwrite(self, line: str) -> None:
         if _console.is_terminal:
             print(line.ljust(_console.width)[: _console.width - 1], end="\r", flush=True)
+
+
+def _stage_of(step: str) -> str:
+    kind = step.split("/")[2 if step.startswith("perils/") else 0]
+    return next((stage for stage, kinds in STAGES.items() if kind in kinds), "Summing and checking the experience")
+
+
+def _in_brief(steps: Sequence[str]) -> str:
+    """Name the steps. Many of one peril, many models or many subdivisions are only counted."""
+    groups: dict[str, list[str]] = {}
+    for step in steps:
+        groups.setdefault("/".join(step.split("/")[: 2 if step.startswith("perils/") else 1]), []).append(step)
+    return joined(
+        joined(members) if len(members) <= MOST_STEPS_NAMED else f"{group} ({len(members)} steps)"
+        for group, members in groups.items()
+    )
 
 
 def print_outcome(outcome: "Outcome") -> None:

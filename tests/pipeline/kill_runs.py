@@ -69,7 +69,7 @@ def kill_runs(folder, count, seed=0):
             review = perils.with_perils(folder, tables, selection={}, **keys)
         else:
             review = motor(folder, frame, **keys)
-        command = [sys.executable, "-u", "-m", "tariff_pipeline", "run", review]
+        command = [sys.executable, "-u", "-m", "tariff_pipeline", "run", "--verbose", review]
         after = (
             "start"
             if number % 10 == 0

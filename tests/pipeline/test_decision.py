@@ -241,3 +241,19 @@ def test_a_long_step_shows_a_counter(monkeypatch, capsys):
         for _ in progress.counting([1], "refit"):
             assert any(time.sleep(0.02) or "refit 1 of 1" in capsys.readouterr().out for _ in range(500))
     assert progress.describe() == ""
+
+
+@pytest.mark.parametrize("verbose", [False, True])
+def test_a_log_names_the_stages_the_stops_and_what_ran_again(capsys, verbose):
+    done = ["cells", *(f"perils/theft/models/m{number}" for number in range(9)), "perils/fire/comparison"]
+    with console.Progress(verbose=verbose) as shown:
+        for step, state in [*((step, "done") for step in done), ("selection", "stopped")]:
+            shown(step, "started")
+            shown(step, state)
+    records = dict.fromkeys(["source", "policies", *done])
+    shown.print_summary(Outcome(None, 2024, None, [*done, "selection"], None, records, None))
+    *earlier, stop, summary = capsys.readouterr().out.splitlines()
+    first_words = done if verbose else ["Summing", "Fitting", "Selecting"]
+    assert [line.split()[0] for line in earlier] == first_words and stop.split()[:2] == ["selection", "stopped"]
+    assert summary.startswith("Ran 11 steps") and "reused 2 from" in summary
+    assert summary.endswith("cells, perils/theft (9 steps), perils/fire/comparison.")
