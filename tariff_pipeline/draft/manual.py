@@ -62,10 +62,11 @@ def _commonest_at_base(proposed: ProposedFactor, factor: Factor, spec: Published
     numbers[column.codes] = np.nan if column.numbers is None else column.numbers
     labels = list(column.values)
     if spec.bands:
-        labels = [MISSING if np.isnan(x) else band_names(spec.bounds)[np.digitize(x, spec.bounds)] for x in numbers]
+        bands = np.where(np.isnan(numbers), -1, np.digitize(numbers, spec.bounds))  # The last is of missing values.
+        labels = np.take(band_names(spec.bounds), bands).tolist()
     codes = level_codes(factor, spec, dict.fromkeys(labels, 1))
     is_at_base = [codes.get(label) == (factor.base, factor.base_code) for label in labels]
     if factor.base == MISSING or not any(is_at_base):
         return None
-    commonest = np.argmax(np.bincount(column.codes) * is_at_base)
+    commonest = int(np.argmax(np.bincount(column.codes) * is_at_base))
     return float(numbers[commonest]) if proposed.is_banded else str(column.values[commonest])

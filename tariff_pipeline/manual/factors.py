@@ -11,7 +11,7 @@ from typing import NamedTuple
 from tariff_models.factors import MISSING, as_number
 from tariff_pipeline.manual import words
 from tariff_pipeline.manual.bands import Band, band_in, edges_of
-from tariff_pipeline.manual.layout import Label
+from tariff_pipeline.manual.rows import Label
 from tariff_pipeline.manual.words import says
 from tariff_pipeline.published.manifest import FactorCoding
 from tariff_pipeline.reading.values.column_formats import FactorSource
@@ -87,7 +87,8 @@ def _by_bands(column: Column, tables: Sequence[list[Label]]) -> Coded:
             raise label.cell.error(f"Another table of {column.name!r} lacks {label.text!r}. Add the band there.")
     starts = sorted({edge for of_one in edges for edge in of_one if lowest <= edge < highest})
     bounds = [edge for edge in (*starts, highest) if math.isfinite(edge)]
-    levels = [band_names(bounds)[bisect_right(bounds, start)] for start in starts]
+    names = band_names(bounds)
+    levels = [names[bisect_right(bounds, start)] for start in starts]
     rows = [
         [order[bisect_right(of_one, start) - 1] for start in starts]
         for order, of_one in zip(positions, edges, strict=True)
@@ -119,12 +120,18 @@ def _by_levels(column: Column, tables: Sequence[list[Label]]) -> Coded:
 
     in_policies = {key(level): level for level in column.levels}
     by_number = {as_number(level): level for level in column.levels if as_number(level) is not None}
-    spellings: dict[str, Label] = {}
+    spellings: dict[str, tuple[str, Label]] = {}  # Each value as it is first written, by its key.
     row_of: list[dict[str, int]] = []
     others: list[int | None] = []
     for labels in tables:
         row_of.append({})
-        others.append(next((i for i, label in enumerate(labels) if says(label.text, words.OTHERS)), None))
+        # Where the policies have a level `Other`, it means only that.
+        for_others = [
+            label for label in labels if says(label.text, words.OTHERS) and key(label.text) not in in_policies
+        ]
+        if len(for_others) > 1:
+            raise for_others[1].cell.error(f"{column.name!r} has two levels for all other values. Keep one.")
+        others.append(labels.index(for_others[0]) if for_others else None)
         for position, label in enumerate(labels):
             for member in [label.text] if key(label.text) in in_policies else re.split(LISTED, label.text):
                 if key(member) not in in_policies:  # A spreadsheet writes 01 as 1.
@@ -132,19 +139,16 @@ def _by_levels(column: Column, tables: Sequence[list[Label]]) -> Coded:
                 if row_of[-1].setdefault(key(member), position) != position:
                     earlier = labels[row_of[-1][key(member)]].cell.address
                     raise label.cell.error(f"{member!r} of {column.name!r} is also at {earlier}. Keep one.")
-                spellings.setdefault(member, label)
-    members = list({key(member): member for member in reversed(spellings)}.values())[::-1]
-    members.sort(key=list(spellings).index)
+                spellings.setdefault(key(member), (member, label))
+    members = [member for member, _ in spellings.values()]
 
     # The values that share a row in every table are one level.
     classes: dict[tuple[int, ...], list[str]] = {}
     for member in members:
         rows = [of_one.get(key(member), other) for of_one, other in zip(row_of, others, strict=True)]
         if None in rows:
-            lacking = tables[rows.index(None)][0].cell
-            raise lacking.error(
-                f"This table lacks {member!r} of {column.name!r}, which is at {spellings[member].cell.address}. Add it."
-            )
+            lacking, found = tables[rows.index(None)][0].cell, spellings[key(member)][1].cell
+            raise lacking.error(f"This table lacks {member!r} of {column.name!r}, which is at {found.address}. Add it.")
         classes.setdefault(tuple(row for row in rows if row is not None), []).append(member)
     levels = [", ".join(of_class) for of_class in classes.values()]
     of_review = {key(name): group for name, group in column.coding["groups"].items()}

@@ -54,8 +54,10 @@ def beside_value_word(heading: str) -> str | None:
 
 def read_headings(cells: list[Cell], has_numbers: Callable[[Cell], bool]) -> Headings | None:
     """Read a row as the headings of a table, which may end before the row does. None if they are none."""
+    if "\\" in cells[0].text:  # The corner of a grid, whose levels may be any words.
+        return Headings(cells, [Axis(cells[0].text, level=cells[0])], values=cells[1:], across=True)
     is_long = any(says(cell.text, words.FACTOR) and not has_numbers(cell) for cell in cells) and any(
-        says(cell.text, f"{words.LEVEL}|{words.LEVEL_BESIDE_FACTOR}") or _bound_named(cell) for cell in cells
+        says(cell.text, f"({words.LEVEL}|{words.LEVEL_BESIDE_FACTOR})( ?1)?") or _bound_named(cell) for cell in cells
     )
     values = [
         cell
@@ -63,6 +65,9 @@ def read_headings(cells: list[Cell], has_numbers: Callable[[Cell], bool]) -> Hea
         if beside_value_word(cell.text) is not None and has_numbers(cell) and not _bound_named(cell)
     ]
     values = [cell for cell in values if not says(cell.text, words.LEVEL) or cell is values[-1]]
+    if not is_long and [plain(cell.text) for cell in values] == ["premium"]:  # It may follow `Basic` and `Standard`.
+        has_others = any(has_numbers(cell) and not _bound_named(cell) for cell in cells[1:] if cell not in values)
+        values = [] if has_others else values
     if not is_long:  # The next table may begin without an empty column.
         between = [cell for cell in cells if values and values[0].column < cell.column < values[-1].column]
         start = next((cell for cell in between if cell not in values and not says(cell.text, words.REMARK)), None)
@@ -105,7 +110,7 @@ def _add_to_axes(axes: list[Axis], cell: Cell, is_long: bool) -> bool:
     last = axes[-1] if axes else None
     if is_long and says(cell.text, words.FACTOR):
         axes.append(Axis(factor=cell))
-    elif says(cell.text, words.LEVEL) or (is_long and says(cell.text, words.LEVEL_BESIDE_FACTOR)):
+    elif says(cell.text, rf"({words.LEVEL}|{words.LEVEL_BESIDE_FACTOR})( ?\d)?" if is_long else words.LEVEL):
         if last and not last.level:
             last.level = cell
         else:

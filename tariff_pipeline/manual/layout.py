@@ -1,45 +1,18 @@
 """Find the tables and the single amounts on a sheet. A number that belongs to neither is refused."""
 
-import math
 import re
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 from tariff_pipeline.manual import words
-from tariff_pipeline.manual.bands import Band, band_between, band_in, refuse_date
+from tariff_pipeline.manual.bands import band_in
 from tariff_pipeline.manual.cells import Cell, Sheet
-from tariff_pipeline.manual.headings import Axis, Headings, beside_value_word, read_headings
-from tariff_pipeline.manual.words import Amount, amount_named, is_title, says
+from tariff_pipeline.manual.headings import Headings, beside_value_word, read_headings
+from tariff_pipeline.manual.rows import Entry, amount_and_qualifier, entries_of_row, name_perils
+from tariff_pipeline.manual.words import amount_named, is_title, says
 
-CROSSED = r"\s+(?i:x|by)\s+|\s*[\u00d7*]\s*"  # Between the two factors, or the two levels, of a pair.
-BASE_OF_A_PERIL = r"(?i)(.+?)[\s:,-]+base (?:rate|premium)|base (?:rate|premium)[\s:,-]+(?:for )?(.+)"
 YEAR = r"\b(19|20)\d\d\b"
 LOOK_AHEAD = 6  # The lines under a heading that show whether its column has numbers.
 AN_AMOUNT_IN_WORDS = r"(?i)\b(minimum premium|(policy|fixed|admin\w*) (fee|charge))\b(?! \d{4})[^.;]{0,20}\d"
-
-
-class Label(NamedTuple):
-    """A level as it is written. `band` is there if it was written in columns of bounds."""
-
-    cell: Cell
-    band: Band | None = None
-
-    @property
-    def text(self) -> str:
-        return self.band.text if self.band else re.sub(r"(?i) \((base|base level|reference)\)$", "", self.cell.text)
-
-
-@dataclass
-class Entry:
-    """One number of the manual: an `amount`, or a table's value at some `levels`, each with its factor's name."""
-
-    value: Cell
-    heading: Cell
-    levels: list[tuple[str, Label]] = field(default_factory=list)
-    amount: Amount | None = None
-    peril: str = ""
-    other_names: list[str] = field(default_factory=list)  # What else a single factor may be called.
-    qualifier: str = ""  # What stands beside an amount's name, which may be a peril.
 
 
 @dataclass
@@ -97,7 +70,7 @@ class SheetReader:
     def _read_amount(self, label: Cell) -> bool:
         """Read an amount that stands beside its label, under it, or after a colon."""
         name, colon, figure = re.sub("=", ":", label.text).partition(":")
-        amount, qualifier = _amount_and_qualifier(name)
+        amount, qualifier = amount_and_qualifier(name)
         if not amount:
             return False
         line, column = label.line, label.column
@@ -127,7 +100,7 @@ class SheetReader:
             return False
         elif len(row) == 1 and not first.is_number and self._is_number(line + 1, column + 1):  # A title alone.
             below = self._at(line + 1, column)
-            if not below or _amount_and_qualifier(below.text)[0] or says(below.text, words.DOCUMENT):
+            if not below or amount_and_qualifier(below.text)[0] or says(below.text, words.DOCUMENT):
                 return False
             row = [replace(first, value="level"), replace(first, column=column + 1, value="value")]
         if len(row) < 2 or row[0].is_number or self._is_number(line + 1, row[-1].column + 1):
@@ -190,7 +163,7 @@ class SheetReader:
                 if not (row[column].is_number and column in above and above[column].is_number):
                     self._pass_over(row[column])
             above |= row
-            of_row = _entries_of_row(headings, row, above)
+            of_row = entries_of_row(headings, row, above)
             peril, factor = (row.get(cell.column) if cell else None for cell in (headings.peril, headings.factor))
             if rows and headings.factor and not (peril or factor):  # A factor that is named once keeps its peril.
                 rows[-1][1].extend(of_row)
@@ -198,7 +171,7 @@ class SheetReader:
                 rows.append((peril, of_row))
             entries += of_row
             last_line = line
-        _name_perils(rows)
+        name_perils(rows)
         return entries
 
     def _continues(self, headings: Headings, row: dict[int, Cell]) -> bool:
@@ -226,7 +199,7 @@ class SheetReader:
         # A lone row may be something else, such as a tax.
         follows_bands = bool(band_in(above.get(first.column, first)))
         is_level = follows_bands if band_in(first) else not follows_bands and self._has_values(headings, first.line + 1)
-        return bool(headings.factor or (is_level and not headings.across and not _amount_and_qualifier(first.text)[0]))
+        return bool(headings.factor or (is_level and not headings.across and not amount_and_qualifier(first.text)[0]))
 
     def _has_values(self, headings: Headings, line: int) -> bool:
         return any(self._is_number(line, heading.column) for heading in headings.values)
@@ -234,90 +207,3 @@ class SheetReader:
 
 def _values_in(headings: Headings, row: dict[int, Cell]) -> list[Cell]:
     return [row[heading.column] for heading in headings.values if heading.column in row]
-
-
-def _amount_and_qualifier(text: str) -> tuple[Amount | None, str]:
-    """Read `Base rate`, or one with a further name, such as `Base rate (fire)` or `Fire base rate`."""
-    name = text.replace("_", " ")
-    if amount := amount_named(name):
-        bracket = re.search(r".\((.*)\)", name)
-        return amount, bracket[1] if bracket else ""
-    if match := re.fullmatch(BASE_OF_A_PERIL, name):
-        qualifier = match[1] or match[2]
-        if amount_named(f"base rate ({qualifier})") and len(qualifier.split()) <= 3:
-            return "base rate", qualifier
-    return None, ""
-
-
-def _entries_of_row(headings: Headings, row: dict[int, Cell], above: dict[int, Cell]) -> list[Entry]:
-    first = next(iter(row.values()))
-    values = [(heading, row.get(heading.column)) for heading in headings.values]
-    filled = [(heading, cell) for heading, cell in values if cell]
-    amount, qualifier = _amount_of_row(headings, row)
-    if amount and filled:
-        return [Entry(cell, heading, amount=amount, qualifier=qualifier) for heading, cell in filled]
-    if headings.factor and list(row) == [headings.factor.column]:
-        return []
-    for heading, cell in values:
-        if not cell and (not filled or headings.across or beside_value_word(heading.text)):
-            raise replace(first, column=heading.column).error(
-                "The value is missing. Give one or, if the row is a title or a note, leave an empty row above it."
-            )
-    levels = []
-    for number, axis in enumerate(headings.axes):
-        # Only a further factor of a long table may be absent, and only an outer one of a wide table is written once.
-        if not (number and axis.factor and axis.factor.column not in row):
-            levels += _levels_of_axis(axis, row, above, is_outer=not axis.factor and axis is not headings.axes[-1])
-    return [Entry(cell, heading, list(levels)) for heading, cell in filled]
-
-
-def _amount_of_row(headings: Headings, row: dict[int, Cell]) -> tuple[Amount | None, str]:
-    if not headings.axes:
-        return amount_named(headings.values[0].text) or "base rate", ""
-    axis = headings.axes[0]
-    factor, level = (row[cell.column].text if cell and cell.column in row else "" for cell in (axis.factor, axis.level))
-    amount, qualifier = _amount_and_qualifier(factor)
-    if amount:
-        return amount, qualifier or level
-    is_a_list = not factor and (axis.factor or says(axis.name, rf"{words.FACTOR}|{words.REMARK}"))
-    if is_a_list or amount_named(level, may_be_short=False):
-        return _amount_and_qualifier(level)
-    return amount_named(f"{factor} {level}", may_be_short=False), ""
-
-
-def _levels_of_axis(
-    axis: Axis, row: dict[int, Cell], above: dict[int, Cell], is_outer: bool
-) -> list[tuple[str, Label]]:
-    """Read a row's level of one factor or, where a long table names a pair as `age x zone`, of two."""
-    level, low, high = (row.get(heading.column) if heading else None for heading in (axis.level, axis.low, axis.high))
-    if is_outer and axis.level and not (level or low or high):
-        level = above.get(axis.level.column)
-    factor = above.get(axis.factor.column) if axis.factor else None
-    if not (cell := low or high or level) or (axis.factor and not factor):
-        raise next(iter(row.values())).error("The row lacks its factor or its level. Give both.")
-    for written in filter(None, (level, low, high)):
-        refuse_date(written)
-    name = factor.text if factor else axis.name
-    if low or high:
-        band = band_between(low, high, axis.low.text if axis.low else "", axis.high.text if axis.high else "")
-        if not (axis.low and axis.high):  # Each band reaches to the next.
-            band = band._replace(high=math.nan) if axis.low else band._replace(low=math.nan)
-        return [(name, Label(cell, band))]
-    for separator in (CROSSED, r"\s*:\s*", r"\s*\|\s*", r"\s*/\s*"):
-        names, labels = re.split(rf"{CROSSED}|\s*[:|/]\s*", name), re.split(separator, cell.text)
-        if factor and len(names) == len(labels) > 1:
-            return [(name, Label(replace(cell, value=label))) for name, label in zip(names, labels, strict=True)]
-    return [(name, Label(cell))]
-
-
-def _name_perils(rows: list[tuple[Cell | None, list[Entry]]]) -> None:
-    """Give rows the peril in their column. Where each is named once, over its rows, an empty cell repeats it."""
-    named = [position for position, (cell, _) in enumerate(rows) if cell]
-    names = [cell.text for cell, _ in rows if cell]
-    is_named_once = named[:1] == [0] and 1 < len(set(names)) == len(names) and all(i + 1 not in named for i in named)
-    peril = ""
-    for cell, entries in rows:
-        peril = cell.text if cell else peril if is_named_once else ""
-        for entry in entries:
-            is_of_policy = not cell and entry.amount not in (None, "base rate")
-            entry.peril = "" if is_of_policy or says(peril, r"all( perils| covers)?|any|policy") else peril

@@ -14,7 +14,8 @@ from tariff_models.tariff import RateTable, Tariff
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.manual.cells import Cell, Sheet
 from tariff_pipeline.manual.factors import Column, code_factor
-from tariff_pipeline.manual.layout import AN_AMOUNT_IN_WORDS, Label, SheetReader
+from tariff_pipeline.manual.layout import AN_AMOUNT_IN_WORDS, SheetReader
+from tariff_pipeline.manual.rows import Label
 from tariff_pipeline.manual.tables import Table, tables_of
 from tariff_pipeline.manual.values import holds_base_rates, implied_level, money, multipliers
 from tariff_pipeline.manual.words import Amount

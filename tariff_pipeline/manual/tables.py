@@ -1,4 +1,4 @@
-"""From the blocks of all sheets to tables: which factors and which peril each number is for."""
+"""From the blocks of all sheets to tables: which factors each number is for."""
 
 import re
 from collections.abc import Iterable
@@ -7,17 +7,19 @@ from dataclasses import dataclass, field
 from tariff_pipeline.manual import words
 from tariff_pipeline.manual.bands import band_in, refuse_date
 from tariff_pipeline.manual.cells import Cell
-from tariff_pipeline.manual.headings import beside_value_word
-from tariff_pipeline.manual.layout import CROSSED, Block, Entry, Label
-from tariff_pipeline.manual.words import mentions, says, subject_of
-from tariff_pipeline.reading.formats.table import header_key
-
-PARTS_OF_TITLE = r"\s+[-\u2013\u2014]\s+|\s*[:,()]\s*"
-NAMELESS_SHEET = (
-    r"((sheet|table|tab|tabelle|feuil|blad|t) ?\d*|rates?|rating|tariff|manual|relativities|factors|tables)?"
+from tariff_pipeline.manual.layout import Block
+from tariff_pipeline.manual.perils import (
+    NAMELESS_SHEET,
+    PARTS_OF_TITLE,
+    Perils,
+    column_names,
+    find_perils,
+    give_perils,
+    is_grid,
 )
-
-Perils = dict[str, str]  # Each name, by its `header_key`.
+from tariff_pipeline.manual.rows import CROSSED, Entry, Label
+from tariff_pipeline.manual.words import says, subject_of
+from tariff_pipeline.reading.formats.table import header_key
 
 
 @dataclass
@@ -41,10 +43,10 @@ class Table:
 
 
 def tables_of(blocks: list[Block]) -> list[Table]:
-    perils = _perils_of(blocks)
-    grids = [block for block in blocks if _is_grid(block, perils)]
+    perils = find_perils(blocks)
+    grids = [block for block in blocks if is_grid(block, perils)]
     for block in blocks:
-        _give_perils(block, perils, is_grid=block in grids)
+        give_perils(block, perils)
         if block not in grids:
             _name_factor(block, blocks, perils)
     known: dict[str, set[str]] = {}
@@ -69,75 +71,6 @@ def tables_of(blocks: list[Block]) -> list[Table]:
     return list(tables.values())
 
 
-def _column_names(block: Block) -> list[str]:
-    """List what tells a table's columns of values apart."""
-    if not block.headings:
-        return []
-    if block.headings.across:
-        return [cell.text for cell in block.headings.values]
-    return [beside_value_word(cell.text) or "" for cell in block.headings.values]
-
-
-def _perils_of(blocks: list[Block]) -> Perils:
-    """Find the perils: those of a column of perils, of several columns of values, or of several base rates."""
-    named: list[tuple[str, Cell]] = []
-    for block in blocks:
-        named += [(entry.peril, entry.value) for entry in block.entries if entry.peril]
-        columns = _column_names(block)
-        may_be_grid = _is_grid(block, perils={}) and not any(entry.amount for entry in block.entries)
-        if block.headings and len(columns) > 1 and all(columns) and not may_be_grid:
-            named += zip(columns, block.headings.values, strict=True)
-    bases = [(block, entry) for block in blocks for entry in block.entries if entry.amount == "base rate"]
-    if not named and len(bases) > 1:
-        # A name beside a base rate may as well be a level, so some table must have it too.
-        in_tables = {header_key(name) for b in blocks if b.entries[0].levels for name in _column_names(b) + _places(b)}
-        for names in (
-            [entry.qualifier if header_key(entry.qualifier) in in_tables else "" for _, entry in bases],
-            [entry.value.sheet for _, entry in bases],
-        ):
-            if all(names) and len(set(names)) == len(names) and not named:
-                named = [(name, entry.value) for name, (_, entry) in zip(names, bases, strict=True)]
-    for block in blocks:  # A table of base rates by cover, where another has a column for each cover.
-        levels = [entry.levels[0][1] for entry in block.entries if len(entry.levels) == 1]
-        keys = {header_key(label.text) for label in levels}
-        has_columns = any(keys == set(map(header_key, _column_names(other))) for other in blocks)
-        if len(keys) > 1 and has_columns and block.headings and words.amount_named(block.headings.values[0].text):
-            named += [(label.text, label.cell) for label in levels]
-            for entry, label in zip(block.entries, levels, strict=False):
-                entry.peril, entry.amount, entry.levels = label.text, words.amount_named(entry.heading.text), []
-    for name, cell in named:
-        if mentions(name, f"{words.EDITION}|total|sum") or says(name, NAMELESS_SHEET):
-            raise cell.error(
-                f"{name!r} would be added to the others as a peril, but looks like none. Keep only the rates in "
-                "force, or name it after its peril."
-            )
-    return {header_key(name): name for name, _ in reversed(named)}
-
-
-def _places(block: Block) -> list[str]:
-    """List the parts of a block's titles and of its sheet's name, the nearest first."""
-    texts = [*(title.text for title in block.titles), block.corner.sheet]
-    return [part for text in texts for part in re.split(PARTS_OF_TITLE, text) if part]
-
-
-def _is_grid(block: Block, perils: Perils) -> bool:
-    is_across = block.headings and block.headings.across and not block.headings.factor
-    return bool(is_across) and not set(map(header_key, _column_names(block))) <= set(perils)
-
-
-def _give_perils(block: Block, perils: Perils, is_grid: bool) -> None:
-    columns = dict(zip(block.headings.values, _column_names(block), strict=True)) if block.headings else {}
-    sheet = header_key(block.corner.sheet)
-    around = [*_places(block), *(name for key, name in perils.items() if sheet.startswith(key))]
-    for entry in block.entries:
-        # A fee or a minimum is the policy's, wherever it stands.
-        places = around if entry.amount in (None, "base rate") else []
-        names = [entry.peril, "" if is_grid else columns.get(entry.heading, ""), entry.qualifier, *places]
-        entry.peril = next((perils[key] for key in map(header_key, names) if key in perils), "")
-        if block.headings and block.headings.across and block.headings.factor and len(columns) == 1 and not entry.peril:
-            raise entry.heading.error(f"The column {entry.heading.text!r} is not understood. Name it `relativity`.")
-
-
 def _subjects(texts: Iterable[str], perils: Perils) -> list[str]:
     """Say what each title is about, beside a peril."""
     subjects = []
@@ -155,14 +88,15 @@ def _name_factor(block: Block, blocks: list[Block], perils: Perils) -> None:
     """Name a factor that the headings do not: after a sheet that has only this table, or else after the title."""
     is_alone = sum(other.corner.sheet == block.corner.sheet for other in blocks) == 1
     texts = [block.corner.sheet] * is_alone + [title.text for title in block.titles]
-    names = [*_subjects(texts, perils), *filter(None, _column_names(block)[:1])]
+    names = [*_subjects(texts, perils), *filter(None, column_names(block)[:1])]
+    is_long = block.headings and block.headings.factor
     is_banded = _are_numbers([label for entry in block.entries for _, label in entry.levels])
     for entry in block.entries:
         if not names and not all(name for name, _ in entry.levels):
             raise block.corner.error("The table does not name its factor. Write the name over its column of levels.")
         entry.levels = [(subject_of(name) or names[0], label) for name, label in entry.levels]
         for position, (name, label) in enumerate(entry.levels):
-            if says(name, f"{words.FACTOR}|{words.DISCOUNT}|{words.SURCHARGE}"):
+            if not is_long and says(name, f"(rating )?(factor|variable)|item|{words.DISCOUNT}|{words.SURCHARGE}"):
                 raise label.cell.error(
                     f"{label.text!r} lacks a level. Use the columns `factor`, `level` and the value."
                 )
@@ -170,7 +104,7 @@ def _name_factor(block: Block, blocks: list[Block], perils: Perils) -> None:
             if is_banded and number != name:  # `Age band` is found from the age.
                 entry.levels[position] = number, label
                 entry.other_names.append(name)
-        if len(entry.levels) == 1 and not (block.headings and block.headings.factor):
+        if len(entry.levels) == 1 and not is_long:
             entry.other_names += _subjects([block.corner.sheet] * is_alone + [t.text for t in block.titles[:1]], perils)
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Literal
 
 from tariff_pipeline.manual import words
-from tariff_pipeline.manual.layout import Entry, Label
+from tariff_pipeline.manual.rows import Entry, Label
 from tariff_pipeline.manual.tables import Table
 from tariff_pipeline.manual.words import mentions, says
 from tariff_pipeline.reading.formats.table import header_key
@@ -51,9 +51,10 @@ def multipliers(table: Table) -> list[float]:
     """Read each entry of a table as what the rate is multiplied by."""
     caption = " ".join([*table.factors, table.caption])
     shares = [_share(entry, table) for entry in table.entries]
-    given = [share for share in shares if share is not None]
+    given = {share for share in shares if share is not None}
+    lowest, highest = min(given, default=0), max(given, default=0)
     is_signed = any(entry.value.digits[0] in "+-" for entry in table.entries)
-    numbers = [entry.value.number for entry in table.entries]
+    numbers = {entry.value.number for entry in table.entries}
     values = []
     for entry, share in zip(table.entries, shares, strict=True):
         cell, direction = entry.value, _direction(_heading(entry, table))
@@ -69,8 +70,8 @@ def multipliers(table: Table) -> list[float]:
             value = share
         else:
             direction = direction or _direction(caption) or ("change" if is_signed else None)
-            is_two_ways = direction == "discount" and is_signed and max(given) > 0
-            if not direction or is_two_ways or (direction != "discount" and min(given) > 0 and 1 in given):
+            is_two_ways = direction == "discount" and is_signed and highest > 0
+            if not direction or is_two_ways or (direction != "discount" and lowest > 0 and 1 in given):
                 raise cell.error(
                     f"It is not clear what {cell.text} does to the rate. Head the column `discount` or `surcharge`, "
                     "with 0% at the base level and no signs, or give multipliers."

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 from typing import Literal
 
 from tariff_pipeline.manual.cells import CURRENCY
@@ -24,7 +25,7 @@ SHORT_AMOUNTS: dict[Amount, str] = {
     "minimum premium": r"min|minimum",
 }
 FACTOR = r"((rating|risk|tariff) )?(factor|variable|characteristic|criterion|feature|table)( ?name| ?\d)?|item|parameter|term|field|name|facteur|critere|merkmal"  # noqa: E501
-LEVEL = r"((factor|rating) )?(level|band|value|option|range|label|key)s?( ?\d)?|niveau|modalite|auspragung|stufe"
+LEVEL = r"((factor|rating) )?(level|band|value|option|range|label|key)s?|niveau|modalite|auspragung|stufe"
 LEVEL_BESIDE_FACTOR = r"class|category|group|segment|code"
 PERIL = r"perils?|risk type"
 PERIL_BESIDE_FACTOR = r"cover|coverage|section|guarantee|garantie"
@@ -42,13 +43,14 @@ DOCUMENT = r"version|edition|issue|page|year|tariff year|revision|(effective|val
 EDITION = (
     r"current|proposed|old|new|previous|prior|indicated|selected|fitted|draft|final|copy|net|gross|(19|20)\d\d|v\d+"
 )
-OTHERS = r"(all |any )?(others?|else)( [a-z]+)?|everything else|rest|remainder|otherwise"
+OTHERS = r"(all|any) (others?|else)( [a-z]+)?|others?|else|everything else|rest|remainder|otherwise"
 PER_YEAR = r"\bper ((policy|vehicle|car|risk|exposure)([ -]years?)?|year|annum|unit of exposure)\b"
 OPERATION = r"type|kind|method|operation|operator|unit|basis|applies( to)?|condition"
 NO_VALUE = r"missing|blank|empty"
 UNKNOWN = r"unknown|not (known|stated|given)|n a|na"
 
 
+@lru_cache  # Each text is tried against many words.
 def plain(text: str) -> str:
     """Reduce a text to lower-case words, without accents, currencies, punctuation or a later part in brackets."""
     text = re.sub(rf"(?<=.)[(\[][^)\]]*[)\]]|{CURRENCY}", " ", text.lower())
@@ -64,6 +66,7 @@ def mentions(text: str, words: str) -> bool:
     return bool(re.search(rf"\b({words})\b", text.lower().replace("_", " ")))
 
 
+@lru_cache
 def amount_named(text: str, may_be_short: bool = True) -> Amount | None:
     """Say which amount a label names. One for another unit than a year of one policy is none."""
     text = re.sub(PER_YEAR, "", text.lower().replace("_", " "))

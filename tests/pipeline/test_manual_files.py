@@ -75,6 +75,7 @@ def test_an_imported_manual_rates_alike_in_every_way(tmp_path, seed):
         (LONG + "x,-10 to -1,2|x,0 to 5,1", [-10, -1, 0], [200, 200, 100]),
         (LONG + 'x,"€0 - €9,999",1|x,€10k+,2', [9_999, 10_000], [100, 200]),
         (LONG + 'x,"A, B",2|x,C,1|x,All others,3', ["a", "B", "C", "Z", ""], [200, 200, 100, 300, NAN]),
+        (LONG + "x,Other urban,2|x,Other rural,1", ["Other rural", "Z"], [100, NAN]),
         (LONG + "x,Base,1|x,Minimum,2|x,None,3", ["Base", "Minimum", "None"], [100, 200, 300]),
         (LONG + "x,A,100%|x,B,125%", ["A", "B"], [100, 125]),
         (LONG + "x,A,1|x,B,-10%|x,C,+15%", ["A", "B", "C"], [100, 90, 115]),
@@ -121,6 +122,12 @@ def test_what_a_table_means(tmp_path, lines, values, expected):
 )
 def test_ways_to_write_a_grid(tmp_path, lines):
     assert premiums(written(tmp_path, lines), x="AABB", y="1212") == approx([100, 200, 300, 400])
+
+
+@pytest.mark.parametrize("levels", ["Basic,Premium", "Level 1,Level 2", "Low,High"])
+def test_the_columns_of_a_grid_may_sound_like_headings(tmp_path, levels):
+    manual = written(tmp_path, f"{BASE}x by y|x,{levels}|A,1,2|B,3,4")
+    assert premiums(manual, x="AB", y=levels.split(",")) == approx([100, 400])
 
 
 @pytest.mark.parametrize(
@@ -174,6 +181,8 @@ def test_ways_to_write_a_grid(tmp_path, lines):
         ("Base rate,20,per month||x,Factor|A,1|B,2", "cell B1: '20' is in no table"),
         (BASE + "x,Value,Type|A,1,times|B,2,plus", "The column 'Type' is not understood"),
         (BASE + "Discount,%|Alarm,5|Garage,3", "'Alarm' lacks a level"),
+        ("Peril,Base rate|fire,10|theft,5||x,Thetf factor|A,1|B,2", "'Thetf factor' names no peril"),
+        ("factor,level,score|base,,100|x,A,1|x,B,2", "'score' names no peril"),
         ("Nothing here", "has no table"),
     ],
 )
