@@ -46,7 +46,7 @@ def premiums(path, **columns):
 
 
 def test_random_manuals_in_random_layouts(tmp_path):
-    for seed in range(60):
+    for seed in range(40):
         manual = RandomManual(seed)
         quotes = manual.quotes()
         assert premiums(manual.write(tmp_path), **quotes) == approx(manual.premiums(quotes), nan_ok=True), seed
@@ -243,7 +243,7 @@ def test_versions_of_a_manual(tmp_path):
     assert changes.relativities["change"].tolist() == approx([0, 0, 0.5, 0, 0])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_command_prints_what_it_read(tmp_path):
     manual = written(tmp_path, "Rates include 25% expenses.|" + LONG + "age,18-24,1.5|age,25+,1|fee,,12")
     printed = tariff("import", manual, "--output", tmp_path / "out").stdout

@@ -140,7 +140,7 @@ def test_factors_are_matched_by_name_group_band_or_header(tmp_path):
         proof(motor(tmp_path, book, policies=section | {"derive": {"decade": derive["decade"]}}, **keys))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_manual_with_perils_takes_the_covers_of_the_review(tmp_path):
     book, claims = portfolio(rows=1500)
     rows = "factor,level,Liability,Own_damage,Glass|base,,300,200,20|age,<30,1.5,1.2,1|age,30+,1,1,1||Policy fee,15"
