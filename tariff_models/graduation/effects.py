@@ -117,13 +117,13 @@ class LongEffect(Table):
 class Start(Table):
     """What a fit takes from a table of its prior. The covariance of the `values` is `errors @ errors.T`.
 
-    `evidence` is that of their having any effect, and `chance_right` that they need no departure.
+    `evidence` is that of their having any effect, and `chance_exact` that they need no departure.
     """
 
     values: Floats
     errors: Floats
     evidence: float
-    chance_right: float
+    chance_exact: float
 
 
 def intercept(cells: Cells) -> Effect:

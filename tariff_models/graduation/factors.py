@@ -53,16 +53,16 @@ class FactorTables:
         """Return the evidence from which each factor fades in. The fewer have a clear effect, the more it is.
 
         For a factor that starts from a prior, only the clear departures count. And the likelier that its table is
-        right, the more a departure needs.
+        exact, the more a departure needs.
         """
         fitted = {key: added.evidence for key, added in joint.contributions().items() if len(key) == 1}
         started = {start.key: max(start.evidence, fitted.get(start.key, 0)) for start in starts if len(start.key) == 1}
 
-        chance_right = {start.key: min(start.chance_right, 0.99) for start in starts}
+        chance_exact = {start.key: min(start.chance_exact, 0.99) for start in starts}
 
         def least(key: Key) -> float:
             found = sum(map(clarity, (fitted if key in started else fitted | started).values()))
-            odds = log_odds_against(len(self.shapes), found) - np.log1p(-chance_right.get(key, 0))
+            odds = log_odds_against(len(self.shapes), found) - np.log1p(-chance_exact.get(key, 0))
             return max(LEAST_EVIDENCE, float(odds) - HEAD_START)
 
         return {(name,): -np.inf if name in self.controls else least((name,)) for name in self.shapes}

@@ -51,7 +51,7 @@ SEVERITY_SHARES = np.linspace(-0.4, 1.4, 19)
 SEVERITY_SHARE_CHANCES = (np.isclose(SEVERITY_SHARES, 0) + _bell(SEVERITY_SHARES, 0.4, 0.5)) / 2
 # The chances that a table is right, partly right and unrelated: in a sound prior, a mixed one and a useless one.
 STATE_CHANCES = np.array([[0.87, 0.1, 0.03], [0.3, 0.55, 0.15], [0.0, 0.0, 1.0]])
-KIND_CHANCES = np.array([0.7, 0.26, 0.04])
+KIND_CHANCES = np.array([0.72, 0.2, 0.08])
 # The usual departure in each state, as a share of `USUAL_SPREAD`. A right premium is not quite a right frequency.
 DEPARTURES = {"frequency": (0.6, 0.8, 1), "severity": (0.15, 0.5, 0.5), "premium": (0.15, 0.5, 1)}
 ROUNDS = 2  # Of rough fits.
@@ -86,10 +86,10 @@ class Trust:
     def note(self) -> str:
         if self.table.empty:
             return "The prior has no relativities for the factors that are estimated, so it had no effect."
-        note = f"The prior's relativities were trusted at {self.overall:.0%} of their steepness."
+        note = f"The prior's relativities are trusted at {self.overall:.0%} of their steepness."
         doubted = self.table.loc[self.table["trust"] < 0.5, ["factor", "with"]]
         names = [" x ".join(key.dropna()) for _, key in doubted.iterrows()]
-        return f"{note} Under half was kept of {listed(names)}." if names else note
+        return f"{note} Under half is kept of {listed(names)}." if names else note
 
 
 class Weighing:
@@ -201,7 +201,8 @@ class Weighing:
             covariance = np.linalg.solve(np.eye(2) + covariance @ likelihood.information_along(table.parts), covariance)
         variances, directions = np.linalg.eigh(covariance)
         errors = table.parts @ directions * np.sqrt(np.maximum(variances, 0))
-        return Start(table.key, table.sizes, table.codes, values, errors, evidence, chance_right)
+        chance_exact = 0.0 if self.part == "frequency" else chance_right  # A frequency departs from a right premium.
+        return Start(table.key, table.sizes, table.codes, values, errors, evidence, chance_exact)
 
 
 def started(cells: Cells, starts: Sequence[Start]) -> Cells:

@@ -53,7 +53,7 @@ def test_the_trust_undoes_a_wrong_steepness(steepness):
     frame, truth = book(2, rows=20_000)
     cells, true = cells_of(frame), tariff_of(truth)
     fit = gam(cells, prior=tariff_of(truth, steepness), prior_target="frequency")
-    assert fit.statistics["prior_trust"] == approx(1 / steepness, rel=0.15) and "trusted at" in fit.notes[-1]
+    assert fit.statistics["prior_trust"] == approx(1 / steepness, rel=0.15) and "are trusted at" in fit.notes[-1]
     assert distance(fit.tariff, true, frame) < distance(gam(cells).tariff, true, frame) / 2
     assert fit.tables["factors"].query("`with`.isna()")["kept"].all()
 

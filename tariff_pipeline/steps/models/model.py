@@ -109,7 +109,7 @@ def _write_fit(context: Context, fitter: Fitter, fit: Fit) -> Summary:
     summary = {"status": fit.status, "converged": fit.converged, "cells": len(fit.cells), **fit.statistics}
     if isinstance(fitter.prior, Prior):
         summary["prior"] = fitter.prior.source["label"]
-        record.notes.append(f"The prior is {summary['prior']}, which has seen none of this review's claims.")
+        record.notes.insert(0, f"The prior is {summary['prior']}, which has seen none of this review's claims.")
     elif fitter.prior:
         summary["why_no_prior"] = f"{fitter.prior}. So the model is shrunk towards a flat tariff."
         record.notes.append(summary["why_no_prior"])
