@@ -24,6 +24,8 @@ from tariff_models.graduation.shapes import (
 LEAST_EVIDENCE = 0.1
 # A factor starts to fade in a little before its evidence outweighs the odds against it.
 HEAD_START = 0.5
+# Until one factor has a clear effect, each needs more evidence: the log of their number, up to this.
+MOST_FOR_NOISE = 1.0
 # A control's shapes have at least this variance, so that it is barely shrunk.
 CONTROL_VARIANCE = 0.1
 # With more levels, the independent part of an ordered factor counts as spikes, and needs evidence of its own.
@@ -59,11 +61,14 @@ class FactorTables:
         started = {start.key: max(start.evidence, fitted.get(start.key, 0)) for start in starts if len(start.key) == 1}
 
         chance_exact = {start.key: min(start.chance_exact, 0.99) for start in starts}
+        # Laplace's rule makes little of the chance that no factor has any effect, and the best of several then gets in.
+        none_is_clear = max(1 - sum(map(clarity, (fitted | started).values())), 0)
+        for_noise = none_is_clear * min(float(np.log(len(self.shapes) or 1)), MOST_FOR_NOISE)
 
         def least(key: Key) -> float:
             found = sum(map(clarity, (fitted if key in started else fitted | started).values()))
             odds = log_odds_against(len(self.shapes), found) - np.log1p(-chance_exact.get(key, 0))
-            return max(LEAST_EVIDENCE, float(odds) - HEAD_START)
+            return max(LEAST_EVIDENCE, float(odds) - HEAD_START) + for_noise
 
         return {(name,): -np.inf if name in self.controls else least((name,)) for name in self.shapes}
 

@@ -124,7 +124,7 @@ def test_intervals_cover_a_lognormal_severity_at_their_nominal_rate():
 def test_on_noise_the_rates_are_flat_and_pairs_are_rare():
     fits = [gam(cells_of(book(seed, 8000, signal=0)[0])) for seed in range(40)]
     assert np.mean([bool(pairs_of(fit)) for fit in fits]) <= 0.1
-    assert np.median([np.ptp(fit.fitted) for fit in fits]) == approx(0, abs=1e-12)
+    assert np.mean([not fit.statistics["factors_kept"] for fit in fits]) >= 0.9
     flat = next(fit for fit in fits if not fit.statistics["factors_kept"])
     assert np.count_nonzero(flat.parameters["lower"] == flat.parameters["upper"]) == len(FACTORS)  # The base levels.
 
