@@ -51,7 +51,7 @@ def relativities(tariff: Tariff, name: str) -> Floats:
 
     Raises
     ------
-    ValueError
+    ModelError
         If the tariff has no such factor.
 
     Examples

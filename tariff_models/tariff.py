@@ -16,7 +16,7 @@ import pandas as pd
 
 from tariff_models.arrays import Codes, Floats
 from tariff_models.cells import Cells
-from tariff_models.errors import ModelError, listed
+from tariff_models.errors import ModelError, listed, suggestion
 from tariff_models.factors import Factor, column_of, encode, level_text, natural_order, positions
 from tariff_models.frames import Frame, as_frame
 
@@ -139,13 +139,15 @@ class Tariff:
         Parameters
         ----------
         name : str
-            One of `names`; any other raises `ValueError`.
+            One of `names`; any other raises `ModelError`.
 
         Returns
         -------
         Factor
             With its levels and base level.
         """
+        if name not in self.names:
+            raise ModelError(f"The tariff has no factor {name!r}. {suggestion(name, self.names)}")
         return self.factors[self.names.index(name)]
 
     def of_kind(self, kind: Kind) -> list[RateTable]:

@@ -29,9 +29,14 @@ class Book:
         return np.asarray((self.previous > 0) & (self.weight != 0))
 
     @cached_property
+    def limited_previous(self) -> Floats:
+        """The previous rates, with NaN for a policy that has no limits."""
+        return np.where(self.is_limited, self.previous, np.nan)
+
+    @cached_property
     def most_to_minimum(self) -> float:
         """The largest ratio of the minimum to a policy's previous rate."""
-        return float((self.minimum[self.is_limited] / self.previous[self.is_limited]).max())
+        return float(np.fmax.reduce(self.minimum / self.limited_previous))
 
     def risk_rates(self, tariffs: Sequence[Tariff]) -> list[Floats]:
         perils = zip(tariffs, self.codes, self.covers, strict=True)
@@ -45,12 +50,13 @@ class Book:
         return self.summed(self.risk_rates(tariffs))
 
     def charged(self, rates: Floats) -> Floats:
-        return np.asarray(np.maximum(rates + self.expense, self.minimum))
+        charged = rates + self.expense
+        return np.maximum(charged, self.minimum, out=charged)
 
     def changes(self, rates: Floats) -> tuple[float, float]:
-        """The least and the greatest change of any policy."""
-        changes = self.charged(rates)[self.is_limited] / self.previous[self.is_limited] - 1
-        return float(changes.min()), float(changes.max())
+        """The least and the greatest change of any policy; NaN where none has a previous rate."""
+        ratios = self.charged(rates) / self.limited_previous
+        return float(np.fmin.reduce(ratios)) - 1, float(np.fmax.reduce(ratios)) - 1
 
     def scale_to(self, total: float, rates: Floats) -> float:
         """The multiple of all the perils' rates that collects a total."""

@@ -1,6 +1,5 @@
 """`transition`: take the chosen change of rate, and keep each policy's change inside its limits."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -155,14 +154,18 @@ def transition(
     codes = [course.indicated.codes_of(cover.levels) for course, cover in zip(courses, covers, strict=True)]
     is_rated = np.ones(len(weight), bool)
     for of_peril, shares in zip(codes, held, strict=True):
-        is_rated &= abs(shares) @ (np.min(list(of_peril.values()), axis=0) < 0) == 0
+        is_unknown = np.zeros(shares.shape[1], bool)
+        for of_factor in of_peril.values():
+            is_unknown |= (lacking := of_factor < 0)
+            of_factor[lacking] = 0  # Any level serves for a risk that no rated policy has.
+        is_rated &= abs(shares) @ is_unknown == 0
     has_previous = (previous > 0) & is_rated
     if (rate_change is not None or policy_change) and not (weight[has_previous] > 0).any():
         raise ModelError("No policy has a previous rate, so no change can be measured.")
     book = Book(
         weight=weight[is_rated],
         previous=previous[is_rated],
-        codes=[{name: of_factor.clip(0) for name, of_factor in of_peril.items()} for of_peril in codes],
+        codes=codes,
         covers=held if is_rated.all() else [shares[is_rated] for shares in held],
         expense=expense[is_rated] + sum(course.fixed_expense for course in courses),
         minimum=minimum[is_rated],
@@ -177,7 +180,7 @@ def transition(
         filled[is_rated] = rates
         return filled
 
-    lowest, highest = book.changes(of_perils) if book.is_limited.any() else (math.nan, math.nan)
+    lowest, highest = book.changes(of_perils)
     return Transition(
         tariffs=tuple(tariffs),
         rates=of_all_policies(rates),

@@ -34,15 +34,17 @@ class Search:
     The unknowns of a round are the step in each move, and then how far each of the two limits gives way.
     """
 
-    def __init__(self, book: Book, moves: Sequence[Moves], total: float) -> None:
+    def __init__(self, book: Book, moves: Sequence[Moves], indicated: list[Floats], total: float) -> None:
+        """`indicated` has the rates of each peril's risks before any move."""
         self.book, self.moves, self.total = book, moves, total
-        self._indicated = book.risk_rates([of_peril.tariff for of_peril in moves])
+        self._indicated = indicated
         self._effects = [Effects(m, codes) for m, codes in zip(moves, book.codes, strict=True)]
         self._starts = np.cumsum([0, *(of_peril.count for of_peril in moves)])
         # The distance is measured from the indicated rates at the level of the total.
         self._target: Floats = np.zeros(self._starts[-1])
-        self._target[self._starts[:-1]] = np.log(book.scale_to(total, book.summed(self._indicated)))
-        shares = book.weight / (book.weight @ book.summed(self._indicated))
+        summed = book.summed(indicated)
+        self._target[self._starts[:-1]] = np.log(book.scale_to(total, summed))
+        shares = book.weight / (book.weight @ summed)
         premiums = [(shares @ cover).clip(0) * rates for cover, rates in zip(book.covers, self._indicated, strict=True)]
         blocks = [
             effects.cross(premium) + (premium.sum() + 1e-6) * of_peril.roughness()
@@ -52,7 +54,7 @@ class Search:
         rows, bounds = zip(*(of_peril.constraints() for of_peril in moves), strict=True)
         self._rule_rows = sparse.block_diag([*rows, -sparse.eye_array(2)], format="csr")
         self._rule_bounds = np.concatenate(bounds)
-        self._log_previous = np.log(np.where(book.is_limited, book.previous, np.nan))
+        self._log_previous = np.log(book.limited_previous)
         self._at_limits: list[Codes] = [np.zeros(0, np.intp)] * 2  # The policies that were too low, and too high.
         self._sizes = self._target
 
@@ -61,6 +63,7 @@ class Search:
         book, sizes, price = self.book, self._sizes, 0.0
         # The minimum holds some policies up, and may push others too far whatever the tables are.
         floors = np.where(book.minimum < book.previous * np.exp(lowest), self._log_previous + lowest, np.nan)
+        ceilings = self._log_previous + highest
         least_widening = np.array([0, max(np.log(max(book.most_to_minimum, 1e-12)) - highest, 0)])
         widening, step = least_widening, np.ones_like(sizes)
         for round_number in range(MOST_ROUNDS):
@@ -68,7 +71,7 @@ class Search:
             rates = book.summed(risk_rates)
             with np.errstate(divide="ignore", invalid="ignore"):
                 logs = np.log(rates + book.expense)
-            misses = floors - logs, logs - highest - self._log_previous
+            misses = floors - logs, logs - ceilings
             outside = [np.flatnonzero(miss > room + MISS) for miss, room in zip(misses, widening, strict=True)]
             shortfall = 1 - float(book.counted @ book.charged(rates)) / self.total
             if not any(map(len, outside)) and np.abs(step).max() < SETTLED and abs(shortfall) < IMBALANCE:

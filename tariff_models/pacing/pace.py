@@ -46,7 +46,8 @@ class Pace:
         self, book: Book, courses: list[Course], is_rated: np.ndarray, rate_change: float | None, limits: Limits | None
     ) -> None:
         self.book, self.courses, self.is_rated, self.limits = book, courses, is_rated, limits
-        self.indicated = book.rates([course.indicated for course in courses])
+        self._of_risks = book.risk_rates([course.indicated for course in courses])
+        self.indicated = book.summed(self._of_risks)
         if rate_change is None:
             self.total = float(book.counted @ (self.indicated + book.expense))
         else:
@@ -54,7 +55,7 @@ class Pace:
 
     @cached_property
     def search(self) -> Search:
-        return Search(self.book, [Moves(course) for course in self.courses], self.total)
+        return Search(self.book, [Moves(course) for course in self.courses], self._of_risks, self.total)
 
     def charged(self) -> Charged:
         charged = self._balanced([course.indicated for course in self.courses], self.indicated)
@@ -67,8 +68,8 @@ class Pace:
 
     def change_of_total(self, rates: Floats) -> float:
         compared = self.book.previous > 0
-        before = self.book.weight[compared] @ self.book.previous[compared]
-        return float(self.book.weight[compared] @ rates[compared] / before - 1) if before else math.nan
+        before = self.book.weight @ np.where(compared, self.book.previous, 0)
+        return float(self.book.weight @ (rates * compared) / before - 1) if before else math.nan
 
     def indicated_for(self, charged: Floats) -> Floats:
         """The indicated rates, at the level at which they collect as much as these."""
