@@ -18,7 +18,7 @@ import yaml
 
 from tariff_pipeline import load_tariff, run_review
 from tariff_pipeline.published.layout import checksum_faults, versions_in
-from tests.pipeline.perils import with_perils
+from tests.pipeline.perils import renewal_keys, with_perils
 from tests.postgres import free_port, postgres, require
 
 # A step is taken off the queue only when it has ended. That of a lost worker is offered again after the timeout.
@@ -62,7 +62,7 @@ def under_way(instance):
 
 
 def run_cluster(folder, stack):
-    review, port = with_perils(folder / "review"), free_port()
+    review, port = with_perils(folder / "review", **renewal_keys(folder / "review")), free_port()
     redis = [require(shutil.which("redis-server"), "Redis"), "--bind", "127.0.0.1", "--port", str(port), "--save", ""]
     stack.enter_context(started(redis, folder / "redis.log", cwd=folder))
     url, broker = stack.enter_context(postgres()).url.replace("ql:", "ql+psycopg2:"), f"redis://127.0.0.1:{port}/0"

@@ -15,7 +15,7 @@ from tariff_models.targets import MEASURES
 from tariff_pipeline.database import connect
 from tariff_pipeline.engine.records import PUBLISHED_FOLDER
 from tariff_pipeline.errors import CheckError, InputError
-from tariff_pipeline.formatting import of_peril, percent
+from tariff_pipeline.formatting import change, of_peril, percent
 from tariff_pipeline.ingest.entries import StoredTables
 from tariff_pipeline.monitor.basis import COUNT, basis_of, end_of_experience
 from tariff_pipeline.monitor.comparison import Comparison
@@ -29,6 +29,8 @@ from tariff_pipeline.reading.remote.extracts import fetching
 from tariff_pipeline.review import Review
 from tariff_pipeline.review.analysis import Monitor
 from tariff_pipeline.steps.outline import peril_prefix
+
+LEAST_SHORTFALL = 0.005  # A smaller gap to the indicated level is only rounding.
 
 
 @dataclass
@@ -79,6 +81,11 @@ def look_at_tariff(review: Review, out: Path, as_of: date | None = None) -> Look
         look.verdict = Verdict("too_early", f"{reason} Give a later `--as-of`, or move `policies.valuation_date`.")
         return look
     review = review_as_of(review, published, since, as_of)
+    if (taken := published.manifest.get("transition")) and abs(taken["charged_over_selected"] - 1) > LEAST_SHORTFALL:
+        look.notes.append(
+            f"The tariff was set {change(taken['charged_over_selected'] - 1)} from its indicated level. The verdict "
+            "is about the claims, and that difference comes on top of it."
+        )
     if not review.policies.start:
         look.notes.append("The policies have no dates, so each year's exposure is taken as earned, and spread evenly.")
     with fetching(review, year_folder), tempfile.TemporaryDirectory(prefix=".monitor-", dir=year_folder) as scratch:

@@ -1,6 +1,8 @@
 """Kill runs at random moments, and check after each that nothing is lost.
 
-python -m tests.pipeline.kill_runs COUNT [SEED]
+python -m tests.pipeline.kill_runs COUNT [SEED] [FIRST]
+
+Each ten runs have another kind of review; those from 10 are renewals from a manual.
 """
 
 import random
@@ -19,6 +21,7 @@ from tariff_pipeline.published.layout import checksum_faults, version_folder, ve
 from tests.pipeline import perils
 from tests.pipeline.helpers import FACTORS, motor, policies, tariff
 
+RENEWAL_STEPS = ["in_force", "manual", "transition"]
 MANY_FITS = {"subdivisions": {name: {"factors": [name]} for name in FACTORS}}
 
 
@@ -40,7 +43,7 @@ def assert_whole(year, published):
         assert (year / "report.html").read_text(encoding="utf-8").endswith("</html>")
 
 
-def kill_runs(folder, count, seed=0):
+def kill_runs(folder, count, seed=0, first=0):
     """Returns how often the kill came after each step."""
     chance, year, published, moments = random.Random(seed), folder / "output/motor/2024", {}, Counter()
     steps = [
@@ -56,24 +59,28 @@ def kill_runs(folder, count, seed=0):
         "tariff",
         "report",
     ]
-    for number in range(count):
+    for number in range(first, first + count):
         if number % 10 == 0:  # Some kills should fall on the very first run.
             shutil.rmtree(folder / "output", ignore_errors=True)
             shutil.rmtree(folder / "copy", ignore_errors=True)
             published.clear()
         frame = policies(seed=number)
         keys = {"publish": {"copy_to": "copy"}} if (number // 10) % 2 == 0 else {}
+        is_renewal = (number // 10) % 4 == 1
         if with_perils := (number // 10) % 4 in (1, 2):
             frame, claims = tables = perils.portfolio(number, 2000)
             keys |= MANY_FITS if (number // 10) % 8 in (1, 2) else {}
-            review = perils.with_perils(folder, tables, selection={}, **keys)
+            keys |= perils.renewal_keys(folder) if is_renewal else {"selection": {}}
+            review = perils.with_perils(folder, tables, **keys)
         else:
             review = motor(folder, frame, **keys)
         command = [sys.executable, "-u", "-m", "tariff_pipeline", "run", "--verbose", review]
         after = (
             "start"
             if number % 10 == 0
-            else chance.choice([*steps, "impact", "impact", *["workbook"] * ("publish" in keys)])
+            else chance.choice(
+                [*steps, "impact", "impact", *["workbook"] * ("publish" in keys), *RENEWAL_STEPS * is_renewal]
+            )
         )
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as run:
             # Counted from the end of a step, so that short steps such as publishing are hit too.
@@ -87,8 +94,12 @@ def kill_runs(folder, count, seed=0):
         assert again.returncode == 0, again.stderr
         assert_whole(year, published)
         assert len(versions_in(year / "tariff")) == number % 10 + 1
+        expected = (claims if with_perils else frame)["amount"].sum()
+        if is_renewal:
+            frame = frame[frame["year"] == 2024]
+            expected = 1050 * frame["exposure"].sum()
         charged = rate_frame(folder / "copy" if "publish" in keys else year, frame) @ frame["exposure"]
-        assert abs(charged / (claims if with_perils else frame)["amount"].sum() - 1) < 1e-9
+        assert abs(charged / expected - 1) < 1e-9
     return moments
 
 

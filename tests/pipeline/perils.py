@@ -59,3 +59,21 @@ def with_perils(folder, tables=None, **keys):
     return write_review(
         folder, **sections(folder, tables) | {"perils": PERILS, "selection": {"loadings": LOADINGS}} | keys
     )
+
+
+def renewal_keys(folder):
+    """Keys that add every output of a renewal. The manual charges a flat 1,000, and the new tariff 5% more in all."""
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "manual.csv").write_text(
+        "factor,level,relativity\nbase rate,,1000\nage,<30,1\nage,30+,1\n", encoding="utf-8"
+    )
+    (folder / "choices.csv").write_text(
+        "peril,factor,level,selected,reason\nglass,zone,South,1.01,Hail\n", encoding="utf-8"
+    )
+    limits = {"rate_change": 0.05, "policy_change": [-0.3, 0.4], "minimum_rate": 750, "choices": "choices.csv"}
+    return {
+        "manual": "manual.csv",
+        "factors": FACTORS | {"zone": {"base": "North"}},
+        "models": {"gam": {"method": "gam", "prior": "previous"}},
+        "selection": {"loadings": LOADINGS} | limits,
+    }

@@ -204,3 +204,12 @@ def test_claims_on_policy_rows_are_spread_to_the_end_of_the_extract(tmp_path):
     extract("2025-12-31")
     found = look_at_tariff(load_review(path), tmp_path / "output", date(2025, 6, 30))
     assert found.summary["actual_to_expected"] == approx(1, abs=0.005)
+
+
+@pytest.mark.slow
+def test_a_rate_that_the_committee_chose_is_not_taken_for_a_change_in_the_claims(tmp_path):
+    """Today's premiums are just the indicated ones."""
+    path = publish(tmp_path, selection={"loadings": {"expenses": 0.2}, "rate_change": -0.2, "minimum_rate": 5000})
+    look = look_at_tariff(load_review(path), tmp_path / "output", YEAR_END)
+    assert look.verdict.verdict == "keep" and look.summary["actual"] == approx(look.summary["expected"], rel=2e-3)
+    assert "-20.0% from its indicated level" in look.summary["notes"]

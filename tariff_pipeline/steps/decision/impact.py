@@ -13,7 +13,7 @@ from tariff_models.impact import rate_impact
 from tariff_models.minimum import at_least
 from tariff_models.targets import MEASURES
 from tariff_pipeline.database import connect
-from tariff_pipeline.formatting import of_peril
+from tariff_pipeline.formatting import number, of_peril
 from tariff_pipeline.published.coding import coding_of, cover_of
 from tariff_pipeline.published.portfolio import TOTAL, Portfolio, netted, with_total
 from tariff_pipeline.published.tariff import Published, load_tariff
@@ -61,6 +61,11 @@ def measure_impact(context: Context) -> None:
         portfolio = _portfolio_from_cells(context)
         rates = stored_tariff(context, "selection").predict(portfolio.cells, unseen="null").to_numpy()
         write_examples(context, portfolio, at_least(rates, context.minimum_rate), old_rates={})
+    if previous and previous.minimum_rate and not context.minimum_rate:
+        context.record.notes.append(
+            f"The previous tariff has a minimum premium of {number(previous.minimum_rate)}, and the new one has none. "
+            "To keep it, give `selection.minimum_rate`."
+        )
     change = context.record.figures.get("change_from_current_premium")
     if change is not None and not context.rates_are_premiums:
         context.record.figures["expected_loss_ratio"] = 1 + change
