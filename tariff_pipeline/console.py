@@ -168,7 +168,8 @@ def _print_decision(decision: Decision, unit: str) -> None:
         _print_beside(question, answer)
     if decision.drivers:
         strongest = islice(decision.drivers.items(), MOST_DRIVERS)
-        _print_beside("Typical effects", ", ".join(f"{name} {percent(spread, 0)}" for name, spread in strongest))
+        effects = joined(f"{name} {percent(spread, 0 if spread > 0.02 else 1)}" for name, spread in strongest)
+        _print_beside("Main factors", f"How far each typically moves a rate from the average: {effects}.")
     _print_table(
         ["Peril", "Average\nrate", "Share of\nthe total", "Loss\nratio", "Indicated\nchange"],
         (
@@ -183,10 +184,10 @@ def _print_decision(decision: Decision, unit: str) -> None:
         ),
     )
     for worry in decision.worries[:MOST_WORRIES]:
-        stake = f" About {rough(worry.amount)}{unit} a year." if worry.amount else ""
+        stake = f" At stake: about {rough(worry.amount)}{unit} a year." if worry.amount else ""
         say(f"Warning: {worry.text}{stake}", "yellow")
     if further := len(decision.worries[MOST_WORRIES:]):
-        say(f"The report has {further} more, smaller or of unknown size.", "yellow")
+        say(f"The report lists {counted(further, 'more warning')}, of smaller or unknown size.", "yellow")
 
 
 def _print_models(outcome: "Outcome") -> None:
@@ -201,11 +202,13 @@ def _print_models(outcome: "Outcome") -> None:
         if model["target"] != target:
             continue
         if model["converged"]:
-            scores = [number(model.get("holdout_gain")), fixed(model.get("holdout_gini")), percent(model["balance"])]
+            gain, gini = number(model.get("holdout_gain")), fixed(model.get("holdout_gini"))
+            scores = [gain or "n/a", gini or "n/a", percent(model["balance"])]
         else:
             scores = [model["status"], "", ""]
         rows.append([model["model"], *scores])
-    _print_table([f"Model of {words(target)}", "Held-out\ngain", "Held-out\nGini", "Fitted /\nactual"], rows)
+    _print_table([f"Model of {words(target)}", "Out-of-sample\ngain", "Out-of-sample\nGini", "Fitted /\nactual"], rows)
+    say("The gain is the deviance that a model saves over a flat rate. Higher is better.", "dim")
     for name, *_ in rows:
         result = ModelResult.of(outcome.records[f"models/{name}"])
         # Without a decision, a failed fit is among the warnings.
@@ -218,9 +221,10 @@ def _print_outputs(outcome: "Outcome") -> None:
     if outcome.version:
         proposal = Proposal.of(records["selection"])
         is_sum_of_perils = proposal.base_rate is None
-        tariff = proposal.reason if is_sum_of_perils else f"{proposal.model}, base rate {number(proposal.base_rate)}"
+        of_one_model = f"the model {proposal.model!r}, with a base rate of {number(proposal.base_rate)}"
+        tariff = proposal.reason if is_sum_of_perils else of_one_model
         expense = f", plus a fixed expense of {number(proposal.fixed_expense)}" if proposal.fixed_expense else ""
-        say(f"\nPublished {tariff}{expense}", "bold")
+        say(f"\nPublished {outcome.version.name}: {tariff}{expense}.", "bold")
         say(f"  Tariff: {outcome.version}")
         if "copy" in records:
             say(f"  Copy:   {records['copy'].figures['place']}")
@@ -230,7 +234,7 @@ def _print_outputs(outcome: "Outcome") -> None:
         say(f"  Report: {report}")
     sheets = sorted(outcome.folder.glob("selection*.xlsx"), key=lambda path: path.stat().st_mtime)
     if sheets and "selection" in records and not outcome.version:
-        say(f"  To select relativities, copy {sheets[-1]}")
+        say(f"  To select your own relativities, edit a copy of {sheets[-1]}")
     say(f"  Tables: {outcome.folder}")
     if outcome.version and has_report:
         say("Next: read the report, then price policies with `tariff rate TARIFF POLICIES --output rated.csv`.")
@@ -243,9 +247,8 @@ def print_changes(changes: "Changes") -> None:
     old_base, new_base = changes.base_rates
     say(f"{changes.old} -> {changes.new}", "bold")
     if not math.isnan(old_base):
-        say(
-            f"Rate at the new base levels: {number(old_base)} -> {number(new_base)} ({change(new_base / old_base - 1)})"
-        )
+        moved = f"{number(old_base)} -> {number(new_base)} ({change(new_base / old_base - 1)})"
+        say(f"Base rate, at the new tariff's base levels: {moved}")
     _print_table(
         ["Peril", "Old base rate", "New base rate", "Overall change"],
         (
@@ -281,7 +284,7 @@ def _print_moved_relativities(relativities: "pd.DataFrame") -> None:
         rows.append([level, fixed(row["old_effect"]), fixed(row["new_effect"]), change(row["effect_change"])])
     _print_table(["Level", "Old effect", "New effect", "Change"], rows)
     ending = f"; the largest {MOST_ROWS} are shown." if len(moved) > MOST_ROWS else "."
-    say(f"{len(moved)} of {len(relativities)} levels changed their effect against the average{ending}")
+    say(f"{len(moved)} of {len(relativities)} levels changed their effect against the average policy{ending}")
 
 
 def print_manual(manual: "Published") -> None:
@@ -320,8 +323,11 @@ def print_look(look: "Look") -> None:
     _print_beside(words(look.verdict.verdict).capitalize(), look.verdict.reason)
     for measure, total in look.totals.get("", {}).items():
         actual, expected, ratio, lower, upper, *_ = (float(values[0]) for values in total)
-        interval = f"{percent(ratio, 0)} (95%: {percent(lower, 0)} to {percent(upper, 0)})"
-        _print_beside(words(measure).capitalize(), f"{actual:,.0f} against {expected:,.0f} expected: {interval}")
+        interval = f"{percent(ratio, 0)} (95% interval: {percent(lower, 0)} to {percent(upper, 0)})"
+        _print_beside(
+            words(measure).capitalize(),
+            f"Actual {actual:,.0f}, expected {expected:,.0f}. Actual / expected is {interval}.",
+        )
     for note in look.notes:
         say(f"Note: {note}")
     say(f"  Report: {look.folder / 'report.html'}")
@@ -365,7 +371,7 @@ def _print_beside(label: str, text: str) -> None:
         break_long_words=False,
         break_on_hyphens=False,
     )
-    say(paragraph)
+    _console.print(Text.assemble((paragraph[: len(label)], "bold"), paragraph[len(label) :]), soft_wrap=True)
 
 
 def _print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

@@ -141,6 +141,6 @@ def _end_is_inclusive(database: Database, review: Review, rows: str) -> tuple[bo
     inclusive = bool(whole_months["if_inclusive"] >= whole_months["if_exclusive"])
     note = (
         f"The end date was taken as {'the last day of' if inclusive else 'the first day without'} cover, "
-        "from the policies' terms. `end_inclusive` settles it."
+        "judging by the policies' terms. To say which it is, set `policies.end_inclusive`."
     )
     return inclusive, [note]

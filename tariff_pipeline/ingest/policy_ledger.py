@@ -105,7 +105,7 @@ def return_premium(database: Database, policies: Policies, column: str, end_incl
     if not premium["shown"]:
         return 0.0, []
     is_guess = policies.cancelled_premium is None
-    remedy = "`policies.cancelled_premium` settles it."
+    remedy = "To say which it is, set `policies.cancelled_premium`."
     if not (_looks_like_whole_term(premium) if is_guess else policies.cancelled_premium == "whole_term"):
         note = f"The cancelled policies' premium was taken as that of their days of cover. {remedy}"
         return 0.0, [note] if is_guess else []

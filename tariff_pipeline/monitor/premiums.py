@@ -41,5 +41,5 @@ def note_on_premiums(sums: dict[str, Any]) -> str:
     as_rated, in_all = sums["rows_as_rated"] / sums["rows"], sums["charged"] / sums["rated"] - 1
     return (
         f"Of {sums['rows']:,} policy rows priced since {sums['priced_since']}, {percent(as_rated)} pay the tariff's "
-        f"premium. In all they pay {change(in_all)} against it."
+        f"premium. In total, the premium charged differs from the tariff's by {change(in_all)}."
     )

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 from tariff_models.errors import listed
 from tariff_models.monitoring import Departure, Ratios, critical_z
-from tariff_pipeline.formatting import change, of_peril
+from tariff_pipeline.formatting import of_peril, percent
 from tariff_pipeline.monitor.basis import AMOUNT, COUNT
 
 # The chance of any alarm in a year of looks at a right tariff. Half is spent on totals, and half on levels.
@@ -47,7 +47,7 @@ def decide(totals: Mapping[str, Totals], flags: list[Flag], looks: int, *, trust
         for flag in flags:
             by_place.setdefault((flag.peril, flag.departure.factor, *flag.departure.levels), flag)
         reasons = [_reason(flag) for flag in by_place.values()]
-        return Verdict("refit", " ".join([*reasons[:MOST_REASONS], "Review the tariff anew."]))
+        return Verdict("refit", " ".join([*reasons[:MOST_REASONS], "Run a new review to refit the relativities."]))
     least_z = critical_z(FALSE_ALARMS / 2 / looks, sum(map(len, totals.values())))
     misses = {
         peril: miss
@@ -56,16 +56,25 @@ def decide(totals: Mapping[str, Totals], flags: list[Flag], looks: int, *, trust
     }
     if misses:
         reasons = [
-            of_peril(peril, f"The {NAMES[miss.measure]} is {change(miss.change)} against what was expected.")
+            of_peril(peril, f"The {NAMES[miss.measure]} is {_above_or_below(miss.change)} what was expected.")
             for peril, miss in misses.items()
         ]
-        advice = "No level stands out, so move the rates alike by that much."
+        advice = "No level of any factor stands out, so keep the relativities and move the rates by that much."
         return Verdict("rebalance", " ".join([*reasons, advice]), misses[""].change if "" in misses else math.nan)
     if max(float(measure.claims[0]) for measure in totals[""].values()) < FEWEST_CLAIMS_TO_JUDGE:
         return Verdict("too_early", "Too few claims are known yet to tell a wrong tariff from chance.")
     if COUNT in totals[""] and trusts_a_fall and (miss := _miss({COUNT: totals[""][COUNT]}, least_z)):
-        return Verdict("keep", f"The number of claims is {change(miss.change)}, but their cost is as expected.")
-    return Verdict("keep", "Any difference is within chance and the tariff's own uncertainty, or too small to matter.")
+        difference = _above_or_below(miss.change)
+        return Verdict("keep", f"The number of claims is {difference} expectation, but their cost is as expected.")
+    return Verdict(
+        "keep",
+        "Any difference between actual and expected claims is too small to matter, or can be explained by chance and "
+        "the uncertainty of the tariff.",
+    )
+
+
+def _above_or_below(difference: float) -> str:
+    return f"{percent(abs(difference))} {'above' if difference > 0 else 'below'}"
 
 
 def _miss(totals: Totals, least_z: float) -> _Miss | None:
@@ -85,5 +94,5 @@ def _miss(totals: Totals, least_z: float) -> _Miss | None:
 def _reason(flag: Flag) -> str:
     factor, levels, ratio, _ = flag.departure
     where = listed(levels) if len(levels) <= 2 else f"{levels[0]!r} to {levels[-1]!r}"
-    text = f"In {where} of {factor}, the {NAMES[flag.measure]} is {change(ratio - 1)} against the rest of the book."
-    return of_peril(flag.peril, text)
+    text = f"In {where} of {factor}, actual / expected for the {NAMES[flag.measure]} is {_above_or_below(ratio - 1)}"
+    return of_peril(flag.peril, f"{text} that of the rest of the book.")

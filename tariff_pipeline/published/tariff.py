@@ -36,8 +36,10 @@ class Version:
 
     @property
     def label(self) -> str:
-        """The name, year, version and any peril, as in `motor 2024 v0001`."""
-        keys = ("name", "version", "peril") if self.is_manual else ("name", "year", "version", "peril")
+        """The name, year, version and any peril, as in `motor 2024 v0001`. A manual's `v0001` is left out."""
+        keys = ["name", "year", "version", "peril"]
+        if self.is_manual:
+            keys = ["name", "peril"] if self.manifest["version"] == "v0001" else ["name", "version", "peril"]
         return " ".join(str(self.manifest.get(key)) for key in keys if key in self.manifest)
 
     @property

@@ -132,7 +132,7 @@ def _write_levels(
     linked_levels: Mapping[str, Level] | None,
 ) -> dict[str, int]:
     """Write each factor's level, and its position from 1, which is 0 if it is unknown. Return the levels' codes."""
-    hint = "The levels come from the sheet Calculator." if linked_levels else "Choose a level for each factor."
+    hint = "Choose the levels on the sheet Calculator." if linked_levels else "Choose a level for each factor."
     sheet.write_string(1, 0, hint)
     sheet.write_row(FIRST_INPUT_ROW - 1, 0, ["Factor", "Level", "Position"], book.heading)
     codes = {}
@@ -245,7 +245,9 @@ def write_perils_calculator(
     """Write one input for each factor and each cover, and for every peril a calculator that reads them."""
     sheet.set_column(0, 2, 28)
     sheet.write_string(0, 0, "Calculator", book.title)
-    sheet.write_string(1, 0, "Choose a level for each factor, or type a number where one stands. Then the covers.")
+    sheet.write_string(
+        1, 0, "Choose a level for each factor, or type a number where one is shown. Then choose the covers."
+    )
     sheet.write_row(FIRST_INPUT_ROW - 1, 0, ["Factor", "Level"], book.heading)
     linked_levels = _write_shared_inputs(book, sheet, published)
 

@@ -29,7 +29,7 @@ from tariff_pipeline.report.svg import INK, Image
 WIDTH = 4.7  # In inches.
 BEST_GROUPINGS = 100  # These are all drawn,
 SAMPLED_GROUPINGS = 300  # and about so many of the whole ranking.
-STEP_NAMES = {"large claims capped": "cap", "excess spread": "excess", "on-level": "today's rates"}
+STEP_NAMES = {"large claims capped": "cap", "excess spread": "excess", "on-level": "current rates"}
 
 
 def double_lift(bands: pd.DataFrame, today: str) -> str:
@@ -38,12 +38,12 @@ def double_lift(bands: pd.DataFrame, today: str) -> str:
     low, high = bands["actual"] - bands["margin"], bands["actual"] + bands["margin"]
     panel = Panel(Image(WIDTH, 2.7), span_of_levels(len(x)), spanning(low, high, bands["proposed"], [1]))
     panel.ranges(x, low, high, PALE_BLUE)
-    panel.dots(x, bands["actual"], INK, size=6, label="claims", hollow=True)
+    panel.dots(x, bands["actual"], INK, size=6, label="actual claims", hollow=True)
     panel.line(x, bands["proposed"], BLUE, label="proposed")
     panel.dots(x, bands["proposed"], BLUE, size=3.5, mark="square")
     panel.horizontal_line(1, GREEN, label=today, dash=DASHED)
     price_changes = [change(multiple - 1) for multiple in bands["proposed"]]
-    panel.x_axis_of_levels(price_changes, title="policies, grouped by how their price would move")
+    panel.x_axis_of_levels(price_changes, title="policies, grouped by their proposed change")
     return _finish_in_percent(panel)
 
 
@@ -105,7 +105,7 @@ def _state_change(panel: Panel, summary: Row, loss_ratio: float) -> None:
     lower, upper = summary["indicated_change_lower"], summary["indicated_change_upper"]
     if not is_blank(lower):
         panel.image.text(f"95%: {change(lower)} to {change(upper)}", x, y + 42)
-    panel.image.text(f"{percent(loss_ratio)} over {percent(summary['permissible_loss_ratio'])}", x, y + 56)
+    panel.image.text(f"{percent(loss_ratio)} / {percent(summary['permissible_loss_ratio'])} - 1", x, y + 56)
 
 
 def loss_ratios(years: pd.DataFrame, permissible: float) -> str:
@@ -166,7 +166,7 @@ def lift(bands: pd.DataFrame) -> str:
     panel.line(x, bands["expected"], BLUE, label="expected", width=1.0)
     panel.dots(x, bands["expected"], BLUE, size=4)
     tenths = [str(tenth) for tenth in range(1, 11)]
-    panel.x_axis_of_levels(tenths, title="tenths of the held-out weight, by fitted rate")
+    panel.x_axis_of_levels(tenths, title="tenths of the test data, from lowest rate to highest")
     panel.y_axis_of_numbers()
     panel.legend()
     return panel.image.url

@@ -49,7 +49,7 @@ def _name_beside_edits(context: Context, stem: str) -> str:
     numbered = (f"{stem}.{number}.xlsx" for number in count(2))
     name = next(name for name in numbered if not _must_be_kept(folder, name))
     remedy = "" if folder.is_user_file(usual) else " Its choices count only once `selection.choices` names it."
-    note = f"The new workbook is {name}. {usual} holds choices, so it is left as it is, with the rates that it had."
+    note = f"The new workbook is {name}. {usual} holds choices, so it was not overwritten, and still has its old rates."
     context.record.notes.append(note + remedy)
     return name
 

@@ -163,7 +163,7 @@ def _with_evidence(context: Context, model: str, levels: pd.DataFrame) -> pd.Dat
 
 
 def _frequency_and_severity(context: Context, model: str) -> dict[str, pd.DataFrame]:
-    """The effects on frequency and on severity: those of the model's two parts, or else plain averages."""
+    """The effects on frequency and on severity: those of the model's two parts, or else one-way averages."""
     result = context.model(model)
     if result.spec.parts:
         return {context.model(part).target: _effects(context, part) for part in result.spec.parts}
@@ -179,7 +179,7 @@ def _frequency_and_severity(context: Context, model: str) -> dict[str, pd.DataFr
     for target in ("frequency", "severity"):
         claims, weight = MEASURES[target]
         observed = levels[claims] / levels[weight].replace(0, np.nan) / (cells[claims].sum() / cells[weight].sum())
-        averages[f"plain {target}"] = levels[KEYS].assign(weight=levels[weight], observed=observed)
+        averages[f"one-way {target}"] = levels[KEYS].assign(weight=levels[weight], observed=observed)
     return averages
 
 

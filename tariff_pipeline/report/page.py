@@ -103,11 +103,13 @@ def _committee_sections(book: Scope, perils: list[Scope], decision: Decision | N
     prices_amounts = "claim_amount" in book.review.measures and book.review.published_target != "frequency"
     sections = [
         Section("drivers", "What drives the price", decision),
-        Section("factors", "Each factor", any(peril.shown_model for peril in perils)),
-        Section("choices", "Chosen relativities", any(peril.rows("selection/choices") for peril in perils)),
+        Section("factors", "Relativities by factor", any(peril.shown_model for peril in perils)),
+        Section(
+            "choices", "Relativities selected by the actuary", any(peril.rows("selection/choices") for peril in perils)
+        ),
         Section("today", "Is it better than today's prices?", has_verdict),
-        Section("impact", "Who is affected", decision),
-        Section("limits", "The limits on each policy", decision and book.rows("transition/widths")),
+        Section("impact", "Dislocation: who is affected", decision),
+        Section("limits", "The limits on each policy's change", decision and book.rows("transition/widths")),
         Section("large", "Large claims", prices_amounts and decision),
     ]
     # At past costs the rate level says little of the period ahead, so it does not lead.
@@ -122,20 +124,22 @@ def _evidence_sections(book: Scope, perils: list[Scope], decision: Decision | No
     sections = [
         Section("warnings", "Warnings and notes", has_remarks),
         Section("data", "Data and reconciliation", "cells" in book.records),
-        Section("manual", "The manual against the premiums", book.rows("manual/summary")),
-        Section("projection", "Development, premium and trend", any(s.projection_checks for s in [book, *perils])),
+        Section("manual", "Does the manual reproduce the premiums?", book.rows("manual/summary")),
+        Section(
+            "projection", "Development, on-level premium and trend", any(s.projection_checks for s in [book, *perils])
+        ),
         Section("perils", "Each peril", book.review.perils and decision),
-        Section("adequacy", "Adequacy", any("adequacy" in peril.records for peril in perils)),
+        Section("adequacy", "Are there enough claims?", any("adequacy" in peril.records for peril in perils)),
         Section("tables", "Rate tables", any(peril.shown_model for peril in perils)),
         Section(
             "smoothed", "Smoothed models", any(model["method"] == "gam" and model["converged"] for model in models)
         ),
-        Section("models", "The papers' methods", classical),
-        Section("subdivisions", "Subdivisions", any(peril.subdivisions for peril in perils)),
+        Section("models", "Classical methods", classical),
+        Section("subdivisions", "Levels that could be merged", any(peril.subdivisions for peril in perils)),
         Section("interaction", "Interaction", any("additive_squared_error" in model for model in models)),
         Section("grm", "Generalized rating models", any(model.get("family") for model in models)),
-        Section("validation", "Validation", any(model.get("validation") for model in models)),
-        Section("lineage", "Lineage", "source" in book.records),
+        Section("validation", "Out-of-sample validation", any(model.get("validation") for model in models)),
+        Section("lineage", "Audit trail", "source" in book.records),
         Section("glossary", "Glossary", "cells" in book.records),
     ]
     return [section for section in sections if section.content]

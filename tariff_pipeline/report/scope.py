@@ -19,8 +19,9 @@ from tariff_pipeline.report import charts, factor_charts
 from tariff_pipeline.report.factors import FactorView, PairView, factor_views, pair_views
 from tariff_pipeline.report.projection import TriangleView, triangle_views
 from tariff_pipeline.steps.context import Context
+from tariff_pipeline.steps.decision.today import distinct_comparisons, name_of_prices
 from tariff_pipeline.steps.outline import subdivision_step
-from tariff_pipeline.steps.results import CURRENT_PREMIUM, Decision, TrendResult
+from tariff_pipeline.steps.results import CURRENT_PREMIUM, PREVIOUS_TARIFF, Decision, TrendResult
 
 MOST_PRICE_STEPS = 10
 MOST_LEVELS_OF_A_CUSTOMER = 6
@@ -137,14 +138,14 @@ class Scope:
 
     @cached_property
     def impacts(self) -> list[Row]:
-        """The rows of `impact/summary`. Where `net` is true, each change is shown net of the overall one.
+        """The `distinct_comparisons`. Where `net` is true, each change is shown net of the overall one.
 
         Without loadings a rate is a cost, and only its net change can be set against premium.
         """
         rates_are_costs = not self._context.whole_book.rates_are_premiums
         return [
             row | {"net": rates_are_costs and row["against"] == CURRENT_PREMIUM and self._total_is_compared}
-            for row in self.rows("impact/summary")
+            for row in distinct_comparisons(self._context)
         ]
 
     @property
@@ -174,8 +175,13 @@ class Scope:
             PriceLine("subtotal", "Base rate", customers) for customers in lines if customers[0]["step"] == "base rate"
         )
         yield from _multiplier_lines([customers for customers in lines if customers[0]["step"] in ("factor", "pair")])
+        shown_for_both = next((impact for impact in self.impacts if impact["stands_for_both"]), {})
         for customers in lines:
             step = customers[0]["step"]
+            if step in (CURRENT_PREMIUM, PREVIOUS_TARIFF) and step != shown_for_both.get("against", step):
+                continue
+            if step == PREVIOUS_TARIFF:
+                step = name_of_prices(self._context, step).removeprefix("the ")
             if step not in ("base rate", "factor", "pair"):
                 yield PriceLine("total" if step == "proposed" else "subtotal", step.capitalize(), customers)
 
@@ -193,7 +199,7 @@ class Scope:
     # Charts, each as a data URL.
 
     def double_lift_chart(self, impact: Row) -> str:
-        return charts.double_lift(self._impact_table("double_lift", impact), impact["against"])
+        return charts.double_lift(self._impact_table("double_lift", impact), impact["name"].removeprefix("the "))
 
     def changes_chart(self, impact: Row) -> str:
         return charts.changes(self._impact_table("distribution", impact), impact["net"])

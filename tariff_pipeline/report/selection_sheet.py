@@ -11,9 +11,12 @@ from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.models.stored import stored_tariff
 
 INSTRUCTIONS = [
-    "In a copy of this workbook, change Selected and give a Reason. Name the copy in selection.choices, and run again.",
-    "A reason alone holds a relativity where it is. To withdraw a choice, delete its row. You may sort and filter.",
-    "Relativities are against the base level. A chosen one holds for every risk, so no pair applies to its level.",
+    "Save a copy of this workbook. In it, change the Selected relativity and give a Reason. "
+    "Then name the copy under selection.choices in the review file, and run again.",
+    "To fix a relativity at its present value, give only a Reason. To withdraw a choice, delete its row. "
+    "You may sort and filter the rows.",
+    "Relativities are relative to the base level. One that you select holds for every risk at that level, "
+    "so no interaction applies to it.",
 ]
 HEADING_ROW = len(INSTRUCTIONS) + 2
 TEXT_WIDTHS = {"Peril": 16, "Factor": 20, "Level": 22, "Reason": 48, "Base level": 16, "Moved by": 24}

@@ -54,7 +54,7 @@ def write_workbook(
 def _write_coding(book: WorkbookWriter, published: Published) -> None:
     sheet = book.workbook.add_worksheet(CODING_SHEET)
     sheet.hide()
-    sheet.write_string(0, 0, "`tariff import` needs this sheet as it is.")
+    sheet.write_string(0, 0, "Do not change this sheet: `tariff import` needs it to read the workbook back.")
     names = [written.name for written in book.workbook.worksheets()]
     for row, text in enumerate(coding_texts(published, book.term_places, book.level_places, names), 1):
         sheet.write_string(row, 0, text)
@@ -139,13 +139,16 @@ def _write_summary(book: WorkbookWriter, sheet: Sheet, published: PublishedTarif
 
 
 def _minimum_in_words(published: Published) -> str:
-    return " No rate is below the minimum." if published.minimum_rate else ""
+    return " A lower result is raised to the minimum rate." if published.minimum_rate else ""
 
 
 def _formula_in_words(published: PublishedTariff) -> str:
     if not is_product(published.before_expense):
-        return "Use the calculator: here a relativity holds only with the other factors at their base levels."
+        return (
+            "This tariff is not a simple product, so use the Calculator sheet. "
+            "A relativity here holds only when the other factors are at their base levels."
+        )
     text = "A rate is the base rate times one relativity from each factor's sheet"
     if any(len(table.factors) > 1 for table in published.tariff.tables):
-        text += ", and one from each table over several factors"
+        text += ", times one from each table of an interaction"
     return f"{text}, plus the fixed expense." if published.fixed_expense else f"{text}."

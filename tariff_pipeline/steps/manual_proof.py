@@ -15,6 +15,7 @@ from tariff_pipeline.published.tariff import Published, load_tariff
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data.loading import unchanged_sources
 from tariff_pipeline.steps.decision.latest_policies import LatestYear
+from tariff_pipeline.steps.decision.today import name_of_policies
 
 CHECK = "manual_reproduces_premiums"
 TOLERANCE = 0.005  # Of a premium, beside its rounding and that of its exposure.
@@ -38,7 +39,7 @@ def prove_manual(context: Context) -> None:
     if context.has("manual/summary"):
         record.findings = [_finding(context, manual)]
     else:
-        message = f"{manual.manifest['name']} is not proven, since the policies have no premiums to set it against."
+        message = f"{manual.label} could not be checked, because the policies have no premiums to compare it with."
         record.findings = [Finding(CHECK, passed=True, message=message)]
         record.notes.append(message)
 
@@ -126,30 +127,31 @@ def _finding(context: Context, manual: Published) -> Finding:
     share, periods = summary["share"], context.read("manual/periods")
     gathered = context.read("manual/levels").query("stands_out")
     sentences = [
-        f"{manual.manifest['name']} reproduces {percent(share['reproduced'])} of the "
-        f"{summary['policies'].sum():,} premiums of {context.cells_result.years[-1]}."
+        f"Rerating {name_of_policies(context)} with {manual.label} reproduces {percent(share['reproduced'])} of their "
+        f"{summary['policies'].sum():,} premiums."
     ]
     if share["other level"]:
         shift = summary["premium"]["other level"] / summary["manual"]["other level"] - 1
         sentences.append(
-            f"{percent(share['other level'])} follow its relativities at another level of rates, {change(shift)}."
+            f"Another {percent(share['other level'])} follow its relativities, but at a rate level that differs by "
+            f"{change(shift)}."
         )
     if share["whole year"]:
-        sentences.append(f"{percent(share['whole year'])} are a whole year's premium for a part of a year.")
+        sentences.append(f"{percent(share['whole year'])} show a whole year's premium for only part of a year.")
     if share["missed"]:
         levels = gathered[gathered["level"] != NO_RATE].head(2).to_dict("records")
         places = " and ".join(f"{row['factor']} = {row['level']} ({change(row['difference'])})" for row in levels)
-        sentences.append(f"{percent(share['missed'])} differ{f', above all at {places}' if places else ''}.")
+        sentences.append(f"{percent(share['missed'])} differ{f', most often at {places}' if places else ''}.")
     if share["unrated"]:
         factors = " or ".join(gathered["factor"][gathered["level"] == NO_RATE]) or "cover"
-        sentences.append(f"It has no rate for {summary['policies']['unrated']:,}, for their {factors}.")
+        sentences.append(f"The manual has no rate for the {factors} of {summary['policies']['unrated']:,} policies.")
 
     # Policies from before a change of rate say nothing against a manual that the newest ones follow.
     newest = periods[periods["policies"] >= FEWEST_POLICIES].tail(1)
     is_current = len(periods) > 1 and bool((newest["reproduced_share"] >= 0.5).any())
     passed = bool(share["reproduced"] + is_current * share["other level"] >= GOOD_SHARE)
     if not passed:
-        sentences.append("Check that it is complete and in force, since changes are measured from it.")
+        sentences.append("Check that the manual is complete and up to date, because changes are measured from it.")
     context.record.figures = {"reproduced_share": share["reproduced"], "policies": summary["policies"].sum()}
     misses = context.read("manual/misses").groupby("outcome").head(3).to_dict("records")
     examples = [f"{row['file']}, line {row['line']}: {row['outcome']}" for row in misses]

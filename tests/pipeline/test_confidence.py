@@ -39,7 +39,7 @@ def test_the_verdict_leads_with_the_share_that_is_precise_for_the_target(tmp_pat
     summary = table(run_steps(motor(tmp_path, frame, factors=["zone"]), until="adequacy"), "adequacy/summary").iloc[0]
     assert summary[["precise_exposure_share", "target_precise_exposure_share"]].tolist() == approx([1450 / 1500, 0.6])
     assert (
-        summary["verdict"].startswith("60.0% of the exposure has its pure premium")
+        summary["verdict"].startswith("For 60.0% of the exposure, there are enough claims to estimate the pure premium")
         and "Schmitter" in summary["verdict"]
     )
 

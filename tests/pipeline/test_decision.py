@@ -50,7 +50,7 @@ def test_a_premium_that_knows_more_than_the_cells_wins(tmp_path):
     book = book.assign(amount=100.0 * book["claims"], premium=70 * hidden * book["exposure"])
     folder = run_steps(motor(tmp_path, book))
     assert impact(folder)["holdout_verdict"] == "worse"
-    assert "follows held-out claims better" in pd.read_parquet(folder / "worries.parquet")["text"][0]
+    assert "worse than current premiums" in pd.read_parquet(folder / "worries.parquet")["text"][0]
 
 
 @pytest.mark.slow
@@ -60,7 +60,7 @@ def test_a_tariff_that_only_beats_a_bad_premium_is_not_called_good(tmp_path):
     review = motor(tmp_path, book, factors=["zone"])
     run_steps(review, until="impact")
     answer = records_of(review)["impact"].data["answers"]["Against today"]
-    assert answer.endswith("clearly better, though no better than a flat rate.")
+    assert answer.endswith("clearly better than current premiums, though no better than a flat rate.")
 
 
 @pytest.mark.slow
@@ -166,7 +166,7 @@ def test_an_excess_that_nobody_pays_is_a_worry_and_leaves_the_interval_alone(tmp
     book.loc[book["claims"].idxmax(), "amount"] = 1e7
     section = {"path": "policies.csv", **COLUMNS, "year": "year", "premium": "premium", "cap": 5000}
     folder = run_steps(motor(tmp_path, book, policies=section | {"spread_excess": False}))
-    assert "no price pays" in pd.read_parquet(folder / "worries.parquet")["text"][0]
+    assert "no rate is loaded" in pd.read_parquet(folder / "worries.parquet")["text"][0]
     rate_level = pd.read_parquet(folder / "rate_level/summary.parquet").iloc[0]
     assert rate_level["loss_ratio_upper"] / rate_level["loss_ratio"] < 1.1
 
@@ -231,7 +231,7 @@ def test_the_console_says_why_a_model_has_no_held_out_gain(tmp_path, capsys):
     review = motor(tmp_path, book, models=models)
     folder = run_steps(review, until="comparison")
     console.print_outcome(Outcome(load_review(review), 2024, folder, [], None, records_of(review), None))
-    assert "added: The model has no gain on held-out 2024, since it gives some risks" in capsys.readouterr().out
+    assert "added: The model has no out-of-sample gain: it gives some risks" in capsys.readouterr().out
 
 
 def test_a_long_step_shows_a_counter(monkeypatch, capsys):

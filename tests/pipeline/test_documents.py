@@ -55,7 +55,7 @@ def test_the_report_is_whole_and_self_contained(hostile):
     assert re.findall(r'<section id="(\w+)"', html) == sections.split()
     page = Page(html)
     assert all(link.startswith(("#", "data:")) for link in page.links)
-    assert "against the previous tariff, motor 2023 v0001" in page.text and not re.search(
+    assert "from the previous tariff (motor 2023 v0001)" in page.text and not re.search(
         r"\b(nan|None)\b(?! found)", page.text
     )
 

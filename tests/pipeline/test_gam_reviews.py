@@ -68,7 +68,7 @@ def test_raw_policies_are_rated_in_balance_and_the_evidence_is_written(published
     assert list(worth.columns[:6]) == ["factor", "with", "kept", "evidence", "degrees_of_freedom", "spread"]
     kept = set(map(tuple, worth.query("kept")[["factor", "with"]].fillna("").to_numpy()))
     assert kept == {("age", "price"), *((name, "") for name in FACTORS if name != "colour")}
-    assert "Tried and dropped: colour" in (folder / "report.html").read_text(encoding="utf-8")
+    assert "are allowed for:\n  colour" in (folder / "report.html").read_text(encoding="utf-8")
     assert rate_frame(folder, frame.drop(columns="colour")).equals(rate_frame(folder, frame))
     assert load_tariff(folder).tariff.factor("age").base == "40-<41"
 

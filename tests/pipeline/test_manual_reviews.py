@@ -60,12 +60,13 @@ def test_a_review_is_measured_from_the_manual_and_says_where_it_misses(tmp_path)
     counts = pd.read_parquet(folder / "manual/summary.parquet").set_index("outcome")["policies"]
     assert counts[["reproduced", "unrated"]].tolist() == [sum(is_rated & ~is_east), sum(~is_rated)]
     message = records["manual"].findings[0].message
-    assert "above all at zone = East (+10.0%)" in message and "for their driver_age" in message
+    assert "most often at zone = East (+10.0%)" in message and "no rate for the driver_age" in message
     assert message in pd.read_parquet(folder / "worries.parquet")["text"].tolist()
     misses = pd.read_parquet(folder / "manual/misses.parquet")
     assert book["premium"][misses["line"] - 2].to_numpy() == approx(misses["premium"].to_numpy())
-    assert "Where the misses gather" in (folder / "report.html").read_text(encoding="utf-8")
-    assert "loadings" not in records["impact"].data["answers"]["Against today"]
+    assert "Levels where the premiums differ" in (folder / "report.html").read_text(encoding="utf-8")
+    against_today = records["impact"].data["answers"]["Against today"]
+    assert "loadings" not in against_today and against_today.count("the overall change") == 2
 
     published = load_tariff(folder)
     assert {19, 25, 70} <= set(published.spec("driver_age").bounds)
@@ -80,6 +81,22 @@ def test_a_review_is_measured_from_the_manual_and_says_where_it_misses(tmp_path)
     (tmp_path / "manual.csv").write_text(MANUAL.replace("1.4", "1.54"), encoding="utf-8")
     assert list(records_of(review)) == ["source", "policies"] and _signature(load_review(review)) != signature
     assert ReviewGraph(load_review(review), tmp_path / "output", 2025).previous() == published.folder
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("premium", ["premium", None])
+def test_the_decision_compares_with_the_manual_once_and_names_the_limits(tmp_path, premium):
+    book = charged_by_manual(tmp_path, policies(rows=3000).query("age >= 19"))
+    section = {"path": "policies.csv", **COLUMNS, "premium": premium}
+    keys = {"factors": FACTORS, "selection": LOADED | {"rate_change": 0, "policy_change": [-0.05, 0.05]}}
+    review = motor(tmp_path, book, policies=section, manual="manual.csv", **keys)
+    run_steps(review, until="impact")
+    decision = records_of(review)["impact"].data
+    level, against_today = decision["answers"]["Rate level"], decision["answers"]["Against today"]
+    assert against_today.startswith("For the policies in the data, the overall change from the manual (manual.csv) is")
+    assert against_today.count("overall change") == 1 and ("current premiums agree" in against_today) == bool(premium)
+    assert "The indicated rate change is" in level and ("There is no loss ratio" in level) != bool(premium)
+    assert any(worry["text"].startswith("Because of the limits") for worry in decision["worries"])
 
 
 @pytest.mark.slow
@@ -98,7 +115,7 @@ def test_premiums_are_proven_across_dated_changes_of_rate(tmp_path):
     assert counts == {"reproduced": len(book)} and finding.passed
     counts, finding = proof(write_review(tmp_path, adjustments={"on_level": "rerate"}, **keys))
     assert counts == {"reproduced": sum(~is_earlier), "other level": sum(is_earlier)}
-    assert finding.passed and "at another level of rates, -7.4%" in finding.message
+    assert finding.passed and "a rate level that differs by -7.4%" in finding.message
 
 
 def test_a_manual_that_is_out_of_date_does_not_prove_itself_by_rerating(tmp_path):

@@ -93,7 +93,7 @@ def test_a_right_tariff_is_kept_and_late_claims_are_allowed_for(published):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("more", "verdict", "said"),
-    [(dict.fromkeys("ABC", 1.2), "rebalance", "is +20."), ({"C": 1.5}, "refit", "In 'C' of zone")],
+    [(dict.fromkeys("ABC", 1.2), "rebalance", "% above what was expected"), ({"C": 1.5}, "refit", "In 'C' of zone")],
 )
 def test_a_change_everywhere_is_told_from_one_in_a_level(published, more, verdict, said):
     found = look(published, more=more)

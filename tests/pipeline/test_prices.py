@@ -51,7 +51,7 @@ def test_without_loadings_the_console_gives_a_loss_ratio(tmp_path, capsys):
         capsys.readouterr().out,
     )
     printed = " ".join(printed.split())
-    assert f"It is {ratio:.1%} of current premium" in printed and "against current premium" not in printed
+    assert f"come to {ratio:.1%} of current premiums" in printed and "change from current premiums" not in printed
 
 
 @pytest.mark.parametrize(

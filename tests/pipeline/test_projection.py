@@ -200,7 +200,7 @@ def test_rates_without_loadings_are_no_premiums_to_rerate_by(tmp_path):
 
 @pytest.mark.slow
 def test_an_old_review_file_says_that_it_is_at_past_costs(tmp_path):
-    assert first_line(exact_book(tmp_path)).startswith("This is at past costs: the claims are neither developed nor")
+    assert first_line(exact_book(tmp_path)).startswith("The figures are at past cost levels, because the claims are")
     assert "immature" not in first_line(exact_book(tmp_path))
     assert "2024 look immature: they are about 30% below" in first_line(
         exact_book(tmp_path, reported=[1, 1, 1, 0.9, 0.7])
@@ -213,8 +213,8 @@ def test_a_ledger_that_is_not_developed_says_by_how_much(tmp_path):
     said = first_line(renewal(tmp_path, insurer, adjustments={"trend": "auto"}), 2025)
     ledger = insurer.ledger[insurer.ledger["loss_date"].dt.year == 2025]
     shortfall = 1 - ledger[LEDGER["amount"]].to_numpy().sum() / insurer.ultimates["amount"][2025]
-    assert "No development is applied" in said
-    assert float(said.split("are about ")[1].split("%")[0]) == approx(100 * shortfall, abs=5)
+    assert "No development to ultimate is applied" in said
+    assert float(said.split("are still about ")[1].split("%")[0]) == approx(100 * shortfall, abs=5)
 
 
 @pytest.mark.long
@@ -279,7 +279,7 @@ def test_typed_development_keeps_the_trend_to_its_years(tmp_path):
     ("keys", "words"),
     [
         ({"frequency": 0.2}, "far from the expected"),
-        ({"experience_years": 2, "development": {"claim_amount": {2024: 1.0}}}, "rests on two years"),
+        ({"experience_years": 2, "development": {"claim_amount": {2024: 1.0}}}, "rests on only two years"),
     ],
 )
 def test_a_doubtful_trend_is_warned_of(tmp_path, keys, words):

@@ -37,7 +37,7 @@ def test_the_walk_names_each_step_and_states_the_change():
     summary = {"permissible_loss_ratio": 0.75, "indicated_change": 0.2}
     summary |= {"indicated_change_lower": 0.1, "indicated_change_upper": 0.3}
     texts = texts_of(charts.walk(steps.assign(change=steps["loss_ratio"].diff()), summary))
-    assert {"70.0%", "+25.0", "-5.0", "90.0%", "today's rates", "+20.0%", "95%: +10.0% to +30.0%"} <= set(texts)
+    assert {"70.0%", "+25.0", "-5.0", "90.0%", "current rates", "+20.0%", "95%: +10.0% to +30.0%"} <= set(texts)
 
 
 def test_the_selected_line_goes_on_through_years_that_lie_on_it():
@@ -57,7 +57,7 @@ def test_a_projected_review_is_shown_in_the_report_the_workbook_and_dagster(tmp_
 
     page = (folder / "report.html").read_text(encoding="utf-8")
     assert "that start from 2026-07-01 to 2027-06-30." in page
-    assert page.count("<h4>Triangle of the claim amount") == page.count("<h4>Yearly trends") == 1 + with_perils
+    assert page.count("<h4>Triangle of the claim amount") == page.count("<h4>Annual trends") == 1 + with_perils
     walk = re.search(r'<section id="level">.*?src="(.*?)"', page, re.DOTALL)[1]
     assert "Indicated change" in texts_of(walk)
 

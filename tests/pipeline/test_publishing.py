@@ -144,7 +144,10 @@ def test_best_picks_the_lowest_held_out_deviance_and_says_why(tmp_path):
         "f": PARTS["f"],
     }
     manifest = load_tariff(run_steps(motor(tmp_path, models=models, publish={"model": "best"}))).manifest
-    assert manifest["model"] == "full" and "lowest deviance on held-out 2024" in manifest["model_chosen_because"]
+    assert (
+        manifest["model"] == "full"
+        and "lowest deviance out of sample (held-out 2024)" in manifest["model_chosen_because"]
+    )
 
 
 @pytest.mark.slow

@@ -55,7 +55,7 @@ def test_the_chosen_rate_is_taken_within_the_limits_and_the_rest_is_shown(tmp_pa
     assert 0 < gains[0] < gains[1]
     assert records_of(review)["impact"].findings[-1].passed
     report = (folder / "report.html").read_text(encoding="utf-8")
-    assert "A change of +5.0% is taken" in report and "Who still subsidises whom" in report
+    assert "The selected rate change is +5.0%" in report and "Who still subsidises whom" in report
 
 
 def test_limits_that_cannot_be_met_stop_the_run_with_the_nearest_that_can(tmp_path, old):

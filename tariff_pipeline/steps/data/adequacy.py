@@ -63,7 +63,7 @@ def judge_adequacy(context: Context) -> None:
             share = precise_share(cells(review.target), spec.tolerance, spec.confidence)
         verdict = _verdict(review, share, adequacy, uses_classes=bool(classes))
         if adequacy and adequacy.dispersion > 1 and _rows_are_cells(experience.cells("frequency", review.factors)):
-            verdict += " Each cell has only one row, so any interaction is taken for chance."
+            verdict += " The data has only one row for each cell, so any interaction is counted as random variation."
     except ModelError as error:
         verdict = f"Adequacy cannot be judged. {error}"
 
@@ -125,32 +125,39 @@ def _size_variation(context: Context, sizes: Cells) -> float:
 def _verdict(review: Review, share: float, adequacy: Adequacy | None, *, uses_classes: bool) -> str:
     spec, target = review.adequacy, words(review.target)
     if math.isnan(share):
-        verdict = f"The precision of the {target} cannot be judged: the rows do not show how much the claims vary."
+        verdict = f"The precision of the {target} cannot be judged: the rows do not show how much the claims vary"
     else:
-        aim = f"within {spec.tolerance * 100:g}% with {spec.confidence * 100:g}% confidence"
-        if spec.factors and set(review.factors) - set(spec.factors):
-            aim += f", by {len(spec.factors)} of the factors"
-        if uses_classes:
-            aim += ", in thick classes"
+        aim = f"to within {spec.tolerance * 100:g}%, with {spec.confidence * 100:g}% confidence"
         weight = "exposure" if adequacy else words(MEASURES[review.target][1])
-        verdict = f"{_percent_short_of_all(share)} of the {weight} has its {target} rated {aim}."
-    return f"{verdict}{_verdict_on_frequency(review, adequacy)}" if adequacy else verdict
+        if share > 0:
+            verdict = f"For {_percent_short_of_all(share)} of the {weight}, there are enough claims to estimate the "
+            verdict += f"{target} {aim}"
+        else:
+            verdict = f"There are too few claims to estimate the {target} of any rating cell {aim}"
+        basis = ["with small levels grouped into classes"] if uses_classes else []
+        if spec.factors and set(review.factors) - set(spec.factors):
+            basis.insert(0, f"judged on only {len(spec.factors)} of the factors")
+        verdict += f" ({', '.join(basis)})" if basis else ""
+    return f"{verdict}.{_verdict_on_frequency(review, adequacy) if adequacy else ''}"
 
 
 def _verdict_on_frequency(review: Review, adequacy: Adequacy) -> str:
     text = ""
     if review.target != "frequency":
-        text += f" For frequency alone it is {_percent_short_of_all(adequacy.precise_exposure_share)}."
+        share = _percent_short_of_all(adequacy.precise_exposure_share)
+        text += f" For the claim frequency alone, there are enough claims for {share} of the exposure."
     if adequacy.dispersion > 1:
-        text += f" The counts vary {adequacy.dispersion:.3g} times as much as Poisson counts."
+        text += f" The claim counts vary {adequacy.dispersion:.3g} times as much as Poisson counts."
     if math.isinf(adequacy.claims_needed):
         return f"{text} {adequacy.costliest_level} has no claims."
     judgement = "enough" if adequacy.adequate else "too few"
-    text += f" For every cell's frequency, {adequacy.claims:,.0f} claims are {judgement}: "
-    text += f"Schmitter's bound asks for {adequacy.claims_needed:,.0f}"
+    text += (
+        f" To estimate the frequency of every cell that precisely, the {adequacy.claims:,.0f} claims are {judgement}"
+    )
+    text += f": it takes {adequacy.claims_needed:,.0f} by Schmitter's bound"
     if math.isfinite(adequacy.claims_needed_exact):
-        text += f", the exact variance for {adequacy.claims_needed_exact:,.0f}"
-    return text + ("." if adequacy.adequate else f"; {adequacy.costliest_level} costs most.")
+        text += f", and {adequacy.claims_needed_exact:,.0f} by the exact variance"
+    return text + ("." if adequacy.adequate else f". The level most short of claims is {adequacy.costliest_level}.")
 
 
 def _percent_short_of_all(share: float) -> str:

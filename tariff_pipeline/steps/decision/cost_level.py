@@ -17,11 +17,11 @@ class Immaturity(NamedTuple):
 
     @property
     def advice(self) -> str:
-        return f"{self.text} Give `adjustments.development`."
+        return f"{self.text} To develop the claims, set `adjustments.development`."
 
 
 def cost_level_in_words(context: Context) -> str:
-    """The sentences that go before the indicated change."""
+    """The sentences that go with the indicated change."""
     projections = {name: peril.cells_result.projection for name, peril in context.by_peril.items()}
     untrended = [name for name, projection in projections.items() if not projection.cost_date]
     undeveloped = [name for name, projection in projections.items() if not projection.is_developed]
@@ -31,14 +31,14 @@ def cost_level_in_words(context: Context) -> str:
 
     if untrended:
         lacks = "neither developed nor trended" if undeveloped == untrended else "not trended"
-        sentences = [f"This is at past costs: {claims_of(untrended)} are {lacks}."]
+        sentences = [f"The figures are at past cost levels, because {claims_of(untrended)} are {lacks}."]
     else:
         dates = sorted({str(projection.cost_date) for projection in projections.values()})
         effective = context.review.effective
-        period = f"for policies from {effective.start_in(context.graph.year)}, " if effective else ""
-        sentences = [f"This is {period}at the costs of {' and '.join(dates)}."]
+        sentences = [f"The new rates take effect on {effective.start_in(context.graph.year)}."] if effective else []
+        sentences.append(f"Claims are trended to {' and '.join(dates)}, the average date of loss under the new rates.")
     if undeveloped and undeveloped != untrended:
-        sentences.append(f"No development is applied to {claims_of(undeveloped)}.")
+        sentences.append(f"No development to ultimate is applied to {claims_of(undeveloped)}.")
     immature = {name: found for name, peril in context.by_peril.items() if (found := immaturity_of(peril))}
     if immature:
         name = max(immature, key=lambda name: immature[name].share)
@@ -56,17 +56,19 @@ def immaturity_of(context: Context) -> Immaturity | None:
     reported = context.read("by_year").query("step == 'reported'").set_index("year")[claims]
     if context.has("development/factors"):
         factors = context.read("development/factors").query("measure == @claims").set_index("year")["estimated"]
-        evidence = "By their triangle, the claims of {year} are about {shortfall} short of their final {what}"
+        evidence = (
+            "The triangle shows that the claims of {year} are still about {shortfall} below their ultimate {what}"
+        )
     else:
         factors = factors_to_the_line(_trend_years(context))
-        evidence = "The claims of {year} look immature: they are about {shortfall} below the line of the earlier years"
+        evidence = "The claims of {year} look immature: they are about {shortfall} below the trend of the earlier years"
     factors = factors.reindex(years).fillna(1.0)
     if factors.iloc[-1] < 1 / (1 - VISIBLE_SHORTFALL) or not reported.sum() > 0:
         return None
     share = float(reported[years] @ factors / reported.sum() - 1)
     what = "number" if claims == "claim_count" else "cost"
     text = evidence.format(year=years[-1], shortfall=percent(1 - 1 / factors.iloc[-1], 0), what=what)
-    return Immaturity(f"{text}, which would add {percent(share, 0 if share > 0.05 else 1)} to the rates.", share)
+    return Immaturity(f"{text}. Development would add {percent(share, 0 if share > 0.05 else 1)} to the rates.", share)
 
 
 def _trend_years(context: Context) -> pd.DataFrame:

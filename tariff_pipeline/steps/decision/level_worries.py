@@ -15,6 +15,15 @@ from tariff_pipeline.steps.selection.rate_level import variance_of_a_claim
 USUAL_SUBSIDY = 0.01
 USUAL_INTERVAL = 0.2
 LEAST_STAKE = 0.005  # Of the cost of claims.
+# For the reasons in `selection/relativities`.
+CAUSES = {
+    "override": "the actuary's choices",
+    "classes": "the grouping into classes",
+    "credibility": "credibility weighting",
+    "monotone order": "the required order of the levels",
+    "cap on change": "the cap on each relativity's change",
+    "limit on policies' changes": "the limits on each policy's change",
+}
 
 
 def about_the_levels(context: Context) -> Iterator[Concern]:
@@ -28,11 +37,11 @@ def about_the_levels(context: Context) -> Iterator[Concern]:
     levels["cost_share"] /= levels.groupby("factor")["cost_share"].transform("sum")
     claims = context.read("by_year").query("step == 'reported'").get("claim_count", pd.Series()).sum()
     levels["own_log_margin"] = Z_95 * np.sqrt(variance_of_a_claim(context) / (claims * levels["cost_share"]))
-    yield from _about_wide_intervals(levels)
+    yield from _about_wide_intervals(levels, claims)
     yield from _about_subsidies(levels)
 
 
-def _about_wide_intervals(levels: pd.DataFrame) -> Iterator[Concern]:
+def _about_wide_intervals(levels: pd.DataFrame, claims: float) -> Iterator[Concern]:
     """Name the factor whose uncertain prices put the most at stake."""
     with np.errstate(divide="ignore", invalid="ignore"):
         log_margin = np.log(levels["average_upper"] / levels["average_lower"]) / 2
@@ -46,11 +55,14 @@ def _about_wide_intervals(levels: pd.DataFrame) -> Iterator[Concern]:
         return
     uncertain = uncertain[uncertain["factor"] == stakes.idxmax()].sort_values("cost_share", ascending=False)
     largest = uncertain.iloc[0]
+    cost_share = uncertain["cost_share"].sum()
+    where = f"in {counted(len(uncertain), 'level')} with {percent(cost_share, 0)} of the cost of claims"
+    if cost_share >= 0.995:
+        where = f"throughout, because {claims:,.0f} claims are too few" if claims else "throughout"
     text = (
-        f"The effect of {largest['factor']} is uncertain by more than {USUAL_INTERVAL:.0%} in "
-        f"{counted(len(uncertain), 'level')} with {percent(uncertain['cost_share'].sum(), 0)} of the cost. "
-        f"That of {largest['level']!r} could be from {number(largest['average_lower'], 2)} to "
-        f"{number(largest['average_upper'], 2)} times the average."
+        f"The relativities of {largest['factor']} are uncertain by more than {USUAL_INTERVAL:.0%} {where}. "
+        f"For example, the 95% interval for {largest['factor']} = {largest['level']} runs from "
+        f"{number(largest['average_lower'], 2)} to {number(largest['average_upper'], 2)} times the average."
     )
     yield Concern(text, stakes.max())
 
@@ -62,7 +74,12 @@ def _about_subsidies(levels: pd.DataFrame) -> Iterator[Concern]:
     subsidies = {str(name): _subsidy(rows) for name, rows in levels.query("fitted_effect > 0").groupby("factor")}
     if subsidies and max(subsidies.values()) > USUAL_SUBSIDY:
         name = max(subsidies, key=lambda name: subsidies[name])
-        text = f"The selection moves {name} away from what the claims indicate, so some levels pay for others."
+        reasons = " ".join(levels["reason"][levels["factor"] == name])
+        causes = " and ".join(cause for reason, cause in CAUSES.items() if reason in reasons) or "the selection"
+        text = (
+            f"Because of {causes}, the selected relativities of {name} differ from the indicated ones, so some of its "
+            "levels subsidise others."
+        )
         yield Concern(text, subsidies[name])
 
 

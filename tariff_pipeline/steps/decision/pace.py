@@ -4,7 +4,7 @@ from tariff_models.pacing.pace import LIMIT_TOLERANCE
 from tariff_pipeline.engine.findings import Finding
 from tariff_pipeline.formatting import change, is_blank, number, percent
 from tariff_pipeline.steps.context import Context
-from tariff_pipeline.steps.results import CURRENT_PREMIUM
+from tariff_pipeline.steps.decision.today import name_of_policies, name_of_prices
 
 
 def check_policy_limits(context: Context) -> Finding:
@@ -29,25 +29,27 @@ def pace_in_words(context: Context) -> str:
     assert transition
     sentences = []
     if spec.rate_change is not None:
-        today = CURRENT_PREMIUM if transition.against == CURRENT_PREMIUM else "the previous tariff"
-        sentences.append(f"A change of {change(transition.overall_change)} is taken on {today}.")
+        today = name_of_prices(context, transition.against)
+        sentences.append(f"The selected rate change is {change(transition.overall_change)}, measured from {today}.")
         if not is_blank(transition.change_left):
             sentences.append(
-                f"For the policies of {context.cells_result.years[-1]}, {change(transition.indicated_change)} is "
-                f"indicated, so {change(transition.change_left)} is left for later."
+                f"For {name_of_policies(context)}, the indication is {change(transition.indicated_change)}, which "
+                f"leaves {change(transition.change_left)} for a later review."
             )
     if spec.policy_change:
-        sentences.append(
-            f"Every policy changes by between {change(spec.policy_change[0])} and {change(spec.policy_change[1])}."
-        )
+        lowest, highest = map(change, spec.policy_change)
+        text = f"Each policy's change is limited to between {lowest} and {highest}"
         if transition.unlimited_share:
             share = percent(max(transition.unlimited_share, 0.001))
-            sentences[-1] = f"{sentences[-1][:-1]}, except for {share} of the book that has no previous rate."
+            text += f", except for the {share} of the book that has no previous rate"
+        sentences.append(f"{text}.")
         chosen = context.read("transition/widths").query("is_chosen").iloc[0]
         if chosen["gain_kept"] < 0.995:
-            sentences.append(f"That closes {percent(chosen['gain_kept'], 0)} of the gap to the indicated tariff.")
+            sentences.append(
+                f"Within these limits, the tariff achieves {percent(chosen['gain_kept'], 0)} of the gain in accuracy "
+                "that the indicated relativities would bring."
+            )
     if spec.minimum_rate:
-        sentences.append(
-            f"{percent(transition.share_at_minimum)} of the book pays the minimum of {number(spec.minimum_rate)}."
-        )
+        share, minimum = percent(transition.share_at_minimum), number(spec.minimum_rate)
+        sentences.append(f"The minimum rate of {minimum} applies to {share} of the book.")
     return " ".join(sentences)

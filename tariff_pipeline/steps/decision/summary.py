@@ -16,8 +16,9 @@ from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.decision.cost_level import cost_level_in_words
 from tariff_pipeline.steps.decision.double_lift import previous_saw_held_out
 from tariff_pipeline.steps.decision.pace import pace_in_words
+from tariff_pipeline.steps.decision.today import distinct_comparisons, name_of_policies, name_of_prices
 from tariff_pipeline.steps.decision.worries import beats_a_flat_rate, find_worries, published_models, yearly_cost
-from tariff_pipeline.steps.results import CURRENT_PREMIUM, Decision, Indication, PerilSummary
+from tariff_pipeline.steps.results import CURRENT_PREMIUM, Decision, PerilSummary
 from tariff_pipeline.steps.selection.rate_level import relative_variance
 
 UNITS = {
@@ -26,19 +27,28 @@ UNITS = {
     "severity": "for a claim",
     "loss_ratio": "for each unit of premium",
 }
-VERDICTS = {"better": "clearly better", "worse": "clearly worse", "alike": "about as well"}
+VERDICTS = {"better": "clearly better than", "worse": "clearly worse than", "alike": "about as well as"}
+METHODS = {
+    "gam": "a smoothed multiplicative model",
+    "frequency_severity": "claim frequency times severity",
+    "grm": "a generalized rating model",
+    "bailey_simon": "Bailey-Simon's minimum chi-square",
+    "marginal_totals": "the method of marginal totals",
+    "ml_special": "a multiplicative fit by maximum likelihood",
+    "anova": "an additive model with one interaction term",
+}
 HEADLINES = {"loss_ratio", "permissible_loss_ratio", "indicated_change"}
 
 
 def write_decision(context: Context, portfolio: Portfolio) -> None:
     record, indication = context.record, context.proposal.indication
     worries, drivers = find_worries(context), _drivers(context)
-    comparisons = [_against_today(context, comparison) for comparison in context.rows_of("impact/summary")]
+    comparisons = [_against_today(context, comparison) for comparison in distinct_comparisons(context)]
     answers = {
-        "Rate level": f"{cost_level_in_words(context)} {_rate_level(indication)}",
-        **({"Pace": pace_in_words(context)} if context.transition else {}),
+        "Rate level": _rate_level(context),
+        **({"Selected change": pace_in_words(context)} if context.transition else {}),
         "Proposed tariff": _proposal(context, factor_count=len(drivers)),
-        "Against today": " ".join(comparisons) or "There is no current premium or previous tariff to compare with.",
+        "Against today": " ".join(comparisons) or "There are no current premiums or previous tariff to compare with.",
         **_proof_of_manual(context),
         "How sure": " ".join(_confidence(context)),
     }
@@ -56,63 +66,85 @@ def write_decision(context: Context, portfolio: Portfolio) -> None:
     context.write("worries", table.astype({"text": "str", "amount": float}))
 
 
-def _rate_level(indication: Indication | None) -> str:
+def _rate_level(context: Context) -> str:
+    is_trended = all(peril.cells_result.projection.cost_date for peril in context.by_peril.values())
+    indication, cost_level = _indication(context, is_trended=is_trended), cost_level_in_words(context)
+    # An indication at past costs is easily misread, so that warning comes first.
+    return f"{indication} {cost_level}" if is_trended else f"{cost_level} {indication}"
+
+
+def _indication(context: Context, *, is_trended: bool) -> str:
+    indication, transition = context.proposal.indication, context.transition
     if indication is None or is_blank(indication.loss_ratio):
-        return "The level cannot be judged, since that needs both premium and claim amounts."
-    taken = f"Claims take {percent(indication.loss_ratio)} of the premium"
+        reason = "that needs both premiums and claim amounts in the data"
+        if transition and not is_blank(transition.indicated_change):
+            return (
+                f"The indicated rate change is {change(transition.indicated_change)}, measured from "
+                f"{name_of_prices(context, transition.against)}. There is no loss ratio, because {reason}."
+            )
+        lacking = "loss ratio" if context.has("impact/summary") else "loss ratio or indicated rate change"
+        return f"There is no {lacking}, because {reason}."
+    loss_ratio = f"The {'projected ' if is_trended else ''}loss ratio is {percent(indication.loss_ratio)}"
     if is_blank(indication.indicated_change):
         interval = _interval(indication.loss_ratio_lower, indication.loss_ratio_upper, percent)
-        return f"{taken}{interval}. Give `selection.loadings` for an indicated change."
+        return (
+            f"{loss_ratio}{interval}. For an indicated rate change, give expenses and profit in `selection.loadings`."
+        )
     if indication.fixed_expense_ratio:
-        taken += f" and fixed expenses {percent(indication.fixed_expense_ratio)}"
+        loss_ratio += f" plus {percent(indication.fixed_expense_ratio)} for fixed expenses"
     interval = _interval(indication.indicated_change_lower, indication.indicated_change_upper, change)
     return (
-        f"A change of {change(indication.indicated_change)} is indicated{interval}. "
-        f"{taken}, where {percent(indication.permissible_loss_ratio)} is permissible."
+        f"The indicated rate change is {change(indication.indicated_change)}{interval}. "
+        f"{loss_ratio}, against a permissible loss ratio of {percent(indication.permissible_loss_ratio)}."
     )
 
 
 def _interval(lower: float | None, upper: float | None, formatted: Callable[[float | None], str]) -> str:
-    return "" if is_blank(lower) else f" (95%: {formatted(lower)} to {formatted(upper)})"
+    return "" if is_blank(lower) else f" (95% interval: {formatted(lower)} to {formatted(upper)})"
 
 
 def _proposal(context: Context, factor_count: int) -> str:
     proposal = context.proposal
-    text = f"On average {number(proposal.average_rate)} {UNITS[proposal.target]}"
+    text = f"The average rate is {number(proposal.average_rate)} {UNITS[proposal.target]}"
     if context.has_loadings:
-        text += " with loadings"
+        text += ", including the loadings for expenses and profit"
     elif proposal.target != "frequency" and not context.rates_are_premiums:
-        text += " before loadings"
-    text += f", by {counted(factor_count, 'factor')}"
+        text += ", before any loadings for expenses and profit"
+    text += f". The tariff has {counted(factor_count, 'rating factor')}"
     if context.review.perils:
         return f"{text} and {counted(len(context.by_peril), 'peril')}."
-    return f"{text}. The model is {proposal.model}, because {proposal.reason}."
+    method = context.model(proposal.model).spec.method
+    explained = "" if proposal.model == method else f" ({METHODS[method]})"
+    return f"{text}. It is based on the model {proposal.model!r}{explained}, because {proposal.reason}."
 
 
 def _against_today(context: Context, comparison: Row) -> str:
-    """One row of `impact/summary` in words."""
-    overall = comparison["overall_change"]
+    """One of the `distinct_comparisons` in words."""
+    overall, name = comparison["overall_change"], comparison["name"]
     is_premium = comparison["against"] == CURRENT_PREMIUM
-    old_price = CURRENT_PREMIUM if is_premium else f"the previous tariff, {context.proposal.previous}"
-    text = f"It is {change(overall)} against {old_price}"
+    old_prices = name if is_premium else f"{name} ({context.proposal.previous})"
+    text = f"the overall change from {old_prices} is {change(overall)}"
     # A previous loss-ratio tariff is the current premium by another name.
     if is_premium or overall == context.record.figures.get("change_from_current_premium"):
         if not context.rates_are_premiums:  # A cost of claims is no change of premium.
-            text = f"It is {percent(1 + overall)} of {old_price}"
-        if len(years := context.cells_result.years) > 1:  # The rate level is that of all the years.
-            text += f" on the policies of {years[-1]}"
+            text = f"the proposed rates, which cover only claims, come to {percent(1 + overall)} of {old_prices}"
     else:
         previous = read_manifest(context.graph.previous() or context.folder)
         if "manual" in previous:
-            text += "" if context.has_loadings else ", which has loadings where this has none"
+            text += "" if context.rates_are_premiums else ", but the manual includes loadings and the proposal does not"
         elif previous["review"]["selection"]["loadings"] != context.review.selection.loadings.model_dump():
-            text += ", which had other loadings"
+            text += ", but that tariff had different loadings"
+    sentences = [f"For {name_of_policies(context)}, {text}."]
+    if comparison["stands_for_both"]:
+        sentences.append("The manual and current premiums agree, so this holds for both.")
     if not is_premium and previous_saw_held_out(context):
-        return f"{text}. That tariff was fitted to the held-out claims, so they cannot judge between the two."
-    verdict = VERDICTS.get(comparison["holdout_verdict"])
-    if comparison["holdout_verdict"] == "better" and not beats_a_flat_rate(context):
-        verdict = f"{verdict}, though no better than a flat rate{' for each peril' if context.review.perils else ''}"
-    return f"{text}, and follows held-out claims {verdict}." if verdict else f"{text}."
+        sentences.append("That tariff was fitted to the same claims, so the two cannot be compared out of sample.")
+    elif verdict := VERDICTS.get(comparison["holdout_verdict"]):
+        text = f"Out of sample, the proposal predicts claims {verdict} {name}"
+        if comparison["holdout_verdict"] == "better" and not beats_a_flat_rate(context):
+            text += f", though no better than a flat rate{' for each peril' if context.review.perils else ''}"
+        sentences.append(f"{text}.")
+    return " ".join(sentences)
 
 
 def _proof_of_manual(context: Context) -> dict[str, str]:
@@ -132,14 +164,17 @@ def _confidence(context: Context) -> list[str]:
         error = math.sqrt(variance) / yearly_cost(context)
         if not math.isnan(error):
             margin = percent(Z_95 * error, decimals=0 if error > 0.05 else 1)
-            sentences.append(f"The total cost of claims is known to within {margin}.")
+            sentences.append(f"The total cost of claims is estimated to within {margin}, with 95% confidence.")
     if context.review.perils:
         better = sum((peril.proposal.holdout_gain or 0) > 0 for peril in perils)
-        return [*sentences, f"{better} of {len(perils)} perils beat a flat rate on held-out claims."]
+        return [
+            *sentences,
+            f"Out of sample, the tariff predicts better than a flat rate for {better} of {len(perils)} perils.",
+        ]
     if lift := context.model(proposal.model).holdout.lift:
         sentences.append(
-            f"On held-out claims, the tenth that the model rates dearest had {lift:.1f} times the "
-            f"{words(proposal.target)} of the cheapest."
+            f"Out of sample, the highest-rated 10% of the book had {lift:.1f} times the {words(proposal.target)} "
+            "of the lowest-rated 10%."
         )
     return [*sentences, _precision(context, margin_of_total=Z_95 * error)]
 
@@ -150,11 +185,14 @@ def _precision(context: Context, margin_of_total: float) -> str:
     share = context.read("adequacy/summary")["target_precise_exposure_share"][0]
     if is_blank(share):
         return f"{text}."
+    sentences = [f"{text}."]
     if any(context.model(name).spec.method == "gam" for name in published_models(context)):
-        text = f"Without smoothing, {text}"
+        sentences.append(
+            "That test gives no credit for the model's smoothing, which steadies the rates of small cells."
+        )
     if share > 0 and margin_of_total > context.review.adequacy.tolerance:
-        text += ", apart from the doubt about the total"
-    return f"{text}."
+        sentences.append("The uncertainty of the total comes on top.")
+    return " ".join(sentences)
 
 
 def _drivers(context: Context) -> dict[str, float]:

@@ -18,6 +18,7 @@ from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.decision.concern import Concern
 from tariff_pipeline.steps.decision.cost_level import immaturity_of
 from tariff_pipeline.steps.decision.level_worries import about_the_levels
+from tariff_pipeline.steps.decision.today import distinct_comparisons, name_of_prices
 from tariff_pipeline.steps.results import CURRENT_PREMIUM, Worry
 from tariff_pipeline.steps.selection.rate_level import variance_of_a_claim
 
@@ -86,7 +87,9 @@ def _about_the_data(context: Context) -> Iterator[Concern]:
     capping = context.cells_result.capping
     if capping and capping.excess and not capping.excess_load:
         share = capping.excess / (_reported(context, "claim_amount") - capping.excess)
-        yield Concern(f"Claims of {capping.excess:,.0f} lie above the cap, and no price pays for them.", share)
+        yield Concern(
+            f"Large claims exceed the cap by {capping.excess:,.0f} in all, and no rate is loaded for that.", share
+        )
     for step, record in context.inputs.items():
         if record.override and step.removeprefix("models/") in published_models(context):
             yield Concern(f"{step} was run with other options than the review file's: {record.override}.", share=None)
@@ -103,7 +106,7 @@ def _about_rows_set_aside(context: Context) -> Iterator[Concern]:
     if abs(rate_change) >= VISIBLE_SHARE:
         sentences = [
             f"{set_aside['rows'].sum():,} rows with claims of {set_aside[claims].sum():,.0f} were set aside.",
-            f"With them, the rates would change by {change(rate_change)}.",
+            f"If they were included, the rates would change by {change(rate_change)}.",
         ]
         for finding in context.inputs["cells"].findings:
             if finding.name == "claims_without_policy" and not finding.passed:
@@ -118,10 +121,12 @@ def _reported(context: Context, measure: str) -> float:
 
 
 def _about_todays_prices(context: Context) -> Iterator[Concern]:
-    for comparison in context.rows_of("impact/summary"):
+    for comparison in distinct_comparisons(context):
         if comparison["holdout_verdict"] == "worse":
-            text = f"The {comparison['against']} follows held-out claims better than the proposal."
-            yield Concern(f"{text} A factor may be missing.", _typical_error(context, comparison["holdout_gain"]))
+            text = f"Out of sample, the proposal predicts claims worse than {comparison['name']}."
+            yield Concern(
+                f"{text} The model may lack a rating factor.", _typical_error(context, comparison["holdout_gain"])
+            )
 
 
 def _about_large_changes(context: Context) -> Iterator[Concern]:
@@ -135,15 +140,16 @@ def _about_large_changes(context: Context) -> Iterator[Concern]:
         bands = context.read("impact/distribution").query("against == @against")
         falling, rising = bands["share_net" if is_net else "share"].iloc[[0, -1]]
         if falling + rising > USUAL_SHARE_MOVING_FAR:
-            old_price, far = against if against == CURRENT_PREMIUM else f"the {against}", EDGES[-1]
+            far = EDGES[-1]
             moves = [
                 f"{verb} by over {far:.0%} for {percent(share, 0)}"
                 for verb, share in (("rise", rising), ("fall", falling))
                 if share >= 0.005
             ]
             text = (
-                f"Against {old_price}{', at the same total' if is_net else ''}, prices would {' and '.join(moves)} "
-                "of the customers. `selection.policy_change` would bring the change in by steps."
+                f"The dislocation is large: compared with {name_of_prices(context, against)}"
+                f"{' at the same total' if is_net else ''}, prices would {' and '.join(moves)} of the customers. "
+                "To phase the change in, limit each policy's change with `selection.policy_change`."
             )
             yield Concern(text, (falling + rising) * far)
 
@@ -152,10 +158,10 @@ def _about_the_model(context: Context) -> Iterator[Concern]:
     model = context.proposal.model
     holdout = context.model(model).holdout
     if holdout.gain is None:
-        yield Concern(holdout.problem or "The model could not be tested on claims that it had not seen.", share=None)
+        yield Concern(holdout.problem or "The model could not be tested out of sample.", share=None)
         return
     if holdout.gain < 0 and _typical_error(context, holdout.gain) > MATERIAL_ERROR:
-        text = "On claims that it had not seen, the model did worse than one flat rate."
+        text = "Out of sample, the model predicts claims worse than one flat rate for all policies."
         if any(found.name == "break_in_time" and not found.passed for found in context.upstream["cells"].findings):
             text += " The abrupt change in the claims may be the cause."
         yield Concern(text, _typical_error(context, holdout.gain))
@@ -165,7 +171,9 @@ def _about_the_model(context: Context) -> Iterator[Concern]:
     leading = rivals[rivals["balanced_difference"] > clear_lead * rivals["balanced_std_error"]]
     for best in leading.nlargest(1, "balanced_difference").to_dict("records"):
         if (error := _typical_error(context, best["balanced_difference"])) > MATERIAL_ERROR:
-            yield Concern(f"The model {best['model']} predicts held-out claims clearly better than {model}.", error)
+            yield Concern(
+                f"Out of sample, the model {best['model']!r} predicts claims clearly better than {model!r}.", error
+            )
 
 
 def _about_the_years(context: Context) -> Iterator[Concern]:
@@ -176,10 +184,9 @@ def _about_the_years(context: Context) -> Iterator[Concern]:
     yield from causes
     ratio = context.model(context.proposal.model).holdout.actual_to_expected or 1
     if not (causes or context.has("folds")) and abs(ratio - 1) > max(USUAL_MISS, _miss_by_chance(context, ratio)):
-        text = (
-            f"The claims of {context.cells_result.years[-1]} were {percent(ratio, 0)} of what earlier years predicted."
-        )
-        yield Concern(f"{text} Check trend, development and large claims.", min(abs(ratio - 1), 1.0))
+        year = context.cells_result.years[-1]
+        text = f"The claims of {year} were {percent(ratio, 0)} of what the earlier years predicted."
+        yield Concern(f"{text} Check the trend, the development and the large claims.", min(abs(ratio - 1), 1.0))
 
 
 def _miss_by_chance(context: Context, actual_to_expected: float) -> float:
@@ -201,8 +208,8 @@ def _about_the_trend(context: Context) -> Iterator[Concern]:
     for row in context.rows_of("rate_level/trends"):
         if row["measure"] == measure and not row["assumed_is_plausible"]:
             text = (
-                f"The {words(measure)} moves by {change(row['trend'])} a year ({change(row['lower'])} to "
-                f"{change(row['upper'])}), but the review assumes {change(row['assumed'])}."
+                f"The data shows a trend in the {words(measure)} of {change(row['trend'])} a year (95% interval: "
+                f"{change(row['lower'])} to {change(row['upper'])}), but the review assumes {change(row['assumed'])}."
             )
             error = ((1 + row["trend"]) / (1 + row["assumed_under_cap"])) ** years_carried - 1
             yield Concern(text, min(abs(error), 1.0))

@@ -81,7 +81,8 @@ def validate(context: Context, fitter: Fitter, fit: Fit) -> dict[str, str | floa
         scores |= result.scores
         if not np.isfinite(result.scores["holdout_gain"]):
             problem = (
-                f"The model has no gain on {scored_on}, since it gives some risks there a rate that is not positive."
+                f"The model has no out-of-sample gain: it gives some risks in {scored_on} a rate of zero or less, for "
+                "which there is no deviance."
             )
         store_held_out_rates(context, np.hstack(held_out_rates))
         context.write(f"{step}/lift", result.lift)

@@ -79,16 +79,16 @@ def select_parts(
 
 def _doubts(name: str, selected: SelectedTrend, expected_slope: float, trend: Trend | None) -> Iterator[str]:
     rate, expected = change(math.expm1(selected.slope)), change(math.expm1(expected_slope))
-    remedy = f"If it will not go on, give a rate in `adjustments.trend.{name}`."
+    remedy = f"If you do not expect it to continue, give a rate in `adjustments.trend.{name}`."
     if not trend or selected.credibility < LEAST_CREDIBILITY:
         yield (
-            f"The data says little about the trend in {name}, so {rate} a year rests mostly on the expected "
-            f"{expected}. Check `adjustments.trend.expected`."
+            f"The data's own trend in {name} has little credibility, so the selected {rate} a year rests mostly on the "
+            f"expected {expected} (`adjustments.trend.expected.{name}`)."
         )
     elif abs(selected.slope - expected_slope) > UNUSUAL_GAPS * USUAL_GAP[name]:
         yield f"The trend in {name} is {rate} a year, which is far from the expected {expected}. {remedy}"
     elif len(trend.times) - trend.green_years == 2:
-        yield f"The trend in {name} of {rate} a year rests on two years, so one odd year may have made it. {remedy}"
+        yield f"The trend in {name} of {rate} a year rests on only two years, so one odd year may explain it. {remedy}"
 
 
 def trend_of_each_part(measured: dict[str, Trend]) -> Iterator[tuple[str, Trend | None]]:

@@ -25,7 +25,7 @@ def choose_model(context: Context) -> Choice:
         raise InputError(f"The model to publish, {name}, cannot be fitted. {model.problem}")
     if not model.converged:
         raise CheckError(f"The model to publish, {name}, did not converge. {model.problem}")
-    return Choice(name, "the review file names it" if context.review.publish.model else "it is the default")
+    return Choice(name, "the review file selects it" if context.review.publish.model else "that is the default")
 
 
 def _best_model(context: Context) -> Choice:
@@ -52,11 +52,11 @@ def _best_model(context: Context) -> Choice:
     scored_on = rivals["validation"][best]
     if best != leader:
         reason = (
-            f"it is the simplest, and on {scored_on} it is behind {leader} by only {behind[best]:.3g}, with a standard "
-            f"error of {error[best]:.2g}"
+            f"it is the simplest of the best models: out of sample ({scored_on}), its deviance is behind {leader} by "
+            f"only {behind[best]:.3g}, with a standard error of {error[best]:.2g}"
         )
         return Choice(best, reason)
-    reason = f"it has the lowest deviance on {scored_on}"
+    reason = f"it has the lowest deviance out of sample ({scored_on})"
     if len(rivals) > 1:
         second = behind.drop(best).idxmin()
         reason += f", ahead of {second} by {behind[second]:.3g} with a standard error of {error[second]:.2g}"
