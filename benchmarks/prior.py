@@ -148,13 +148,13 @@ def main() -> None:
     wanted = parser.parse_args().only or ["manuals", "years", "portfolios"]
     # The method's constants were chosen on seeds below 100, and on a fold of the portfolios' learning rows.
     if "manuals" in wanted:
-        for claims, seeds in ((250, 40), (760, 20), (10_000, 4)):
+        for claims, seeds in ((250, 30), (760, 15), (10_000, 4)):
             print(by_manual(range(101, 101 + seeds), claims).round(3), flush=True)
     if "years" in wanted:
         print(year_by_year(range(101, 121), claims_a_year=150).round(3).to_string(), flush=True)
     if "portfolios" in wanted:
         for name, claims in (("Motorcycle", 100), ("Belgian", 250), ("Belgian", 2000)):
-            print(name, claims, on_portfolio(BOOKS[name](), claims, draws=8).round(2).to_dict(), flush=True)
+            print(name, claims, on_portfolio(BOOKS[name](), claims, draws=6).round(2).to_dict(), flush=True)
 
 
 if __name__ == "__main__":
