@@ -68,7 +68,7 @@ def test_a_fitted_tariff_is_a_prior_only_for_later_claims(tmp_path):
     assert summary(later)["prior"] == "motor 2023 v0001" and summary(later)["prior_trust"] > 0.5
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_rows_without_years_must_come_from_other_files(tmp_path):
     keys = {"models": {"gam": GAM}, "policies": {"path": "policies.csv", **COLUMNS}}
     run_steps(motor(tmp_path, policies(rows=500), **keys), 2023)
