@@ -17,10 +17,10 @@ UNITS = (
 )
 NUMBER = r"-?(?:\d[\d.,'\u2019]*(?: \d{3})*(?:[.,]\d+)?|\.\d+)k?"
 LOW, HIGH = rf"(?P<low>{NUMBER})", rf"(?P<high>{NUMBER})"
-BELOW = r"(?P<below><|under|below|less than|fewer than|younger than)"
-ABOVE = r"(?P<above>>|over|above|more than|greater than|older than)"
-UP_TO = r"(?P<up_to><=|=<|\u2264|up to and including|up to|at most)"
-AT_LEAST = r"(?:>=|=>|\u2265|from|at least)"
+BELOW = r"(?P<below><|under|below|less than|fewer than|younger than|unter|moins de)"
+ABOVE = r"(?P<above>>|over|above|more than|greater than|older than|über|plus de)"
+UP_TO = r"(?P<up_to><=|=<|\u2264|up to and including|up to|at most|bis)"
+AT_LEAST = r"(?:>=|=>|\u2265|from|at least|ab)"
 UNTIL = r"(?:-|to|\.\.+|and|through|bis|à|(?=<|up to))"
 BANDS = [
     rf"(?:{AT_LEAST}|{ABOVE}|between)? ?{LOW} ?{UNTIL} ?(?:{UP_TO}|{BELOW})? ?{HIGH}",
@@ -28,7 +28,7 @@ BANDS = [
     rf"(?:{UP_TO}|{BELOW}) ?{HIGH}",
     rf"{HIGH} (?P<up_to>(?:or|and) (?:less|fewer|under|below|younger|lower))",
     rf"(?:{AT_LEAST}|{ABOVE}) ?{LOW}",
-    rf"{LOW} ?(?:\+|plus|(?:or|and|&) (?:more|over|above|older|up|higher|greater))",
+    rf"{LOW} ?(?:\+|-|plus|(?:or|and|&) (?:more|over|above|older|up|higher|greater))",
 ]
 DATE_FROM_BAND = rf"\d\d?[-. ]+({MONTHS})|({MONTHS})-\d\d|\d{{4}}-\d\d-\d\d.*"
 NO_BOUND = r"[-+*]|[-+]?(inf|infinity|\u221e)|(and|or) (over|above|more|up)|over|plus|max|min|no limit|none"

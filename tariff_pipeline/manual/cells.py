@@ -159,6 +159,8 @@ def _workbook_cells(path: Path, only: str | None) -> list[Cell]:
         for cell in _cells(path, name, sheet.rows.items()):
             column = sheet.columns[cell.column]
             cells.append(replace(cell, column=column, has_percent_format=(cell.line, column) in percentages))
+            if name in book.hidden and name not in (only, CODING_SHEET) and cell.is_number:
+                raise cells[-1].error("The sheet is hidden, so its rates may not be in force. Show it, or delete it.")
     return cells
 
 
@@ -201,6 +203,6 @@ def _decimal_mark(cells: list[Cell]) -> str | None:
     """Find the mark that most numbers in text show. `1.250` shows it only where no other relativity can be."""
     written = [cell.digits for cell in cells if cell.is_number and not cell.is_stored_number]
     marks = Counter(next(iter(found)) for found in map(readings, written) if len(found) == 1)
-    if not marks and not any(cell.is_stored_number for cell in cells):
-        marks = Counter(digits[1] for digits in written if re.fullmatch(r"\d[.,]\d{3}", digits))
+    if not marks and not any(cell.is_stored_number or "%" in cell.text for cell in cells):
+        marks = Counter(cell.text[1] for cell in cells if re.fullmatch(r"\d[.,]\d{3}", cell.text))
     return marks.most_common(1)[0][0] if marks else None

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from tariff_models.factors import MISSING, as_number
 from tariff_pipeline.manual import words
 from tariff_pipeline.manual.bands import Band, band_in, edges_of
+from tariff_pipeline.manual.cells import CURRENCY
 from tariff_pipeline.manual.rows import Label
 from tariff_pipeline.manual.words import says
 from tariff_pipeline.published.manifest import FactorCoding
@@ -104,14 +105,25 @@ def _closed(bands: list[Band]) -> list[Band]:
     """Where a table gives only one end of each band, let the band reach to its neighbour."""
     highs = [-math.inf, *(band.high for band in bands)]
     lows = [*(band.low for band in bands[1:]), math.inf]
-    closed = []
+    is_ladder = all(band.low == -math.inf for band in bands[:-1])  # As in `up to 5`, `up to 10`, `over 10`.
+    closed: list[Band] = []
     for band, below, above in zip(bands, highs, lows, strict=False):
         if math.isnan(band.high):
             band = band._replace(high=above, has_high=not band.has_low)
         elif math.isnan(band.low):
             band = band._replace(low=below, has_low=band.has_high is False)
+        elif is_ladder and closed and band.low == -math.inf and closed[-1].has_high is not None and below < band.high:
+            band = band._replace(low=below, has_low=not closed[-1].has_high)
         closed.append(band)
     return closed
+
+
+def _members(label: Label) -> list[str]:
+    """List the values that a label stands for. An amount such as `£1,000` is its number."""
+    cell = label.cell
+    is_amount = cell.is_number and not label.band and re.search(rf"{CURRENCY}|\d[, ]\d{{3}}", cell.text.lower())
+    number = cell.read(cell.digits) if is_amount else None
+    return re.split(LISTED, label.text) if number is None else [f"{number:.15g}"]
 
 
 def _by_levels(column: Column, tables: Sequence[list[Label]]) -> Coded:
@@ -133,7 +145,7 @@ def _by_levels(column: Column, tables: Sequence[list[Label]]) -> Coded:
             raise for_others[1].cell.error(f"{column.name!r} has two levels for all other values. Keep one.")
         others.append(labels.index(for_others[0]) if for_others else None)
         for position, label in enumerate(labels):
-            for member in [label.text] if key(label.text) in in_policies else re.split(LISTED, label.text):
+            for member in [label.text] if key(label.text) in in_policies else _members(label):
                 if key(member) not in in_policies:  # A spreadsheet writes 01 as 1.
                     member = MISSING if says(member, words.NO_VALUE) else by_number.get(as_number(member), member)
                 if row_of[-1].setdefault(key(member), position) != position:

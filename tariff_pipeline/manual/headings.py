@@ -82,10 +82,15 @@ def read_headings(cells: list[Cell], has_numbers: Callable[[Cell], bool]) -> Hea
         is_after_values = bool(values) and cell.column > values[0].column
         if cell in values:
             continue
-        if headings.across and headings.values and not is_long and not says(cell.text, words.REMARK):
+        if len(headings.values) > 1 and cell is cells[-1] and says(cell.text, words.TOTAL):
+            headings.unread.append(cell)
+        elif headings.across and headings.values and not is_long and not says(cell.text, words.REMARK):
             headings.values.append(cell)
-        elif says(cell.text, words.REMARK if headings.axes else "") or (
-            (is_long or is_after_values) and says(cell.text, f"{words.REMARK}|{words.STATISTIC}")
+        elif (
+            says(cell.text, words.REMARK if headings.axes else "")
+            or (headings.axes and values and says(cell.text, words.VOLUME))
+            or ((is_long or is_after_values) and says(cell.text, f"{words.REMARK}|{words.VOLUME}|{words.STATISTIC}"))
+            or (is_long and values and says(cell.text, f"{words.BASE_FLAG}|{words.DOCUMENT}"))
         ):
             headings.unread.append(cell)
         elif says(cell.text, words.PERIL) or (is_long and says(cell.text, words.PERIL_BESIDE_FACTOR)):
@@ -117,6 +122,8 @@ def _add_to_axes(axes: list[Axis], cell: Cell, is_long: bool) -> bool:
             axes.append(Axis(level=cell))
     elif bound := _bound_named(cell):
         end, name = bound
+        if last and last.level and not (last.name or last.factor or last.low or last.high):
+            last.name = name  # The column before only names the bands.
         if not last or getattr(last, end) or (name and not last.factor and plain(name) != plain(last.name)):
             axes.append(last := Axis(name))
         setattr(last, end, cell)

@@ -4,10 +4,10 @@ import re
 from dataclasses import dataclass, field, replace
 
 from tariff_pipeline.manual import words
-from tariff_pipeline.manual.bands import band_in
+from tariff_pipeline.manual.bands import band_in, refuse_date
 from tariff_pipeline.manual.cells import Cell, Sheet
 from tariff_pipeline.manual.headings import Headings, beside_value_word, read_headings
-from tariff_pipeline.manual.rows import Entry, amount_and_qualifier, entries_of_row, name_perils
+from tariff_pipeline.manual.rows import Entry, Label, amount_and_qualifier, entries_of_row, name_perils
 from tariff_pipeline.manual.words import amount_named, is_title, says
 
 YEAR = r"\b(19|20)\d\d\b"
@@ -55,6 +55,8 @@ class SheetReader:
                 f"{cell.text!r} is in no table that is understood. Give its table headings such as `level` and "
                 "`relativity`, label it as the base rate, fixed fee or minimum premium, or remove it."
             )
+        if words.mentions(cell.text, words.ANOTHER_UNIT):
+            raise cell.error(f"{cell.text!r} speaks of other rates than a policy's for a year. Give only those.")
         if beside and says(cell.text, words.DOCUMENT):
             self._take(beside)
             cell = replace(cell, value=f"{cell.text} {beside.text}")
@@ -94,13 +96,16 @@ class SheetReader:
     def _read_table(self, first: Cell) -> bool:
         line, column = first.line, first.column
         row = self._run_from(first)
+        below = self._at(line + 1, column)
         if self._at(line + 1, column - 1) and self._is_number(line + 1, column):  # The corner is empty.
-            row.insert(0, replace(first, column=column - 1, value="level"))
-        elif len(row) == 2 and row[1].is_number:
+            side = self._at(line + 1, column - 2)  # The rows' factor may stand once, to the left of its levels.
+            name = side.text if side and not side.is_number and not self._at(line + 2, column - 2) else "level"
+            row.insert(0, replace(first, column=column - 1, value=name))
+        elif (len(row) == 2 and row[1].is_number) or (below and says(below.text, words.DOCUMENT)):
             return False
         elif len(row) == 1 and not first.is_number and self._is_number(line + 1, column + 1):  # A title alone.
-            below = self._at(line + 1, column)
-            if not below or amount_and_qualifier(below.text)[0] or says(below.text, words.DOCUMENT):
+            is_over_a_grid = self._at(line + 2, column - 1)
+            if not below or is_over_a_grid or amount_and_qualifier(below.text)[0]:
                 return False
             row = [replace(first, value="level"), replace(first, column=column + 1, value="value")]
         if len(row) < 2 or row[0].is_number or self._is_number(line + 1, row[-1].column + 1):
@@ -115,6 +120,12 @@ class SheetReader:
         if first not in row:
             titles.insert(0, first)
         self._take(*headings.cells)
+        is_one_row = headings.across and not headings.factor and entries[-1].value.line == line + 1
+        if is_one_row and below and entries[0].levels and beside_value_word(below.text) == "":  # It lies on its side.
+            for entry in entries:
+                refuse_date(entry.heading)
+            entries = [Entry(entry.value, below, [(headings.axes[0].name, Label(entry.heading))]) for entry in entries]
+            headings = replace(headings, values=[below], across=False)
         self.blocks.append(Block(first, entries, titles, headings))
         return True
 
@@ -159,6 +170,9 @@ class SheetReader:
             if not (self._resumes(headings, row, above) if after_gap else self._continues(headings, row)):
                 break
             self._take(*row.values())
+            if _is_total(headings, row, above):
+                self.unread.append(next(iter(row.values())))
+                continue
             for column in (heading.column for heading in headings.unread if heading.column in row):
                 if not (row[column].is_number and column in above and above[column].is_number):
                     self._pass_over(row[column])
@@ -203,6 +217,15 @@ class SheetReader:
 
     def _has_values(self, headings: Headings, line: int) -> bool:
         return any(self._is_number(line, heading.column) for heading in headings.values)
+
+
+def _is_total(headings: Headings, row: dict[int, Cell], above: dict[int, Cell]) -> bool:
+    """Whether a row is a table's total. `Total` may be a level too, as beside `Partial`."""
+    first, *others = row.values()
+    if not (says(first.text, words.TOTAL) and first.column in above and all(cell.is_number for cell in others)):
+        return False
+    is_no_level = headings.factor or headings.peril or band_in(above[first.column]) or not _values_in(headings, row)
+    return bool(is_no_level) or any(heading.column in row for heading in headings.unread)
 
 
 def _values_in(headings: Headings, row: dict[int, Cell]) -> list[Cell]:

@@ -37,11 +37,14 @@ def find_perils(blocks: list[Block]) -> Perils:
         if block.headings and len(columns) > 1 and all(columns) and not may_be_grid:
             named += zip(columns, block.headings.values, strict=True)
     named = named or _perils_of_base_rates(blocks)
+    headings = [block.headings.peril for block in blocks if block.headings and block.headings.peril]
+    are_declared = any(says(cell.text, words.PERIL) for cell in headings)
+    are_perils = are_declared or any(mentions(name, words.A_PERIL) for name, _ in named)
     for name, cell in named:
-        if mentions(name, f"{words.EDITION}|total|sum") or says(name, NAMELESS_SHEET):
+        if not are_perils or mentions(name, f"{words.EDITION}|total|sum") or says(name, NAMELESS_SHEET):
             raise cell.error(
-                f"{name!r} would be added to the others as a peril, but looks like none. Keep only the rates in "
-                "force, or name it after its peril."
+                f"{name!r} would be added to the others as a peril, but looks like none. Keep only the rates in force, "
+                "write the levels of a factor as a grid, and list perils under the headings `peril` and `base rate`."
             )
     return {header_key(name): name for name, _ in reversed(named)}
 

@@ -37,11 +37,26 @@ CHANGE = r"adjustments?|changes?"
 RELATIVITY = r"relativit(y|ies|e)|rel|factors?|multipliers?|coefficients?|coeff?|differentials?|faktor|multiplicateur"
 VALUE = rf"{RELATIVITY}|{DISCOUNT}|{SURCHARGE}|{CHANGE}|(base )?{_PRICE}s?|percent(age)?|pct|value"
 REMARK = r"(notes?|comments?|remarks?|descriptions?|reasons?|source|explanation|unnamed \d+)"
-STATISTIC = r"exposure|policies|policy count|claim count|weight|share|std error|standard error|no|nr|id|index|row"
+STATISTIC = r"weight|share|std error|standard error|no|nr|id|index|row"
+VOLUME = r"(earned )?exposures?|(policy|vehicle|car) years|policies|policy count|claim count"
+BASE_FLAG = r"(is )?(base|reference)( level| class| flag)?"
+TOTAL = r"((grand|sub) ?)?total"
 DOCUMENT = r"version|edition|issue|page|year|tariff year|revision|(effective|valid)( date| from)?|date"
 # Columns or sheets that are named so are alternatives, and must not be added up as perils.
 EDITION = (
     r"current|proposed|old|new|previous|prior|indicated|selected|fitted|draft|final|copy|net|gross|(19|20)\d\d|v\d+"
+    r"|only|tpo|tpft|third.party,? fire|frequency|severity"
+)
+# Without a heading `peril`, columns or sheets may as well be the levels of a factor, unless one is named like this.
+A_PERIL = (
+    r"\w*(fire|theft|burglary|liability|damage|injury|glass|screen|collision|water|storm|flood|hail|quake|accident"
+    r"|haftpflicht|kasko|feuer|diebstahl|incendie|dommage)\w*|m?tpl|third.party|bi|pd|od|ad|rc|casco|vol|wind|weather"
+    r"|subsidence|buildings?|contents|property|legal|assistance|medical|peril"
+)
+ANOTHER_UNIT = (
+    r"(monthly|quarterly|weekly|daily|(six|6).month|semi.?annual|half.yearly) (base )?(rate|premium)s?"
+    r"|(rate|premium)s? (are |is )?(in \S+ )?"
+    r"(per (month|quarter|week|day|mille|\W?1[,. ]?000?)|for (six|6) months)"
 )
 OTHERS = r"(all|any) (others?|else)( [a-z]+)?|others?|else|everything else|rest|remainder|otherwise"
 PER_YEAR = r"\bper ((policy|vehicle|car|risk|exposure)([ -]years?)?|year|annum|unit of exposure)\b"

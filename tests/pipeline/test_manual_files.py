@@ -81,6 +81,7 @@ def test_an_imported_manual_rates_alike_in_every_way(tmp_path, seed):
         (LONG + "x,A,1|x,B,-10%|x,C,+15%", ["A", "B", "C"], [100, 90, 115]),
         (LONG + "x,A,1||x,B,2|factor,level,relativity|x,C,3", ["A", "B", "C"], [100, 200, 300]),
         ("factor;level;value|base;;1.250,50|x;A;1,000|x;B;2,000", ["A", "B"], [1250.5, 2501]),
+        ('Base rate,"1,200"||x,Discount|A,0%|B,10%', ["A", "B"], [1200, 1080]),
         ("factor;level;value|base;;400|x;A;1,000|x;B;1,250", ["A", "B"], [400, 500]),
         ("relativity,exposure,level,factor|100,,,base|1,5,A,x|2,7,B,x", ["A", "B"], [100, 200]),
         ("factor,level,from,to,relativity|base,,,,100|x,young,18,24,2|x,old,25,,1", [24, 25], [200, 100]),
@@ -102,6 +103,17 @@ def test_an_imported_manual_rates_alike_in_every_way(tmp_path, seed):
         ("Item,Amount|Base rate,100|Fee,10||x,Factor|A,1|B,2", ["A", "B"], [110, 210]),
         ("Cover,Base rate|fire,10|theft,5||x,fire,theft|A,1,1|B,2,4", ["A", "B"], [15, 40]),
         ("Fire base rate,10|Theft base rate,5||x,Fire factor,Theft factor|A,1,1|B,2,4", ["A", "B"], [15, 40]),
+        ("Peril,Base rate|a,10|b,5|Total,15||x,a,b,Total|A,1,1,1|B,2,4,2.7", ["A", "B"], [15, 40]),
+        (BASE + "x,Exposure,Factor|A,10,1|B,30,2|Total,40,1.75", ["A", "B", "Total"], [100, 200, NAN]),
+        (BASE + "x,Factor|Partial,1|Total,2", ["Partial", "Total"], [100, 200]),
+        (BASE + "x,<5,5+|Relativity,1,2", [4, 5], [100, 200]),
+        (BASE + "Band,Min x,Max x,Factor|young,18,24,2|old,25,99,1", [24, 25], [200, 100]),
+        ("Valid from,1 May 2024|Version,3.1||" + BASE + "x,Factor|A,1|B,2", ["A", "B"], [100, 200]),
+        ("factor,level,value,is_base,year|base,,100,,2024|x,A,1,Y,2024|x,B,2,N,2024", ["A", "B"], [100, 200]),
+        (LONG + "x,up to 5,1|x,up to 10,2|x,over 10,3", [5, 5.1, 10, 10.1], [100, 200, 200, 300]),
+        (LONG + "x,<5,1|x,<10,2|x,10-,3", [4.9, 5, 10], [100, 200, 300]),
+        (LONG + "x,bis 24,2|x,25 bis 69,1|x,ab 70,3", [24, 25, 70], [200, 100, 300]),
+        (LONG + 'x,£250,1|x,"£1,000",2', ["250", "1000"], [100, 200]),
         ("peril,factor,level,value|fire,base,,10|theft,base,,5|,x,A,1|,x,B,2", ["A", "B"], [15, 30]),
         ("peril,factor,level,value|a,base,,10|,x,A,1|,x,B,2|b,base,,5|,x,A,1|,x,B,4", ["A", "B"], [15, 40]),
     ],
@@ -115,6 +127,7 @@ def test_what_a_table_means(tmp_path, lines, values, expected):
     [
         BASE + "x \\ y,1,2|A,1,2|B,3,4",
         BASE + "x,y,Factor|A,1,1|,2,2|B,1,3|,2,4",
+        BASE + ",,y|,,1,2|x,A,1,2|,B,3,4",
         BASE + "x,Factor,y,Factor|A,1,1,1|B,2,2,2||,1,2|A,1,1|B,1.5,1",
         LONG + "x x y,A x 1,1|x x y,A x 2,2|x x y,B x 1,3|x x y,B x 2,4",
         "factor,level,factor 2,level 2,value|base,,,,100|x,A,y,1,1|x,A,y,2,2|x,B,y,1,3|x,B,y,2,4",
@@ -154,9 +167,15 @@ def test_the_columns_of_a_grid_may_sound_like_headings(tmp_path, levels):
         (LONG + "x,A,1|x,B,2|tax,,1.12", "line 5.* lacks its factor or its level"),
         ("factor,level,relativity|base,A,100|base,B,200|x,A,1|x,B,2", "base rate is also at"),
         ("factor,level,current,proposed|base,,100,110|x,A,1,1|x,B,2,3", "'current' would be added"),
+        ("factor,level,Male,Female|base,,100,90|x,A,1,1|x,B,2,3", "'Male' would be added"),
+        ("cover,factor,level,value|Basic,base,,10|Full,base,,20|,x,A,1|,x,B,2", "'Basic' would be added"),
+        ("factor,level,Comprehensive,Third party only|base,,9,5|x,A,1,1|x,B,2,3", "'Third party only' would be"),
+        ("Monthly premiums||" + BASE + "x,Factor|A,1|B,2", "cell A1: .* other rates than a policy's for a year"),
+        (BASE + "x,Factor|A,1|B,2||Rates are per 1000 of the sum insured.", "other rates than a policy's for a year"),
         ("factor,level,type,value|base,,,100|x,A,add,1|x,B,add,2", "The column 'type' is not understood"),
+        ("Base rate;1.200||x;Discount|A;0%|B;10%", "may mark decimals or thousands"),
         ("x,Factor|A,1|B,2", "have no base"),
-        ('"Base rate per 1,000",2||x,Factor|A,1|B,2', "cell B1: '2' is in no table"),
+        ('"Base rate per 1,000",2||x,Factor|A,1|B,2', "cell A1: .* other rates"),
         ("Base rate (monthly),20||x,Factor|A,1|B,2", "cell B1: '20' is in no table"),
         (BASE + "x,Factor|A,1|B,2||1,2|3,4", "line 7, .* no table"),
         (BASE + "x,Factor|A,1|B,2||Tax,12%", "line 7"),
@@ -216,6 +235,10 @@ def test_what_only_a_workbook_or_parquet_can_hold(tmp_path):
         merged.active.append(row)
     merged.save(tmp_path / "merged.xlsx")
     assert premiums(tmp_path / "merged.xlsx", x="AB") == approx([15, 40])
+    merged.copy_worksheet(merged.active).sheet_state = "hidden"
+    merged.save(tmp_path / "merged.xlsx")
+    with pytest.raises(InputError, match="sheet 'Sheet Copy', cell D2: The sheet is hidden"):
+        import_manual(tmp_path / "merged.xlsx", tmp_path / "out")
 
     table = {"factor": ["base", "x", "x"], "level": [None, "A", "B"], "relativity": np.float32([100, 1, 1.1])}
     pd.DataFrame(table).to_parquet(tmp_path / "manual.parquet")

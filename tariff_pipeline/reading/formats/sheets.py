@@ -77,6 +77,8 @@ class Book:
                 target = targets[next(value for key, value in sheet.items() if key.endswith("}id"))]
                 self._member_of_sheet[sheet.attrib["name"]] = target[1:] if target.startswith("/") else f"xl/{target}"
         self.names = list(self._member_of_sheet)
+        sheets = book.iterfind("{*}sheets/{*}sheet")
+        self.hidden = [sheet.attrib["name"] for sheet in sheets if sheet.get("state", "visible") != "visible"]
         self.from_1904 = _has_flag(book, "workbookPr", "date1904")
         # A library that writes formulas stores 0 for each, and asks the spreadsheet to calculate on opening.
         self._is_uncalculated = _has_flag(book, "calcPr", "fullCalcOnLoad")
