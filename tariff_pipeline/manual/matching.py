@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from tariff_models.errors import suggestion
+from tariff_pipeline.errors import InputError
 from tariff_pipeline.ingest.loaded import Loaded
 from tariff_pipeline.manual.cells import Cell
 from tariff_pipeline.manual.factors import Column
@@ -21,6 +22,8 @@ def import_for_review(review: Review, path: Path, folder: Path, policies: dict[s
     assert review.manual
     loaded = Loaded(**policies) if policies else None
     manual = read_manual(path, review.manual, partial(_column_for, review, loaded))
+    if (target := manual.further_keys.get("target", "pure_premium")) != "pure_premium":
+        raise InputError(f"{path} is a tariff of {target}, not of premiums. Name its folder in `publish.previous`.")
     perils = {header_key(name): name for name in review.perils}
     manual.parts = {perils.get(header_key(name), name): part for name, part in manual.parts.items()}
     for name, part in manual.parts.items():

@@ -25,7 +25,7 @@ from tariff_pipeline.review.section import tidied
 from tariff_pipeline.storage.files import json_safe
 
 LONGEST_TEXT = 30_000  # Of a cell.
-MANIFEST_KEYS = ("expression_inputs", "rows_by_cover", "policy_headers")
+MANIFEST_KEYS = ("expression_inputs", "rows_by_cover", "policy_headers", "target", "experience_years")
 ONLY_NUMBERS = "Only its numbers may be edited; for other changes, write the tables as a manual."
 
 Place = tuple[str, int, int]  # A sheet's name, a line and a column.
@@ -68,6 +68,7 @@ def coding_texts(
         "policies": policy_keys(manifest["review"]),
         "manifest": {key: manifest[key] for key in MANIFEST_KEYS if key in manifest},
         "sheets": sheets,
+        "gives_premiums": published.gives_premiums,
     }
     packed = base64.b64encode(zlib.compress(json.dumps(json_safe(description)).encode())).decode()
     return [packed[start : start + LONGEST_TEXT] for start in range(0, len(packed), LONGEST_TEXT)]
@@ -95,6 +96,8 @@ def read_own_workbook(path: Path, sheets: dict[str, Sheet]) -> Manual:
     minimum = book.amount("Minimum rate", description["minimum"])
     book.refuse_other_numbers()
     notes = ["Of a review's workbook, only the base rates, relativities, terms, fee and minimum are read."]
+    if not description.get("gives_premiums", True):
+        notes.append("The review's rates were no premiums, since they had no loadings.")
     return Manual(parts, fee, minimum, notes, description["policies"], description["manifest"])
 
 

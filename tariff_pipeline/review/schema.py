@@ -193,11 +193,16 @@ class Review(Section):
         return self.estimates_development or adjustments.trend.any or not isinstance(adjustments.on_level, dict)
 
     @property
+    def may_start_from_manual(self) -> bool:
+        """Whether it names a manual, or a previous tariff that may be an imported one."""
+        return bool(self.manual or self.publish.previous)
+
+    @property
     def looks_at_tariff_in_force(self) -> bool:
         """Whether the models or the selection need today's price of each policy, or a tariff with other levels."""
         of_perils = [spec for peril in self.perils.values() for spec in (peril.models or {}).values()]
         has_prior = any(spec.prior for spec in [*self.models.values(), *of_perils])
-        return bool(self.selection.has_transition or self.publish.previous or self.manual or has_prior)
+        return bool(self.selection.has_transition or self.may_start_from_manual or has_prior)
 
     @property
     def summed_over_perils(self) -> list[str]:

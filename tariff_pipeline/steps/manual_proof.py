@@ -31,7 +31,9 @@ def prove_manual(context: Context) -> None:
     record.content = context.graph.previous_identity()
     manual = load_tariff(folder) if folder else None
     if not (manual and manual.is_manual):
-        record.findings = [Finding(CHECK, passed=True, message="A later tariff has taken the manual's place.")]
+        record.findings = [
+            Finding(CHECK, passed=True, message="The previous tariff is a review's, so no manual is proven.")
+        ]
         return
     record.notes += manual.manifest["manual"]["notes"]
     if {"premium", "exposure"} <= set(context.review.measures):

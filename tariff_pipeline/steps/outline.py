@@ -200,7 +200,7 @@ def _single_steps(review: Review) -> Iterator[ReviewStep]:
 
 
 def _in_force_steps(review: Review) -> Iterator[ReviewStep]:
-    if review.manual:
+    if review.may_start_from_manual:
         yield ReviewStep(
             name="manual",
             work=Work.MANUAL,
@@ -338,7 +338,7 @@ def _closing_steps(review: Review, subdivisions: list[str]) -> Iterator[ReviewSt
         name="impact",
         work=Work.IMPACT,
         description="Each policy's change from today's prices, and what a committee is to decide.",
-        inputs=("selection", *["manual"] * bool(review.manual)),
+        inputs=("selection", *["manual"] * review.may_start_from_manual),
         blocking_checks=("policy_change",) if review.selection.policy_change else (),
     )
     yield ReviewStep(

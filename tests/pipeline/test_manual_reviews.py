@@ -124,6 +124,9 @@ def test_a_manual_that_is_out_of_date_does_not_prove_itself_by_rerating(tmp_path
         motor(tmp_path, book, factors=FACTORS, manual="manual.csv", adjustments={"on_level": "rerate"})
     )
     assert list(counts) == ["other level"] and not finding.passed and "+5.0%" in finding.message
+    import_manual(tmp_path / "manual.csv", tmp_path / "imported")
+    book = book.rename(columns={"age": "driver_age"})
+    assert proof(motor(tmp_path, book, factors={"zone": {}}, publish={"previous": "imported"}))[0] == counts
 
 
 @pytest.mark.slow

@@ -67,6 +67,10 @@ def test_a_fitted_tariff_is_a_prior_only_for_later_claims(tmp_path):
     later = run_steps(motor(tmp_path, frame, models=models, experience_years=1), 2024, until="models/gam")
     assert summary(later)["prior"] == "motor 2023 v0001" and summary(later)["prior_trust"] > 0.5
 
+    workbook = run_steps(motor(tmp_path, frame, models=models), 2023, until="workbook") / "tariff.xlsx"
+    as_manual = motor(tmp_path / "other", frame, models=models, manual=str(workbook))
+    assert "would count twice" in summary(run_steps(as_manual, until="models/gam"))["why_no_prior"]
+
 
 @pytest.mark.long
 def test_rows_without_years_must_come_from_other_files(tmp_path):

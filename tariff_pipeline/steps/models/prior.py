@@ -30,7 +30,8 @@ def prior_of(context: Context) -> Prior | str:
     if "in_force" not in context.inputs:
         return "`prior` can be turned on only in the review file"
     if not (previous := previous_part(context)):
-        return "There is no previous tariff"
+        has_others = context.graph.previous()
+        return "The previous tariff is a sum of other perils" if has_others else "There is no previous tariff"
     manifest = previous.manifest
     if manifest["target"] == "loss_ratio":
         return f"The previous tariff, {previous.label}, only corrects premiums"
@@ -63,11 +64,11 @@ def prior_to_keep(context: Context, tariff: Tariff) -> Prior | None:
 
 def _may_share_claims(context: Context, previous: Manifest) -> bool:
     """Rows without years are given the review's, so then the files must be other ones too."""
-    if "manual" in previous:
+    if not previous["experience_years"]:  # A manual has none, unless it is a review's own workbook.
         return False
     policies = previous["review"]["policies"]
     both_have_years = context.review.policies.has_years and (policies.get("year") or policies.get("start"))
-    shares_a_file = any(
+    shares_a_file = "manual" in previous or any(
         old["path"] == new["path"] or old["sha256"] == new["sha256"]
         for old in previous["inputs"]
         for new in context.source_files
