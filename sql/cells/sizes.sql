@@ -9,7 +9,7 @@ SELECT
     kahan_sum(amount::DOUBLE ** 2 / claim_count::DOUBLE) AS squares,
     max(amount::DOUBLE / claim_count::DOUBLE) AS largest
 FROM (
-    SELECT is_row, claim_count, claim_amount{{ ' - excess' if plan.capped }} AS amount
+    SELECT is_row, claim_count, claim_amount{{ ' - above_cap' if plan.capped }} AS amount
     FROM {{ plan.entries_with_claims }}
     WHERE status = {{ Status.KEPT }} AND claim_count > 0
 )

@@ -8,7 +8,7 @@
 COPY (
     SELECT {{ 'key' if plan.keyed else 'NULL::VARCHAR AS key' }}, {{ row_id('file', 'line') }} AS row_id,
         kahan_sum(coalesce({{ weight }}, 0)::DOUBLE * rate) AS charged,
-        kahan_sum((coalesce({{ claims }}, 0){{ ' - coalesce(excess, 0)' if capped }})::DOUBLE)
+        kahan_sum((coalesce({{ claims }}, 0){{ ' - coalesce(above_cap, 0)' if capped }})::DOUBLE)
             * {{ adjustment | literal }} AS claims
     FROM entries JOIN held_out_rates USING ({{ plan.factors | join(', ') }}, fold)
     WHERE status = {{ Status.KEPT }} AND year = {{ year }}

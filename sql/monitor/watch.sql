@@ -9,11 +9,11 @@
 {% set of_policy = 'piece_start, piece_stop' if plan.dated else whole_year %}
 {% set of_claim = 'claim_day, claim_day + 1' if plan.claims_dated else whole_year %}
 {% set count = 'claim_count' if 'claim_count' in plan.measures else '(claim_amount <> 0)::INTEGER' %}
-{% set amount = ('claim_amount - excess' if plan.capped else 'claim_amount') if 'claim_amount' in plan.measures else 0 %}
-{% set claims = [count, amount, 'excess' if plan.capped else 0] | join(', ') %}
+{% set amount = ('claim_amount - above_cap' if plan.capped else 'claim_amount') if 'claim_amount' in plan.measures else 0 %}
+{% set claims = [count, amount, 'above_cap' if plan.capped else 0] | join(', ') %}
 WITH periods(period, period_start, period_stop) AS (
     VALUES {% for period in periods %}({{ loop.index0 }}, {{ period[0] | literal }}::DATE, {{ period[1] | literal }}::DATE){{ ',' if not loop.last }}{% endfor +%}
-), spans(status, {{ factors }}, start, stop, exposure, claim_count, claim_amount, excess) AS (
+), spans(status, {{ factors }}, start, stop, exposure, claim_count, claim_amount, above_cap) AS (
     SELECT status, {{ factors }}, {{ of_policy }}, exposure, {{ '0, 0, 0' if plan.claim_values else claims }}
     FROM policy_entries
     WHERE status IN ({{ Status.KEPT }}, {{ Status.SET_ASIDE }})
@@ -28,13 +28,13 @@ WITH periods(period, period_start, period_stop) AS (
         CASE WHEN claim_count > 0 THEN claim_count::DOUBLE ELSE 1 END AS claims
     FROM spans JOIN periods ON start < period_stop AND stop > period_start AND stop > start
 )
-SELECT status = {{ Status.KEPT }} AS is_kept, period, {{ factors }},
+SELECT status = {{ Status.KEPT }} AS is_kept, period AS period_number, {{ factors }},
     kahan_sum(exposure::DOUBLE * share) AS exposure,
     kahan_sum(claim_count::DOUBLE * share) AS claim_count,
     kahan_sum(claim_amount::DOUBLE * share) AS claim_amount,
     kahan_sum(claim_amount::DOUBLE ** 2 / claims * share) AS squares,
-    kahan_sum(excess::DOUBLE * share) AS excess,
-    kahan_sum((claim_amount::DOUBLE + excess::DOUBLE) ** 2 / claims * share) AS uncapped_squares
+    kahan_sum(above_cap::DOUBLE * share) AS above_cap,
+    kahan_sum((claim_amount::DOUBLE + above_cap::DOUBLE) ** 2 / claims * share) AS uncapped_squares
 FROM parts
 GROUP BY ALL
 ORDER BY ALL

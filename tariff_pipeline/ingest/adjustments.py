@@ -91,7 +91,7 @@ def for_each_cell(cells: pd.DataFrame, factors: ByYear) -> "pd.Series[float]":
 
 def _apply_in_turn(cells: pd.DataFrame, review: Review, factors: Factors) -> Iterator[tuple[str, dict[str, float]]]:
     """Adjust the cells in place, step by step. Yields each step's name, with what it added to each measure."""
-    excess = cells.get("excess")
+    excess = cells.get("above_cap")
     if excess is not None:
         yield "large claims capped", _replace(cells, {"claim_amount": cells["claim_amount"] - excess})
 

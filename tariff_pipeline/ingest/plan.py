@@ -79,7 +79,7 @@ class Plan:
     def sums(self) -> list[str]:
         """The measures, and what the adjustments need beside them."""
         needed = {
-            "excess": self.capped,
+            "above_cap": self.capped,
             ON_LEVEL_PREMIUM: self.rerated or ON_LEVEL_PREMIUM in self.policy_values,
             UNRATED_PREMIUM: self.rerated,
             TIMED_EXPOSURE: self.is_projected and self.dated,
@@ -210,7 +210,7 @@ def _row_values(review: Review, loaded: dict[str, Loaded]) -> tuple[dict[str, st
         # A policy row holds the sum of its claims, so it may hold the cap once for each.
         limit = f"{literal(cap)} * greatest(claim_count, 1)" if "claim_count" in policy_values else literal(cap)
         # Credits are capped too, or a large claim and its reversal would leave a large credit.
-        (claim_values or policy_values)["excess"] = f"sign(claim_amount) * greatest(abs(claim_amount) - {limit}, 0)"
+        (claim_values or policy_values)["above_cap"] = f"sign(claim_amount) * greatest(abs(claim_amount) - {limit}, 0)"
     return policy_values, claim_values
 
 
@@ -223,7 +223,7 @@ def _decimal_types(database: Database, review: Review, loaded: dict[str, Loaded]
     if isinstance(review.policies.exposure, float):
         largest["exposure"] = review.policies.exposure
     if (review.claims or review.policies).cap:
-        largest["excess"] = largest["claim_amount"]
+        largest["above_cap"] = largest["claim_amount"]
     return {key: _decimal_type(size) for key, size in largest.items()}
 
 

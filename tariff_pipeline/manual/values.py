@@ -11,6 +11,8 @@ from tariff_pipeline.reading.formats.table import header_key
 
 LEAST_MONEY = 20  # A table whose numbers are all larger holds no relativities.
 LARGEST_RELATIVITY = 200
+LIKE_MULTIPLIERS = 0.8  # Discounts or surcharges that are all this large may be multipliers.
+LIKE_DISCOUNTS = 0.5  # Multipliers that are all this small may be the discounts that their title speaks of.
 OTHER_MONEY = r"add|additional|additive|extra|fees?|minimum"
 
 FOR_ALL = (  # The words beside a fee or a minimum that limit it to nobody.
@@ -59,6 +61,8 @@ def multipliers(table: Table) -> list[float]:
     for entry, share in zip(table.entries, shares, strict=True):
         cell, direction = entry.value, _direction(_heading(entry, table))
         if share is None:
+            if max(numbers) <= LIKE_DISCOUNTS:
+                direction = direction or _direction(caption)
             # A loading may be a multiplier, which its base level shows.
             if direction and not (cell.number == 0 or (1 in numbers and 0 not in numbers and direction != "discount")):
                 raise cell.error(
@@ -71,7 +75,8 @@ def multipliers(table: Table) -> list[float]:
         else:
             direction = direction or _direction(caption) or ("change" if is_signed else None)
             is_two_ways = direction == "discount" and is_signed and highest > 0
-            if not direction or is_two_ways or (direction != "discount" and lowest > 0 and 1 in given):
+            may_multiply = (lowest > 0 and 1 in given) or (lowest >= LIKE_MULTIPLIERS and not is_signed)
+            if not direction or is_two_ways or may_multiply:
                 raise cell.error(
                     f"It is not clear what {cell.text} does to the rate. Head the column `discount` or `surcharge`, "
                     "with 0% at the base level and no signs, or give multipliers."

@@ -82,9 +82,8 @@ def basis_of(published: PublishedTariff, tables: Path, whole: Published) -> Basi
         is_current = False
     if not is_current:
         loadings = manifest["review"]["selection"]["loadings"]
-        taken = manifest["transition"]["charged_over_selected"] if "transition" in manifest else 1.0
         net_share = 1 - loadings["expenses"] - loadings["profit"]
-        unloaded = algebra.scaled(published.before_expense, net_share * _lift_by_minimum(whole) / taken)
+        unloaded = algebra.scaled(published.before_expense, net_share * _to_selected_level(whole))
         assumptions.append(
             f"The review's tables are not those of {published.label}. So its published rates without their loadings "
             "are taken as the cost of claims, with the actuary's selections in them, and as if they were fitted to "
@@ -133,18 +132,19 @@ def basis_of(published: PublishedTariff, tables: Path, whole: Published) -> Basi
     return Basis(rates, experience, trend_errors, tails, dispersion, manifest, assumptions)
 
 
-def _lift_by_minimum(published: Published) -> float:
-    """What a tariff collects beside its fixed expense, over what its tables alone do. They were lowered by as much."""
-    if not published.minimum_rate:
+def _to_selected_level(published: Published) -> float:
+    """What takes a tariff's tables back to their level before the chosen rate and the minimum moved them."""
+    if "transition" not in published.manifest:
         return 1.0
     portfolio = Portfolio.of(published)
     of_tables = np.zeros(len(portfolio.cells))
     for name, part in published.parts.items():
         rates = part.before_expense.predict(portfolio.levels(part.codings), unseen="null").to_numpy()
         of_tables += portfolio.with_cover(rates, published.cover(name)) * portfolio.shares(name)
-    charged = portfolio.charged_by(published) - published.fixed_expense * portfolio.shares(TOTAL)
-    is_rated = np.isfinite(charged)
-    return float(portfolio.weight[is_rated] @ charged[is_rated] / (portfolio.weight[is_rated] @ of_tables[is_rated]))
+    selected = portfolio.charged_by(published) / published.manifest["transition"]["charged_over_selected"]
+    selected -= published.fixed_expense * portfolio.shares(TOTAL)
+    is_rated = np.isfinite(selected)
+    return float(portfolio.weight[is_rated] @ selected[is_rated] / (portfolio.weight[is_rated] @ of_tables[is_rated]))
 
 
 def _trend_errors(path: Path) -> dict[str, float]:

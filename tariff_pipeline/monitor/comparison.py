@@ -50,7 +50,7 @@ class Comparison:
         self.trusts_a_fall = bool(known_shares) or not published.manifest.get("cost_level", {}).get("developed")
         self.factors = [_with_new_levels(factor, cells[factor.name]) for factor in self.tariff.factors]
         self.codes = {f.name: _codes(f, cells[f.name]) for f in self.factors}
-        self.period: Codes = cells["period"].to_numpy(np.intp)
+        self.period: Codes = cells["period_number"].to_numpy(np.intp)
         self.measures = {
             name: self._measure(name, basis, known_shares) for name in (COUNT, AMOUNT) if name in basis.rates
         }

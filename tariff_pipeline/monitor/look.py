@@ -149,7 +149,7 @@ def _compare(
         basis = basis_of(published, tables, look.published)
         if basis.experience is None and (review.claims or review.policies).spread_excess:
             cells = cells.assign(
-                claim_amount=cells["claim_amount"] + cells["excess"], squares=cells["uncapped_squares"]
+                claim_amount=cells["claim_amount"] + cells["above_cap"], squares=cells["uncapped_squares"]
             )
         try:
             known_shares = new.known_shares(len(periods), months)

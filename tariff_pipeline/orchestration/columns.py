@@ -35,7 +35,7 @@ MEANINGS = {
     "claim_count_factor": "What trend multiplies the count by; in the cells, development too.",
     # Development, premium on level and trend.
     "fold": "The fifth of the policies, for validation.",
-    "excess": "The part of the claims above the cap.",
+    "above_cap": "The part of the claims above the cap.",
     "on_level_premium": "The premium at today's rates, of the rows that can be rated.",
     "unrated_premium": "The premium of the rows that the tariff in force cannot rate.",
     "timed_exposure": "Exposure times how far into its year it lies, which gives the average date.",

@@ -9,9 +9,11 @@ import pandas as pd
 
 from tariff_pipeline.database import connect
 from tariff_pipeline.engine.findings import Finding
+from tariff_pipeline.errors import InputError
 from tariff_pipeline.formatting import change, percent
 from tariff_pipeline.published.portfolio import TOTAL
 from tariff_pipeline.published.tariff import Published, load_tariff
+from tariff_pipeline.reading.formats.table import header_key
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data.loading import unchanged_sources
 from tariff_pipeline.steps.decision.latest_policies import LatestYear
@@ -35,6 +37,12 @@ def prove_manual(context: Context) -> None:
             Finding(CHECK, passed=True, message="The previous tariff is a review's, so no manual is proven.")
         ]
         return
+    covered = {header_key(name) for name, peril in context.review.perils.items() if peril.covered}
+    if for_all := [name for name in manual.parts if header_key(name) in covered and not manual.cover(name)]:
+        raise InputError(
+            f"{context.review.place('publish', 'previous')}: The imported manual charges {for_all[0]!r} to every "
+            "policy. Name its file in `manual` instead, so that it takes the review's `covered`."
+        )
     record.notes += manual.manifest["manual"]["notes"]
     if {"premium", "exposure"} <= set(context.review.measures):
         _judge_policies(context, manual)

@@ -185,6 +185,8 @@ def test_the_columns_of_a_grid_may_sound_like_headings(tmp_path, levels):
         (BASE + "x,Factor|A,1|B,2||x,Factor|A,1|B,3", "also has a table"),
         (BASE + "x,Factor,2019|A,1,1|B,2,3", "The column '2019' is not understood"),
         (BASE + "x,Discount|A,0|B,0.1", "may be a share"),
+        (LONG + "x discount,A,0.1|x discount,B,0.2", "may be a share"),
+        (BASE + "x,Loading|A,90%|B,120%", "not clear what 90% does"),
         (BASE + "x,Discount %|A,0|B,0.1", "may mean 0.1% or 10%"),
         (BASE + "x,Extra premium|A,5|B,15", "line 4"),
         (BASE + "x,Monthly premium|A,5|B,15", "line 4"),

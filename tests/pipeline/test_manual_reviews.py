@@ -171,6 +171,22 @@ def test_a_manual_with_perils_takes_the_covers_of_the_review(tmp_path):
     assert counts == {"reproduced": sum(book["year"] == 2024)}
 
 
+def test_an_imported_manual_is_not_charged_to_policies_without_the_cover(tmp_path):
+    rows = "factor,level,Liability,Own_damage|base,,300,200|age,<30,1.5,1.2|age,30+,1,1"
+    (tmp_path / "manual.csv").write_text(rows.replace("|", "\n"), encoding="utf-8")
+    import_manual(tmp_path / "manual.csv", tmp_path / "imported")
+    with pytest.raises(InputError, match="charges 'Own_damage' to every policy"):
+        proof(with_perils(tmp_path, portfolio(rows=200), publish={"previous": "imported"}))
+
+
+def test_a_factor_may_be_called_excess(tmp_path):
+    book = policies(rows=300)
+    section = {"path": "policies.csv", **COLUMNS, "year": "year", "cap": 500}
+    review = motor(tmp_path, book, policies=section, factors={"excess": {"column": "cover"}})
+    cells = pd.read_parquet(run_steps(review, until="cells") / "cells.parquet")
+    assert set(cells["excess"]) == {"1", "2", "3"} and cells["claim_amount"].sum() == approx(book["amount"].sum())
+
+
 def test_a_draft_has_the_factors_and_base_levels_of_the_manual(tmp_path):
     book = charged_by_manual(tmp_path, policies(rows=900)).rename(columns={"age": "driver_age"})
     book.loc[:99, ["zone", "driver_age"]] = "South", 44

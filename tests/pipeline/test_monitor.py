@@ -208,8 +208,12 @@ def test_claims_on_policy_rows_are_spread_to_the_end_of_the_extract(tmp_path):
 
 @pytest.mark.slow
 def test_a_rate_that_the_committee_chose_is_not_taken_for_a_change_in_the_claims(tmp_path):
-    """Today's premiums are just the indicated ones."""
-    path = publish(tmp_path, selection={"loadings": {"expenses": 0.2}, "rate_change": -0.2, "minimum_rate": 5000})
+    """Today's premiums are just the indicated ones, but for the fixed expense."""
+    selection = {"loadings": {"expenses": 0.2, "fixed_expense": 1600}, "rate_change": -0.2, "minimum_rate": 5000}
+    path = publish(tmp_path, selection=selection)
     look = look_at_tariff(load_review(path), tmp_path / "output", YEAR_END)
     assert look.verdict.verdict == "keep" and look.summary["actual"] == approx(look.summary["expected"], rel=2e-3)
-    assert "-20.0% from its indicated level" in look.summary["notes"]
+    assert "-36.0% from its indicated level" in look.summary["notes"]  # From 10,000 to 6,400.
+    shutil.rmtree(tmp_path / "output/motor/2024/selection")  # So that only the published rates are known.
+    summary = look_at_tariff(load_review(path), tmp_path / "output", YEAR_END).summary
+    assert summary["actual"] == approx(summary["expected"], rel=2e-3)

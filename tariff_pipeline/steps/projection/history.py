@@ -73,7 +73,7 @@ class History:
 
     def capped(self, measure: str) -> "pd.Series[float]":
         """Each year's claims as they were reported, without the excess over the cap."""
-        excess = self.totals.get("excess", 0) if measure == "claim_amount" else 0
+        excess = self.totals.get("above_cap", 0) if measure == "claim_amount" else 0
         return self.totals[measure] - excess
 
     def trend_of(self, frame: pd.DataFrame, target: Target) -> Trend:

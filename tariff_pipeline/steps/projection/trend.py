@@ -100,8 +100,8 @@ def _developed_cells(context: Context, history: History, development: Developmen
     if review.adjustments.trend.is_by_parts:
         first = min(first, max((min(factors, default=first) for factors in typed), default=history.years[0]))
     cells = cells[cells["year"] >= first]
-    if "excess" in cells:
-        cells["claim_amount"] -= cells["excess"]
+    if "above_cap" in cells:
+        cells["claim_amount"] -= cells["above_cap"]
     # Even where no development is applied, the youth of the last years is no trend.
     to_ultimate = development.estimated | development.factors
     for measure, factors in to_ultimate.items():

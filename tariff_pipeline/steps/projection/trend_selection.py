@@ -110,7 +110,7 @@ def elasticity_under_cap(review: Review, history: History) -> float:
         return 1.0
     at_cap = losses.thresholds.query("is_cap")["claims_above"].sum() * source.cap
     experience = history.totals.loc[history.experience_years]
-    return max(1 - float(at_cap / (experience["claim_amount"] - experience["excess"]).sum()), LEAST_ELASTICITY)
+    return max(1 - float(at_cap / (experience["claim_amount"] - experience["above_cap"]).sum()), LEAST_ELASTICITY)
 
 
 def trend_factors(review: Review, parts: dict[str, SelectedTrend], spans: ByYear) -> dict[str, ByYear]:
