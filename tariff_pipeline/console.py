@@ -146,24 +146,36 @@ def print_outcome(outcome: "Outcome") -> None:
     if "selection" in records:
         for caveat in Proposal.of(records["selection"]).caveats:
             say(f"Caution: {caveat}", "bold yellow")
-    already_said = ""
     if "impact" in records:
-        decision = Decision.of(records["impact"])
-        _print_decision(decision, unit=" claims" if outcome.review.published_target == "frequency" else "")
-        already_said = " ".join(worry.text for worry in decision.worries[:MOST_WORRIES])
+        _print_decision(Decision.of(records["impact"]))
     elif "adequacy" in records:
         say(records["adequacy"].findings[0].message)
     _print_models(outcome)
-    for warning in warnings_of(records, with_fits="impact" not in records):
-        if warning not in already_said:
-            say(f"Warning: {warning}", "yellow")
-    for note in notes_of(records):
-        if note not in already_said:
-            say(f"Note: {note}")
+    _print_warnings_and_notes(outcome)
     _print_outputs(outcome)
 
 
-def _print_decision(decision: Decision, unit: str) -> None:
+def _print_warnings_and_notes(outcome: "Outcome") -> None:
+    """The largest worries come first. A worry may quote a warning or a note, which is then not repeated."""
+    records = outcome.records
+    worries = Decision.of(records["impact"]).worries if "impact" in records else []
+    unit = " claims" if outcome.review.published_target == "frequency" else ""
+    lines = [
+        worry.text + (f" At stake: about {rough(worry.amount)}{unit} a year." if worry.amount else "")
+        for worry in worries[:MOST_WORRIES]
+    ]
+    lines += [text for text in warnings_of(records, with_fits="impact" not in records) if text not in " ".join(lines)]
+    for line in lines:
+        say(f"Warning: {line}", "yellow")
+    already_said = " ".join(lines)
+    if further := sum(worry.text not in already_said for worry in worries):
+        say(f"The report lists {counted(further, 'more warning')}, of smaller or unknown size.", "yellow")
+    for note in notes_of(records):
+        if note not in already_said:
+            say(f"Note: {note}")
+
+
+def _print_decision(decision: Decision) -> None:
     for question, answer in decision.answers.items():
         _print_beside(question, answer)
     if decision.drivers:
@@ -183,11 +195,6 @@ def _print_decision(decision: Decision, unit: str) -> None:
             for peril in decision.perils
         ),
     )
-    for worry in decision.worries[:MOST_WORRIES]:
-        stake = f" At stake: about {rough(worry.amount)}{unit} a year." if worry.amount else ""
-        say(f"Warning: {worry.text}{stake}", "yellow")
-    if further := len(decision.worries[MOST_WORRIES:]):
-        say(f"The report lists {counted(further, 'more warning')}, of smaller or unknown size.", "yellow")
 
 
 def _print_models(outcome: "Outcome") -> None:

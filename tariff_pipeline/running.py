@@ -195,7 +195,7 @@ def _selected_steps(graph: ReviewGraph, select: Sequence[str]) -> list[str]:
         name = text.removesuffix("+").removeprefix(f"{graph.review.name}/")
         matches = [name] if name in graph.steps else [step for step in graph.steps if name in step.split("/")]
         if not matches:
-            raise InputError(f"There is no asset {name!r} to select. {suggestion(name, graph.steps)}")
+            raise InputError(f"There is no step {name!r} to select. {suggestion(name, graph.steps)}")
         selected += graph.downstream(matches) if text.endswith("+") else matches
     return selected or list(graph.steps)
 

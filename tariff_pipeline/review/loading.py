@@ -167,6 +167,8 @@ def _place_and_remedy(detail: Mapping[str, Any], file: Path, lines: dict[Keys, i
     if isinstance(cause, ValueError):
         return place_of(file, lines, keys), str(cause)
     remedy = REMEDIES.get(detail["type"], detail["msg"].replace("Input", "This") + ".")
+    if detail["type"] in ("less_than", "less_than_equal") and 1 in detail["ctx"].values():
+        remedy += " Write 25% as 0.25."
     if isinstance(detail["input"], str):
         remedy += f" Found {detail['input'][:80]!r}."
     return place_of(file, lines, keys), remedy

@@ -36,7 +36,7 @@ def test_exit_statuses_and_messages(tmp_path):
 
     stops(2, "cannot be read", "run", tmp_path / "none.yaml")
     stops(2, "Did you mean 'zone'", "run", motor(tmp_path, factors=["zonne"]))
-    stops(2, "no asset 'modle'", "run", motor(tmp_path), "--select", "modle")
+    stops(2, "no step 'modle'", "run", motor(tmp_path), "--select", "modle")
     stops(2, "holds no published tariff", "rate", tmp_path, tmp_path / "policies.csv", "--output", tmp_path / "x.csv")
     frame = policies()
     frame.loc[:99, "exposure"] = -1

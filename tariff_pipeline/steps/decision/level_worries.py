@@ -58,7 +58,8 @@ def _about_wide_intervals(levels: pd.DataFrame, claims: float) -> Iterator[Conce
     cost_share = uncertain["cost_share"].sum()
     where = f"in {counted(len(uncertain), 'level')} with {percent(cost_share, 0)} of the cost of claims"
     if cost_share >= 0.995:
-        where = f"throughout, because {claims:,.0f} claims are too few" if claims else "throughout"
+        where = "throughout"
+        where += f", because {claims:,.0f} claims are few for {counted(len(uncertain), 'level')}" if claims else ""
     text = (
         f"The relativities of {largest['factor']} are uncertain by more than {USUAL_INTERVAL:.0%} {where}. "
         f"For example, the 95% interval for {largest['factor']} = {largest['level']} runs from "
