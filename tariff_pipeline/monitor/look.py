@@ -84,7 +84,7 @@ def look_at_tariff(review: Review, out: Path, as_of: date | None = None) -> Look
     if (taken := published.manifest.get("transition")) and abs(taken["charged_over_selected"] - 1) > LEAST_SHORTFALL:
         look.notes.append(
             f"The tariff was set {change(taken['charged_over_selected'] - 1)} from its indicated level. The verdict "
-            "is about the claims, and that difference comes on top of it."
+            "only compares actual with expected claims, so that difference comes on top of any change that it advises."
         )
     if not review.policies.start:
         look.notes.append("The policies have no dates, so each year's exposure is taken as earned, and spread evenly.")

@@ -34,7 +34,7 @@ def prove_manual(context: Context) -> None:
     manual = load_tariff(folder) if folder else None
     if not (manual and manual.is_manual):
         record.findings = [
-            Finding(CHECK, passed=True, message="The previous tariff is a review's, so no manual is proven.")
+            Finding(CHECK, passed=True, message="The previous tariff comes from a review, so no manual is checked.")
         ]
         return
     covered = {header_key(name) for name, peril in context.review.perils.items() if peril.covered}
