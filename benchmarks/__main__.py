@@ -17,6 +17,16 @@ from benchmarks.peers import FACTORS
 WORK = Path(__file__).parent / "work"
 PEERS = ["glum_on_rows", "pandas_then_glum", "duckdb_then_glum", "duckdb_group_by", "duckdb_load", "duckdb_copy"]
 ONE_MODEL = "subdivisions: {}\nmodels:\n  marginal_totals: {method: marginal_totals}\n"
+REBALANCED = "selection: {balance_to: observed}\n"
+SIX_ROWS = """\
+year,zone,fuel,exposure,claim_count,claim_amount
+2025,north,petrol,1000,100,100000
+2025,north,diesel,2000,230,250000
+2025,south,petrol,1500,170,160000
+2025,south,diesel,1000,140,150000
+2025,west,petrol,2500,210,220000
+2025,west,diesel,1200,120,110000
+"""
 SHAPES = {
     "20 factors": (100_000, {f"factor{i}": (2, 3, 4, 5, 6, 8, 10, 5, 4, 3)[i % 10] for i in range(20)}),
     "4,000 levels": (1_000_000, {"postcode": 4000, "zone": 5, "cover": 4}),
@@ -46,11 +56,24 @@ def portfolio(rows: int, suffix: str, *levels: dict[str, int]) -> Path:
     return path
 
 
+def belgian_portfolio(rows: int) -> Path:
+    if (path := WORK / f"belgian-{rows}.parquet").exists() or elsewhere("portfolio:write_belgian", path, rows):
+        return path
+    print("The Belgian book is not in ../shared/data, so the targets are measured on the synthetic one.")
+    return portfolio(rows, "parquet")
+
+
 def review(
-    name: str, data: Path, more: str, cold: bool = True, factors: list[str] = FACTORS, **environment: str
+    name: str,
+    data: Path,
+    more: str,
+    cold: bool = True,
+    factors: list[str] = FACTORS,
+    target: str = "frequency",
+    **environment: str,
 ) -> None:
     columns = "exposure: exposure, year: year, claim_count: claim_count, claim_amount: claim_amount"
-    text = f"name: benchmark\npolicies: {{path: {data.name}, {columns}}}\ntarget: frequency\nfactors: {factors}\n"
+    text = f"name: benchmark\npolicies: {{path: {data.name}, {columns}}}\ntarget: {target}\nfactors: {factors}\n"
     (WORK / "review.yaml").write_text(text + more, encoding="utf-8")
     if cold:
         shutil.rmtree(WORK / "output", ignore_errors=True)
@@ -63,6 +86,22 @@ def seconds(name: str) -> float:
 
 def peak(name: str) -> float:
     return max(peak_memory for _, peak_memory in runs[name])
+
+
+def targets(data: Path, repeats: int) -> list[tuple[str, float, float]]:
+    """The two reviews that are set against glum, and the cost of a review with next to no rows."""
+    six_rows, rates, rated = WORK / "six-rows.csv", WORK / "glum.result", WORK / "rated.parquet"
+    six_rows.write_text(SIX_ROWS, encoding="utf-8")
+    for _ in range(repeats):
+        review("Six rows", six_rows, "", factors=["zone", "fuel"], target="pure_premium")
+        review("Six rows, a new selection", six_rows, REBALANCED, False, ["zone", "fuel"], "pure_premium")
+        measure("glum, frequency", "benchmarks.peers", "glum_on_rows", data, rates)
+        review("Default review, pure premium", data, "", target="pure_premium")
+        review("One model, frequency", data, ONE_MODEL)
+    measure("Rating with it", "tariff_pipeline", "rate", WORK / "output/benchmark/2025", data, "--output", rated)
+    elsewhere("fits:require_same_rates", rated, [rates])
+    most = {"Default review, pure premium": 1.25, "One model, frequency": 0.5}
+    return [(f"{name}, over glum", seconds(name) / seconds("glum, frequency"), most[name]) for name in most]
 
 
 def whole_processes(data: Path, repeats: int) -> list[tuple[str, float, float]]:
@@ -166,6 +205,7 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=10_000_000)
     parser.add_argument("--repeats", type=int, default=3)
     parts = {
+        "targets": lambda: targets(belgian_portfolio(options.rows), options.repeats),
         "fits": lambda: fits(portfolio(options.rows, "parquet"), options.repeats),
         "processes": lambda: whole_processes(portfolio(options.rows, "parquet"), options.repeats),
         "shapes": lambda: other_shapes(options.repeats),

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-FACTORS = ["cover", "age", "sex", "power", "zone", "mileage", "fuel", "bonus"]
+FACTORS = ["cover", "age", "sex", "power", "zone", "car_age", "fuel", "bonus"]
 SUMS = f"""SELECT {", ".join(FACTORS)}, sum(exposure) AS exposure, sum(claim_count)::DOUBLE AS claim_count
     FROM read_parquet(?) GROUP BY ALL"""
 
