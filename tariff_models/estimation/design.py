@@ -105,8 +105,18 @@ class Design:
         """Return X' v."""
         if self._matrix is not None:
             return values @ self._matrix
-        sums = [b.encoding.T @ totals(b.codes, values, b.classes) for b in self._blocks]
-        return np.concatenate([np.empty(0), *sums])
+        # The first block shares a pass with the last, and so on inwards. Sorted cells have long runs of the first
+        # block's code, where each addition would have to wait for the one before.
+        sums: dict[Columns, Floats] = {}
+        for left, right in zip(self._blocks, reversed(self._blocks), strict=True):
+            if left in sums:
+                continue
+            if left is right or 16 * left.classes * right.classes > len(values):
+                sums[left] = totals(left.codes, values, left.classes)
+            else:
+                table = self._pair_sums(left, right, values)
+                sums |= {left: table.sum(axis=1), right: table.sum(axis=0)}
+        return np.concatenate([np.empty(0), *(block.encoding.T @ sums[block] for block in self._blocks)])
 
     def cross(self, other: "Design", weights: Floats) -> Matrix:
         """Return X' diag(weights) Z, for another design Z. It is sparse where a long factor meets itself."""

@@ -1,5 +1,6 @@
 """Newton's method for a sum over cells, with scoring to fall back on and a line search that keeps rates positive."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
@@ -17,6 +18,7 @@ MOST_ITERATIONS = 200
 LAST_STEP = 1e-6
 LONGEST_STEP = 5.0  # In the log of a rate.
 VANISHING = 1e-10  # A rate or base below this share of the average counts as zero.
+NEARLY_VANISHING = 1e-5  # This share counts as zero too, where nothing will turn the fit back.
 NO_EXTRA: Floats = np.empty(0)
 
 
@@ -110,6 +112,7 @@ def maximise(
         if better is None:
             better = _scoring_step(structure, objective, point, derivatives, gradient)
         stuck = better is None or better.distance < 1e-10
+        stuck = stuck or (better is not None and _is_sliding_to_zero(y, point.mean.base, better.mean.base))
         point = better or point
         reason = _boundary_reason(structure, point.mean, flat_rates)
         reason = reason or objective.boundary(w, point.mean.rate, point.extra)
@@ -117,7 +120,7 @@ def maximise(
             return stop("boundary", reason)
         if stuck:
             break
-    if reason := _boundary_reason(structure, point.mean, flat_rates, vanishing=VANISHING**0.5):
+    if reason := _boundary_reason(structure, point.mean, flat_rates, vanishing=NEARLY_VANISHING):
         return stop("boundary", reason)
     structure.refuse_aliased_at(point.mean)
     return stop("failed", f"No maximum was found in {iteration} steps. Group thin levels, or try another family.")
@@ -185,9 +188,19 @@ def _line_search(
     for _ in range(60):
         if trial.value >= point.value - point.rounding_error and trial.distance <= LONGEST_STEP:
             return trial
-        step = step / 2
+        # The base is linear in the step, so the halvings that would leave it negative need not be tried.
+        fall = 1 - (trial.mean.base / point.mean.base).min()
+        step = np.ldexp(step, -max(math.frexp(fall)[1], 1))
         trial = _moved(structure, objective, point, step)
     return None
+
+
+def _is_sliding_to_zero(y: Floats, old_base: Floats, base: Floats) -> bool:
+    """Return whether the lowest base is nearly zero, still falls fast, and has no claims to hold it up."""
+    lowest = base.min()
+    if lowest >= NEARLY_VANISHING * base.mean():
+        return False
+    return bool(lowest < 0.9 * old_base[base.argmin()] and not y[base < NEARLY_VANISHING * base.mean()].any())
 
 
 def _boundary_reason(
