@@ -2,7 +2,9 @@
 
 import os
 import shutil
-from collections.abc import Collection
+import sqlite3
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 import dagster as dg
@@ -55,6 +57,20 @@ def home_in_output(out: Path) -> Path:
                     _ = instance.run_storage, instance.event_log_storage, instance.schedule_storage
                 draft.rename(home)
     return home
+
+
+@contextmanager
+def open_history(home: Path, run_id: str) -> Iterator[dg.DagsterInstance]:
+    """Give the instance that is to record a run, and meanwhile keep an idle connection to each SQLite file it writes.
+
+    Dagster connects anew for each event. Whenever a file's last connection closes, SQLite flushes and deletes its log.
+    """
+    with dg.DagsterInstance.from_config(str(home)) as instance, ExitStack() as connections:
+        instance.all_logs(run_id)  # This makes the run's file.
+        for name in ("runs.db", "runs/index.db", f"runs/{run_id}.db"):
+            if (file := home / "history" / name).exists():  # A host may keep its history elsewhere.
+                connections.enter_context(closing(sqlite3.connect(file))).execute("PRAGMA schema_version").fetchall()
+        yield instance
 
 
 def serves_others(home: Path, location: str, names: Collection[str]) -> bool:

@@ -20,7 +20,7 @@ from dagster._core.workspace.load import location_origin_from_module_name
 from tariff_pipeline.errors import AwaitingApprovalError, CheckError, InputError, TariffError
 from tariff_pipeline.orchestration.assets import asset_key
 from tariff_pipeline.orchestration.build import QUIET_CONFIG, job_name, standalone_definitions
-from tariff_pipeline.orchestration.home import dagster_home
+from tariff_pipeline.orchestration.home import dagster_home, open_history
 from tariff_pipeline.orchestration.partitions import add_years
 from tariff_pipeline.progress import reporting
 from tariff_pipeline.steps.graph import ReviewGraph
@@ -55,7 +55,8 @@ def launch(
     if approved_by:
         config["ops"] = {asset_key(review, "tariff").to_python_identifier(): {"config": {"approved_by": approved_by}}}
 
-    with dg.DagsterInstance.from_config(str(dagster_home(out))) as instance:
+    run_id = str(uuid.uuid4())
+    with open_history(dagster_home(out), run_id) as instance:
         _close_abandoned_runs(instance, graph)
         add_years(instance, review, [graph.year])
         location = location_origin_from_module_name(MODULE, None, None, LOCATION)
@@ -64,6 +65,7 @@ def launch(
         )
         run = instance.create_run_for_job(
             job.get_definition(),
+            run_id=run_id,
             run_config=config,
             asset_selection=selection,
             tags={"dagster/partition": str(graph.year), FOLDER_TAG: str(graph.folder.path)},
@@ -83,7 +85,7 @@ def launch(
                     on_step(step, "started")
                 elif event.is_step_success or event.is_step_failure:
                     on_step(step_of[str(event.step_key)], "done" if event.is_step_success else "stopped")
-        return run.run_id, next(iter(failures), None)
+        return run_id, next(iter(failures), None)
 
 
 def rebuild_job(file: str, out: str, workers: int, name: str, _nonce: str) -> dg.JobDefinition:
