@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize_scalar
 from scipy.special import logsumexp
 
 from tariff_models.arrays import Floats, ratio
@@ -27,6 +26,8 @@ def expected_ultimates(exposure: pd.Series, origins: pd.Index, latest: Floats, p
 
     slope = 0.0
     if claims.any():
+        from scipy.optimize import minimize_scalar  # Slow to import, and needed only here.
+
         slope = minimize_scalar(deviance, bounds=(-STEEPEST, STEEPEST), options={"xatol": 1e-10}).x
     trended = np.where(used, volume * np.exp(slope * times), np.nan)
     return np.asarray(trended * max(latest[used].sum(), 0) / (trended / pattern)[used].sum())

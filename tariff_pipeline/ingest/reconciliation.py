@@ -52,7 +52,7 @@ def reconcile(
     for status, name in REMOVALS.items():
         steps += [_step(name, TABLES[totals["source"]], "less", totals) for totals in _with_status(by_status, status)]
     kept = _with_status(by_status, Status.KEPT)
-    in_cells = {measure: math.fsum(cells[measure].to_numpy()) for measure in measures}
+    in_cells = {measure: math.fsum(cells[measure].to_numpy(float).data) for measure in measures}
     steps.append(_step("in cells", "cells", "result", {"rows": _exact_sum(kept, "rows"), **in_cells}))
 
     balanced = all(_exact_sum(read, key) == _exact_sum(by_status, key) for key in ("rows", *measures))
@@ -66,7 +66,7 @@ def with_adjustments(
     """Put what each adjustment `added` into a reconciliation, and say whether that gives the adjusted cells."""
     *steps, result = ({str(key): value for key, value in step.items()} for step in reported.to_dict("records"))
     steps += [_step(name, "cells", "plus", amounts) for name, amounts in added.items()]
-    steps.append(result | {measure: math.fsum(cells[measure].to_numpy()) for measure in measures})
+    steps.append(result | {measure: math.fsum(cells[measure].to_numpy(float).data) for measure in measures})
     balanced = all(
         _adds_up(cells[measure], result[measure] + sum(amounts.get(measure, 0) for amounts in added.values()))
         for measure in measures
@@ -75,7 +75,7 @@ def with_adjustments(
 
 
 def _adds_up(values: "pd.Series[float]", total: float) -> bool:
-    return bool(abs(math.fsum(values.to_numpy()) - total) <= 1e-11 * values.abs().sum())
+    return bool(abs(values.to_numpy().sum() - total) <= 1e-11 * values.abs().sum())
 
 
 def _table(steps: list[Totals], measures: list[str]) -> pd.DataFrame:
