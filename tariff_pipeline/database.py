@@ -15,6 +15,7 @@ import jinja2
 
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.progress import reporting
+from tariff_pipeline.templates import compiled_templates
 from tariff_pipeline.versions import sql_folder
 
 MEMORY_VARIABLE = "TARIFF_MEMORY_LIMIT"
@@ -102,7 +103,7 @@ def render(statement: str, /, **values: Any) -> str:
     `"load/rows"` is the whole of `sql/load/rows.sql`. A file may also hold several statements, each under a line such
     as `-- name: attach`: `"databases.attach"` is that part of `sql/databases.sql`, after the head that they all share.
     """
-    return _template(statement).render(values)
+    return _environment().get_template(statement).render(values)
 
 
 def literal(value: Any) -> str:
@@ -123,22 +124,22 @@ def name(text: str) -> str:
     return '"' + text.replace('"', '""') + '"'
 
 
-@cache
-def _template(statement: str) -> jinja2.Template:
-    file, _, part = statement.partition(".")
-    if not part:
-        return _environment().get_template(f"{file}.sql")
+def _source(statement: str) -> str:
+    file, _, part = statement.removesuffix(".sql").partition(".")
     text = (sql_folder() / f"{file}.sql").read_text(encoding="utf-8")
+    if not part:
+        return text
     headings = list(STATEMENT_NAME.finditer(text))
     ends = [*(heading.start() for heading in headings[1:]), len(text)]
     bodies = {heading[1]: text[heading.end() : end] for heading, end in zip(headings, ends, strict=True)}
-    return _environment().from_string(text[: headings[0].start()] + bodies[part])
+    return text[: headings[0].start()] + bodies[part]
 
 
 @cache
 def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(sql_folder()),
+        loader=jinja2.FunctionLoader(_source),
+        bytecode_cache=compiled_templates(),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,

@@ -9,6 +9,7 @@ from tests.shared import ROOT
 # From the bottom up. Those on one line may not import each other.
 LAYERS = [
     "errors formatting progress versions",
+    "templates",
     "urls database",
     "storage",
     "engine review",

@@ -13,6 +13,7 @@ from tariff_pipeline.report.scope import Scope
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.remarks import notes_of, warnings_of
 from tariff_pipeline.steps.results import MOST_WORRIES, Decision
+from tariff_pipeline.templates import compiled_templates
 from tariff_pipeline.versions import code_version, package_versions
 
 FILTERS = (
@@ -45,6 +46,7 @@ def page_templates() -> jinja2.Environment:
     templates = jinja2.Environment(
         loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True, extensions=["jinja2.ext.do"]
     )
+    templates.bytecode_cache = compiled_templates()
     templates.filters |= {function.__name__: function for function in FILTERS}
     templates.tests["blank"] = formatting.is_blank
     return templates
