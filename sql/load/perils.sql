@@ -42,7 +42,7 @@ SELECT * EXCLUDE ({{ (['status', 'reason'] + peril.factors | list + book_measure
     {% for key in peril.factors | list + peril.numbers + cover %}
     {{ peril.prefix }}{{ key }} AS {{ key }},
     {% endfor %}
-FROM rows
+FROM unpacked_rows
 
 -- name: copy_claims
 -- The claims as a review of this peril alone would load them. They are copied, since their ledger is then merged.

@@ -49,7 +49,7 @@ WITH usable AS (
         hash(key{{ ', risk' if names_risk }}) AS risk_id,
         {% endif %}
         hash({{ factors | join(', ') }}) AS cell
-    FROM stored.rows
+    FROM stored.unpacked_rows
     WHERE status IS NULL AND reason IS NULL AND key IS NOT NULL AND stop > first_day
 ), changed AS (
     SELECT risk_id FROM usable
@@ -212,7 +212,7 @@ SELECT file, line,
     (sum({{ column }}::DECIMAL(38, 10)) OVER claim)::DOUBLE AS {{ column }},
     {% endif %}
     {% endfor %}
-FROM stored.rows
+FROM stored.unpacked_rows
 WHERE status IS NULL AND reason IS NULL AND key IS NOT NULL AND claim_id IS NOT NULL
 WINDOW claim AS (PARTITION BY {{ alike | join(', ') }}, claim_id);
 

@@ -133,8 +133,11 @@ SELECT
     {% if layout.whole_row %}
     hash({% for key in layout.whole_row %}trimmed({{ key }}){{ ', ' if not loop.last }}{% endfor %}) AS content,
     {% endif %}
-    {% for key, coding in layout.factors.items() %}
-    {{ read.level(coding, key) }} AS {{ key }},
+    {% for column, codes in layout.packed_codes | groupby('column') %}
+    {% for code in codes %}
+    (({{ read.level(layout.factors[code.key], code.key) }})::BIGINT << {{ code.shift }}){{ ' |' if not loop.last }}
+    {% endfor %}
+    AS {{ column }},
     {% endfor %}
     {% for key, column in columns.items() if column.role == 'number' %}
     CASE WHEN abs({{ key }}) < 1e18 THEN {{ key }} END AS {{ key }},

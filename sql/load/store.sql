@@ -10,6 +10,15 @@ SET preserve_insertion_order = false;
 -- How many rows one file gave, and its last lines: a totals row may have a few lines of footer under it.
 SELECT count(*) AS rows, max(line, 4) AS last_lines FROM stored.rows WHERE file = {{ number }}
 
+-- name: view_unpacked
+-- The rows with a column of codes for each factor.
+CREATE VIEW stored.unpacked_rows AS
+SELECT *,
+    {% for code in layout.packed_codes %}
+    (({{ code.column }} >> {{ code.shift }}) & {{ 2 ** code.bits - 1 }})::{{ code.type }} AS {{ code.key }},
+    {% endfor %}
+FROM rows
+
 -- name: add_amounts
 -- A claim's amount becomes the sum of its parts, such as paid and reserved. It stays empty if they all are.
 UPDATE stored.rows

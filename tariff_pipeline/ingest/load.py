@@ -54,7 +54,8 @@ def load_table(
             raise InputError(
                 f"{review.place(table, 'path')}: {listed(paths)} has a header but no rows. Export it again."
             )
-        described = database.run("databases.describe", view="stored.rows").fetchall()
+        database.run("load/store.view_unpacked", layout=layout)
+        described = database.run("databases.describe", view="stored.unpacked_rows").fetchall()
         loaded.columns = {name: column_type for name, column_type, *_ in described}
 
         if "last_day" in fields:

@@ -55,7 +55,7 @@ class Loaded:
     tied_amount: float = 0.0
     left_out: int = 0  # Rows of totals, and those that may be.
     perils: dict[str, PerilDifferences] = field(default_factory=dict)
-    view: str = "rows"  # The table or view of the DuckDB file that has the rows.
+    view: str = "unpacked_rows"  # The table or view of the DuckDB file that has the rows.
 
     def of_peril(self, name: str) -> "Loaded":
         """Return the table as one peril sees it; with no name, as the whole book does."""

@@ -3,9 +3,22 @@
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from datetime import date
+from typing import NamedTuple
 
 from tariff_pipeline.reading.values.fields import Coding, Lookup
 from tariff_pipeline.review import Review
+
+BITS_OF_COLUMN = 62
+
+
+class PackedCode(NamedTuple):
+    """Where a factor's code lies in a stored column that several factors share."""
+
+    key: str
+    column: str
+    shift: int
+    bits: int
+    type: str
 
 
 @dataclass
@@ -34,6 +47,18 @@ class RowLayout:
     booked_until: date | None = None  # The valuation date, after which a claim's rows do not count.
     factors: dict[str, Coding] = field(default_factory=dict)
     perils: list[PerilColumns] = field(default_factory=list)
+
+    @property
+    def packed_codes(self) -> list[PackedCode]:
+        """DuckDB takes as long to store a narrow column as a wide one, so the factors' codes are packed into few."""
+        codes, column, shift = [], 0, 0
+        for key, coding in self.factors.items():
+            bits = max(coding.lookup.numbers).bit_length()
+            if shift + bits > BITS_OF_COLUMN:
+                column, shift = column + 1, 0
+            codes.append(PackedCode(key, f"levels{column}", shift, bits, coding.lookup.type))
+            shift += bits
+        return codes
 
 
 def row_layout(review: Review, keys: Collection[str], filters: dict[str, Lookup]) -> RowLayout:

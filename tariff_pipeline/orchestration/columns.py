@@ -179,6 +179,7 @@ MEANINGS = {
 }
 PATTERNS = {
     r"f\d+": "The position of the row's level, in one of the factors.",
+    r"levels\d+": "Those positions for several factors, packed into one number.",
     r"p[0-9a-f]{10}_\w+": "A column as one peril reads it.",
     r"claim_amount\d+": "A part of the claim's amount.",
 }

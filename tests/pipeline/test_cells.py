@@ -34,6 +34,14 @@ def test_a_policy_is_earned_by_day_over_new_year_and_leap_day(tmp_path, end):
     assert step(result, "in cells", "rows") == 1
 
 
+def test_levels_survive_being_packed_into_several_columns(tmp_path):
+    random, sizes = np.random.default_rng(0), [1, 2, 3, 4, 5, 255, 256, 257, 300, 300, 300, 129]
+    levels = pd.DataFrame({f"x{i}": random.permutation(300) % size for i, size in enumerate(sizes)}).map("L{}".format)
+    book = levels.assign(exposure=np.arange(1.0, 301), claims=1, amount=100)
+    cells = read(tmp_path, book.to_csv(index=False), factors=list(levels)).cells.sort_values("exposure")
+    assert cells[list(levels)].to_numpy().tolist() == levels.to_numpy().tolist()
+
+
 def test_whether_the_end_date_counts_is_a_setting(tmp_path):
     result = read(tmp_path, OVER_NEW_YEAR.format("2024-06-30"), DATED | {"end_inclusive": False})
     assert by_year(result, "exposure")[2024] == approx(181 / 366)
