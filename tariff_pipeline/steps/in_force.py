@@ -21,6 +21,7 @@ from tariff_pipeline.steps.level_overlaps import level_overlaps
 from tariff_pipeline.steps.results import InForceResult
 
 PREVIOUS_RATE, PREMIUM_RATE, PAYING_WEIGHT = "(previous rate)", "(premium rate)", "(weight with a premium)"
+RATED_LINES = "in_force.duckdb"  # So that a new selection need not rate the source files again.
 
 
 class InForce(NamedTuple):
@@ -40,6 +41,8 @@ def rate_policies_in_force(context: Context) -> None:
     with connect(context.workspace) as database:
         latest = LatestYear(database, context.review, context.stored_rows(), weight)
         rates = sum_and_rate_by_previous(context, latest, previous)
+        if latest.has_rated_lines:
+            latest.store_rated_lines(context.output_path(RATED_LINES))
         cells = latest.portfolio.cells.copy()
         if paying := latest.premium_by_cell(TOTAL):
             cells[PAYING_WEIGHT], cells[PREMIUM_RATE] = paying
@@ -64,7 +67,9 @@ def rate_policies_in_force(context: Context) -> None:
 def sum_and_rate_by_previous(context: Context, latest: LatestYear, previous: Published | None) -> dict[str, Floats]:
     """Sum the latest policies to cells, and return the previous tariff's rates for these, by peril and in total."""
     already_in_premium = previous and is_in_premium(previous.manifest, context.graph.year)
-    if previous and not already_in_premium and latest.portfolio.missing_columns(previous):
+    if previous and context.has_file(RATED_LINES):
+        latest.use_rated_lines(previous, context.folder / RATED_LINES)
+    elif previous and not already_in_premium and latest.portfolio.missing_columns(previous):
         try:
             with unchanged_sources(context, "policies") as paths:
                 latest.rate_source_rows(previous, paths)

@@ -68,6 +68,11 @@ def test_a_review_is_measured_from_the_manual_and_says_where_it_misses(tmp_path)
     against_today = records["impact"].data["answers"]["Against today"]
     assert "loadings" not in against_today and against_today.count("the overall change") == 2
 
+    # A new selection takes the manual's rates from `in_force`, and does not read the policies' file again.
+    (tmp_path / "policies.csv").rename(tmp_path / "away.csv")
+    run_steps(review, until="impact", only=True)
+    (tmp_path / "away.csv").rename(tmp_path / "policies.csv")
+
     published = load_tariff(folder)
     assert {19, 25, 70} <= set(published.spec("driver_age").bounds)
     prices = pd.read_parquet(folder / "impact/policies.parquet").dropna(subset="previous_tariff")

@@ -10,7 +10,7 @@ import pandas as pd
 from tariff_models.arrays import Codes, Floats, ratio, totals
 from tariff_models.factors import positions
 from tariff_models.impact import BANDS, EDGES
-from tariff_pipeline.database import Database, literal
+from tariff_pipeline.database import Database, literal, writable
 from tariff_pipeline.ingest.entries import Entries, StoredTables
 from tariff_pipeline.ingest.loaded import column_prefix
 from tariff_pipeline.ingest.plan import on_level_by_start
@@ -48,16 +48,24 @@ class LatestYear:
 
     def rate_source_rows(self, previous: Published, paths: Sequence[Path]) -> None:
         """Rate each line of the source files with a previous tariff, which codes the policies in another way."""
-        self._previous_level_columns = {
-            (peril, factor): level_column(number, part.tariff, factor)
-            for number, (peril, part) in enumerate(previous.parts.items())
-            for factor in part.tariff.names
-            if factor not in part.idle
-        }
-        levels = list(self._previous_level_columns.values())
+        levels = list(_level_columns(previous).values())
         rate_source_rows(self.database, previous, paths, self.review.policies, levels)
-        of_perils = {name: f"old{position}" for position, name in enumerate(previous.parts) if name}
-        self._previous_rate_columns = {TOTAL: "old"} | of_perils
+        self._name_previous_columns(previous)
+
+    @property
+    def has_rated_lines(self) -> bool:
+        return bool(self._previous_rate_columns)
+
+    def store_rated_lines(self, path: Path) -> None:
+        with writable(path) as written:
+            self.database.attach(written, "rated_lines", read_only=False)
+            self.database.run("impact/rated_lines.store")
+
+    def use_rated_lines(self, previous: Published, path: Path) -> None:
+        """Take the lines as an earlier step has rated them with this tariff, in place of `rate_source_rows`."""
+        self.database.attach(path, "rated_lines")
+        self.database.run("impact/rated_lines.use")
+        self._name_previous_columns(previous)
 
     def sum_to_cells(self, year: int, latest: int, on_level: Mapping[str, float]) -> None:
         """Sum the policies to the portfolio's cells. `year` is the review's, and `latest` the last with data.
@@ -172,6 +180,11 @@ class LatestYear:
         }
         return pd.DataFrame(table), figures
 
+    def _name_previous_columns(self, previous: Published) -> None:
+        of_perils = {name: f"old{position}" for position, name in enumerate(previous.parts) if name}
+        self._previous_rate_columns = {TOTAL: "old"} | of_perils
+        self._previous_level_columns = _level_columns(previous)
+
     def _define_columns(self) -> dict[str, FactorCoding | Cover]:
         """Choose the portfolio's columns, and return how each is coded.
 
@@ -225,3 +238,12 @@ class LatestYear:
             if TOTAL in columns and settings[scope].on_level != settings[TOTAL].on_level:
                 premiums[TOTAL] += f" + coalesce({column}, 0) * ({factors[scope]} - {factors[TOTAL]})"
         return premiums
+
+
+def _level_columns(previous: Published) -> dict[tuple[str, str], str]:
+    return {
+        (peril, factor): level_column(number, part.tariff, factor)
+        for number, (peril, part) in enumerate(previous.parts.items())
+        for factor in part.tariff.names
+        if factor not in part.idle
+    }
