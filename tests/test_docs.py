@@ -4,6 +4,7 @@ import re
 import shlex
 import shutil
 import typing
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -27,17 +28,21 @@ def blocks(page, languages):
 @pytest.mark.slow
 def test_the_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(ROOT / "examples/home", tmp_path / "home"))
-    for language, code in blocks("docs/tutorial.md", "sh yaml python"):
+    for language, code in blocks("docs/tutorial.md", "sh yaml csv python"):
         if language == "yaml":  # The first is the whole file, and the others are added to it.
-            with open("review.yaml", "w" if code.startswith("name:") else "a", encoding="utf-8") as file:  # noqa: PTH123
+            with Path("review.yaml").open("w" if code.startswith("name:") else "a", encoding="utf-8") as file:
                 file.write(code)
+        elif language == "csv":
+            Path("choices.csv").write_text(code, encoding="utf-8")
         elif language == "python":
             exec(code, {})
         else:
             for line in code.splitlines():
                 program, *arguments = shlex.split(line.partition(" > ")[0])
                 result = tariff(*arguments)
-                assert (program, result.returncode) == ("tariff", 0), result.stderr
+                print(result.stdout, result.stderr)
+                is_waiting = arguments[0] == "run" and "waiting for approval" in result.stderr
+                assert (program, result.returncode) == ("tariff", 3 if is_waiting else 0)
     assert (pd.read_csv("rated.csv")["rate"] > 0).all()
 
 
@@ -80,7 +85,13 @@ def test_every_key_is_in_the_reference():
     assert [key for key in keys_of(Review) if not re.search(rf"[`.{{ ]{key}[`.:]", reference)] == []
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), f"{file}#{anchor}"
