@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
 
+from tariff_models.errors import listed
 from tariff_models.factors import MISSING, as_number
 from tariff_pipeline.manual import words
 from tariff_pipeline.manual.bands import Band, band_in, edges_of
@@ -30,6 +31,7 @@ class Column:
     coding: FactorCoding
     source: FactorSource
     levels: list[str] = field(default_factory=list)
+    has_all_levels: bool = False  # Whether every policy's value is among the `levels`.
 
 
 class Coded(NamedTuple):
@@ -126,6 +128,14 @@ def _members(label: Label) -> list[str]:
     return re.split(LISTED, label.text) if number is None else [f"{number:.15g}"]
 
 
+def _as_flag(member: str, levels: list[str]) -> str:
+    """Spell `Yes` or `No` as the policies do, where they hold only such answers."""
+    answers = [level for level in levels if level != MISSING]
+    is_flag = len(answers) <= 2 and all(says(level, f"{words.YES}|{words.NO}") for level in answers)
+    alike = [level for level in answers for word in (words.YES, words.NO) if says(level, word) and says(member, word)]
+    return alike[0] if is_flag and len(alike) == 1 else member
+
+
 def _by_levels(column: Column, tables: Sequence[list[Label]]) -> Coded:
     def key(level: str) -> str:
         return spelling_key(level, column.coding["case_sensitive"])
@@ -148,11 +158,18 @@ def _by_levels(column: Column, tables: Sequence[list[Label]]) -> Coded:
             for member in [label.text] if key(label.text) in in_policies else _members(label):
                 if key(member) not in in_policies:  # A spreadsheet writes 01 as 1.
                     member = MISSING if says(member, words.NO_VALUE) else by_number.get(as_number(member), member)
+                    member = _as_flag(member, column.levels)
                 if row_of[-1].setdefault(key(member), position) != position:
                     earlier = labels[row_of[-1][key(member)]].cell.address
                     raise label.cell.error(f"{member!r} of {column.name!r} is also at {earlier}. Keep one.")
                 spellings.setdefault(key(member), (member, label))
     members = [member for member, _ in spellings.values()]
+    named = {key(member) for member in members if member != MISSING and not says(member, words.OTHERS)}
+    if column.has_all_levels and len(named) > 1 and named.isdisjoint(in_policies):
+        raise tables[0][0].cell.error(
+            f"No policy has any of the manual's levels of {column.name!r}. They have {listed(column.levels)}. "
+            "Write the levels as they do, or give the factor `groups` with the manual's names."
+        )
 
     # The values that share a row in every table are one level.
     classes: dict[tuple[int, ...], list[str]] = {}

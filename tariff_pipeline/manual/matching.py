@@ -62,4 +62,4 @@ def _column_of_factor(review: Review, loaded: Loaded | None, factor: str) -> Col
         return Column(factor, coding, source)
     members = [member for group in loaded.members[factor].values() for member in group]
     levels = list(dict.fromkeys(loaded.levels[factor] + members))
-    return Column(factor, coding, source | loaded.sources[factor] | {"range": None}, levels)
+    return Column(factor, coding, source | loaded.sources[factor] | {"range": None}, levels, not coding["bands"])

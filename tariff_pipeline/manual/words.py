@@ -61,6 +61,7 @@ ANOTHER_UNIT = (
 OTHERS = r"(all|any) (others?|else)( [a-z]+)?|others?|else|everything else|rest|remainder|otherwise"
 PER_YEAR = r"\bper ((policy|vehicle|car|risk|exposure)([ -]years?)?|year|annum|unit of exposure)\b"
 OPERATION = r"type|kind|method|operation|operator|unit|basis|applies( to)?|condition"
+YES, NO = r"yes|y|true|1", r"no|n|false|0"
 NO_VALUE = r"missing|blank|empty"
 UNKNOWN = r"unknown|not (known|stated|given)|n a|na"
 

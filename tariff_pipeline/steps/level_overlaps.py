@@ -37,7 +37,7 @@ def level_overlaps(
             shares = shares.assign(factor=name, level=levels.categories[shares["level"]])
         if shares.empty:
             codes = previous_codes[old.name]
-            shares = _shares(np.zeros_like(codes), codes, portfolio.weight, [old.base_code])
+            shares = _shares(np.zeros_like(codes), codes, portfolio.weight * (codes != UNSEEN), [old.base_code])
             shares = shares.assign(factor=None, level=None)
         tables.append(shares.assign(previous_factor=old.name, previous_level=np.take(old.levels, shares["code"])))
     table = pd.concat(tables, ignore_index=True).astype({"factor": "str", "level": "str"})

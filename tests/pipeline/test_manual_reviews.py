@@ -165,6 +165,23 @@ def test_factors_are_matched_by_name_group_band_or_header(tmp_path):
         proof(motor(tmp_path, book, policies=section | {"derive": {"decade": derive["decade"]}}, **keys))
 
 
+def test_levels_that_the_policies_spell_in_another_way(tmp_path):
+    book = policies(rows=300).assign(garage=["Y", "N"] * 150)
+    book["premium"] = book["exposure"] * ([90, 100] * 150)
+    review = motor(tmp_path, book, factors=["zone", "garage"], manual="manual.csv")
+
+    def write(rows):
+        (tmp_path / "manual.csv").write_text(f"factor,level,relativity|base,,100|{rows}".replace("|", "\n"))
+
+    write("garage,Yes,0.9|garage,No,1")
+    assert list(proof(review)[0]) == ["reproduced"]
+    write("zone,N,2|zone,S,3|zone,all others,1")
+    with pytest.raises(InputError, match="cell B3: No policy has any of the manual's levels of 'zone'"):
+        proof(review)
+    write("cover,A,1|cover,B,2")  # It is no factor of the review, so its levels are not known in time.
+    assert pd.read_parquet(run_steps(review, until="in_force") / "in_force/levels.parquet")["share"].tolist() == [1]
+
+
 @pytest.mark.long
 def test_a_manual_with_perils_takes_the_covers_of_the_review(tmp_path):
     book, claims = portfolio(rows=1500)
