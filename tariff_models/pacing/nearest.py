@@ -5,7 +5,7 @@ expense or a minimum, each policy's limits are linear in the moves, and only the
 problem with all of them linearised, for the few policies that have been found outside so far.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -58,12 +58,17 @@ class Search:
         self._at_limits: list[Codes] = [np.zeros(0, np.intp)] * 2  # The policies that were too low, and too high.
         self._sizes = self._target
 
-    def nearest(self, lowest: float, highest: float) -> list[Tariff]:
-        """Each peril's tariff, for these limits on the log of each policy's change or else the nearest possible."""
+    def nearest(self, lowest: float, highest: float, margins: Iterable[float] = (0, 0)) -> list[Tariff]:
+        """Each peril's tariff, for these limits on the log of each policy's change or else the nearest possible.
+
+        The tables stay inside each limit by its margin. The minimum needs none, since it is not rounded.
+        """
         book, sizes, price = self.book, self._sizes, 0.0
         # The minimum holds some policies up, and may push others too far whatever the tables are.
-        floors = np.where(book.minimum < book.previous * np.exp(lowest), self._log_previous + lowest, np.nan)
-        ceilings = self._log_previous + highest
+        low_margin, high_margin = margins
+        needs_floor = book.minimum < book.previous * np.exp(lowest - MISS)
+        floors = np.where(needs_floor, self._log_previous + lowest + low_margin, np.nan)
+        ceilings = self._log_previous + highest - high_margin
         least_widening = np.array([0, max(np.log(max(book.most_to_minimum, 1e-12)) - highest, 0)])
         widening, step = least_widening, np.ones_like(sizes)
         for round_number in range(MOST_ROUNDS):

@@ -116,7 +116,7 @@ class Pace:
         outwards, wanted = np.array([-1, 1]), np.array(_logs(*limits))
         margins, tries = np.full(2, LIMIT_TOLERANCE), []
         for _ in range(ROUNDING_TRIES):
-            exact = self.search.nearest(*(wanted - outwards * margins))
+            exact = self.search.nearest(*_logs(*limits), margins)
             rounded = [course.rounded(tariff) for course, tariff in zip(self.courses, exact, strict=True)]
             charged = self._balanced(rounded, self.book.rates(rounded))
             changes = self.book.changes(charged.rates)

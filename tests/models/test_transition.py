@@ -113,3 +113,18 @@ def test_every_other_rule_still_holds_for_every_risk(method, seed, rules, decima
             assert relativity[int(level)] == approx(value)
         if name in rules.monotone and not selection.breaches:
             assert (np.diff(relativity, axis=0) * (1 if name == "power" else -1)).min() > -1e-9
+
+
+def test_a_minimum_that_is_just_at_a_limit_leaves_the_tables_free():
+    rows = pd.DataFrame({"zone": list("ABC")})
+    cover = Cover(selection_of(rows, [10, 100, 200]), rows)
+    kept = transition(cover, [1, 1, 1], [100, 200, 200], rate_change=0.1, policy_change=(0, 0.5), minimum_rate=100)
+    assert kept.rates == approx([100, 200, 250]) and kept.added_by_minimum[0] > 50
+
+    rows = pd.DataFrame({"zone": list("ABCD")})
+    cover = Cover(selection_of(rows, [10, 100, 130, 400], Rules(relativity_decimals=2)), rows)
+    for rate in np.linspace(0.1, 0.15, 6):
+        raised = transition(
+            cover, np.ones(4), [80, 200, 200, 200], rate_change=rate, policy_change=(-0.5, 0.25), minimum_rate=100
+        )
+        assert raised.highest_change == approx(0.25) and raised.overall_change == approx(rate)

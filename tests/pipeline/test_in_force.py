@@ -35,3 +35,13 @@ def test_a_previous_tariff_with_other_bands_groups_and_names_is_compared_and_cap
     table = pd.read_parquet(folder / "selection/relativities.parquet").set_index("level")
     assert (table["previous"] * old_rate()).to_dict() == pytest.approx(expected)
     assert (table["selected"] / table["previous"] - 1).abs().max() == pytest.approx(0.01)
+
+
+def test_the_cost_of_classes_is_that_of_the_manuals_which_are_kept(tmp_path):
+    """Only those under 30 claim more, so the manual's two classes lose what two new ones would keep."""
+    (tmp_path / "manual.csv").write_text("factor,level,relativity\nbase,,400\nage,<55,1\nage,55+,0.9\n")
+    keys = {"factors": {"age": {"bands": [30, 55]}}, "selection": {"classes": {"age": 2}}, "manual": "manual.csv"}
+    folder = run_steps(motor(tmp_path, **keys), until="selection")
+    assert pd.read_parquet(folder / "selection/classes.parquet")["first_level"].tolist() == ["<30", "55+"]
+    cost = pd.read_parquet(folder / "selection/class_cost.parquet").iloc[0]
+    assert cost["holdout_gain_lost"] > cost["holdout_gain"]

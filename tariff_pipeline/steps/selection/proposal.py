@@ -37,7 +37,7 @@ def propose_tariff(context: Context) -> None:
     _write_importance(context, fit, selection)
     context.preview = selection.relativities[["factor", "level", "fitted", "selected", "reason"]]
     if rules.classes:
-        write_classes(context, experience, candidate.model, selection.relativities)
+        write_classes(candidate, selection.relativities)
     if candidate.choices:
         write_choices(candidate, selection.relativities)
     last_step = selection.steps.iloc[-1]

@@ -13,8 +13,6 @@ from tariff_models.selection import Rules
 from tariff_models.selection.classes import collapse_to_classes
 from tariff_models.validation import gain_over_flat, held_out_rates
 from tariff_pipeline.formatting import number
-from tariff_pipeline.steps.context import Context
-from tariff_pipeline.steps.data.experience import Experience
 from tariff_pipeline.steps.models.holdout import held_out_cells, trials
 from tariff_pipeline.steps.models.stored import refit_to, store_held_out_rates, stored_held_out_rates, stored_refits
 from tariff_pipeline.steps.selection.candidate import Candidate
@@ -78,8 +76,9 @@ def _gain(candidate: Candidate, rules: Rules) -> float:
     return saved / weight if weight else np.nan
 
 
-def write_classes(context: Context, experience: Experience, model: str, relativities: pd.DataFrame) -> None:
+def write_classes(candidate: Candidate, relativities: pd.DataFrame) -> None:
     """Write the short tables for a rating engine, and what each factor's classes cost on held-out data."""
+    context = candidate.context
     classes = relativities.groupby(["factor", "class"], sort=False, as_index=False).agg(
         first_level=("level", "first"),
         last_level=("level", "last"),
@@ -91,7 +90,7 @@ def write_classes(context: Context, experience: Experience, model: str, relativi
     most_classes = context.review.selection.classes
     one_factor_at_a_time = [{name: count} for name, count in most_classes.items()]
     try:
-        as_fitted, *gains = _gains_in_classes(context, experience, model, [{}, *one_factor_at_a_time, most_classes])
+        as_fitted, *gains = _gains_in_classes(candidate, [{}, *one_factor_at_a_time, most_classes])
     except ModelError as error:
         context.record.notes.append(f"What the classes cost cannot be measured on held-out data. {error}")
         return
@@ -106,17 +105,17 @@ def write_classes(context: Context, experience: Experience, model: str, relativi
     )
 
 
-def _gains_in_classes(
-    context: Context, experience: Experience, model: str, choices: list[dict[str, int]]
-) -> list[float]:
-    """The held-out gain under each choice of the most classes by factor."""
+def _gains_in_classes(candidate: Candidate, choices: list[dict[str, int]]) -> list[float]:
+    """The held-out gain under each choice of the most classes by factor. Those of the previous tariff may be kept."""
+    context, experience, model = candidate.context, candidate.experience, candidate.model
     tariff_for = partial(refit_to, stored_refits(context, f"models/{model}"))
     saved, weight = np.zeros(len(choices)), 0.0
     for tariff, seen, held_out in trials(experience, context.model(model).target, tariff_for):
         cells = seen.over(tariff.factors)
         tariff = centred(tariff, level_shares(tariff, cells), two_way_multipliers(tariff))
         for i, choice in enumerate(choices):
-            in_classes = collapse_to_classes(tariff, cells, Rules(classes=choice))[0]
+            rules = Rules(classes=choice, max_change=candidate.rules.max_change)
+            in_classes = collapse_to_classes(tariff, cells, rules, candidate.previous.rates)[0]
             saved[i] += gain_over_flat(in_classes, seen, held_out)
         weight += held_out.weight.sum()
     return list(saved / weight)
