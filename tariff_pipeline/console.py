@@ -298,7 +298,8 @@ def print_manual(manual: "Published") -> None:
     """Print what was read from a manual: its amounts, and each table with its first levels."""
     from tariff_models.algebra import base_rate
 
-    say(f"{manual.label}: premiums for a year of cover", "bold")
+    rates = "premiums for a year of cover" if manual.gives_premiums else f"rates of {manual.target.replace('_', ' ')}"
+    say(f"{manual.label}: {rates}", "bold")
     for peril, part in manual.parts.items():
         tariff, cover = part.before_expense, manual.cover(peril)
         policies = f", for {cover['covered'] if cover else 'every policy'}" if peril else ""

@@ -25,7 +25,7 @@ from tariff_pipeline.review.section import tidied
 from tariff_pipeline.storage.files import json_safe
 
 LONGEST_TEXT = 30_000  # Of a cell.
-MANIFEST_KEYS = ("expression_inputs", "rows_by_cover", "policy_headers", "target", "experience_years")
+MANIFEST_KEYS = ("expression_inputs", "rows_by_cover", "policy_headers", "target", "year", "experience_years")
 ONLY_NUMBERS = "Only its numbers may be edited; for other changes, write the tables as a manual."
 
 Place = tuple[str, int, int]  # A sheet's name, a line and a column.

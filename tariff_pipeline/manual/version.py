@@ -118,7 +118,7 @@ def _manifest(manual: Manual, parts: list[Part], fee: float, file: InputFile) ->
     review = Review.model_validate({"name": "manual", **keys}).model_dump(mode="json")
     return ManifestBody(
         name=file["path"],
-        year=0,
+        year=manual.further_keys.get("year", 0),
         manual=ManualFile(path=file["path"], sha256=file["sha256"], notes=manual.notes),
         target=manual.further_keys.get("target", "pure_premium"),
         model="manual",

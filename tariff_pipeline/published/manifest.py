@@ -196,7 +196,7 @@ class ManifestBody(TypedDict):
     name: str
     """The review's name, or that of a manual's file."""
     year: int
-    """The review year, which is the last year of experience; 0 for a manual."""
+    """The review year, which is the last year of experience; 0 for a manual that is no review's workbook."""
     manual: NotRequired[ManualFile]
     """Only in a version that was imported: its rates are premiums, and it has no portfolio."""
     peril: NotRequired[str]

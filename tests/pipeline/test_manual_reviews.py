@@ -123,6 +123,7 @@ def test_premiums_are_proven_across_dated_changes_of_rate(tmp_path):
     assert finding.passed and "a rate level that differs by -7.4%" in finding.message
 
 
+@pytest.mark.slow
 def test_a_manual_that_is_out_of_date_does_not_prove_itself_by_rerating(tmp_path):
     book = charged_by_manual(tmp_path, policies(rows=900).query("age >= 19")).eval("premium = premium * 1.05")
     counts, finding = proof(
@@ -165,6 +166,7 @@ def test_factors_are_matched_by_name_group_band_or_header(tmp_path):
         proof(motor(tmp_path, book, policies=section | {"derive": {"decade": derive["decade"]}}, **keys))
 
 
+@pytest.mark.slow
 def test_levels_that_the_policies_spell_in_another_way(tmp_path):
     book = policies(rows=300).assign(garage=["Y", "N"] * 150)
     book["premium"] = book["exposure"] * ([90, 100] * 150)
@@ -193,12 +195,24 @@ def test_a_manual_with_perils_takes_the_covers_of_the_review(tmp_path):
     assert counts == {"reproduced": sum(book["year"] == 2024)}
 
 
+@pytest.mark.slow
 def test_an_imported_manual_is_not_charged_to_policies_without_the_cover(tmp_path):
     rows = "factor,level,Liability,Own_damage|base,,300,200|age,<30,1.5,1.2|age,30+,1,1"
     (tmp_path / "manual.csv").write_text(rows.replace("|", "\n"), encoding="utf-8")
     import_manual(tmp_path / "manual.csv", tmp_path / "imported")
     with pytest.raises(InputError, match="charges 'Own_damage' to every policy"):
         proof(with_perils(tmp_path, portfolio(rows=200), publish={"previous": "imported"}))
+
+
+@pytest.mark.slow
+def test_the_workbook_of_a_loss_ratio_tariff_is_no_manual_of_premiums(tmp_path):
+    book = policies(rows=600)
+    folder = run_steps(motor(tmp_path / "old", book, target="loss_ratio"), until="workbook")
+    imported = import_manual(folder / "tariff.xlsx", tmp_path / "imported")
+    assert not imported.gives_premiums
+    assert compare_tariffs(imported.folder, folder).impact.overall_change == approx(0, abs=1e-12)
+    with pytest.raises(InputError, match="is a tariff of loss_ratio, not of premiums"):
+        proof(motor(tmp_path, book, manual=str(folder / "tariff.xlsx")))
 
 
 def test_a_factor_may_be_called_excess(tmp_path):

@@ -127,7 +127,8 @@ def _todays_prices(context: Context, in_force: InForce) -> _Today:
     if spec.rate_change is None:
         return _Today(None, weight)
     if target != "pure_premium" or in_force.paying_weight is None:
-        raise InputError(f"{review.place('selection', 'rate_change')}: {problem} Or give `policies.premium`.")
+        remedy = "Or give `policies.premium`." if target == "pure_premium" else "Or remove this key."
+        raise InputError(f"{review.place('selection', 'rate_change')}: {problem} {remedy}")
     return _Today(CURRENT_PREMIUM, in_force.paying_weight, in_force.premium_rates, are_premiums=True)
 
 
