@@ -83,6 +83,6 @@ def settle_projection(
 
 def _effective(policies: Section, experience: Experience) -> Setting:
     first_day = (pd.Period(experience.last_day, "M") + MONTHS_TO_PREPARE + 1).start_time.date()
-    reason = "a guess: half a year after the experience ends. Give the day on which the new rates start"
+    reason = "half a year after the experience ends. Give the day on which the new rates start"
     term = usual_term(policies)
     return Setting({"from": first_day.isoformat()} | ({} if term == 12 else {"term": term}), reason)

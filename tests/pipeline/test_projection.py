@@ -147,7 +147,7 @@ def test_a_weak_trend_is_pulled_to_the_expected_one_and_says_so(tmp_path):
     assert np.log1p(selected["trend"]) == approx(
         np.log(1.2) + selected["credibility"] * np.log((1 + own["trend"]) / 1.2)
     )
-    assert "rests mostly on the expected +20.0%" in records_of(review, 2025)["trend"].findings[0].message
+    assert "goes to the expected +20.0%" in records_of(review, 2025)["trend"].findings[0].message
 
 
 @pytest.mark.slow

@@ -6,6 +6,8 @@ from tariff_pipeline.formatting import change, is_blank, number, percent
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.decision.today import name_of_policies, name_of_prices
 
+NOTABLE_DIFFERENCE = 0.01
+
 
 def check_policy_limits(context: Context) -> Finding:
     """Check each policy's own change, as DuckDB has priced it from the stored tariffs."""
@@ -36,6 +38,9 @@ def pace_in_words(context: Context) -> str:
                 f"For {name_of_policies(context)}, the indication is {change(transition.indicated_change)}, which "
                 f"leaves {change(transition.change_left)} for a later review."
             )
+            on_premiums = context.proposal.indication and context.proposal.indication.indicated_change
+            if on_premiums and abs(on_premiums - (transition.indicated_change or 0)) > NOTABLE_DIFFERENCE:
+                sentences.append("The indication above differs because it is measured from all the years' premiums.")
     if spec.policy_change:
         lowest, highest = map(change, spec.policy_change)
         text = f"Each policy's change is limited to between {lowest} and {highest}"

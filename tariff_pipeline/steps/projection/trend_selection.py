@@ -82,8 +82,8 @@ def _doubts(name: str, selected: SelectedTrend, expected_slope: float, trend: Tr
     remedy = f"If you do not expect it to continue, give a rate in `adjustments.trend.{name}`."
     if not trend or selected.credibility < LEAST_CREDIBILITY:
         yield (
-            f"The data's own trend in {name} has little credibility, so the selected {rate} a year rests mostly on the "
-            f"expected {expected} (`adjustments.trend.expected.{name}`)."
+            f"The data's own trend in {name} has little credibility, so most of the weight in the selected {rate} a "
+            f"year goes to the expected {expected} (`adjustments.trend.expected.{name}`). Check both."
         )
     elif abs(selected.slope - expected_slope) > UNUSUAL_GAPS * USUAL_GAP[name]:
         yield f"The trend in {name} is {rate} a year, which is far from the expected {expected}. {remedy}"
