@@ -168,8 +168,9 @@ def deviance_saved(held_out: Cells, rates: Floats, other: Floats) -> tuple[float
 def gain_over_flat(tariff: Tariff, seen: Cells, held_out: Cells) -> float:
     """The deviance that the tariff saves against the flat rate of the cells seen."""
     flat = np.full(len(held_out), seen.claims.sum() / seen.weight.sum())
-    saved, _ = deviance_saved(held_out, held_out_rates(tariff, seen, held_out), flat)
-    return saved
+    rates = held_out_rates(tariff, seen, held_out)
+    # A flat tariff must not come out ahead of the flat rate, or behind it, by its last digits.
+    return 0.0 if np.allclose(rates, flat, rtol=1e-9, atol=0) else deviance_saved(held_out, rates, flat)[0]
 
 
 class _Scored(NamedTuple):

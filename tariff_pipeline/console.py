@@ -15,7 +15,7 @@ from rich.text import Text
 
 from tariff_pipeline import progress
 from tariff_pipeline.errors import CheckError, InputError
-from tariff_pipeline.formatting import change, counted, fixed, joined, number, of_peril, percent, rough, words
+from tariff_pipeline.formatting import change, counted, fixed, is_blank, joined, number, of_peril, percent, rough, words
 from tariff_pipeline.published.manifest import Manifest
 from tariff_pipeline.steps.remarks import notes_of, warnings_of
 from tariff_pipeline.steps.results import MOST_WORRIES, Decision, ModelResult, Proposal
@@ -205,7 +205,7 @@ def _print_models(outcome: "Outcome") -> None:
         return
     target = models[0]["target"]
     rows = []
-    for model in sorted(models, key=lambda model: -(model.get("holdout_gain") or -math.inf)):
+    for model in sorted(models, key=lambda model: math.inf if is_blank(gain := model.get("holdout_gain")) else -gain):
         if model["target"] != target:
             continue
         if model["converged"]:
