@@ -1,7 +1,7 @@
 """The maximum of one family's likelihood for one structure."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from tariff_models.estimation.quasi import QuasiLikelihood, pearson_dispersion, 
 from tariff_models.estimation.solver import Solution, maximise
 from tariff_models.estimation.structure import Mean, Structure
 from tariff_models.grm import families, joint_families
-from tariff_models.grm.families import ExponentialFamily, Family, LikelihoodKind
+from tariff_models.grm.families import ExponentialFamily, Family, LikelihoodKind, Saturated
 from tariff_models.grm.joint_families import JointFamily
 
 Power = float | Literal["estimate"] | None
@@ -60,6 +60,16 @@ class Distribution:
         return joint_families.Lognormal(power) if self.name == "lognormal" else FAMILIES_WITHOUT_POWER[self.name]
 
 
+class _DispersionTrial(NamedTuple):
+    """A dispersion, and its saturated likelihood if that is known. No structure changes it, and Tweedie's is slow."""
+
+    v: float = np.nan
+    saturated: Saturated | None = None
+
+
+NO_TRIAL = _DispersionTrial()
+
+
 @dataclass(frozen=True, eq=False)
 class Maximum:
     """A family fitted to a structure. `log_likelihood` is NaN where these cells have none, or the fit is exact."""
@@ -71,6 +81,7 @@ class Maximum:
     log_likelihood: float = np.nan
     dispersion: float = np.nan
     scaled_deviance: float = np.nan
+    last_trial: _DispersionTrial = NO_TRIAL
 
     @property
     def converged(self) -> bool:
@@ -113,9 +124,8 @@ def maximum_likelihood(structure: Structure, distribution: Distribution, near: M
     assert isinstance(family, ExponentialFamily)
     if distribution.power == "estimate":
         return _profile_tweedie_power(structure, distribution)
-    return _fit_exponential_family(
-        structure, distribution, family, start=None, start_dispersion=near.dispersion if near else np.nan
-    )
+    trial = near.last_trial if near and near.family == family else NO_TRIAL
+    return _fit_exponential_family(structure, distribution, family, start=None, trial=trial)
 
 
 def _fit_quasi_likelihood(structure: Structure, power: float, start: Mean | None = None) -> Solution:
@@ -133,9 +143,9 @@ def _fit_exponential_family(
     distribution: Distribution,
     family: ExponentialFamily,
     start: Mean | None,
-    start_dispersion: float,
+    trial: _DispersionTrial,
 ) -> Maximum:
-    """Fit the rates, and then the dispersion. `start_dispersion` is NaN where there is no guess."""
+    """Fit the rates, and then the dispersion. The search for that begins at `trial`, if there is one."""
     solution = _fit_quasi_likelihood(structure, family.power, start)
     maximum = Maximum(structure, distribution, family, solution)
     if not maximum.converged:
@@ -152,24 +162,26 @@ def _fit_exponential_family(
         return replace(
             maximum, log_likelihood=family.saturated(y, w, v=1).value - deviance / 2, scaled_deviance=deviance
         )
-    if not start_dispersion > 0:
-        start_dispersion = deviance / np.count_nonzero(y)
-    v, log_likelihood = _best_dispersion(family, y, w, deviance, start_dispersion)
+    if not trial.v > 0:
+        trial = _DispersionTrial(deviance / np.count_nonzero(y))
+    v, log_likelihood, trial = _best_dispersion(family, y, w, deviance, trial)
     if np.isnan(log_likelihood):
         reason = "The dispersion has no maximum. Try another family."
         return replace(maximum, solution=replace(solution, status="failed", reason=reason))
-    return replace(maximum, log_likelihood=log_likelihood, dispersion=v, scaled_deviance=deviance / v)
+    return replace(maximum, log_likelihood=log_likelihood, dispersion=v, scaled_deviance=deviance / v, last_trial=trial)
 
 
-def _best_dispersion(family: ExponentialFamily, y: Floats, w: Floats, deviance: float, v: float) -> tuple[float, float]:
-    """Return the likeliest dispersion and its log-likelihood, or NaN for both.
+def _best_dispersion(
+    family: ExponentialFamily, y: Floats, w: Floats, deviance: float, start: _DispersionTrial
+) -> tuple[float, float, _DispersionTrial]:
+    """Return the likeliest dispersion and its log-likelihood, or NaN for both; and the last trial.
 
-    This is Newton's method in ln v from the given v, kept inside a bracket of the maximum.
+    This is Newton's method in ln v, kept inside a bracket of the maximum.
     """
-    log_v = float(np.log(v))
+    log_v = float(np.log(start.v))
     low, high = -np.inf, np.inf
-    for _ in range(100):
-        saturated = family.saturated(y, w, np.exp(log_v))
+    for attempt in range(100):
+        saturated = start.saturated if start.saturated and not attempt else family.saturated(y, w, np.exp(log_v))
         misfit = deviance / (2 * np.exp(log_v))
         value = saturated.value - misfit
         slope = saturated.slope + misfit
@@ -178,12 +190,13 @@ def _best_dispersion(family: ExponentialFamily, y: Floats, w: Floats, deviance: 
             break
         step = -slope / curvature if curvature < 0 else np.sign(slope) * 2
         if abs(step) < 1e-5 or high - low < 1e-9:
-            return float(np.exp(log_v + np.clip(step, -1e-5, 1e-5))), float(value + max(slope * step, 0) / 2)
+            v = float(np.exp(log_v + np.clip(step, -1e-5, 1e-5)))
+            return v, float(value + max(slope * step, 0) / 2), _DispersionTrial(np.exp(log_v), saturated)
         low, high = (log_v, high) if slope > 0 else (low, log_v)
         log_v += float(np.clip(step, -2, 2))
         if not low < log_v < high:
             log_v = (low + high) / 2
-    return np.nan, np.nan
+    return np.nan, np.nan, NO_TRIAL
 
 
 def _profile_tweedie_power(structure: Structure, distribution: Distribution) -> Maximum:
@@ -200,7 +213,9 @@ def _profile_tweedie_power(structure: Structure, distribution: Distribution) -> 
             nearest = min(fits, key=lambda fit: abs(fit.family.power - power))
             start = nearest.solution.mean
             v = nearest.dispersion * typical_rate ** (nearest.family.power - power)
-        fit = _fit_exponential_family(structure, distribution, families.Tweedie(float(power)), start, v)
+        fit = _fit_exponential_family(
+            structure, distribution, families.Tweedie(float(power)), start, _DispersionTrial(v)
+        )
         if np.isfinite(fit.log_likelihood):
             fits.append(fit)
         else:
