@@ -20,6 +20,7 @@ from tariff_pipeline.reading.values.fields import stage_table
 from tariff_pipeline.review.data import FileOptions
 
 MOST_ROWS = 20_000
+MOST_YEARS_AHEAD = 15  # Of a forecast.
 HEADER = 0  # In place of a line.
 DASH = re.compile(r"[$€£]?\s*[-–—−]\s*[$€£]?")  # noqa: RUF001
 YEAR = r"(?P<year>(?:19|20|21)\d\d)"
@@ -167,6 +168,8 @@ class SmallTable:
             if match := re.fullmatch(pattern, text.lower()):
                 parts = match.groupdict()
                 year = int(parts.get("year") or f"20{parts['short_year']}")
+                if not parts.get("year") and year > date.today().year + MOST_YEARS_AHEAD:  # As in `Jan-99`.
+                    year -= 100
                 if quarter := parts.get("quarter"):
                     return Period(date(year, 3 * int(quarter) - 2, 1), 3)
                 month = MONTHS.split("|").index(parts["name"]) + 1 if "name" in parts else parts.get("month")

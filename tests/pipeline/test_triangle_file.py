@@ -222,3 +222,8 @@ def test_an_index_may_have_any_base(read, values):
 def test_what_is_no_index_is_refused(read, text, message):
     with pytest.raises(InputError, match=f"^the.key: .*file.csv.*{message}"):
         read(text, read_price_index)
+
+
+def test_a_year_of_two_digits_may_be_of_the_last_century(read):
+    index = read("month,index\nJan-99,100\nJan-12,108\nJan-24,115\n", read_price_index)
+    assert list(index.index) == approx([year + 1 / 24 for year in (1999, 2012, 2024)])
