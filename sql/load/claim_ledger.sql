@@ -63,6 +63,8 @@ WITH successive AS (
 )
 SELECT count(*) AS later_rows,
     count(*) FILTER (amount > 0 AND next_amount >= 0.7 * amount) AS keeping,
+    count(*) FILTER (next_amount <> amount) AS changing,
+    count(*) FILTER (next_amount < amount) AS falling,
     coalesce(kahan_sum(amount), 0) AS earlier_amount,
     coalesce(kahan_sum(amount) FILTER (has_later_file), 0) AS in_earlier_files
 FROM successive

@@ -108,11 +108,29 @@ FROM stretches JOIN movements USING (risk_id)
 WHERE first_day <= since AND until <= stop;
 
 CREATE TEMPORARY TABLE stretches AS
-WITH judged AS (
+WITH nets AS (
+    SELECT risk_id, since, until,
+        {% for prefix in prefixes %}
+        sum({{ daily(prefix) }}) AS {{ prefix }}net, max(stop) FILTER ({{ daily(prefix) }} < 0) AS {{ prefix }}refund_stop,
+        {% endfor %}
+    FROM spans
+    GROUP BY risk_id, since, until
+), overdrawn AS (
+    -- What a refund takes beyond the premium of its early days comes off its later ones. So it is when a cancellation is
+    -- backdated behind an endorsement, which would otherwise look like a reinstatement.
+    SELECT risk_id, since, until,
+        {% for prefix in prefixes %}
+        {% set so_far = 'FILTER (%snet < 0) OVER (PARTITION BY risk_id, %srefund_stop ORDER BY since)' % (prefix, prefix) %}
+        sum({{ prefix }}net * (until - since)) {{ so_far }} / greatest({{ prefix }}refund_stop - max(until) {{ so_far }}, 1)
+            AS {{ prefix }}overdrawn,
+        {% endfor %}
+    FROM nets
+), judged AS (
     SELECT risk_id, since, until,
         {% for prefix in prefixes %}
         {% set is_paid_for -%}
-            sum({{ daily(prefix) }}) > {{ least_share }} * max({{ daily(prefix) }}) FILTER (NOT is_reversed)
+            sum({{ daily(prefix) }}) + coalesce(min({{ prefix }}overdrawn), 0)
+                > {{ least_share }} * max({{ daily(prefix) }}) FILTER (NOT is_reversed)
         {%- endset %}
         {% set is_bought = 'NOT is_reversed AND %s > 0' % daily(prefix) ~ (' AND NOT is_cancellation' if names_cancellations else '') %}
         {% if names_cancellations %}
@@ -136,7 +154,7 @@ WITH judged AS (
         min(term_start) AS earliest_start,
         arg_max((file, line), (gives_levels, first_day, net_of_its_day, premium, file, line)) AS latest_row,
         arg_max((file, line), (premium > 0, gives_levels, first_day, net_of_its_day, file, line)) AS latest_sale
-    FROM spans
+    FROM spans JOIN overdrawn USING (risk_id, since, until)
     GROUP BY risk_id, since, until
 )
 SELECT *, {% for prefix in prefixes %}{{ prefix }}in_force OR {% endfor %}false AS has_cover,

@@ -10,6 +10,7 @@ from tariff_pipeline.review import Review
 from tariff_pipeline.review.data import Claims
 
 RUNNING_TOTAL = re.compile(r"incurred|todate|ytd|cumul|kumul|total|outstanding")
+PAID = re.compile(r"(?<!un)paid|payment|instal|zahlung")
 # Of a claim's successive rows, about 60% keep most of their amount if they are payments, and 90% if they are positions.
 SHARE_KEPT_BY_POSITIONS = 0.8
 FEWEST_ROWS_TO_JUDGE = 8  # Less is asked where the amount is named as a running total.
@@ -34,7 +35,10 @@ def _claim_positions(claims: Claims, loaded: Loaded) -> str | None:
     least_share, fewest_rows = (0.7, 1) if is_named_so else (SHARE_KEPT_BY_POSITIONS, FEWEST_ROWS_TO_JUDGE)
     number = "" if claims.id else f"`claims.id: {loaded.unnamed_claim_number or 'THE CLAIM NUMBER'}` and "
     remedy = f"If so, give {number}`claims.rows: positions`; if they are payments, `claims.rows: movements`."
-    if found["keeping"] >= max(least_share * found["later_rows"], fewest_rows):
+    # Equal instalments keep their amount too. But what is paid so far seldom falls, and single payments often do.
+    is_paid = not is_named_so and all(PAID.search(header_key(column)) for column in claims.amounts)
+    are_payments = is_paid and found["falling"] >= max(found["changing"] / 3, 3)
+    if found["keeping"] >= max(least_share * found["later_rows"], fewest_rows) and not are_payments:
         return (
             f"Claims of {found['earlier_amount']:,.0f} may count more than once: {found['later_rows']:,.0f} rows look "
             f"like later positions of a claim, and were added to the earlier ones. {remedy}"

@@ -170,3 +170,13 @@ def test_a_claim_that_was_joined_to_two_rows_of_its_policy_is_noticed(tmp_path):
     section = DATED | {"claim_amount": "amount", "claim_id": "claim"}
     result = summed(write_review(tmp_path, policies=section, factors=["zone"]))
     assert finding(result, "restated_rows").message.startswith("Claims of 9,000 may count more than once")
+
+
+@pytest.mark.parametrize("keys", [{}, {"cancellations": {"type": "Cancel"}}])
+def test_a_cancellation_backdated_behind_an_endorsement_is_no_suspension(tmp_path, keys):
+    rows = YEAR + "1,Change,x,2024-10-01,2024-12-31,A,400,0\n1,Cancel,x,2024-04-01,2024-12-31,A,-675,0\n"
+    rows += "2,New,x,2024-01-01,2024-12-31,B,366,1\n2,Cancel,x,2024-04-01,2024-12-31,B,-275,0\n"
+    rows += "2,Reinstate,x,2024-12-01,2024-12-31,B,31,0\n"
+    result = netted(tmp_path, rows, **keys)
+    assert by_zone(result) == approx({"A": 91 / 366, "B": 122 / 366})
+    assert by_zone(result, "premium") == approx({"A": 91, "B": 122})

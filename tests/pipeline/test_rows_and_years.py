@@ -97,3 +97,13 @@ def test_the_data_must_match_the_accounts(tmp_path, premium, passes):
 def test_accounts_of_other_years_are_no_check(tmp_path):
     rows = pd.DataFrame({"zone": ["A"], "exposure": 1, "claims": 1, "amount": 1}).to_csv(index=False)
     assert not finding(read(tmp_path, rows, accounts={"exposure": {2010: 1}}), "accounts").passed
+
+
+def test_equal_instalments_among_other_payments_are_no_positions(tmp_path):
+    def is_passed(*amounts):
+        claims = "claim_no,policy,date,paid\n" + "".join(f"c,1,2023-05-01,{amount}\n" for amount in amounts)
+        path = review(tmp_path, claims, of_claims={"id": "claim_no", "amount": "paid"})
+        return finding(summed(path), "restated_rows").passed
+
+    assert is_passed(900, 40, 700, 90, 500, *[250] * 20)
+    assert not is_passed(40, 90, 250, 500, 700, *[900] * 20)
