@@ -3,6 +3,7 @@
 import atexit
 import gc
 import io
+import os
 import sys
 from datetime import datetime
 from enum import StrEnum
@@ -111,7 +112,17 @@ def init(
         interview.ask(sys.stdin, sys.stderr)
         if not sys.stdout.isatty():
             print("", *interview.totals_lines(), sep="\n", file=sys.stderr)
-    sys.stdout.buffer.write(interview.review().encode("utf-8"))
+    folder = next(filter(_holds_stdout, [Path.cwd(), data.absolute().parent]), None)
+    sys.stdout.buffer.write(interview.review(folder).encode("utf-8"))
+
+
+def _holds_stdout(folder: Path) -> bool:
+    """Whether the output is redirected to a file in this folder."""
+    try:
+        output = os.fstat(sys.stdout.fileno())
+        return bool(output.st_ino) and any(os.path.samestat(output, file.lstat()) for file in folder.iterdir())
+    except OSError:
+        return False
 
 
 @app.command("import")

@@ -38,12 +38,12 @@ class Interview:
                 self.answers[question] = numbered[typed.strip()]
             passed_over.add(question)
 
-    def review(self) -> str:
-        """Return the text of the review file."""
+    def review(self, folder: Path | None = None) -> str:
+        """Return the text of the review file, for saving in a `folder` or else anywhere."""
         draft = self.extracts.draft(self.answers)
         choices = {question: list(self._choice_lines(question)) for question in draft.questions}
         lines = [*self.totals_lines(), *self._accounts_lines()]
-        return as_yaml(draft, choices) + "".join(f"# {line}\n" for line in lines)
+        return as_yaml(draft, choices, folder) + "".join(f"# {line}\n" for line in lines)
 
     def totals_lines(self) -> Iterator[str]:
         """Show what the draft implies."""

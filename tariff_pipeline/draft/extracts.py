@@ -39,8 +39,10 @@ class Extracts:
 
     def __init__(self, data: Path, claims: Path | None = None, manual: Path | None = None, **options: str) -> None:
         self._manual = manual
-        stem = re.sub(r"[^A-Za-z0-9]+", "_", data.name.partition(".")[0]).strip("_")
-        self._name = identifier(stem or "review")
+        stem = data.name.partition(".")[0]
+        if stem.lower() in ("policies", "policy"):  # Every book has such a file, so its folder says more.
+            stem = data.absolute().parent.name
+        self._name = identifier(re.sub(r"[^A-Za-z0-9]+", "_", stem).strip("_") or "review")
         self._tables = [_sampled(path, keys) for path, keys in ((data, options), (claims, {})) if path]
         self._drafts: dict[frozenset[tuple[str, str]], Draft] = {}
         self.share = min(sample.share for sample, _ in self._tables)
@@ -58,7 +60,7 @@ class Extracts:
 def _sampled(path: Path, options: dict[str, str]) -> tuple[Sample, dict[str, Setting]]:
     """Sample a file, and give the keys that say how it is read."""
     local_path(path, "A file to draft from")
-    settings = {"path": path.absolute().as_posix(), **options}
+    settings = {"path": path.absolute(), **options}
     return sample_of(path, file_options(options)), {key: Setting(value) for key, value in settings.items()}
 
 
@@ -106,13 +108,14 @@ def _draft(name: str, manual: Path | None, policies: Section, claims: Section | 
 
 
 def _settle_premium(policies: Section) -> None:
-    """Use the largest column that is named like a premium, and an earned one before any other."""
+    """Use the largest column that is named like a premium: an earned one first, and last year's last."""
     premiums = [
         column
         for column in policies.unused
         if column.numbers is not None and column.is_called(names.PREMIUM) and not column.within(0, 2)
     ]
     if premiums:
+        premiums = [column for column in premiums if not column.is_called("prev|prior|last|expiring|vorj")] or premiums
         premium = max(premiums, key=lambda column: (column.is_called("earned"), column.filled.sum()))
         policies.use("premium", premium, "its name")
 

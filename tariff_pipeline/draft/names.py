@@ -28,8 +28,9 @@ CLAIM = r"claim|clm|sinistr|schaden|skad|(^|_)loss|accident|incurred|fault|injur
 BARE_CLAIM = r"^(claim|schaden|sinistre|skade)$"
 # The claims of earlier years, which are a factor and no outcome.
 EARLIER = r"prev|prior|past|last_?(y|\d)|hist|earlier|(^|_)lag|no_claim|claims?_free|ncd|ncb|vorj"
-INSURED = r"insured|(^|_)(value|tiv|si)(_|$)|cover|capital|limit|deduct|excess|franchise|price"
-PREMIUM = r"prem|pr[aä]e?mie|^prime|^(gwp|gep)$"
+COVER = r"(?<!re)(?<!dis)cover"
+INSURED = rf"insured|(^|_)(value|tiv|si)(_|$)|{COVER}|capital|limit|deduct|excess|franchise|price"
+PREMIUM = r"prem(?!ises)|pr[aä]e?mie|^prime|^(gwp|gep)$"
 
 # Years and dates
 YEAR = r"(^|_)(year|yr|jahr|ann[eé]e|jaar|år)$"
@@ -75,7 +76,8 @@ CHANGES = r"endors|adjust|cancel|^mta$|reinstat|revers|storno|nachtrag|avenant|r
 
 # Perils
 PERIL = (
-    r"peril|g[ua]+rant|cover|benefit|cause|(claim|loss|damage)_?(type|kind|categ\w*)|type_of|schadenart|gefahr|sparte"
+    rf"peril|g[ua]+rant|{COVER}|benefit|cause|(claim|loss|damage)_?(type|kind|categ\w*)|type_of|schadenart|gefahr|"
+    r"sparte"
 )
 PERIL_VALUES = (
     r"tpl|liab|third.party|bodily|injur|damage|collision|kasko|glas|windsc|theft|burgl|fire|storm|water|flood|hail|"

@@ -197,15 +197,21 @@ def _staged(database: Database, path: Path, options: FileOptions) -> StagedFile:
 
 
 def _without_totals(rows: pd.DataFrame) -> pd.DataFrame:
-    """Drop the rows with a word such as `Total`, unless they are many.
+    """Drop the rows with a word such as `Total`, unless they are many, or full rows of a level such as `Total loss`.
 
     The run tells totals from levels with care, by the figures that it knows the roles of. A sample can spare both.
     """
-    has_word = np.zeros(len(rows), dtype=bool)
+    has_word, has_lone_word = np.zeros((2, len(rows)), dtype=bool)
     for _, texts in rows.items():
         codes, values = pd.factorize(texts, use_na_sentinel=False)
-        has_word |= np.asarray(values.str.contains(TOTAL.pattern, case=False, na=False))[codes]
-    return rows[~has_word] if has_word.mean() < 0.1 else rows
+        is_word = np.asarray(values.str.contains(TOTAL.pattern, case=False, na=False))
+        has_word |= is_word[codes]
+        has_lone_word |= (is_word & (np.bincount(codes) == 1))[codes]
+    if not 0 < has_word.mean() < 0.1:
+        return rows
+    is_blank = (rows == "").to_numpy(bool)
+    has_rare_blank = is_blank[:, is_blank[~has_word].mean(axis=0) < 0.01].any(axis=1)
+    return rows[~(has_lone_word | (has_word & has_rare_blank))]
 
 
 def _sample_column(name: str, texts: "pd.Series[Any]", readings: pd.DataFrame) -> SampleColumn:

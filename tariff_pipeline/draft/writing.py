@@ -42,9 +42,12 @@ class Draft:
         return self.policies.questions
 
 
-def as_yaml(draft: Draft, choices: dict[str, list[str]]) -> str:
-    """Return the text of the review file. `choices` has the lines of comment under each question."""
-    return "".join(f"{line}\n" for line in _lines(draft, choices))
+def as_yaml(draft: Draft, choices: dict[str, list[str]], folder: Path | None = None) -> str:
+    """Return the text of the review file. `choices` has the lines of comment under each question.
+
+    Paths within the `folder` of the review file are relative to it.
+    """
+    return "".join(f"{line}\n" for line in _lines(draft, choices, folder))
 
 
 def one_line(text: str) -> str:
@@ -52,7 +55,7 @@ def one_line(text: str) -> str:
     return "".join(character if character.isprintable() else " " for character in text)
 
 
-def _lines(draft: Draft, choices: dict[str, list[str]]) -> Iterator[str]:
+def _lines(draft: Draft, choices: dict[str, list[str]], folder: Path | None) -> Iterator[str]:
     yield f"# yaml-language-server: $schema={schema_path('review').as_uri()}"
     yield "# A draft. Check each line marked GUESS, then: tariff run THIS_FILE"
     if draft.questions:
@@ -60,14 +63,14 @@ def _lines(draft: Draft, choices: dict[str, list[str]]) -> Iterator[str]:
     for question in draft.questions:
         yield f"  - {as_value(question)}"
         yield from (f"  # {one_line(line)}" for line in choices.get(question, []))
-    yield f"name: {draft.name}"
-    yield from _section_lines("policies", draft.policies)
+    yield f"name: {as_value(draft.name)}"
+    yield from _section_lines("policies", draft.policies, folder)
     if draft.claims:
-        yield from _section_lines("claims", draft.claims)
+        yield from _section_lines("claims", draft.claims, folder)
         if draft.claims.max_rejected:
             yield f"max_rejected: {draft.claims.max_rejected:g}"
     if draft.manual:
-        yield f"manual: {as_value(draft.manual.absolute().as_posix())}  # Changes are measured from it."
+        yield f"manual: {as_value(_path_from(folder, draft.manual))}  # Changes are measured from it."
     if draft.policies.perils:
         yield "perils:  # Each gets a tariff of its own, and a policy pays for those that it has."
     for name, peril in draft.policies.perils.items():
@@ -81,9 +84,15 @@ def _lines(draft: Draft, choices: dict[str, list[str]]) -> Iterator[str]:
     yield from _model_lines(draft)
 
 
-def _section_lines(name: str, section: Section) -> Iterator[str]:
+def _path_from(folder: Path | None, path: Path) -> str:
+    path = path.absolute()
+    return (path.relative_to(folder) if folder and path.is_relative_to(folder) else path).as_posix()
+
+
+def _section_lines(name: str, section: Section, folder: Path | None) -> Iterator[str]:
     yield f"{name}:"
-    yield from _setting_lines(section.settings, indent="  ")
+    path = Setting(_path_from(folder, section.settings["path"].value))
+    yield from _setting_lines(section.settings | {"path": path}, indent="  ")
     if section.derive:
         yield "  derive:"
         yield from _setting_lines(section.derive, indent="    ")

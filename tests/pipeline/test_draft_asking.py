@@ -3,12 +3,15 @@
 import io
 import os
 import re
+import sys
 from collections import Counter
+from contextlib import redirect_stdout
 
 import numpy as np
 import pytest
 import yaml
 
+from tariff_pipeline.cli import init
 from tariff_pipeline.draft import sample
 from tariff_pipeline.draft.drafting import Interview, draft_review
 from tariff_pipeline.draft.extracts import Extracts
@@ -94,3 +97,14 @@ def test_a_draft_of_any_layout_is_right_or_asks(tmp_path, seeds):
     verdicts = Counter((NAMINGS[seed % 4], verdict(tmp_path, seed)) for seed in seeds)
     print(sorted(verdicts.items()))
     assert verdicts["usual", "right"], "A draft that always asks is of no use."
+
+
+def test_a_draft_saved_beside_its_data_can_move_with_it(tmp_path, monkeypatch):
+    (folder := tmp_path / "home book").mkdir()
+    (folder / "policies.csv").write_text("zone,exposure,claim_count\nA,1,0\nB,0.5,1\nA,1,0\n", encoding="utf-8")
+    monkeypatch.setattr(sys, "stdin", None)
+    for place, path in ((folder, "policies.csv"), (tmp_path, (folder / "policies.csv").as_posix())):
+        with (place / "review.yaml").open("w", encoding="utf-8") as file, redirect_stdout(file):
+            init(folder / "policies.csv")
+        draft = yaml.safe_load((place / "review.yaml").read_text(encoding="utf-8"))
+        assert (draft["name"], draft["policies"]["path"]) == ("home_book", path)

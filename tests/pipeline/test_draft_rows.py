@@ -6,6 +6,8 @@ import pytest
 from pytest import approx
 
 from tariff_pipeline import load_review
+from tariff_pipeline.draft.sample import sample_of
+from tariff_pipeline.review.data import FileOptions
 from tests.pipeline.drafts import drafted
 from tests.pipeline.helpers import summed
 from tests.pipeline.layouts import BOOK, CLAIM_ROWS, TRUTH, days
@@ -138,3 +140,18 @@ def test_quarters_without_an_exposure(tmp_path):
     book = pd.DataFrame({"accident_quarter": quarters, "zone": BOOK["zone"], **OWN_CLAIMS})
     policies = settled(tmp_path, book, answers=["1/4"])["policies"]
     assert (policies["year"], policies["exposure"]) == ("accident_quarter", 0.25)
+
+
+def test_a_word_within_another_gives_no_role(tmp_path):
+    book = DATED.assign(premises_value=BOOK["sum_insured"], previous_premium=1.1 * BOOK["premium"])
+    claims = CLAIMS.assign(recovery=(CLAIMS["amount"] / 2).where(CLAIMS.index % 9 == 0, 0).round(2))
+    draft = drafted(tmp_path, book, claims.assign(recovery_flag=np.where(CLAIMS.index % 2, "Y", "N")))
+    assert draft["policies"]["premium"] == "premium" and "premises_value" in draft["factors"]
+    assert draft["questions"] == ["What is a claim's amount?"] and "perils" not in draft
+
+
+def test_total_losses_are_no_rows_of_totals(tmp_path):
+    claims = CLAIMS.assign(claim_type=np.where(CLAIMS.index % 11, "Repair", "Total loss"))
+    total = pd.DataFrame({"claim": ["Total"], "amount": [claims["amount"].sum()]})
+    pd.concat([claims, total]).to_csv(tmp_path / "claims.csv", index=False)
+    assert sample_of(tmp_path / "claims.csv", FileOptions()).rows == len(claims)
