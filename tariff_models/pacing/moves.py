@@ -21,7 +21,7 @@ from tariff_models.tariff import RateTable, Tariff
 
 NO_MOVE = -1
 # Neighbouring levels move alike over about this share of an ordered factor's range, or where they have few policies.
-SMOOTHING_SPAN = 0.01
+SMOOTHING_SPAN = 0.03
 # A level without policies follows its factor's mean move. This pull towards it is too weak to hold back any other.
 PULL_TO_MEAN = 1e-4
 

@@ -110,7 +110,8 @@ def test_the_reviews_in_the_docs_are_valid():
     examples = re.findall(r"^```yaml\n(.*?)^```", pages, re.DOTALL | re.MULTILINE)
     assert len(examples) > 10
     for example in examples:
-        assert mistakes_in_review(minimal_with(example)) == []
+        is_added_to_selection = example.startswith(" ")  # As in the tutorial.
+        assert mistakes_in_review(minimal_with("selection:\n" * is_added_to_selection + example)) == []
 
 
 def test_the_demo_and_a_draft_are_valid(tmp_path):
