@@ -81,9 +81,9 @@ def _doubts(name: str, selected: SelectedTrend, expected_slope: float, trend: Tr
     rate, expected = change(math.expm1(selected.slope)), change(math.expm1(expected_slope))
     remedy = f"If you do not expect it to continue, give a rate in `adjustments.trend.{name}`."
     if not trend or selected.credibility < LEAST_CREDIBILITY:
-        yield (
-            f"The data's own trend in {name} has little credibility, so most of the weight in the selected {rate} a "
-            f"year goes to the expected {expected} (`adjustments.trend.expected.{name}`). Check both."
+        yield (  # Without the peril's own figure, so that it is said once for all perils.
+            f"The data's own trend in {name} has little credibility, so most of the weight goes to the expected "
+            f"{expected} a year. Check `adjustments.trend.expected.{name}`."
         )
     elif abs(selected.slope - expected_slope) > UNUSUAL_GAPS * USUAL_GAP[name]:
         yield f"The trend in {name} is {rate} a year, which is far from the expected {expected}. {remedy}"
