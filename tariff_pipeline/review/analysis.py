@@ -2,12 +2,12 @@
 
 from datetime import date
 from typing import Annotated, Any, Literal, Self
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
 
 from tariff_models.targets import Target
 from tariff_pipeline.review.adjustments import SideFile
+from tariff_pipeline.review.dates import TimeZone
 from tariff_pipeline.review.section import KeyProblem, Place, Positive, Section, Share, Texts, auto_or, one_or_more
 from tariff_pipeline.urls import is_url
 
@@ -312,7 +312,7 @@ class Schedule(Section):
     """Its day of the month."""
     hour: Annotated[int, Field(ge=0, le=23)] = 6
     """Its hour."""
-    time_zone: str = "UTC"
+    time_zone: TimeZone = "UTC"
     """The time zone of that hour, such as Europe/Zurich."""
     enabled: bool = True
     """Whether the schedule starts switched on."""
@@ -320,15 +320,6 @@ class Schedule(Section):
     """Whether a review also starts when the source files change."""
     quiet_seconds: Annotated[int, Field(ge=1)] = 300
     """How long the changed files must then stay as they are."""
-
-    @field_validator("time_zone")
-    @classmethod
-    def _known_zone(cls, name: str) -> str:
-        try:
-            ZoneInfo(name)
-        except (ZoneInfoNotFoundError, ValueError, OSError):
-            raise ValueError(f"There is no time zone {name!r}. Use a name such as Europe/Zurich.") from None
-        return name
 
     @model_validator(mode="after")
     def _every_year(self) -> Self:

@@ -2,7 +2,6 @@
 
 import codecs
 import re
-import zoneinfo
 from collections.abc import Iterable
 from datetime import date
 from itertools import pairwise
@@ -10,7 +9,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from tariff_pipeline.review.dates import ReviewDate, date_in
+from tariff_pipeline.review.dates import ReviewDate, TimeZone, date_in
 from tariff_pipeline.review.expressions import parse_expression
 from tariff_pipeline.review.section import (
     KeyProblem,
@@ -42,7 +41,7 @@ class FileOptions(Section):
     """The sheet to read in a workbook."""
     table: str | None = None
     """The table to read in a DuckDB file, a zip or a folder."""
-    time_zone: str | None = None
+    time_zone: TimeZone | None = None
     """Where the day of a timestamp with a zone is taken, such as Europe/Paris."""
 
     @property
@@ -57,13 +56,6 @@ class FileOptions(Section):
             "".encode(codecs.lookup(name).name)
         except LookupError:
             raise ValueError(f"There is no encoding {name!r}. Use a name such as utf-8 or cp1250.") from None
-        return name
-
-    @field_validator("time_zone")
-    @classmethod
-    def _known_zone(cls, name: str) -> str:
-        if name not in zoneinfo.available_timezones():
-            raise ValueError(f"There is no time zone {name!r}. Use a name such as Europe/Paris or UTC.")
         return name
 
     @field_validator("delimiter")

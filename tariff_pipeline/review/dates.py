@@ -3,8 +3,9 @@
 import re
 from datetime import date
 from typing import Annotated, Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from pydantic import BeforeValidator
+from pydantic import AfterValidator, BeforeValidator
 
 DATE_OF_A_YEAR = re.compile(r"\{year(?P<offset>[+-]\d)?\}-(?P<month>\d\d)-(?P<day>\d\d)")
 COMMON_YEAR = 2023  # Not a leap year, so that a day of it is there in every year.
@@ -36,4 +37,13 @@ def fixed_or_following(written: Any) -> date | str:
     return fixed
 
 
+def _known_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError(f"There is no time zone {name!r}. Use a name such as Europe/Paris or UTC.") from None
+    return name
+
+
+TimeZone = Annotated[str, AfterValidator(_known_zone)]
 ReviewDate = Annotated[date | str, BeforeValidator(fixed_or_following)]
