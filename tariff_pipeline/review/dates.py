@@ -41,7 +41,7 @@ def _known_zone(name: str) -> str:
     try:
         ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise ValueError(f"There is no time zone {name!r}. Use a name such as Europe/Paris or UTC.") from None
+        raise ValueError(f"There is no time zone {name!r}. Use a name such as Europe/Zurich or UTC.") from None
     return name
 
 
