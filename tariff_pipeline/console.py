@@ -4,9 +4,9 @@ import math
 import textwrap
 import threading
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import islice, product
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from rich import box
 from rich.console import Console
@@ -197,6 +197,10 @@ def _print_decision(decision: Decision) -> None:
     )
 
 
+def _gain_or_worst(figures: Mapping[str, Any]) -> float:
+    return -math.inf if is_blank(figures.get("holdout_gain")) else float(figures["holdout_gain"])
+
+
 def _print_models(outcome: "Outcome") -> None:
     """List the models of one target, since only their scores compare: the published target, where it has any."""
     models = [record.figures for step, record in outcome.records.items() if step.startswith("models/")]
@@ -205,7 +209,7 @@ def _print_models(outcome: "Outcome") -> None:
         return
     target = models[0]["target"]
     rows = []
-    for model in sorted(models, key=lambda model: math.inf if is_blank(gain := model.get("holdout_gain")) else -gain):
+    for model in sorted(models, key=_gain_or_worst, reverse=True):
         if model["target"] != target:
             continue
         if model["converged"]:
