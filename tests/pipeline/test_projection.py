@@ -7,8 +7,10 @@ import pandas as pd
 import pytest
 from pytest import approx
 
+from tariff_models.trend import Line
 from tariff_pipeline import InputError, compare_tariffs, load_review, load_tariff, rate_frame, run_review
 from tariff_pipeline.demo.insurer import simulate
+from tariff_pipeline.steps.projection.trend_selection import uncapped_line
 from tests.pipeline.helpers import COLUMNS, motor, records_of, run_steps, write_review
 from tests.pipeline.renewals import LEDGER, LOADINGS, renewal, true_change
 from tests.shared import ROOT
@@ -330,3 +332,10 @@ def test_last_years_effective_date_is_warned_of(tmp_path):
     review = exact_book(tmp_path, adjustments={"trend": "auto"}, effective={"from": "2024-07-01"})
     run_steps(review, until="trend")
     assert "starts on 2024-07-01, which is past" in warning(review, "trend")
+
+
+def test_under_a_cap_only_the_severity_and_its_error_are_scaled_up():
+    """Half of the capped cost is at the cap, so 10% of inflation shows as 5%. A frequency shows in full."""
+    capped = Line(slope=-0.03 + 0.5 * 0.1, margin=0.02, weights=np.array([-1.0, 1.0]))
+    line = uncapped_line(capped, elasticity=0.5, of_frequency=-0.03)
+    assert (line.slope, line.margin, *line.weights) == approx((0.1, 0.04, -2, 2))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from tariff_models.trend import Trend, credibility_of
+from tariff_models.trend import Line, Trend, credibility_of
 from tariff_pipeline.formatting import change
 from tariff_pipeline.ingest.adjustments import ByYear
 from tariff_pipeline.review import Review
@@ -65,10 +65,9 @@ def select_parts(
             expected = math.log1p(getattr(settings.expected, name))
             slope, credibility = expected, 0.0
             if trend:
-                elasticity = elasticity_under_cap(context.review, history) if name == "severity" else 1.0
                 # Without counts, the trend of the whole cost stands for severity, less any that is given for frequency.
                 of_frequency = parts["frequency"].slope if name == "severity" and "pure_premium" in measured else 0.0
-                line = trend.line._replace(slope=trend.line.slope / elasticity - of_frequency)
+                line = uncapped_line(trend.line, elasticity_under_cap(context.review, history, name), of_frequency)
                 credibility = credibility_of(line, expected, USUAL_GAP[name])
                 slope = expected + credibility * (line.slope - expected)
             parts[name] = _steady(slope, spans, credibility)
@@ -103,10 +102,15 @@ def has_own_trend(review: Review, part: str) -> bool:
     return "claim_count" in review.measures and ("exposure" in review.measures or review.target == "loss_ratio")
 
 
-def elasticity_under_cap(review: Review, history: History) -> float:
+def uncapped_line(capped: Line, elasticity: float, of_frequency: float = 0.0) -> Line:
+    """The line of a part's whole trend, from one that shows the share `elasticity` of it, and all `of_frequency`."""
+    return Line((capped.slope - of_frequency) / elasticity, capped.margin / elasticity, capped.weights / elasticity)
+
+
+def elasticity_under_cap(review: Review, history: History, part: str = "severity") -> float:
     """How much the capped amounts rise for 1% of inflation. Claims at the cap do not, but their excess is charged."""
     source, losses = review.claims or review.policies, history.sums.large_losses
-    if not (source.cap and source.spread_excess and losses):
+    if not (part == "severity" and source.cap and source.spread_excess and losses):
         return 1.0
     at_cap = losses.thresholds.query("is_cap")["claims_above"].sum() * source.cap
     experience = history.totals.loc[history.experience_years]

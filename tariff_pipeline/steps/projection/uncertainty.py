@@ -15,8 +15,10 @@ from tariff_pipeline.steps.projection.history import History
 from tariff_pipeline.steps.projection.trend_selection import (
     USUAL_GAP,
     SelectedTrend,
+    elasticity_under_cap,
     has_own_trend,
     trend_of_each_part,
+    uncapped_line,
 )
 from tariff_pipeline.steps.results import DevelopmentResult
 
@@ -60,14 +62,15 @@ def projection_variance(
         if trend is None:
             variance += carried**2 * prior
             continue
+        line = uncapped_line(trend.line, elasticity_under_cap(review, history, name))
         # A rate that is given is no surer than what the data shows.
-        credibility, noise = parts[name].credibility, (trend.line.margin / Z_95) ** 2
+        credibility, noise = parts[name].credibility, (line.margin / Z_95) ** 2
         if math.isnan(credibility):
             variance += carried**2 * noise * prior / (noise + prior)
             continue
         middle_of_line = float(np.average(trend.times, weights=trend.weight))
         variance += credibility * noise * (carried**2 + 2 * carried * (middle_of_experience - middle_of_line))
         if name == counted[-1]:
-            in_line = pd.Series(trend.line.weights, trend.calendar_years.astype(int)).reindex(years, fill_value=0.0)
+            in_line = pd.Series(line.weights, trend.calendar_years.astype(int)).reindex(years, fill_value=0.0)
             variance += 2 * carried * credibility * float(in_line.to_numpy() @ of_development @ share_of_year)
     return max(variance, 0.0)
