@@ -14,8 +14,9 @@ from tariff_models.development.cape_cod import expected_ultimates, steadied
 from tariff_models.development.links import Links, alternatives, completed, estimate_links, pulled_towards
 from tariff_models.development.tail import Tail, estimate_tail
 from tariff_models.development.triangle import as_numbers, cells_of
-from tariff_models.development.uncertainty import Z, log_covariance, mack_covariance
+from tariff_models.development.uncertainty import log_covariance, mack_covariance
 from tariff_models.errors import ModelError, listed
+from tariff_models.estimation.results import Z_95
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +131,7 @@ def chain_ladder(
     # An origin with nothing so far may yet have claims, and is as uncertain as a usual one.
     size = np.where(ultimate > 0, ultimate, np.abs(ultimate).mean())
     covariance = log_covariance(links, beyond, age, size)
-    spread = np.exp(Z * np.sqrt(covariance.diagonal()))
+    spread = np.exp(Z_95 * np.sqrt(covariance.diagonal()))
     table = {
         "latest": latest,
         "factor": np.where(latest > 0, ratio(ultimate, latest), pattern),

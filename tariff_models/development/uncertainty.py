@@ -1,13 +1,13 @@
 """The errors of the ultimates: Mack's, and wider ones that hold on real triangles."""
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.special import stdtrit
 
 from tariff_models.arrays import Codes, Floats, ratio
 from tariff_models.development.links import Links
 from tariff_models.development.tail import Tail
+from tariff_models.estimation.results import Z_95
 
-Z = float(ndtri(0.975))
 LINK_CORRELATION = 0.4  # Gives 95% on the lines of business that benchmarks/development.py calibrates on.
 LEAST_FREEDOM = 2  # Student's quantile for one degree is 12.7, and would leave a short triangle saying nothing.
 
@@ -33,7 +33,8 @@ def log_covariance(links: Links, tail: Tail, age: Codes, size: Floats) -> Floats
     parts = chance**2 + estimate**2
     freedom = ratio(parts.sum(axis=1) ** 2, parts**2 @ (1 / np.maximum(links.origins - 1, 1)), otherwise=np.inf)
     variance = relative.diagonal()
-    scale = stdtrit(freedom.clip(LEAST_FREEDOM), 0.975) / Z * np.sqrt(ratio(np.log1p(variance), variance, otherwise=1))
+    widening = stdtrit(freedom.clip(LEAST_FREEDOM), 0.975) / Z_95
+    scale = widening * np.sqrt(ratio(np.log1p(variance), variance, otherwise=1))
     return np.asarray(relative * np.outer(scale, scale) + tail.error**2)
 
 

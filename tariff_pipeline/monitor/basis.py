@@ -1,5 +1,6 @@
 """What a published tariff expects: its cost of claims and its frequency, and how well it knows them."""
 
+import math
 from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
@@ -21,12 +22,13 @@ from tariff_pipeline.published.manifest import Manifest
 from tariff_pipeline.published.portfolio import TOTAL, Portfolio
 from tariff_pipeline.published.tariff import Published, PublishedTariff
 from tariff_pipeline.steps.projection.ladders import WHOLE_YEARS
+from tariff_pipeline.steps.projection.trend_selection import USUAL_GAP
 from tariff_pipeline.storage.parquet import read_table
 
 COUNT, AMOUNT = "claim_count", "claim_amount"
 TREND_OF = {COUNT: "frequency", AMOUNT: "pure_premium"}
 # The standard error of a yearly trend, before any data is seen.
-USUAL_TREND_ERROR = {COUNT: 0.03, AMOUNT: 0.06}
+USUAL_TREND_ERROR = {COUNT: USUAL_GAP["frequency"], AMOUNT: math.hypot(*USUAL_GAP.values())}
 # Without the review's tables, a tariff is taken to rest on claims of this many years of the new exposure's kind.
 ASSUMED_YEARS = 3
 

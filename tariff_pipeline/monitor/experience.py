@@ -15,6 +15,7 @@ from tariff_pipeline.ingest.entries import Entries, StoredTables
 from tariff_pipeline.ingest.load import load_table
 from tariff_pipeline.ingest.plan import plan_projection
 from tariff_pipeline.ingest.triangles import sum_claim_history
+from tariff_pipeline.published.coding import kept_bands
 from tariff_pipeline.published.tariff import Published
 from tariff_pipeline.reading.sources import find_files
 from tariff_pipeline.review import Review
@@ -66,11 +67,7 @@ def _sizing(section: dict[str, Any]) -> dict[str, Any]:
 
 def load_sources(review: Review, published: Published, year: int, folder: Path) -> StoredTables:
     """Load the rows into a scratch folder, with the tariff's own bands."""
-    manifests = {"": published.manifest} | {name: part.manifest for name, part in published.parts.items()}
-    bands = {
-        name: {factor: coding["bands"] for factor, coding in manifest.get("auto_bands", {}).items()}
-        for name, manifest in manifests.items()
-    }
+    bands = kept_bands(published.manifest, review)
     stored = {}
     for table in review.tables:
         path = folder / f"{table}.duckdb"

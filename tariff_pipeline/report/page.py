@@ -1,16 +1,15 @@
 """The report: a part for the committee, and a part for the reviewing actuary."""
 
-from datetime import date
 from pathlib import Path
 from typing import NamedTuple
 
 import jinja2
-import pandas as pd
 
 from tariff_pipeline import formatting
 from tariff_pipeline.published.layout import read_manifest
 from tariff_pipeline.report.scope import Scope
 from tariff_pipeline.steps.context import Context
+from tariff_pipeline.steps.publishing.publish import effective_period
 from tariff_pipeline.steps.remarks import notes_of, warnings_of
 from tariff_pipeline.steps.results import MOST_WORRIES, Decision
 from tariff_pipeline.templates import compiled_templates
@@ -73,7 +72,7 @@ def render_report(context: Context, stopped: str | None) -> str:
             year=context.graph.year,
             records=records,
             stopped=stopped,
-            period=_period(context),
+            period=effective_period(context),
             report_parts=parts,
             book=book,
             perils=perils,
@@ -89,14 +88,6 @@ def render_report(context: Context, stopped: str | None) -> str:
             packages=package_versions(),
         )
     )
-
-
-def _period(context: Context) -> tuple[date, date] | None:
-    """The first and the last day on which policies are written at the new rates."""
-    if not (effective := context.review.effective):
-        return None
-    start = effective.start_in(context.graph.year)
-    return start, (pd.Timestamp(start) + pd.DateOffset(months=effective.months, days=-1)).date()
 
 
 def _committee_sections(book: Scope, perils: list[Scope], decision: Decision | None) -> list[Section]:

@@ -7,6 +7,7 @@ from tariff_pipeline.engine.graph import Graph
 from tariff_pipeline.engine.records import Record, YearFolder
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.manual.of_review import manual_version
+from tariff_pipeline.published.coding import kept_bands
 from tariff_pipeline.published.layout import is_in_premium, peril_folder, previous_version, read_manifest
 from tariff_pipeline.reading.sources import SourceFile, describe_side_files, side_file_path
 from tariff_pipeline.review import Review
@@ -14,7 +15,7 @@ from tariff_pipeline.review.section import header_key
 from tariff_pipeline.steps.outline import ReviewStep, steps_of
 from tariff_pipeline.storage.files import checksum
 
-Bands = dict[str, list[float] | dict[str, list[float]]]  # By factor, the bounds to keep, or a manual's `steps`.
+Bands = Mapping[str, list[float] | dict[str, list[float]]]  # By factor, the bounds to keep, or a manual's `steps`.
 Scales = dict[str, dict[str, float]]  # The multiplier of each level, by factor.
 
 
@@ -79,7 +80,7 @@ class ReviewGraph(Graph[ReviewStep]):
         review, name = self.review.of_peril(self.steps[step].peril), self.steps[step].local_name
         return describe_side_files(review, self.year, "triangle" if name == "development" else "index")
 
-    def previous_bands(self) -> dict[str, Bands] | None:
+    def previous_bands(self) -> Mapping[str, Bands] | None:
         """The bounds that `bands: auto` keeps from the previous tariff, by peril. The whole book's have no name."""
         if not self.review.auto_banded:
             return None
@@ -91,16 +92,7 @@ class ReviewGraph(Graph[ReviewStep]):
         manifest = read_manifest(previous)
         if "manual" in manifest:
             return {"": self._steps_of_manual(previous)}
-        codings = {"": manifest.get("auto_bands", {})}
-        codings |= {name: peril.get("auto_bands", {}) for name, peril in manifest.get("perils", {}).items()}
-        return {
-            peril: {
-                factor: coding[factor]["bands"]
-                for factor in self.review.auto_banded
-                if factor in coding and coding[factor]["column"] == self.review.column_of(factor)
-            }
-            for peril, coding in codings.items()
-        }
+        return kept_bands(manifest, self.review)
 
     def _steps_of_manual(self, version: Path) -> Bands:
         """The bounds that any part of a manual has on the column of each factor with `bands: auto`."""

@@ -74,7 +74,7 @@ def select_trend(context: Context) -> None:
     )
     TrendResult(factors=factors, projection=projection).store(record)
     write_trend_factors(context, history, factors, spans)
-    write_alternatives(context, measured, {name: (part.slope, part.credibility) for name, part in parts.items()})
+    write_alternatives(context, measured, parts)
     write_measured_trends(context, measured, projection, elasticity_under_cap(review, history))
     record.figures |= projection.model_dump(mode="json", include={"cost_date", "years_carried"})
     record.notes += history.notes if "development" not in context.inputs and settings.is_by_parts else []

@@ -16,6 +16,7 @@ from tariff_pipeline.ingest.adjustments import ByYear
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data.experience import Experience
 from tariff_pipeline.steps.projection.history import History, trend_by_year
+from tariff_pipeline.steps.projection.trend_selection import SelectedTrend, trend_of_each_part
 from tariff_pipeline.steps.results import Projection
 
 RECENT_YEARS = 5
@@ -100,11 +101,11 @@ def write_trend_factors(context: Context, history: History, factors: dict[str, B
     context.write("trend/factors", table)
 
 
-def write_alternatives(context: Context, measured: dict[str, Trend], selected: dict[str, tuple[float, float]]) -> None:
-    """Write other lines through the same years. `selected` has the slope that is applied, and its credibility."""
+def write_alternatives(context: Context, measured: dict[str, Trend], parts: dict[str, SelectedTrend]) -> None:
+    """Write other lines through the same years. `parts` has the trends that are applied."""
     settings, rows = context.review.adjustments.trend, []
-    for measure, (slope, credibility) in selected.items():
-        trend = measured.get(measure) or (measured.get("pure_premium") if measure == "severity" else None)
+    for measure, trend in trend_of_each_part(measured):
+        slope, credibility = parts[measure].slope, parts[measure].credibility
         if trend:
             position = np.arange(len(trend.times))
             choices = {

@@ -135,7 +135,7 @@ def _common_manifest(context: Context, factors: list[PublishedFactor], approval:
         balance=proposal.balance,
         caveats=proposal.caveats,
         experience_years=context.cells_result.years,
-        effective=_effective_period(context),
+        effective=effective_period(context),
         cost_level=_cost_level(context),
         previous=proposal.previous,
         factors=factors,
@@ -168,7 +168,8 @@ def _choices(context: Context) -> list[PublishedChoice]:
     return cast(list[PublishedChoice], choices)
 
 
-def _effective_period(context: Context) -> EffectivePeriod | None:
+def effective_period(context: Context) -> EffectivePeriod | None:
+    """The first and the last day on which policies are written at the new rates."""
     if not (effective := context.review.effective):
         return None
     start = effective.start_in(context.graph.year)
