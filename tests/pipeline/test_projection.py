@@ -73,6 +73,12 @@ def test_a_price_index_goes_on_at_the_rate_that_is_given(tmp_path):
         base_rate(review)
 
 
+def test_an_index_that_carries_one_year_nowhere_changes_nothing(tmp_path):
+    pd.DataFrame({"year": YEARS, "cpi": 100 * 1.04 ** np.arange(5)}).round(2).to_csv(tmp_path / "cpi.csv", index=False)
+    review = exact_book(tmp_path, experience_years=1, adjustments={"trend": {"index": "cpi.csv", "years_ahead": 0}})
+    assert list(table(run_steps(review, until="cells"), "trend/factors")["claim_amount_factor"]) == [1]
+
+
 PATTERN = np.array([0.5, 0.8, 0.95, 1, 1])
 
 

@@ -57,8 +57,8 @@ def select_parts(
         asked = getattr(settings, name)
         if name == "severity" and settings.index:
             growth = price_growth(context, history.times, cost_time(context.review, history.year), spans)
-            slope = (shares @ shares.index.map(growth)) / (shares @ shares.index.map(spans))
-            parts[name] = SelectedTrend(growth, float(slope))
+            rise, years = (float(shares @ shares.index.map(by_year)) for by_year in (growth, spans))
+            parts[name] = SelectedTrend(growth, rise / years if years else 0.0)
         elif asked != "auto" or not has_own_trend(context.review, name):
             parts[name] = _steady(0.0 if asked == "auto" else math.log1p(asked or 0), spans)
         else:
