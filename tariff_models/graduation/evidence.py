@@ -83,11 +83,16 @@ class SingleTableFit:
     `columns` turns the independent components into the table's values; None where they are the levels themselves.
     """
 
-    def __init__(self, columns: Floats | None, information: Floats, score: Floats) -> None:
+    def __init__(
+        self, columns: Floats | None, information: Floats, score: Floats, most_variance: float = np.inf
+    ) -> None:
         self.columns = columns
         self.information = information
         self.score = score
         self.variance, self.evidence = best_variance(information, score**2)
+        if self.variance > most_variance:
+            self.variance = most_variance
+            self.evidence = float(evidence_at(np.array([most_variance]), information, score**2)[0])
 
     @property
     def values(self) -> Floats:

@@ -45,6 +45,7 @@ class FactorTables:
         self.cells = cells
         self.controls = controls
         self.most_variance = LARGEST_VARIANCE  # Of any shape but a control's. A prior may lower it.
+        self.most_pair_variance = LARGEST_VARIANCE
         self.claims = {f.name: _claims_by_level(cells, f.name) for f in cells.free}
         # By name, since a wide file's factors are screened in turn and their order must not matter.
         factors = sorted(cells.free, key=lambda factor: factor.name)

@@ -8,7 +8,7 @@ from itertools import combinations, islice
 import numpy as np
 
 from tariff_models.arrays import Codes, Floats, ratio, totals
-from tariff_models.graduation.effects import Effect, Key, Start, joint_codes
+from tariff_models.graduation.effects import Effect, Key, Limits, Start, joint_codes
 from tariff_models.graduation.evidence import USUAL_SPREAD, SingleTableFit, clarity, log_odds_against, share_earned
 from tariff_models.graduation.factors import MOST_COARSE_LEVELS, FactorTables
 from tariff_models.graduation.grids import on_coarse_bands
@@ -126,6 +126,7 @@ class PairSearch:
             codes=joint_codes(self.cells, key),
             sides=(first[:, i], second[:, j]),
             shapes={"pair": np.eye(len(i))},
+            limits={"pair": Limits(most=self.factors.most_pair_variance)},
         )
 
     def _may_pair(self, key: Key) -> bool:
@@ -203,7 +204,8 @@ class PairSearch:
         main_precision = information[main, main] + np.eye(m + n - 1) / USUAL_SPREAD**2
         absorbed = np.linalg.solve(main_precision, information[main, pair])
         eigenvalues, vectors = np.linalg.eigh(information[pair, pair] - information[pair, main] @ absorbed)
-        fit = SingleTableFit(vectors, np.maximum(eigenvalues, 0), (score[pair] - score[main] @ absorbed) @ vectors)
+        own_score = (score[pair] - score[main] @ absorbed) @ vectors
+        fit = SingleTableFit(vectors, np.maximum(eigenvalues, 0), own_score, self.factors.most_pair_variance)
         self.evidence[key] = fit.evidence
         return fit
 

@@ -57,6 +57,7 @@ DEPARTURES = {"frequency": (0.6, 0.8, 1), "severity": (0.15, 0.5, 0.5), "premium
 ROUNDS = 2  # Of rough fits.
 # In a small book, a table of amounts can fit a few large claims, and so lower the dispersion that it is judged by.
 # Beside a trusted prior, a departure's variance therefore grows with the claims, and is the usual one at so many.
+# So does a pair's, for counts too: the best of many pairs is large by chance.
 CLAIMS_FOR_USUAL_SPREAD = 1000
 COLUMNS = ["factor", "with", "spread", "trust", "chance_right", "steps_kept"]
 
@@ -120,7 +121,7 @@ class Weighing:
     def trust(self) -> Trust:
         """Weigh each table beside a rough fit of the others, which in turn starts from the last weighing.
 
-        It also sets the most variance that the factors' departures may have.
+        It also sets the most variance that the factors' departures and the pairs may have.
         """
         if not self.tables:
             return Trust([], pd.DataFrame(columns=COLUMNS))
@@ -181,9 +182,10 @@ class Weighing:
             steps_kept = of_steps / trust if np.ptp(table.parts[:, 1]) > 1e-6 else np.nan
             rows.append((*(*table.key, None)[:2], spread, trust, chances[RIGHT].sum(), steps_kept))
         result = Trust(starts, pd.DataFrame(rows, columns=COLUMNS).astype({"factor": "str", "with": "str"}))
+        most = USUAL_SPREAD**2 * claim_count(self.cells) / CLAIMS_FOR_USUAL_SPREAD / max(result.overall, 1e-3)
+        self.factors.most_pair_variance = min(most, LARGEST_VARIANCE)
         if self.cells.target != "frequency":
-            most = USUAL_SPREAD**2 * claim_count(self.cells) / CLAIMS_FOR_USUAL_SPREAD / max(result.overall, 1e-3)
-            self.factors.most_variance = min(most, LARGEST_VARIANCE)
+            self.factors.most_variance = self.factors.most_pair_variance
         return result
 
     def _start(self, table: PriorTable, chances: Floats, likelihood: TableLikelihood | None) -> Start:

@@ -69,6 +69,17 @@ def test_a_scrambled_table_is_found_out_alone_and_a_scrambled_manual_changes_lit
     assert distance(gam(cells, prior=useless).tariff, gam(cells).tariff, frame) < 0.01
 
 
+def test_beside_a_trusted_prior_a_small_book_allows_a_pair_only_a_small_variance():
+    frame, truth = book(2, rows=2000, pair=1.0)
+    cells = cells_of(frame)
+    plain, shrunk = (
+        gam(cells, [["age", "power"]], prior=prior, prior_target="frequency") for prior in (None, tariff_of(truth))
+    )
+    most = 0.2**2 * cells.claims.sum() / 1000 / shrunk.statistics["prior_trust"]
+    unlimited, limited = (fit.tables["factors"].dropna(subset="with")["variance"].item() for fit in (plain, shrunk))
+    assert limited == approx(most) and unlimited > 2 * most
+
+
 @pytest.mark.parametrize("truth_has_steps", [False, True])
 def test_the_steps_of_a_manual_are_smoothed_only_if_the_claims_show_it(truth_has_steps):
     slope = pd.Series(0.03 * AGES, AGES)
