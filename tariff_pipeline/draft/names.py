@@ -13,8 +13,8 @@ TIME_AT_RISK = (
 
 # Claims and money
 COUNT = (
-    r"^n$|^n(b|um|o|r)?_|n_?claims?|claims?_?(count|cnt|nb|no|n$|num|ind)|num\w*claims|^claims?$|count$|"
-    r"antskad|anzahl|nb_?sin|freq"
+    r"^n$|^n(b|um|o|r)?_|n_?claims?|claims?_?(count|cnt|nb|no|n$|num|ind)|num\w*claims|^claims?$|"
+    r"(?<!dis)(?<!ac)count$|antskad|anzahl|nb_?sin|freq"
 )
 AMOUNT = r"amount|amt|cost|cst|kost|paid|payment|incur|loss|aufwand|montant|charge|indemn|claims?_?(size|sum|total)"
 RESERVE = r"reserv|outstanding|^os(_|$)|r[uü]ckstell|provision"
