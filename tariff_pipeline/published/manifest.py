@@ -216,7 +216,7 @@ class ManifestBody(TypedDict):
     choices: NotRequired[list[PublishedChoice]]
     """The relativities that were chosen, with their reasons; absent where there are none."""
     balance: NotRequired[float | None]
-    """What the tariff collects before loadings, over the claims."""
+    """What the tariff collects before loadings and before any `transition`, over the claims."""
     caveats: NotRequired[list[str]]
     """The promises that the tariff does not keep."""
     transition: NotRequired[RateTaken]
