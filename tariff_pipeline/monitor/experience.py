@@ -15,7 +15,7 @@ from tariff_pipeline.ingest.entries import Entries, StoredTables
 from tariff_pipeline.ingest.load import load_table
 from tariff_pipeline.ingest.plan import plan_projection
 from tariff_pipeline.ingest.triangles import sum_claim_history
-from tariff_pipeline.published.coding import kept_bands
+from tariff_pipeline.published.layout import kept_bands
 from tariff_pipeline.published.tariff import Published
 from tariff_pipeline.reading.sources import find_files
 from tariff_pipeline.review import Review

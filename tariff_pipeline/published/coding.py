@@ -36,20 +36,6 @@ def coding_of(review: Review, name: str) -> FactorCoding:
     return coding
 
 
-def kept_bands(manifest: ManifestBody, review: Review) -> dict[str, dict[str, list[float]]]:
-    """Return a tariff's bounds for a review's factors with `bands: auto`, by peril. The whole book's have no name."""
-    codings = {"": manifest.get("auto_bands", {})}
-    codings |= {name: peril.get("auto_bands", {}) for name, peril in manifest.get("perils", {}).items()}
-    return {
-        peril: {
-            factor: coding[factor]["bands"]
-            for factor in review.auto_banded
-            if factor in coding and coding[factor]["column"] == review.column_of(factor)
-        }
-        for peril, coding in codings.items()
-    }
-
-
 def cover_of(review: Review, peril: str) -> Cover | None:
     """Describe which policies have a peril's cover; None where all have."""
     condition = review.perils[peril].covered

@@ -114,6 +114,20 @@ def formula_file(manifest: ManifestBody, name: str) -> str:
     return f"before_minimum/{name}" if manifest.get("minimum_rate") else name
 
 
+def kept_bands(manifest: ManifestBody, review: Review) -> dict[str, dict[str, list[float]]]:
+    """Return a tariff's bounds for a review's factors with `bands: auto`, by peril. The whole book's have no name."""
+    codings = {"": manifest.get("auto_bands", {})}
+    codings |= {name: peril.get("auto_bands", {}) for name, peril in manifest.get("perils", {}).items()}
+    return {
+        peril: {
+            factor: coding[factor]["bands"]
+            for factor in review.auto_banded
+            if factor in coding and coding[factor]["column"] == review.column_of(factor)
+        }
+        for peril, coding in codings.items()
+    }
+
+
 def is_in_premium(manifest: Manifest, year: int) -> bool:
     """Say whether the tariff is already in that year's premiums, as a loss-ratio tariff of an earlier year is."""
     return manifest["target"] == "loss_ratio" and manifest["year"] < year

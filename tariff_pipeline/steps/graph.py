@@ -7,8 +7,7 @@ from tariff_pipeline.engine.graph import Graph
 from tariff_pipeline.engine.records import Record, YearFolder
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.manual.of_review import manual_version
-from tariff_pipeline.published.coding import kept_bands
-from tariff_pipeline.published.layout import is_in_premium, peril_folder, previous_version, read_manifest
+from tariff_pipeline.published.layout import is_in_premium, kept_bands, peril_folder, previous_version, read_manifest
 from tariff_pipeline.reading.sources import SourceFile, describe_side_files, side_file_path
 from tariff_pipeline.review import Review
 from tariff_pipeline.review.section import header_key
