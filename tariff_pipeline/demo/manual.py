@@ -17,7 +17,7 @@ SHEETS = {
         "Region": ("region", {level: level for level in sorted(truth.TRUTH["region"])}),
     },
     "Vehicle": {
-        "Power": ("power", {"<60": "<60", "60-<90": "60 to 89", "90-<130": "90 to 129", "130+": "130+"}),
+        "Power kW": ("power", {"<60": "<60", "60-<90": "60 to 89", "90-<130": "90 to 129", "130+": "130+"}),
         "Fuel": ("fuel", {level: level for level in truth.TRUTH["fuel"]}),
         "Vehicle age": ("vehicle_age", {str(age): str(age) for age in range(20)} | {"20": "20+"}),
     },

@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks import renewal
 from tariff_models import Cells, Factor, marginal_totals
-from tariff_pipeline import InputError, load_review
+from tariff_pipeline import InputError, import_manual, load_review, rate_frame
 from tariff_pipeline.demo import TRUTH, ensure_demo, simulate, synthetic_portfolio, true_relativities
 
 
@@ -108,3 +108,11 @@ def test_untouched_drafts_find_the_true_rate_level():
     large, small = (renewal.scores(range(1, 41), policies=policies) for policies in (40_000, 4_000))
     assert abs(large["bias"]) < 0.015 and large["error"] < 0.03
     assert large["coverage"] >= 0.9 and small["coverage"] >= 0.9
+
+
+def test_the_insurers_manual_gives_its_premiums(tmp_path):
+    insurer = simulate(policies=300, first_year=2025)
+    insurer.write_manual(tmp_path / "manual.xlsx")
+    import_manual(tmp_path / "manual.xlsx", tmp_path / "in_force")
+    rates = rate_frame(tmp_path / "in_force", insurer.policies)
+    assert list(rates) == pytest.approx(list(insurer.premium_today(insurer.policies)), rel=1e-4)
