@@ -2,7 +2,7 @@
 
 from tariff_models.pacing.pace import LIMIT_TOLERANCE
 from tariff_pipeline.engine.findings import Finding
-from tariff_pipeline.formatting import change, is_blank, number, percent
+from tariff_pipeline.formatting import change, number, percent
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.decision.today import name_of_policies, name_of_prices
 
@@ -33,14 +33,18 @@ def pace_in_words(context: Context) -> str:
     if spec.rate_change is not None:
         today = name_of_prices(context, transition.against)
         sentences.append(f"The selected rate change is {change(transition.overall_change)}, measured from {today}.")
-        if not is_blank(transition.change_left):
+        if (left := transition.change_left) is not None:
+            rest = f"which leaves {change(left)} for a later review"
+            if left < 0:
+                rest = f"so the selected rates are {percent(1 / (1 + left) - 1)} higher than is indicated"
             sentences.append(
-                f"For {name_of_policies(context)}, the indication is {change(transition.indicated_change)}, which "
-                f"leaves {change(transition.change_left)} for a later review."
+                f"For {name_of_policies(context)}, the indication is {change(transition.indicated_change)}, {rest}."
             )
             on_premiums = context.proposal.indication and context.proposal.indication.indicated_change
             if on_premiums and abs(on_premiums - (transition.indicated_change or 0)) > NOTABLE_DIFFERENCE:
-                sentences.append("The indication above differs because it is measured from all the years' premiums.")
+                sentences.append(
+                    "The indication above is measured from the premiums in the data instead, of all years."
+                )
     if spec.policy_change:
         lowest, highest = map(change, spec.policy_change)
         text = f"Each policy's change is limited to between {lowest} and {highest}"
