@@ -34,15 +34,15 @@ class Moves:
         self.tariff = course.indicated
         self.count = 1
         self.of_levels: dict[str, Codes] = {}  # The number of each level's move.
-        self._of_means: dict[str, int] = {}  # These move no rate.
+        self._spans: dict[str, slice] = {}  # Each factor's moves. The last is their mean, which moves no rate.
         rated_as = {factor.name: self._rated_as(factor) for factor in self.tariff.factors if factor.fixed is None}
         for name, firsts in rated_as.items():
             is_free = firsts != firsts[self.tariff.factor(name).base_code]
             distinct, numbers = np.unique(firsts[is_free], return_inverse=True)
             self.of_levels[name] = np.full(len(firsts), NO_MOVE)
             self.of_levels[name][is_free] = self.count + numbers
-            self._of_means[name] = self.count + len(distinct)
-            self.count += len(distinct) + 1
+            self._spans[name] = slice(self.count, self.count + len(distinct) + 1)
+            self.count = self._spans[name].stop
         self.of_pairs = dict(enumerate(self._ways_back(rated_as), self.count))
         self.count += len(self.of_pairs)
 
@@ -58,16 +58,14 @@ class Moves:
 
     def of_factor(self, name: str) -> sparse.csr_array:
         """A row for each level of a factor, which picks its move among the factor's."""
-        last = self._of_means[name]
-        first = max([0, *(mean for mean in self._of_means.values() if mean < last)]) + 1
-        return self._selecting(self.of_levels[name])[:, first : last + 1]
+        return self._selecting(self.of_levels[name])[:, self._spans[name]]
 
     def roughness(self) -> sparse.csr_array:
         """The curvature of a small penalty that settles what the policies leave open."""
         rows = [PULL_TO_MEAN**0.5 * self._selecting(np.array(list(self.of_pairs), np.intp))]
         for name, numbers in self.of_levels.items():
             factor, weight = self.tariff.factor(name), self.course.fit.cells.level_weights[name]
-            from_mean = self._selecting(numbers) - self._selecting(np.full(len(numbers), self._of_means[name]))
+            from_mean = self._selecting(numbers) - self._selecting(np.full(len(numbers), self._spans[name].stop - 1))
             pull = PULL_TO_MEAN * (weight.clip(0) / weight.sum() + 0.01 / len(weight))
             rows.append(sparse.diags_array(np.sqrt(pull)) @ from_mean)
             if factor.ordered:

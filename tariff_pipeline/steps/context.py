@@ -7,6 +7,7 @@ from pathlib import Path
 from tariff_pipeline.engine.context import StepContext
 from tariff_pipeline.engine.records import PUBLISHED_FOLDER, Record
 from tariff_pipeline.ingest.loaded import Loaded
+from tariff_pipeline.published.tariff import Published, load_tariff
 from tariff_pipeline.reading.sources import SourceFile
 from tariff_pipeline.review import Review
 from tariff_pipeline.steps.graph import ReviewGraph
@@ -72,6 +73,12 @@ class Context(StepContext):
     def has_loadings(self) -> bool:
         """Whether the review, or any of its perils, loads for expenses or profit."""
         return any(context.review.selection.loadings.any for context in (self, *self.by_peril.values()))
+
+    @cached_property
+    def previous_tariff(self) -> Published | None:
+        """The whole tariff that changes are measured from, with all its perils."""
+        folder = self.graph.previous()
+        return load_tariff(folder) if folder else None
 
     # The results of earlier steps.
 

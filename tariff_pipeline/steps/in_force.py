@@ -13,7 +13,7 @@ from tariff_pipeline.database import connect
 from tariff_pipeline.errors import InputError
 from tariff_pipeline.published.layout import is_in_premium
 from tariff_pipeline.published.portfolio import TOTAL, Portfolio
-from tariff_pipeline.published.tariff import Published, PublishedTariff, load_tariff
+from tariff_pipeline.published.tariff import Published, PublishedTariff
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data.loading import unchanged_sources
 from tariff_pipeline.steps.decision.latest_policies import LatestYear
@@ -35,8 +35,7 @@ class InForce(NamedTuple):
 
 def rate_policies_in_force(context: Context) -> None:
     context.record.content = context.graph.previous_identity()
-    folder = context.graph.previous()
-    previous = load_tariff(folder) if folder else None
+    previous = context.previous_tariff
     _, weight = MEASURES[context.review.published_target]
     with connect(context.workspace) as database:
         latest = LatestYear(database, context.review, context.stored_rows(), weight)
@@ -97,8 +96,8 @@ def stored_in_force(context: Context) -> InForce:
 
 def previous_part(context: Context) -> PublishedTariff | None:
     """The previous tariff of this peril, or else the whole one if that has no perils."""
-    folder = context.graph.previous()
-    return _part_for(context.peril, load_tariff(folder)) if folder else None
+    previous = context.previous_tariff
+    return _part_for(context.peril, previous) if previous else None
 
 
 def _part_for(peril: str, previous: Published) -> PublishedTariff | None:

@@ -16,7 +16,7 @@ from tariff_pipeline.database import connect
 from tariff_pipeline.formatting import number, of_peril
 from tariff_pipeline.published.coding import coding_of, cover_of
 from tariff_pipeline.published.portfolio import TOTAL, Portfolio, netted, with_total
-from tariff_pipeline.published.tariff import Published, load_tariff
+from tariff_pipeline.published.tariff import Published
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.data.experience import Experience
 from tariff_pipeline.steps.decision.double_lift import double_lift_against_today, previous_saw_held_out
@@ -48,8 +48,7 @@ class _Comparison:
 def measure_impact(context: Context) -> None:
     """Compare the proposal with today's prices, and put the decision into words."""
     review, proposal = context.review, context.proposal
-    previous_folder = context.graph.previous() if proposal.previous else None
-    previous = load_tariff(previous_folder) if previous_folder else None
+    previous = context.previous_tariff if proposal.previous else None
     if previous or review.perils or (_rates_are_prices(context) and "premium" in review.measures):
         with connect(context.workspace) as database:
             _, weight = MEASURES[proposal.target]

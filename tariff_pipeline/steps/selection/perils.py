@@ -4,7 +4,6 @@ import pandas as pd
 
 from tariff_pipeline.formatting import of_peril
 from tariff_pipeline.ingest.peril_rows import claim_measures
-from tariff_pipeline.published.tariff import load_tariff
 from tariff_pipeline.review.analysis import SelectionSpec
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.results import Proposal
@@ -62,9 +61,8 @@ def _caveats(context: Context) -> list[str]:
 
 
 def _previous_label(context: Context) -> str | None:
-    if not (folder := context.graph.previous()):
+    if not (previous := context.previous_tariff):
         return None
-    previous = load_tariff(folder)
     if previous.target != context.review.published_target:
         note = f"The previous tariff is one of {previous.target}, so it is not compared with this one."
         context.record.notes.append(note)

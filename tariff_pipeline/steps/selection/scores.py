@@ -1,5 +1,6 @@
 """What the selection's rules cost on held-out data, when they are applied to each of the model's refits."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -7,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from tariff_models.algebra import two_way_multipliers
+from tariff_models.arrays import Floats
 from tariff_models.average_effects import centred, level_shares
 from tariff_models.errors import ModelError, listed
 from tariff_models.selection import Rules
 from tariff_models.selection.classes import collapse_to_classes
+from tariff_models.tariff import Tariff
 from tariff_models.validation import gain_over_flat, held_out_rates
 from tariff_pipeline.formatting import number
+from tariff_pipeline.steps.data.experience import Sample
 from tariff_pipeline.steps.models.holdout import held_out_cells, trials
 from tariff_pipeline.steps.models.stored import refit_to, store_held_out_rates, stored_held_out_rates, stored_refits
 from tariff_pipeline.steps.selection.candidate import Candidate
@@ -21,7 +25,7 @@ from tariff_pipeline.steps.selection.choices import without_choice
 
 def holdout_gain_with_rules(candidate: Candidate) -> float:
     """Score the selected tariff, before loadings, and store its held-out rates to be set against today's prices."""
-    context, experience, model = candidate.context, candidate.experience, candidate.model
+    context, model = candidate.context, candidate.model
     rules = _before_loadings(candidate.rules)
     within_limits = stored_refits(context, "transition") if context.review.selection.policy_change else None
     if rules == Rules() and not within_limits:
@@ -29,22 +33,30 @@ def holdout_gain_with_rules(candidate: Candidate) -> float:
             as_fitted, _balanced = model_rates
             store_held_out_rates(context, as_fitted)
         return float(context.read("comparison").set_index("model")["holdout_gain"][model])
-    saved, weight = 0.0, 0.0
-    rates = []
+
+    def tariff_without(sample: Sample) -> Tariff:
+        return refit_to(within_limits, sample.rest) if within_limits else candidate.without(sample, rules).tariff
+
     try:
-        for sample in experience.held_out:
-            tariff = refit_to(within_limits, sample.rest) if within_limits else candidate.without(sample, rules).tariff
-            seen = candidate.refit_without(sample).cells
-            held_out = held_out_cells(experience, seen.target, sample)
-            rates.append(held_out_rates(tariff, seen, held_out))
-            saved += gain_over_flat(tariff, seen, held_out)
-            weight += held_out.weight.sum()
+        gain, rates = _gain_and_rates(candidate, tariff_without)
     except ModelError as error:
         if str(error):  # Otherwise the model's own notes say why it has no refit.
             context.record.notes.append(f"The selected tariff could not be scored on held-out data. {error}")
         return np.nan
-    store_held_out_rates(context, np.hstack(rates))
-    return saved / weight
+    store_held_out_rates(context, rates)
+    return gain
+
+
+def _gain_and_rates(candidate: Candidate, tariff_without: Callable[[Sample], Tariff]) -> tuple[float, Floats]:
+    """Score each held-out sample by the tariff that was made without it. Also return the rates of its cells."""
+    saved, weight, rates = 0.0, 0.0, []
+    for sample in candidate.experience.held_out:
+        tariff, seen = tariff_without(sample), candidate.refit_without(sample).cells
+        held_out = held_out_cells(candidate.experience, seen.target, sample)
+        rates.append(held_out_rates(tariff, seen, held_out))
+        saved += gain_over_flat(tariff, seen, held_out)
+        weight += held_out.weight.sum()
+    return (saved / weight, np.hstack(rates)) if weight else (np.nan, np.empty(0))
 
 
 def _before_loadings(rules: Rules) -> Rules:
@@ -64,16 +76,10 @@ def write_choices(candidate: Candidate, relativities: pd.DataFrame) -> None:
 
 def _gain(candidate: Candidate, rules: Rules) -> float:
     """The held-out gain under some rules, before any transition. NaN where a refit or the rules fail."""
-    saved, weight = 0.0, 0.0
-    for sample in candidate.experience.held_out:
-        try:
-            seen = candidate.refit_without(sample).cells
-            held_out = held_out_cells(candidate.experience, seen.target, sample)
-            saved += gain_over_flat(candidate.without(sample, rules).tariff, seen, held_out)
-        except ModelError:
-            return np.nan
-        weight += held_out.weight.sum()
-    return saved / weight if weight else np.nan
+    try:
+        return _gain_and_rates(candidate, lambda sample: candidate.without(sample, rules).tariff)[0]
+    except ModelError:
+        return np.nan
 
 
 def write_classes(candidate: Candidate, relativities: pd.DataFrame) -> None:

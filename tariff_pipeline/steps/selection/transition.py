@@ -24,7 +24,6 @@ from tariff_pipeline.errors import CheckError, InputError
 from tariff_pipeline.formatting import of_peril
 from tariff_pipeline.published.coding import coding_of, cover_of
 from tariff_pipeline.published.portfolio import POLICY_KIND, TOTAL, Portfolio
-from tariff_pipeline.published.tariff import load_tariff
 from tariff_pipeline.steps.context import Context
 from tariff_pipeline.steps.in_force import InForce, stored_in_force
 from tariff_pipeline.steps.models.stored import store_refits
@@ -105,8 +104,7 @@ def _todays_prices(context: Context, in_force: InForce) -> _Today:
     """The previous tariff, if its rates are of the same kind as the new ones; or else the current premium."""
     review, weight = context.review, in_force.portfolio.weight
     spec, target = review.selection, review.published_target
-    folder = context.graph.previous()
-    previous = load_tariff(folder) if folder else None
+    previous = context.previous_tariff
     if not previous:
         problem = "There is no previous tariff. Give the tariff in force as `manual`, or in `publish.previous`."
     elif previous.target != target:
